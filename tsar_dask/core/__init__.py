@@ -1,0 +1,1 @@
+"""The mathematics, on NumPy arrays. Panels are shaped (series, rows), with NaN for gaps."""

@@ -1,0 +1,58 @@
+"""Array types, and records whose every field has one entry per series."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class PerSeries:
+    """A record of arrays whose first axis runs over series."""
+
+    def arrays(self) -> dict[str, Array]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def take(self, series: Array | slice) -> Self:
+        return type(self)(**{name: array[series] for name, array in self.arrays().items()})
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].arrays()})
+
+
+def spans(total: int, size: int) -> Iterator[slice]:
+    """Cut range(total) into slices of at most `size`."""
+    return (slice(start, min(start + size, total)) for start in range(0, total, size))
+
+
+def evenly(start: int, stop: int, most: int) -> Array:
+    """Pick at most `most` integers of range(start, stop), evenly spread."""
+    return np.unique(np.linspace(start, stop - 1, min(most, stop - start)).round().astype(np.int64))
+
+
+def scattered(start: int, stop: int, most: int) -> Array:
+    """Pick like `evenly`, but with a fixed jitter, so that the picks cannot all fall on one hour of the day."""
+    count = min(most, stop - start)
+    edges = start + np.arange(count + 1) * (stop - start) // max(count, 1)
+    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
+
+
+def ratio(numerator: Array, denominator: Array, otherwise: float = 0.0) -> Array:
+    """Divide where the denominator is positive."""
+    shape = np.broadcast_shapes(np.shape(numerator), np.shape(denominator))
+    return np.divide(numerator, denominator, out=np.full(shape, otherwise), where=denominator > 0)
+
+
+def zero_filled(values: Array) -> Array:
+    return np.where(np.isnan(values), 0.0, values)
+
+
+def observed_mean(values: Array) -> Array:
+    """Average the last axis over its observed cells; 0 where there are none."""
+    observed = ~np.isnan(values)
+    return ratio(np.where(observed, values, 0.0).sum(axis=-1), np.count_nonzero(observed, axis=-1))

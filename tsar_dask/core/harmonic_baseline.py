@@ -1,0 +1,104 @@
+"""Least-squares harmonic baselines, searched per series from sums that are taken once."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array, observed_mean, zero_filled
+from tsar_dask.core.baselines import Estimates, Term
+from tsar_dask.core.harmonic_loops import search_series
+from tsar_dask.core.search import moves_within
+
+# A series with less than this part of its fair share of cells on one side of the split is lopsided.
+LOPSIDED = 0.3
+
+
+@dataclass(frozen=True)
+class HarmonicRules:
+    """How the least squares and the search are set up."""
+
+    split: int  # rows before it train and the others score
+    ridge: Array  # (K,) penalty of each column; column 0 is the constant
+    half_life: float  # rows after which a row's weight halves
+    width: int
+    reach: int
+    own_splits: bool  # whether a lopsided series splits its own cells instead
+
+
+class HarmonicFitter:
+    """Holds the weighted design A and its Gram matrices, which all series share but for their gaps."""
+
+    def __init__(self, design: Array, rules: HarmonicRules) -> None:
+        self.rules = rules
+        self.root_weights = 0.5 ** (np.arange(len(design))[::-1] / (2 * rules.half_life))
+        self.design = design * self.root_weights[:, None]
+        self.parts = (slice(0, rules.split), slice(rules.split, len(design)))
+        self.grams = [self.design[part].T @ self.design[part] for part in self.parts]
+
+    def fit(self, values: Array, terms: list[tuple[Term, ...]]) -> Estimates:
+        """Search and fit each series of `values`, shaped (series, rows), over its own `terms`."""
+        # The constant is not penalized, so centring changes nothing but the precision of the sums.
+        centres = observed_mean(values)
+        weighted = zero_filled(values - centres[:, None]) * self.root_weights
+        products = np.stack([weighted[:, part] @ self.design[part] for part in self.parts], axis=1)
+        coefficients = np.zeros((2, len(values), self.design.shape[1]))
+        chosen = np.zeros((len(values), len(terms[0])))
+        for series, observed in enumerate(~np.isnan(values)):
+            rows = np.flatnonzero(observed)
+            training, held_out = self._split(rows)
+            if len(held_out) and (held_out[0] < self.rules.split or training[-1:].sum() >= self.rules.split):
+                grams = [self._gram(part) for part in (training, held_out)]
+                products[series] = [weighted[series, part] @ self.design[part] for part in (training, held_out)]
+            else:
+                grams = [self._gram_despite_gaps(part, observed) for part in range(2)]
+            span = training[-1] - training[0] + 1 if len(training) else 0
+            allowed = tuple(len(term.choices) if span >= term.least_rows else 1 for term in terms[series])
+            cursor = search_series(
+                grams[0],
+                grams[1],
+                products[series],
+                np.square(weighted[series, held_out]).sum(),
+                self.rules.ridge,
+                *_tables(terms[series]),
+                np.array(allowed),
+                moves_within(allowed, self.rules.width, self.rules.reach),
+                coefficients[0, series],
+                coefficients[1, series],
+            )
+            coefficients[0, series, 0] += centres[series] if len(training) else 0.0
+            coefficients[1, series, 0] += centres[series]
+            chosen[series] = [term.choices[index] for term, index in zip(terms[series], cursor, strict=True)]
+        return Estimates(coefficients[0], coefficients[1], chosen)
+
+    def _split(self, rows: Array) -> tuple[Array, Array]:
+        """Divide a series' observed rows into those that train and those that score."""
+        count = int(np.searchsorted(rows, self.rules.split))
+        fair = len(rows) * self.rules.split // len(self.design)
+        if self.rules.own_splits and (count < LOPSIDED * fair or len(rows) - count < LOPSIDED * (len(rows) - fair)):
+            count = fair
+        return rows[:count], rows[count:]
+
+    def _gram(self, rows: Array) -> Array:
+        picked = self.design[rows]
+        return picked.T @ picked
+
+    def _gram_despite_gaps(self, part: int, observed: Array) -> Array:
+        """Take the gaps out of the shared Gram matrix, or sum the observed rows if they are fewer."""
+        rows = self.parts[part]
+        gaps = np.flatnonzero(~observed[rows])
+        if len(gaps) == 0:
+            return self.grams[part]
+        if 2 * len(gaps) > rows.stop - rows.start:
+            return self._gram(np.flatnonzero(observed[rows]) + rows.start)
+        correction = self._gram(gaps + rows.start)
+        return np.subtract(self.grams[part], correction, out=correction)
+
+
+@lru_cache(maxsize=256)
+def _tables(terms: tuple[Term, ...]) -> tuple[Array, Array, Array]:
+    """Lay the terms out for the compiled loop: first columns, widths and handicaps."""
+    widths = np.zeros((len(terms), max(len(term.widths) for term in terms)), dtype=np.int64)
+    for row, term in zip(widths, terms, strict=True):
+        row[: len(term.widths)] = term.widths
+    return np.array([term.first_column for term in terms]), widths, np.array([term.handicap for term in terms])

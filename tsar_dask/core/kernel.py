@@ -1,0 +1,83 @@
+"""The low-rank plus block-diagonal kernel Vᵀ Σ_lr V + D, held as Toeplitz generators.
+
+L = P + F is the window's length, M the number of series and R the rank.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from tsar_dask.core.arrays import Array, ratio
+
+
+@dataclass(frozen=True)
+class Kernel:
+    directions: Array  # (M, R)
+    factor_lags: Array  # (L, R, R): the covariance of factor r at t with factor s at t + τ
+    own_lags: Array  # (M, L): the first row of each block of D
+
+    @property
+    def rank(self) -> int:
+        return self.directions.shape[1]
+
+    @property
+    def length(self) -> int:
+        return self.own_lags.shape[1]
+
+    def factor_covariance(self, rows: int) -> Array:
+        """Expand the first `rows` times of Σ_lr against all of them; shaped (L R, rows R), with time outermost."""
+        both_ways = np.concatenate([self.factor_lags[:0:-1].transpose(0, 2, 1), self.factor_lags])
+        lag = np.arange(rows) - np.arange(self.length)[:, None] + self.length - 1
+        return both_ways[lag].transpose(0, 2, 1, 3).reshape(self.length * self.rank, rows * self.rank)
+
+    def own_blocks(self, series: slice | Array) -> Array:
+        """View blocks of D, shaped (series, L, L), without expanding them."""
+        lags = self.own_lags[series]
+        return sliding_window_view(np.hstack([lags[:, :0:-1], lags]), self.length, axis=1)[:, ::-1]
+
+    def dense(self, series: Array) -> Array:
+        """Expand the kernel of a few series, in the paper's order: by series, then by time."""
+        count, length, rank = len(series), self.length, self.rank
+        factors = self.factor_covariance(length).reshape(length, rank, length, rank)
+        directions = self.directions[series]
+        blocks = np.einsum("ir,arbs,js->iajb", directions, factors, directions, optimize=True)
+        blocks[np.arange(count), :, np.arange(count)] += self.own_blocks(series)
+        return blocks.reshape(count * length, count * length)
+
+
+@dataclass(frozen=True)
+class PairwiseEstimate:
+    """What the paper's kernel needs, at any rank up to that of `directions`."""
+
+    directions: Array
+    factor_lags: Array
+    series_lags: Array  # (M, L): c(i, i, τ)
+
+    def kernel(self, candidate: Mapping[str, float]) -> Kernel:
+        rank = int(candidate["rank"])
+        directions, factor_lags = self.directions[:, :rank], self.factor_lags[:, :rank, :rank]
+        explained = np.stack([np.sum(directions @ lag * directions, axis=1) for lag in factor_lags], axis=1)
+        return Kernel(directions, factor_lags, self.series_lags - explained)
+
+
+@dataclass(frozen=True)
+class ProjectedEstimate:
+    """What the positive semi-definite kernel needs, at each rank of `remainder_lags`."""
+
+    directions: Array
+    factor_lags: Array
+    remainder_lags: dict[int, Array]  # rank → (M, L); rank 0 is always there
+
+    def kernel(self, candidate: Mapping[str, float]) -> Kernel:
+        """Blend the estimate with simpler ones. Each is semi-definite, so the blend is too."""
+        rank, shrinkage, pooling = int(candidate["rank"]), candidate["shrinkage"], candidate["pooling"]
+        # Shrinkage leans toward independent series, and toward independent factors.
+        between_factors = (1 - shrinkage) + shrinkage * np.eye(rank)
+        factor_lags = (1 - shrinkage) * between_factors * self.factor_lags[:, :rank, :rank]
+        own = (1 - shrinkage) * self.remainder_lags[rank] + shrinkage * self.remainder_lags[0]
+        # Pooling leans toward the panel's average shape, at each series' own variance.
+        own = (1 - pooling) * own + pooling * own[:, :1] * ratio(own.sum(axis=0), own[:, :1].sum(axis=0))
+        # A constant at all lags lets each window estimate its own level.
+        return Kernel(self.directions[:, :rank], factor_lags, own + candidate["level"])

@@ -1,0 +1,54 @@
+"""Compiled loops along single series of normalized residuals."""
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.core.harmonic_loops import compiled, dot
+
+
+@compiled
+def persistence(residuals: Array) -> Array:
+    """Estimate each series' lag-1 correlation from its observed neighbours, within [0, 1)."""
+    result = np.zeros(len(residuals))
+    for series in range(len(residuals)):
+        line, products, squares = residuals[series], 0.0, 0.0
+        for row in range(1, len(line)):
+            product = line[row - 1] * line[row]
+            if not np.isnan(product):
+                products += 2 * product
+                squares += line[row - 1] ** 2 + line[row] ** 2
+        if squares > 0:
+            result[series] = min(max(products / squares, 0.0), 0.999)
+    return result
+
+
+@compiled
+def bridge_gaps(residuals: Array, correlations: Array) -> None:
+    """Fill each gap, in place, with its mean under an AR(1) process, given the readings on either side."""
+    for series in range(len(residuals)):
+        line, rho = residuals[series], correlations[series]
+        rows, before = len(line), -1
+        for after in range(rows + 1):
+            if after < rows and np.isnan(line[after]):
+                continue
+            for row in range(before + 1, after):
+                left, left_pull = (line[before], rho ** (row - before)) if before >= 0 else (0.0, 0.0)
+                right, right_pull = (line[after], rho ** (after - row)) if after < rows else (0.0, 0.0)
+                pulled = left * left_pull * (1 - right_pull**2) + right * right_pull * (1 - left_pull**2)
+                line[row] = pulled / (1 - (left_pull * right_pull) ** 2)
+            before = after
+
+
+@compiled
+def own_lag_means(series: Array, lags: int) -> Array:
+    """Return Σ_t x[t] x[t + τ] / T of each complete series, shaped (series, lags)."""
+    count, rows = series.shape
+    sums = np.zeros((count, lags))
+    for index in range(count):
+        line = series[index]
+        # A short piece stays in the first-level cache for all its lags.
+        for start in range(0, rows, 2048):
+            for lag in range(min(lags, rows - start)):
+                later = line[start + lag : start + lag + 2048]
+                sums[index, lag] += dot(later, line[start:])
+    return sums / rows

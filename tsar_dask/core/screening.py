@@ -1,0 +1,102 @@
+"""Wild readings: values far outside a series' usual range that arrive abruptly and do not last."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array, PerSeries
+
+SAMPLED_ROWS = 4096
+LEAST_EVIDENCE = 20  # values that a series needs before any of them is doubted
+TAIL_MARGIN = 3.0  # the fence stands this many (q99 − q90) beyond q99, so heavy tails get more room
+JUMP_MARGIN = 3.0  # times the 98th percentile of steps
+ABSURD = 50.0  # usual ranges beyond the usual range
+# The most rows that a wild stretch can last: if it is over, if it runs to the edge, and if it does so on one value.
+CLOSED_ROWS, OPEN_ROWS, STUCK_ROWS = 12, 3, 24
+
+
+@dataclass(frozen=True)
+class Fences(PerSeries):
+    low: Array
+    high: Array
+    jump: Array  # the largest believable step between neighbouring readings
+
+    @classmethod
+    def none(cls, count: int) -> "Fences":
+        return cls(np.full(count, -np.inf), np.full(count, np.inf), np.full(count, np.inf))
+
+    @classmethod
+    def learn(cls, values: Array, periods: Sequence[int]) -> "Fences":
+        """Set fences around `values`, shaped (series, rows). Spikes that recur at a period, in rows, are let in."""
+        rows = np.sort(np.random.default_rng(0).permutation(values.shape[1] - 1)[:SAMPLED_ROWS])
+        sample = values[:, rows]
+        steps = np.abs(values[:, rows + 1] - sample)
+        (median,) = _quantiles(sample, [0.5])
+        resting = sample == median[:, None]
+        sparse = 2 * resting.sum(axis=1) > (~np.isnan(sample)).sum(axis=1)
+
+        # The range is that of the events in a sparse series, and it ignores zeros, which may be dropouts.
+        sample[(sample == 0) | (resting & sparse[:, None])] = np.nan
+        q10, q90 = _quantiles(sample, [0.1, 0.9])
+        reach = ABSURD * (np.fmax(q90, median) - np.fmin(q10, median))
+        absurd = (sample < (q10 - reach)[:, None]) | (sample > (q90 + reach)[:, None])
+        sample[absurd] = np.nan
+        steps[(steps == 0) | (steps > reach[:, None])] = np.nan
+        q01, q10, q90, q99 = _quantiles(sample, [0.01, 0.1, 0.9, 0.99])
+        low = np.fmin(q01 - TAIL_MARGIN * (q10 - q01), median) - np.where(sparse, reach, 0)
+        high = np.fmax(q99 + TAIL_MARGIN * (q99 - q90), median) + np.where(sparse, reach, 0)
+        jump = JUMP_MARGIN * _quantiles(steps, [0.98])[0]
+        jump = np.where(np.isnan(jump), high - low, jump)
+
+        known = ((~np.isnan(sample)).sum(axis=1) >= LEAST_EVIDENCE) & (high > low)
+        fences = cls(np.where(known, low, -np.inf), np.where(known, high, np.inf), np.where(known, jump, np.inf))
+        return fences._admitting_recurrent(values, periods)
+
+    def wild(self, values: Array) -> tuple[Array, Array]:
+        """Return the series and the row of each wild cell."""
+        outside = (values < self.low[:, None]) | (values > self.high[:, None])
+        suspects = np.flatnonzero(outside.any(axis=1))
+        if len(suspects) == 0:
+            return suspects, suspects
+        # All observed cells of the suspects in one line, cut into stretches at each jump, fence and new series.
+        series, rows = np.nonzero(~np.isnan(values[suspects]))
+        series = suspects[series]
+        line, outside = values[series, rows], outside[series, rows]
+        edge = np.r_[True, series[1:] != series[:-1], True]
+        jumps = np.r_[False, np.abs(np.diff(line)) > self.jump[series[1:]], False]
+        cuts = np.flatnonzero(edge | jumps | np.r_[False, outside[1:] != outside[:-1], False])
+        starts, stops = cuts[:-1], cuts[1:]
+
+        lengths, owners = stops - starts, series[starts]
+        least, most = np.minimum.reduceat(line, starts), np.maximum.reduceat(line, starts)
+        stuck = (least == most) & (lengths > 1)
+        open_ends = edge[starts].astype(int) + edge[stops]
+        abrupt = (jumps | edge)[starts] & (jumps | edge)[stops] & (open_ends < 2)
+        brief = np.where(open_ends, lengths <= np.where(stuck, STUCK_ROWS, OPEN_ROWS), stuck | (lengths <= CLOSED_ROWS))
+        reach = ABSURD * (self.high - self.low)[owners]
+        absurd = (least > self.high[owners] + reach) | (most < self.low[owners] - reach)
+        wild = outside[starts] & ((abrupt & brief) | (absurd & (stuck | (lengths <= CLOSED_ROWS))))
+        cells = np.repeat(wild, lengths)
+        return series[cells], rows[cells]
+
+    def _admitting_recurrent(self, values: Array, periods: Sequence[int]) -> "Fences":
+        """Widen the fences of a series whose spikes keep a timetable."""
+        series, rows = self.wild(values)
+        low, high = self.low.copy(), self.high.copy()
+        for owner in np.unique(series):
+            spikes = rows[series == owner]
+            for period in periods:
+                repeats = np.isin(spikes - period, spikes) & np.isin(spikes + period, spikes)
+                on_time = spikes[repeats & ~np.isin(spikes + period // 2, spikes)]
+                if 3 * len(on_time) >= len(spikes):
+                    peaks, margin = values[owner, on_time], np.ptp(values[owner, on_time]) + self.jump[owner]
+                    low[owner] = min(low[owner], peaks.min() - margin)
+                    high[owner] = max(high[owner], peaks.max() + margin)
+        return replace(self, low=low, high=high)
+
+
+def _quantiles(sample: Array, shares: list[float]) -> Array:
+    """Take each series' quantiles despite gaps, far faster than np.nanquantile; shaped (shares, series)."""
+    last = np.maximum((~np.isnan(sample)).sum(axis=1) - 1, 0)
+    return np.sort(sample, axis=1)[np.arange(len(sample)), np.round(np.outer(shares, last)).astype(int)]
