@@ -1,0 +1,1 @@
+"""Time grids, locations, table readers and Zarr stores. Nothing here imports Dask."""

@@ -1,0 +1,106 @@
+"""Wide panels in pandas and xarray objects."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsar_dask.data.options import ReadOptions, option
+from tsar_dask.data.panel import ArrayValues, Wide, refuse_repeated
+from tsar_dask.data.zones import checked_zone
+from tsar_dask.errors import TsarError, listing, suggestion
+
+
+def wide_frame(frame: pd.DataFrame, options: ReadOptions) -> Wide | None:
+    """Take a frame of numbers by time as it is. Any other frame is left to the table reader."""
+    if not frame.columns.is_unique or frame.columns.inferred_type.startswith("mixed"):
+        refuse_repeated(frame.columns, "the frame")
+    index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
+    is_long = options.series_column or options.time_column or "unique_id" in frame.columns
+    if is_long or not isinstance(index, pd.DatetimeIndex) or index.hasnans:
+        return None
+    kinds = set(frame.dtypes.to_numpy())
+    if any(kind.kind not in "fiub" for kind in kinds):
+        return None
+    plain = all(isinstance(kind, np.dtype) and kind.kind != "b" for kind in kinds)
+    values = frame.to_numpy() if plain else frame.to_numpy(dtype=float, na_value=np.nan)
+    return Wide(index, frame.columns, ArrayValues(values.T, options.sentinels))
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """Which variables of a dataset hold the panel."""
+
+    times: pd.DatetimeIndex
+    names: pd.Index
+    variables: list[str]  # one with both dimensions, or one for each series
+    time_dimension: str
+
+
+def arrange(dataset: Any, options: ReadOptions, where: str) -> Arrangement:
+    time = _time_coordinate(dataset, options, where)
+    dimension = time.dims[0]
+    along_time = {
+        str(name): variable
+        for name, variable in dataset.data_vars.items()
+        if dimension in variable.dims and variable.ndim <= 2 and name not in (time.name, time.attrs.get("bounds"))
+    }
+    panels = [name for name, variable in along_time.items() if variable.ndim == 2 and variable.dtype.kind in "fiu"]
+    if options.value_column and options.value_column not in along_time:
+        hint = suggestion(options.value_column, along_time)
+        raise TsarError(f"{where} has no variable {options.value_column!r} along time. {hint}")
+    if len(panels) > 1 and "value" not in panels and not options.value_column:
+        raise TsarError(
+            f"{where} holds several panels: {listing(panels)}. Choose with {option('value_column', 'NAME')}."
+        )
+    variables = [options.value_column] if options.value_column else ["value"] if "value" in panels else panels
+    variables = variables or list(along_time)
+    if not variables or any(along_time[name].dtype.kind not in "fiub" for name in variables):
+        raise TsarError(
+            f"{where} holds no panel of numbers. It needs one variable by time and series, or one for each series."
+        )
+    others = [other for other in along_time[variables[0]].dims if other != dimension]
+    names = _series_names(dataset, others[0], options) if others else pd.Index(variables)
+    refuse_repeated(names, where)
+    times = time.to_index()
+    times = pd.DatetimeIndex(times if isinstance(times, pd.DatetimeIndex) else times.to_datetimeindex(time_unit="us"))
+    if times.hasnans:
+        raise TsarError(f"{where} has rows without a time. Fill in its time coordinate, or drop those rows.")
+    if times.tz is None and (zone := checked_zone(time.attrs.get("timezone"))):
+        times = times.tz_localize("UTC").tz_convert(zone)
+    return Arrangement(times, names, variables, dimension)
+
+
+def wide_xarray(source: Any, options: ReadOptions, where: str) -> Wide:
+    dataset = source if hasattr(source, "data_vars") else source.to_dataset(name=str(source.name or "value"))
+    found = arrange(dataset, options, where)
+    array = dataset[found.variables[0]]
+    if array.ndim == 1:
+        array = dataset[found.variables].to_dataarray()
+    variable = array.transpose(..., found.time_dimension).variable
+    if variable.chunks is None:
+        return Wide(found.times, found.names, ArrayValues(variable, options.sentinels))
+    return Wide(found.times, found.names, ArrayValues(variable.data, options.sentinels, variable.data.chunksize))
+
+
+def _time_coordinate(dataset: Any, options: ReadOptions, where: str) -> Any:
+    def holds_times(name: str) -> bool:
+        variable = dataset[name]
+        is_time = variable.dtype.kind == "M" or type(dataset.indexes.get(name)).__name__ == "CFTimeIndex"
+        return variable.ndim == 1 and is_time
+
+    names = [name for name in dataset.variables if holds_times(name) and options.time_column in (None, name)]
+    if not names:
+        raise TsarError(f"{where} has no time index. Give it a coordinate of dates and times.")
+    return dataset[min(names, key=lambda name: (name != "time", name not in dataset.dims))]
+
+
+def _series_names(dataset: Any, dimension: str, options: ReadOptions) -> pd.Index:
+    """Use the dimension's own coordinate, else a text variable along it, else its positions."""
+    along = [str(name) for name, variable in dataset.variables.items() if variable.dims == (dimension,)]
+    if options.series_column and options.series_column not in along:
+        raise TsarError(f"There is no coordinate {options.series_column!r}. {suggestion(options.series_column, along)}")
+    texts = [name for name in along if dataset[name].dtype.kind in "OSUT"]
+    name = options.series_column or (texts[0] if texts and dimension not in along else dimension)
+    return pd.Index([each.decode() if isinstance(each, bytes) else each for each in dataset[name].values.tolist()])

@@ -1,0 +1,41 @@
+"""What a reader understood, merged or skipped, so that nothing happens in silence."""
+
+import logging
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field
+
+from tsar_dask.errors import TsarWarning
+
+logger = logging.getLogger("tsar_dask")
+
+INFINITE = "Infinite cells treated as gaps"
+
+
+@dataclass
+class Notes:
+    facts: list[str] = field(default_factory=list)
+    cautions: Counter[str] = field(default_factory=Counter)  # what was merged or skipped, and how often
+
+    def tell(self, fact: str) -> None:
+        if fact not in self.facts:
+            self.facts.append(fact)
+
+    def count(self, caution: str, times: int = 1) -> None:
+        if times:
+            self.cautions[caution] += int(times)
+
+    def caution_lines(self) -> list[str]:
+        return [f"{caution}: {times:,}" for caution, times in self.cautions.items()]
+
+    def announce(self) -> None:
+        for fact in self.facts:
+            logger.info(fact)
+        for line in self.caution_lines():
+            warnings.warn(line, TsarWarning, stacklevel=2)
+
+
+def warn_of_infinite(count: int) -> None:
+    notes = Notes()
+    notes.count(INFINITE, count)
+    notes.announce()

@@ -1,0 +1,99 @@
+"""Checked groups of options, and the options that say how to read a source."""
+
+from collections.abc import Mapping
+from datetime import date, timedelta, tzinfo
+from pathlib import PurePath
+from typing import Any, Literal, Self, get_args
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
+
+from tsar_dask.data.zones import checked_zone, zone_name
+from tsar_dask.errors import TsarError, suggestion
+
+
+class Options(BaseModel):
+    """Refuses unknown keys and wrong types, in plain words."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, ser_json_inf_nan="constants")
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any] | None) -> Self:
+        try:
+            return cls.model_validate(_plain({} if given is None else given))
+        except ValidationError as error:
+            # A union reports once for each of its types; the first report on each option is enough.
+            problems = {problem["loc"][:1]: cls._explain(problem) for problem in reversed(error.errors())}
+            raise TsarError(" ".join(reversed(problems.values()))) from None
+
+    @classmethod
+    def _explain(cls, problem: Mapping[str, Any]) -> str:
+        group, path = cls, []
+        for key in problem["loc"]:
+            path.append(str(key))
+            field = group.model_fields.get(key)
+            kinds = (field.annotation, *get_args(field.annotation)) if field else ()
+            inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Options)]
+            if not inner:
+                break
+            group = inner[0]
+        name = ".".join(path)
+        match problem["type"]:
+            case "extra_forbidden":
+                return f"There is no option {name!r}. {suggestion(path[-1], group.model_fields)}"
+            case "missing":
+                return f"The option {name!r} is missing. Add it."
+            case "value_error":
+                return str(problem["ctx"]["error"])
+        shown = "this value" if "storage_options" in path else repr(problem["input"])
+        return f"{name or 'A group of options'} cannot be {shown}: {problem['msg'].replace('Input', 'it', 1)}."
+
+
+def _plain(value: Any) -> Any:
+    """Reduce NumPy, pandas and date objects to what JSON and TOML would hold."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | set | np.ndarray | pd.Index):
+        return [_plain(item) for item in value]
+    if isinstance(value, date | timedelta | PurePath | np.datetime64):
+        return str(value)
+    if isinstance(value, tzinfo):
+        return zone_name(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+Rule = Literal["first", "last", "mean", "sum", "min", "max"]
+
+
+class ReadOptions(Options):
+    """What a source leaves unsaid. Each is detected where it can be, and asked for where it cannot."""
+
+    time_column: str | list[str] | None = None  # or a date column and a clock column
+    series_column: str | None = None
+    value_column: str | None = None
+    timezone: str | None = None
+    time_format: str | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+    step: str | None = None
+    resample: Rule | Literal["nearest"] | None = None
+    duplicates: Rule | None = None
+    missing: list[str | float] = []
+    decimal: Literal[".", ","] | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    unwritten: Literal["gap", "zero"] | None = None
+
+    _zone_exists = field_validator("timezone")(checked_zone)
+
+    @property
+    def sentinels(self) -> list[float]:
+        """The numbers among `missing`."""
+        numbers = pd.to_numeric(pd.Series([str(each).replace(",", ".") for each in self.missing]), errors="coerce")
+        return numbers.dropna().tolist()
+
+
+def option(name: str, value: str) -> str:
+    """Name a reading option in a message, as both the command line and Python spell it."""
+    return f'--{name.replace("_", "-")} {value} (in Python, read={{"{name}": "{value}"}})'

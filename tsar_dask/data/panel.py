@@ -1,0 +1,145 @@
+"""A panel: named series on a time grid, whose values stay where they are until a part is read."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.data.grid import Grid
+from tsar_dask.errors import TsarError, listing, suggestion
+
+Columns = slice | Array
+
+
+class Values(Protocol):
+    """Numbers by series and by stored row."""
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        """The series and the rows that must be read together."""
+
+    def read(self, columns: Columns, rows: slice) -> Array:
+        """Return new float64 values, shaped (series, rows), with NaN for gaps."""
+
+
+@dataclass(frozen=True)
+class ArrayValues:
+    """Values in memory, or in a lazy array that xarray or Dask made."""
+
+    array: Any  # (series, rows)
+    sentinels: Sequence[float] = ()
+    chunks: tuple[int, int] = (1, 1)
+
+    def read(self, columns: Columns, rows: slice) -> Array:
+        return as_floats(self.array[columns, rows], self.sentinels)
+
+
+def as_floats(stored: Any, sentinels: Sequence[float]) -> Array:
+    stored = np.asarray(stored)
+    values = np.array(stored, dtype=float, order="C")
+    for sentinel in sentinels:
+        # Compared in the stored type, in which -999.9 may have been rounded.
+        values[stored == float(sentinel)] = np.nan
+    return values
+
+
+@dataclass(frozen=True)
+class Wide:
+    """A table of series by time, before its times are placed on a grid."""
+
+    times: pd.DatetimeIndex
+    names: pd.Index
+    values: Values
+    grid: Grid | None = None  # where the source states one
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where some stored rows belong among `count` rows of the grid."""
+
+    stored: slice
+    places: Array | None  # of each stored row, perhaps outside; None if they are the wanted rows, in order
+    count: int
+
+    def apply(self, values: Array) -> Array:
+        if self.places is None:
+            return values
+        inside = (self.places >= 0) & (self.places < self.count)
+        placed = np.full((len(values), self.count), np.nan)
+        placed[:, self.places[inside]] = values[:, inside]
+        return placed
+
+
+@dataclass(frozen=True)
+class Panel:
+    names: pd.Index
+    grid: Grid
+    rows: int
+    values: Values
+    places: Array  # the grid row of each stored row; absent rows are gaps
+    like: pd.DatetimeIndex = field(repr=False)  # has the zone, unit and name that results should have
+    columns: Array | None = None  # the stored column of each series, if not all are used
+
+    def read(self, columns: Columns = slice(None), rows: slice | None = None) -> Array:
+        """Return values shaped (series, rows). Rows may reach beyond the panel, where all is NaN."""
+        placement = self.placement(rows or slice(0, self.rows))
+        return placement.apply(self.values.read(self.stored_columns(columns), placement.stored))
+
+    def placement(self, rows: slice) -> Placement:
+        count = rows.stop - rows.start
+        wanted = np.flatnonzero((self.places >= max(rows.start, 0)) & (self.places < min(rows.stop, self.rows)))
+        stored = slice(int(wanted[0]), int(wanted[-1]) + 1) if len(wanted) else slice(0, 0)
+        places = np.where((self.places[stored] >= 0) & (self.places[stored] < self.rows), self.places[stored], -(2**62))
+        places = places - rows.start
+        return Placement(stored, None if np.array_equal(places, np.arange(count)) else places, count)
+
+    def stored_columns(self, columns: Columns) -> Columns:
+        return columns if self.columns is None else self.columns[columns]
+
+    def between(self, start: int, stop: int) -> "Panel":
+        return replace(self, grid=self.grid.from_row(start), rows=stop - start, places=self.places - start)
+
+    def select(self, series: Array) -> "Panel":
+        return replace(self, names=self.names[series], columns=series if self.columns is None else self.columns[series])
+
+    def times(self, rows: slice | None = None) -> pd.DatetimeIndex:
+        """Label rows in the manner of the source."""
+        rows = rows or slice(0, self.rows)
+        times = self.grid.times(np.arange(rows.start, rows.stop))
+        if self.like.tz is not None:
+            times = times.tz_convert(self.like.tz)
+        try:
+            return pd.DatetimeIndex(times.as_unit(self.like.unit), self.like.freq, name=self.like.name)
+        except (ValueError, OverflowError):  # too distant for nanoseconds, or on another step than the source's
+            return times.rename(self.like.name)
+
+
+def refuse_repeated(names: Iterable[object], where: str) -> None:
+    repeated = [name for name, count in Counter(map(str, names)).items() if count > 1]
+    if repeated:
+        raise TsarError(f"Column names are repeated in {where}: {listing(repeated)}. Give each series its own name.")
+
+
+def match(wanted: pd.Index, names: pd.Index) -> Array:
+    """Find each wanted series among `names`, or give -1. A file's "7" is a frame's 7."""
+    if wanted.equals(names):
+        return np.arange(len(names))
+    return as_text(names).get_indexer(as_text(wanted))
+
+
+def as_text(names: pd.Index) -> pd.Index:
+    return names if names.inferred_type == "string" else pd.Index([str(name) for name in names], dtype=object)
+
+
+def find_series(wanted: Iterable[object], names: pd.Index, what: str) -> Array:
+    """Find the series that the option `what` names, all of which must exist."""
+    labels = pd.Index([str(name) for name in wanted], dtype=object)
+    found = match(labels, names) if len(labels) else np.zeros(0, dtype=np.int64)
+    if (found < 0).any():
+        unknown = labels[found < 0]
+        raise TsarError(f"{what} names unknown series: {listing(unknown)}. {suggestion(unknown[0], names)}")
+    return found

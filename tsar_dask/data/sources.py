@@ -1,0 +1,127 @@
+"""The one way in: any source of series becomes a Panel, or cells for a store."""
+
+import glob
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsar_dask.data.grid import Grid
+from tsar_dask.data.labelled import wide_frame, wide_xarray
+from tsar_dask.data.location import Location, StorageOptions
+from tsar_dask.data.notes import Notes
+from tsar_dask.data.options import ReadOptions, option
+from tsar_dask.data.panel import Panel, Wide
+from tsar_dask.data.steps import place
+from tsar_dask.data.store.reading import StoredValues, is_store, open_store
+from tsar_dask.data.tables.assembly import Assembly
+from tsar_dask.data.tables.cells import Cells
+from tsar_dask.data.tables.files import read_file
+from tsar_dask.data.tables.frames import frame_table
+from tsar_dask.data.tables.instants import note_skipped_hours, zone_for
+from tsar_dask.data.zones import localize
+from tsar_dask.errors import TsarError
+
+Source = Any  # a frame, a table, an xarray object, a path, a URL or a glob, or a list of these
+
+
+def open_panel(
+    source: Source, options: ReadOptions, storage_options: StorageOptions = None, grid: Grid | None = None
+) -> Panel:
+    """Open a source on `grid`, or on its own. A wide source stays where it is; tables are read into memory."""
+    if isinstance(source, Panel):
+        return source
+    notes = Notes()
+    parts = [_open(part, options) for part in _parts(source, storage_options)]
+    panel = _in_place(parts[0], options, grid, notes) if len(parts) == 1 and isinstance(parts[0], Wide) else None
+    if panel is None:
+        if len(parts) == 1 and isinstance(getattr(parts[0], "values", None), StoredValues):
+            raise TsarError(
+                "This store's times repeat, need resampling or are not on that zone's clock, so it cannot be read "
+                f"in place. Copy it with `tsar-dask ingest`, or if they are in UTC use {option('timezone', 'UTC')}."
+            )
+        with _gathered(parts, options, notes) as cells:
+            panel = Assembly(cells, options, notes, grid).in_memory()
+    notes.announce()
+    return panel
+
+
+@contextmanager
+def open_cells(source: Source, options: ReadOptions, storage_options: StorageOptions, notes: Notes) -> Iterator[Cells]:
+    """Stream a source of any size into scratch space."""
+    with _gathered([_open(part, options) for part in _parts(source, storage_options)], options, notes) as cells:
+        yield cells
+
+
+def _parts(source: Source, storage_options: StorageOptions) -> Iterator[Any]:
+    """Expand lists, globs and folders."""
+    if isinstance(source, list | tuple):
+        for part in source:
+            yield from _parts(part, storage_options)
+    elif isinstance(source, str | os.PathLike):
+        yield from _locations(Location.of(source, storage_options))
+    else:
+        yield source
+
+
+def _locations(location: Location) -> list[Location]:
+    if is_store(location) or location.is_file():
+        return [location]
+    inside = [location / name for name in location.children() if not name.startswith((".", "_", "~$"))]
+    found = inside or (location.glob() if glob.has_magic(location.url) else [])
+    if not found:
+        raise TsarError(f"There is no store or file at {location}. Check the path, or make a store with `ingest`.")
+    return [file for each in found for file in _locations(each)]
+
+
+def _open(part: Any, options: ReadOptions) -> Any:
+    """Open what is already wide, and leave the rest for `_gathered`."""
+    if isinstance(part, Location):
+        return open_store(part, options) if is_store(part) else part
+    if isinstance(part, pd.Series):
+        part = part.to_frame("y" if part.name is None else part.name)
+    if isinstance(part, pd.DataFrame):
+        return wide_frame(part, options) or part
+    xarray = sys.modules.get("xarray")
+    if xarray and isinstance(part, xarray.DataArray | xarray.Dataset):
+        return wide_xarray(part, options, "The xarray object")
+    return part
+
+
+def _in_place(wide: Wide, options: ReadOptions, grid: Grid | None, notes: Notes) -> Panel | None:
+    """Use the values where they lie, unless rows must be merged or told apart."""
+    times = wide.times
+    if len(times) == 0 or len(wide.names) == 0:
+        raise TsarError("The data has no rows or no series. Give at least one series, with a row for each time.")
+    if options.resample or not times.is_unique:
+        return None
+    zone = zone_for(times.tz is None, options, grid, notes)
+    if zone and times.tz is None:
+        times, later = localize(times, zone)
+        if not times.equals(later) or times.hasnans:
+            return None
+    elif options.timezone and grid is None:
+        times = times.tz_convert(options.timezone)
+    if grid is None and wide.grid and not options.step and not options.timezone:
+        grid = None if wide.grid.off_grid(times).any() else wide.grid
+    grid, rows = place(times, options, grid)
+    note_skipped_hours(grid, rows, notes)
+    first = int(np.min(rows))
+    return Panel(wide.names, grid.from_row(first), int(np.max(rows)) - first + 1, wide.values, rows - first, times[:0])
+
+
+@contextmanager
+def _gathered(parts: list[Any], options: ReadOptions, notes: Notes) -> Iterator[Cells]:
+    with Cells(options, notes) as cells:
+        for part in parts:
+            if isinstance(part, Wide):
+                cells.add_wide(part)
+            elif isinstance(part, Location):
+                read_file(part, cells)
+            else:
+                cells.add_table(frame_table(part))
+        yield cells

@@ -1,0 +1,137 @@
+"""Finding the grid that some times lie on, and placing them on it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.frequencies import to_offset
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.data.grid import DAY, MONTH_KINDS, Grid, Kind, microseconds
+from tsar_dask.data.options import ReadOptions, option
+from tsar_dask.data.zones import wall_clock, zone_name
+from tsar_dask.errors import TsarError, listing
+
+HOUR = DAY // 24
+MOST_ROWS = 100_000_000
+# A few times that lie this many rows from the rest, and ten times the rest's span, are taken for a slip.
+STRAY_ROWS = 10_000
+MONTH_STEPS: dict[str, Kind] = {"S": "month", "E": "month end"}
+
+
+def place(times: pd.DatetimeIndex, options: ReadOptions, grid: Grid | None = None) -> tuple[Grid, Array]:
+    """Return the row of each time, on `grid` or else on a grid of their own that starts at the first."""
+    distinct = times.unique().sort_values()
+    if grid is None:
+        if options.resample and not options.step:
+            raise TsarError(f"Resampling needs a step. Name it with {option('step', '1h')}.")
+        grid = _named_grid(distinct, options) if options.step else infer_grid(distinct)
+        grid = grid.from_row(_rows(distinct[:1], grid, options)[0])
+    if not options.resample and (off := grid.off_grid(distinct)).any():
+        raise TsarError(
+            f"{off.sum():,} of the times lie off the grid of {grid} through {grid.time(0)}: {listing(distinct[off])}. "
+            f"Correct them, or resample with {option('resample', 'mean')} and {option('step', '1h')}."
+        )
+    refuse_strays(np.unique(grid.floor(distinct)), grid)
+    return grid, _rows(times, grid, options)
+
+
+def infer_grid(times: pd.DatetimeIndex) -> Grid:
+    """Return the first grid that holds all of these sorted, distinct times, or else the one that holds the most."""
+    if len(times) < 2:
+        raise TsarError(f"Too few rows: one time shows no step. Give more rows, or {option('step', '1h')}.")
+    missed: dict[Grid, int] = {}
+    for grid in _candidates(times):
+        missed[grid] = int(grid.off_grid(times).sum())
+        if missed[grid] == 0:
+            return grid
+    best = min(missed, key=missed.__getitem__)
+    # Many misses mean that the commonest step is a multiple of the real one, unless the times merely jitter.
+    divisor = int(np.gcd.reduce(np.diff(microseconds(times))))
+    if 4 * missed[best] > len(times) and best.step_days * DAY <= 6 * divisor:
+        return Grid.through(times[:1], "elapsed", divisor, best.zone)
+    return best
+
+
+def _candidates(times: pd.DatetimeIndex) -> Iterator[Grid]:
+    zone = zone_name(times.tz)
+    wall = wall_clock(times, zone)
+    elapsed_step, clock_step = (_commonest(np.diff(microseconds(each))) for each in (times, wall))
+    steps: list[tuple[Kind, int]] = [("elapsed", elapsed_step)]
+    # Longer steps follow the clock through its changes; an hourly grid just runs on.
+    if zone and clock_step > HOUR:
+        steps.insert(0, ("clock", clock_step))
+    if clock_step == DAY and wall.dayofweek.max() < 5 and (wall[-1] - wall[0]).days >= 7:
+        steps.insert(0, ("business", 1))
+    if clock_step >= 25 * DAY:
+        months = max(int(np.gcd.reduce(np.diff(wall.year * 12 + wall.month))), 1)
+        steps[:0] = [(kind, months) for kind in MONTH_KINDS]
+    # Any one time may be the stray, so the grid is tried through several. The latest day fixes a monthly grid.
+    anchors = dict.fromkeys([int(np.argmax(wall.day)), 0, len(times) // 2, len(times) - 1])
+    for kind, step in steps:
+        for anchor in anchors:
+            grid = Grid.through(times[anchor : anchor + 1], kind, step, zone)
+            if kind == "month" or 0 <= grid.offset < DAY:
+                yield grid
+
+
+def _commonest(steps: Array) -> int:
+    values, counts = np.unique(steps[steps > 0], return_counts=True)
+    return int(values[counts.argmax()]) if len(values) else HOUR
+
+
+def _named_grid(times: pd.DatetimeIndex, options: ReadOptions) -> Grid:
+    kind, step = _parse_step(options.step or "")
+    zone, first = zone_name(times.tz), times[:1]
+    if options.resample:
+        start = _round_start(wall_clock(first, zone)[0].normalize(), kind, step)
+        first = pd.DatetimeIndex([start]).tz_localize(zone, ambiguous=np.array([True]), nonexistent="shift_forward")
+    return Grid.through(first, "clock" if kind == "elapsed" and zone and step > HOUR else kind, step, zone)
+
+
+def _round_start(day: pd.Timestamp, kind: Kind, step: int) -> pd.Timestamp:
+    """Find where resampled intervals begin: at midnight, on a Monday, or with a month, quarter or year."""
+    if kind == "business":
+        return pd.offsets.BDay().rollback(day)
+    if kind in MONTH_KINDS:
+        start = day.replace(day=1) - pd.DateOffset(months=(day.month - 1) % step)
+        return start if kind == "month" else start - pd.Timedelta(days=1)
+    return day if step % (7 * DAY) else pd.offsets.Week(weekday=0).rollback(day)
+
+
+def _parse_step(text: str) -> tuple[Kind, int]:
+    try:
+        offset = to_offset(text)
+        name = offset.name.split("-")[0]
+        if offset.n > 0:
+            if name == "B":
+                return "business", offset.n
+            if name[0] in "MQY":
+                return MONTH_STEPS[name[1:]], offset.n * {"M": 1, "Q": 3, "Y": 12}[name[0]]
+            return "elapsed", int(pd.Timedelta(offset.n, name) / pd.Timedelta(1, "us"))
+    except (ValueError, KeyError):
+        pass
+    raise TsarError(f"{text!r} is not a step. Write it like 30s, 15min, 1h, 1D, B, W, MS, ME or QS.")
+
+
+def _rows(times: pd.DatetimeIndex, grid: Grid, options: ReadOptions) -> Array:
+    rows = grid.floor(times)
+    if options.resample == "nearest":
+        return rows + (grid.times(rows + 1) - times <= times - grid.times(rows))
+    if options.resample and grid.kind == "month end":
+        return rows + (grid.times(rows).normalize() < times.normalize())
+    return rows
+
+
+def refuse_strays(rows: Array, grid: Grid) -> None:
+    """Refuse sorted rows whose span is too long, or comes from a few that lie far from the rest."""
+    if len(rows) < 2:
+        return
+    leaps = np.diff(rows)
+    at, total = int(leaps.argmax()), int(leaps.sum())
+    few = min(at + 1, len(leaps) - at) <= max(2, len(rows) // 100)
+    if total >= MOST_ROWS or (few and leaps[at] > max(STRAY_ROWS, 10 * (total - leaps[at]))):
+        raise TsarError(
+            f"At a step of {grid} the times would span {total + 1:,} rows, with nothing between {grid.time(rows[at])} "
+            f"and {grid.time(rows[at + 1])}. If one is mistyped, correct it. At most {MOST_ROWS:,} rows are supported."
+        )

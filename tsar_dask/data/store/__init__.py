@@ -1,0 +1,1 @@
+"""Zarr stores: reading anyone's, and writing and appending to ours."""

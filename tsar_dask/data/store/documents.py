@@ -1,0 +1,45 @@
+"""The root of a Zarr group that we write, and the stamp on it that says what the group is."""
+
+import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from tsar_dask.data.location import Location
+from tsar_dask.errors import TsarError
+
+ROOT = "zarr.json"
+STAMP = "tsar_dask"
+PRIVATE = ".tsar"  # holds the lock and the undo log, which Zarr readers pass over
+# xarray copies the stamp along with a group that it has changed, but never this file.
+MARKER = f"{PRIVATE}/created"
+
+
+def root_attributes(location: Location) -> dict[str, Any]:
+    """Return the attributes of a group in Zarr format 3; empty if there is none."""
+    try:
+        return dict(json.loads((location / ROOT).read() or b"{}").get("attributes", {}))
+    except (ValueError, AttributeError, TypeError):
+        raise TsarError(f"{location / ROOT} is damaged. Restore it from a copy, or write it anew elsewhere.") from None
+
+
+def stamp(kind: str, format_version: int, **details: Any) -> dict[str, Any]:
+    return {STAMP: kind, "format_version": format_version, **details}
+
+
+def refuse_newer(attributes: dict[str, Any], supported: int, location: Location) -> None:
+    version = attributes.get("format_version")
+    if not isinstance(version, int) or version > supported:
+        raise TsarError(
+            f"The {attributes[STAMP]} at {location} has format version {version}, which is newer than the {supported} "
+            "that this release reads. Upgrade tsar-dask."
+        )
+
+
+@contextmanager
+def quiet_zarr() -> Iterator[None]:
+    """Silence Zarr's and xarray's remarks on consolidated metadata, which a user cannot act on."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="(?is).*(consolidated metadata|not recognized as a component)")
+        yield

@@ -1,0 +1,174 @@
+"""Placing gathered cells on their grid, one tile at a time, and settling cells that meet."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import psutil
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.data.grid import Grid, microseconds
+from tsar_dask.data.notes import INFINITE, Notes
+from tsar_dask.data.options import ReadOptions, option
+from tsar_dask.data.panel import ArrayValues, Panel, refuse_repeated
+from tsar_dask.data.steps import place
+from tsar_dask.data.tables.cells import CELL, Cells, Spool
+from tsar_dask.data.tables.instants import NAME_THE_ZONE, instants, note_skipped_hours
+from tsar_dask.data.zones import near_clock_change
+from tsar_dask.errors import TsarError
+
+CELLS_PER_TILE = 1 << 20
+
+
+class Tile(NamedTuple):
+    rows: slice
+    columns: slice
+    values: Array  # (rows, series), as a store holds them
+
+
+class Assembly:
+    """Cells with their times resolved. Rows count from the start of `grid`, or else from the first time."""
+
+    def __init__(self, cells: Cells, options: ReadOptions, notes: Notes, grid: Grid | None = None) -> None:
+        if cells.spool.count == 0:
+            raise TsarError("The data has no rows. Give at least one series, with a row for each time.")
+        self.spool, self.options, self.notes = cells.spool, options, notes
+        self.names = pd.Index(list(cells.names))
+        refuse_repeated(self.names, "the data")
+        earlier, later = instants(cells.stamps.parse(options, notes), options, grid, notes, self._repeats_at)
+        # Each time in a repeated hour gets a second stamp, for its later instant.
+        self.twice = np.asarray(earlier != later)
+        self.second_stamp = len(earlier) - 1 + np.cumsum(self.twice)
+        self.times = earlier.append(later[self.twice])
+        self.grid, self.rows = place(self.times, options, grid)
+        self.first_row, self.last_row = int(self.rows.min()), int(self.rows[: len(earlier)].max())
+        self.repeated_hours = self._split_repeated_hours()
+        self.last_row = int(self.rows[self.repeated_hours["stamp"]].max(initial=self.last_row))
+        note_skipped_hours(self.grid, self.rows, notes)
+
+    def in_memory(self) -> Panel:
+        count, rows = len(self.names), self.last_row - self.first_row + 1
+        if 8 * count * rows > psutil.virtual_memory().total / 2:
+            raise TsarError(
+                f"{rows:,} rows of {count:,} series need {8 * count * rows / 2**30:,.1f} GiB, too much here. "
+                "Make a store with `tsar-dask ingest`, and use that."
+            )
+        values = np.full((rows, count), np.nan)
+        for tile in self.tiles(np.arange(count), (1024, 1), self.first_row):
+            values[tile.rows, tile.columns] = tile.values
+        grid = self.grid.from_row(self.first_row)
+        return Panel(self.names, grid, rows, ArrayValues(values.T), np.arange(rows), self.times[:0])
+
+    def tiles(self, columns: Array, chunk: tuple[int, int], first_row: int = 0) -> Iterator[Tile]:
+        """Yield the tiles that hold values, aligned to `chunk`. `columns` gives each series' place."""
+        rows, last_row, count = self.rows - first_row, self.last_row - first_row, int(columns.max()) + 1
+        height, width = self._tile_shape(chunk, count)
+        across = -(-count // width)
+        sorted_spool, parts = Spool(), defaultdict(list)
+        with sorted_spool.file:
+            tile_rows, tile_columns = rows // height * across, columns // width
+            small = np.min_scalar_type(int(tile_rows.max() + across))  # small keys sort in linear time
+            tile_rows, tile_columns = tile_rows.astype(small), tile_columns.astype(small)
+            for records in self._readings():
+                keys = tile_rows[records["stamp"]] + tile_columns[records["series"]]
+                order = np.argsort(keys, kind="stable")
+                keys = keys[order]
+                starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+                bounds = (np.r_[starts, len(keys)] + sorted_spool.count).tolist()
+                for key, start, stop in zip(keys[starts].tolist(), bounds, bounds[1:], strict=False):
+                    parts[key].append(slice(start, stop))
+                sorted_spool.append(records.take(order))
+            for key in sorted(parts):
+                records = np.concatenate([sorted_spool.read(part) for part in parts[key]])
+                top, left = key // across * height, key % across * width
+                values = np.full((min(height, last_row + 1 - top), min(width, count - left)), np.nan)
+                places = ((rows - top) * values.shape[1])[records["stamp"]] + (columns - left)[records["series"]]
+                self._fill(values.reshape(-1), places, records)
+                yield Tile(slice(top, top + len(values)), slice(left, left + values.shape[1]), values)
+
+    def _tile_shape(self, chunk: tuple[int, int], count: int) -> tuple[int, int]:
+        """Size tiles by the readings that they will hold, which resampling multiplies."""
+        density = self.spool.count / (len(self.names) * (self.last_row - self.first_row + 1))
+        area, (height, width) = int(CELLS_PER_TILE / max(density, 1)), chunk
+        width *= max(1, min(area // (height * width), -(-count // width)))
+        while height > 1 and height * width > 2 * area:
+            height //= 2
+        return height, width
+
+    def _readings(self) -> Iterator[Array]:
+        """Yield the cells that hold a number."""
+        unambiguous = (piece[~self.twice[piece["stamp"]]] for piece in self.spool) if self.twice.any() else self.spool
+        for piece in chain([self.repeated_hours], unambiguous):
+            if not (finite := np.isfinite(piece["value"])).all():
+                self.notes.count(INFINITE, np.isinf(piece["value"]).sum())
+                piece = piece.compress(finite)
+            if len(piece):
+                yield piece
+
+    def _cells_at(self, stamps: Array) -> pd.DataFrame:
+        return pd.DataFrame(np.concatenate([piece[np.isin(piece["stamp"], stamps)] for piece in self.spool]))
+
+    def _repeats_at(self, stamps: Array) -> int:
+        return int(self._cells_at(stamps).duplicated(["series", "stamp"]).sum())
+
+    def _split_repeated_hours(self) -> Array:
+        """Give each series' first reading of a repeated time to the earlier instant, and its next to the later."""
+        if not self.twice.any():
+            return np.zeros(0, CELL)
+        cells = self._cells_at(np.flatnonzero(self.twice))
+        # Stamps are numbered as first met, so they show whether the rows run backward.
+        steps = np.diff(microseconds(self.times[: len(self.twice)]))
+        if (steps < 0).mean() > 0.9:
+            cells = cells[::-1]
+        elif (steps < 0).mean() > 0.25:
+            self.notes.count("Repeated clock times told apart by their order, though rows are unsorted", len(cells))
+        same_time = cells.groupby(["series", "stamp"])["value"]
+        first, size = same_time.transform("first", skipna=False), same_time.transform("size")
+        differs = (cells["value"] != first) & (cells["value"].notna() | first.notna())
+        any_differs = differs.groupby([cells["series"], cells["stamp"]]).transform("any")
+        is_later = differs | (~any_differs & (same_time.cumcount() > 0))
+        self.notes.count("Readings in a repeated hour that came once, taken as the earlier", (size == 1).sum())
+        self.notes.tell("Readings in a repeated hour were placed in the order of the rows")
+        records = cells.to_records(index=False).astype(CELL)
+        records["stamp"] = np.where(is_later, self.second_stamp[cells["stamp"]], cells["stamp"])
+        return np.asarray(records)
+
+    def _fill(self, flat: Array, places: Array, records: Array) -> None:
+        flat[places] = records["value"]
+        if np.count_nonzero(~np.isnan(flat)) == len(records) and not self.options.resample:
+            return
+        instant = microseconds(self.times)[records["stamp"]]
+        readings = pd.DataFrame(records).assign(place=places, instant=instant)
+        rule, same = self.options.duplicates, ["place", "instant"]
+        # Under "sum" each row is its own event, and under "last" a value may come back.
+        distinct = readings if rule == "sum" else readings.drop_duplicates([*same, "value"])
+        self.notes.count("Identical repeated readings merged", len(readings) - len(distinct))
+        if (conflicts := distinct.duplicated(same)).any():
+            if rule is None:
+                raise self._conflict(distinct[distinct.duplicated(same, keep=False)])
+            self.notes.count(f"Conflicting readings merged by the rule {rule!r}", conflicts.sum())
+        settled = (readings if rule == "last" else distinct).groupby(same)["value"].agg(rule or "first")
+        if resample := self.options.resample:
+            self.notes.count(f"Readings resampled by the rule {resample!r}", len(settled))
+        settled = settled.groupby("place").agg("mean" if resample in (None, "nearest") else resample)
+        flat[settled.index] = settled.to_numpy()
+
+    def _conflict(self, readings: pd.DataFrame) -> TsarError:
+        times = self.times[readings["stamp"]]
+        shown = [
+            f"{str(self.names[group['series'].iloc[0]])!r} at {self.times[group['stamp'].iloc[0]]} has "
+            + " and ".join(map(str, group["value"][:4]))
+            for _, group in readings.nsmallest(12, ["instant", "place"]).groupby(["instant", "place"])
+            if len(group) > 1
+        ]
+        clock_change = self.grid.zone is None and near_clock_change(times).any()
+        hint = (
+            f"That looks like the hour that a clock change repeats. {NAME_THE_ZONE}. Otherwise" if clock_change else ""
+        )
+        return TsarError(
+            f"Repeated times have conflicting values: {'; '.join(shown[:3])}. {hint or 'Remove the wrong rows, or'} "
+            f"pick a rule with {option('duplicates', 'mean')}: first, last, mean, sum, min or max."
+        )

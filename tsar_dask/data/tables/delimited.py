@@ -1,0 +1,168 @@
+"""Delimited text: its encoding and separator are detected, and Arrow parses it block by block."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import BinaryIO
+
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from tsar_dask.data.notes import Notes
+from tsar_dask.data.options import ReadOptions, option
+from tsar_dask.data.tables.header import find_header
+from tsar_dask.data.tables.table import Table, flat, text_columns
+from tsar_dask.errors import TsarError
+
+BLOCK_BYTES = 1 << 24
+HEAD_LINES = 100
+DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma"}
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp932", "gbk", "cp949"]
+
+
+def delimited_table(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> Table:
+    blocks = _line_blocks(_as_utf8(file, options, where, notes))
+    first = next(blocks, b"")
+    lines = [line.decode() for line in islice(_lines(first), HEAD_LINES)]
+    if "\0" in "".join(lines):
+        raise TsarError(f"{where} is not a table. Give CSV, TSV, Parquet, Excel, NetCDF or a Zarr store.")
+    delimiter = _named_delimiter(options.delimiter) if options.delimiter else _detect_delimiter(lines)
+    notes.tell(f"Separator: {DELIMITERS.get(delimiter, delimiter)}")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows, ends = [], [0]
+    for row in reader:
+        rows.append(row)
+        ends.append(reader.line_num)
+    header, first_data = find_header(rows, options, where, notes)
+    rest = first[len("".join(lines[: ends[first_data]]).encode()) :]
+    # A separator may trail the rows but not the header.
+    width = max(len(row) for row in [rows[header], *rows[first_data : first_data + 1]])
+    names = [name.strip() for name in rows[header]] + [""] * (width - len(rows[header]))
+    batches = (_columns(block, delimiter, width, where, notes) for block in chain([rest], blocks) if block.strip())
+    continental = delimiter == ";" or re.search(r"\d\d\.\d\d\.\d{4}", "".join(lines[ends[first_data] :][:1]))
+    return Table(where, names, batches, ".," if delimiter == "," else "" if continental else ".")
+
+
+def _as_utf8(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> Iterator[bytes]:
+    block = file.read(BLOCK_BYTES)
+    encoding = options.encoding or _marked_encoding(block)
+    decoder = None
+    try:
+        while block:
+            # Plain ASCII says nothing of the encoding, so the choice waits for the first block that does.
+            if decoder is None and (encoding or not block.isascii()):
+                encoding = encoding or _detect_encoding(block)
+                decoder = codecs.getincrementaldecoder(encoding)()
+                notes.tell(f"Encoding: {encoding}")
+            yield decoder.decode(block).removeprefix("\ufeff").encode() if decoder else block
+            block = file.read(BLOCK_BYTES)
+        if decoder:
+            decoder.decode(b"", final=True)
+    except (UnicodeError, LookupError) as error:
+        raise TsarError(f"{where} cannot be read as {encoding}: {error}. Use {option('encoding', 'cp1252')}.") from None
+
+
+def _marked_encoding(block: bytes) -> str | None:
+    for mark, encoding in MARKS.items():
+        if block.startswith(mark):
+            return encoding
+    even, odd = block[:2000:2], block[1:2000:2]
+    if odd.count(0) > 0.7 * len(odd) > even.count(0):
+        return "utf-16-le"
+    return "utf-16-be" if even.count(0) > 0.7 * len(even) > odd.count(0) else None
+
+
+def _detect_encoding(block: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(block)
+        return "utf-8"
+    except UnicodeDecodeError:
+        lines = (line for line in _lines(block) if not line.isascii())
+        words = re.findall(rb"[A-Za-z\x80-\xff]*[\x80-\xff][A-Za-z\x80-\xff]*", b"".join(islice(lines, 1000)))
+    sample = b" ".join(dict.fromkeys(words))
+    # A few accents among Latin letters fit many code pages, and are most often Western.
+    western = not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[a-zA-Z][\xa3\xa5\xb3\xb9\xbf][a-z]", sample)
+    best = None if western else from_bytes(sample, cp_isolation=CODE_PAGES).best()
+    return best.encoding if best else "cp1252"
+
+
+def _line_blocks(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """Recut the stream so that each block ends with a line, outside quotes."""
+    held = next(pieces, b"")
+    for piece in pieces:
+        end = max(held.rfind(b"\n"), held.rfind(b"\r")) + 1
+        if b'"' in held and held.count(b'"', 0, end) % 2:
+            end = held.rfind(b"\n", 0, held.rfind(b'"', 0, end)) + 1
+        if end:
+            yield held[:end]
+        held = held[end:] + piece
+    yield held
+
+
+def _lines(block: bytes) -> Iterator[bytes]:
+    return (line[0] for line in re.finditer(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", block))
+
+
+def _named_delimiter(name: str) -> str:
+    delimiter = {"\\t": "\t", **{word: mark for mark, word in DELIMITERS.items()}}.get(name, name)
+    if len(delimiter.encode()) != 1:
+        raise TsarError(f"{name!r} cannot be a separator. Give one plain character, or the word tab.")
+    return delimiter
+
+
+def _detect_delimiter(lines: list[str]) -> str:
+    """Take the separator that cuts the most lines into equally many cells. Commas come last: numbers hold them too."""
+
+    def merit(delimiter: str) -> int:
+        widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter) if len(row) > 1)
+        return max(widths.values(), default=0)
+
+    csv.field_size_limit(max(csv.field_size_limit(), BLOCK_BYTES))
+    merits = {delimiter: merit(delimiter) for delimiter in DELIMITERS}
+    return next(delimiter for delimiter, count in merits.items() if count >= 0.7 * max(merits.values()))
+
+
+def _columns(block: bytes, delimiter: str, width: int, where: str, notes: Notes) -> list[pa.Array]:
+    names = [str(number) for number in range(width)]
+    try:
+        table = arrow_csv.read_csv(
+            pa.py_buffer(block),
+            arrow_csv.ReadOptions(column_names=names, block_size=max(1 << 20, 4096 * width)),
+            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in block),
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()),
+                null_values=[""],
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        )
+        return [flat(column) for column in table.columns]
+    except pa.ArrowInvalid:
+        return _ragged_columns(block, delimiter, width, where, notes)
+
+
+def _ragged_columns(block: bytes, delimiter: str, width: int, where: str, notes: Notes) -> list[pa.Array]:
+    """Read rows of uneven length, which Arrow refuses."""
+    reader = csv.reader(io.StringIO(block.decode(), newline=""), delimiter=delimiter, skipinitialspace=True)
+    rows = [row for row in reader if "".join(row).strip()]
+    for row in rows:
+        if "".join(row[width:]).strip():
+            raise TsarError(
+                f"{where} has a row with more cells than its header: {delimiter.join(row)[:120]!r}. Put quotes around "
+                f"cells that hold the separator, or name the right one with {option('delimiter', ';')}."
+            )
+    notes.count("Short rows, whose last cells were read as gaps", sum(len(row) < width for row in rows))
+    return text_columns(rows, width)

@@ -1,0 +1,101 @@
+"""Telling a file's format from its first bytes, and handing it to the right reader."""
+
+import csv
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, BinaryIO
+
+import pyarrow as pa
+from fsspec.compression import compr
+
+from tsar_dask.data.labelled import wide_xarray
+from tsar_dask.data.location import Location
+from tsar_dask.data.tables.cells import Cells
+from tsar_dask.data.tables.delimited import delimited_table
+from tsar_dask.data.tables.frames import arrow_batches, rows_per_batch
+from tsar_dask.data.tables.numbers import DecimalComma
+from tsar_dask.data.tables.sheets import sheet_table
+from tsar_dask.data.tables.table import Table
+from tsar_dask.errors import TsarError
+
+COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
+DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, csv.Error, pa.ArrowException)
+
+
+def read_file(location: Location, cells: Cells) -> None:
+    start = cells.checkpoint()
+    try:
+        _read(location, cells, cells.options.decimal)
+    except DecimalComma:
+        # The evidence came late in the file, so what was read before it may be wrong.
+        cells.rewind(start)
+        _read(location, cells, ",")
+
+
+def _read(location: Location, cells: Cells, decimal: str | None) -> None:
+    try:
+        with location.explained("read"), location.fs.open(location.path, "rb") as stored:
+            for file, where in _unpacked(stored, str(location)):
+                _read_unpacked(file, where, cells, decimal)
+    except DAMAGE as error:
+        raise TsarError(f"{location} is damaged or cut short: {error}. Export or copy it again.") from None
+
+
+def _read_unpacked(file: Any, where: str, cells: Cells, decimal: str | None) -> None:
+    start = _peek(file) if file.seekable() else b""
+    if start.startswith(b"PAR1"):
+        cells.add_table(_parquet_table(file, where), decimal)
+    elif start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        cells.add_table(sheet_table(file, cells.options, where, cells.notes), decimal)
+    elif start.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
+        with _netcdf(file, "scipy" if start.startswith(b"CDF") else "h5netcdf", where) as dataset:
+            cells.add_wide(wide_xarray(dataset, cells.options, where))
+    else:
+        cells.add_table(delimited_table(file, cells.options, where, cells.notes), decimal)
+
+
+def _peek(file: BinaryIO) -> bytes:
+    start = file.read(8)
+    file.seek(0)
+    return start
+
+
+def _unpacked(file: Any, where: str) -> Iterator[tuple[Any, str]]:
+    """Yield the file itself, or what is compressed or archived in it."""
+    start = _peek(file)
+    if start.startswith(b"PK\x03\x04"):
+        archive = zipfile.ZipFile(file)
+        names = archive.namelist()
+        if not {"[Content_Types].xml", "mimetype"} & set(names):  # these mark a workbook
+            for name in sorted(name for name in names if not name.endswith("/") and not name.startswith("__MACOSX")):
+                yield archive.open(name), f"{name} in {where}"
+            return
+        file.seek(0)
+    compression = next((name for magic, name in COMPRESSIONS.items() if start.startswith(magic)), None)
+    if compression == "zstd":
+        yield pa.CompressedInputStream(file, "zstd"), where
+    else:
+        yield compr[compression](file, mode="rb"), where
+
+
+def _parquet_table(file: BinaryIO, where: str) -> Table:
+    from pyarrow import parquet
+
+    reader = parquet.ParquetFile(file)
+    names = ["" if name.startswith("__index_level_") else name for name in reader.schema_arrow.names]
+    return Table(where, names, arrow_batches(reader.iter_batches(rows_per_batch(len(names)))))
+
+
+@contextmanager
+def _netcdf(file: BinaryIO, engine: Any, where: str) -> Iterator[Any]:
+    import xarray
+
+    try:
+        dataset = xarray.open_dataset(file, engine=engine, cache=False, decode_timedelta=False)
+    except (ValueError, IndexError) as error:
+        raise TsarError(f"{where} is not readable as NetCDF: {error}. Export or copy it again.") from None
+    with dataset:
+        yield dataset

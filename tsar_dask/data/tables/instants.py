@@ -1,0 +1,88 @@
+"""From times as written to instants: offsets, named zones and clock changes."""
+
+from collections.abc import Callable
+from datetime import timedelta, timezone
+
+import numpy as np
+import pandas as pd
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.data.grid import DAY, Grid, from_microseconds, microseconds
+from tsar_dask.data.notes import Notes
+from tsar_dask.data.options import ReadOptions, option
+from tsar_dask.data.tables.times import Clocks
+from tsar_dask.data.zones import localize, near_clock_change, zone_name
+from tsar_dask.errors import TsarError, listing
+
+NAME_THE_ZONE = f"If the times are local, name their zone with {option('timezone', 'America/New_York')}"
+
+
+def zone_for(naive: bool, options: ReadOptions, grid: Grid | None, notes: Notes) -> str | None:
+    """Return the zone to read naive times in, and refuse times that cannot go on `grid`."""
+    if grid and grid.zone is None and (options.timezone or not naive):
+        raise TsarError(
+            "These times have a zone, but those of the model or store have none. Give plain wall-clock times, "
+            "as from tz_localize(None), and name no zone."
+        )
+    if naive and grid and grid.zone and not options.timezone:
+        notes.count(f"Sources without a time zone, read as {grid.zone}", 1)
+    return options.timezone or (grid.zone if grid else None)
+
+
+def instants(
+    clocks: Clocks, options: ReadOptions, grid: Grid | None, notes: Notes, repeats: Callable[[Array], int]
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Return the earlier and the later instant of each time, which differ in the hour that autumn repeats.
+
+    `repeats` counts how often a series comes twice at the times that it is asked about.
+    """
+    naive = np.isnan(clocks.offsets)
+    zone = zone_for(bool(naive.any()), options, grid, notes)
+    wall = from_microseconds(clocks.wall)
+    if naive.all() and zone is None:
+        return wall, wall
+    if naive.any() and zone is None:
+        raise TsarError(f"Some times have a UTC offset and others, like {wall[naive][0]}, have none. {NAME_THE_ZONE}.")
+    earlier = clocks.wall - np.nan_to_num(clocks.offsets).astype(np.int64)
+    later = earlier.copy()
+    if zone and naive.any():
+        earlier[naive], later[naive] = map(microseconds, _on_local_clock(wall, naive, zone, notes, repeats))
+    zone = (clocks.zone if grid and not naive.any() else None) or zone or clocks.zone or _zone_of(clocks.offsets)
+    first, second = (from_microseconds(each).tz_localize("UTC").tz_convert(zone) for each in (earlier, later))
+    return first, second
+
+
+def note_skipped_hours(grid: Grid, rows: Array, notes: Notes) -> None:
+    """Point out naive times that lack exactly one small hour of a spring or autumn Sunday."""
+    if grid.zone or grid.kind != "elapsed" or grid.step > DAY // 24:
+        return
+    rows = np.unique(rows)
+    leaps = np.diff(rows)
+    before = rows[:-1][leaps * grid.step == DAY // 24 + grid.step]
+    # Among many absent rows, one such hour would be chance.
+    if len(before) and (signs := near_clock_change(grid.times(before + 1)).sum()) * 20 >= len(before):
+        notes.count(f"Hours that are absent just where clocks change. {NAME_THE_ZONE}", signs)
+
+
+def _zone_of(offsets: Array) -> str | None:
+    return zone_name(timezone(timedelta(microseconds=offsets[0]))) if np.ptp(offsets) == 0 else "UTC"
+
+
+def _on_local_clock(
+    wall: pd.DatetimeIndex, naive: Array, zone: str, notes: Notes, repeats: Callable[[Array], int]
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Meters label an interval by its start or by its end, and only a clock change shows which."""
+    readings = [localize(wall[naive], zone, at_end) for at_end in (False, True)]
+    skipped = [earlier.isna() for earlier, _ in readings]
+    if all(each.any() for each in skipped):
+        raise TsarError(
+            f"These times do not exist in {zone}, whose clocks skip them: {listing(wall[naive][skipped[0]])}. If the "
+            f"times are in UTC or in standard time all year, say so with {option('timezone', 'UTC')} or an offset."
+        )
+    at_end = bool(skipped[0].any())
+    if not at_end and not skipped[1].any():
+        twice = [np.flatnonzero(naive)[earlier != later] for earlier, later in readings]
+        at_end = len(twice[1]) > 0 and repeats(twice[1]) > repeats(twice[0])
+    if at_end:
+        notes.tell("Times label the end of their interval, as the clock changes show")
+    return readings[at_end]

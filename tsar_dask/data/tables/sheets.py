@@ -1,0 +1,46 @@
+"""Excel and OpenDocument sheets, read as text so that they follow the same rules as CSV."""
+
+from datetime import datetime, timedelta
+from typing import Any, BinaryIO
+
+from tsar_dask.core.arrays import spans
+from tsar_dask.data.notes import Notes
+from tsar_dask.data.options import ReadOptions, option
+from tsar_dask.data.tables.delimited import HEAD_LINES
+from tsar_dask.data.tables.frames import rows_per_batch
+from tsar_dask.data.tables.header import find_header
+from tsar_dask.data.tables.table import Table, text_columns
+from tsar_dask.errors import TsarError, listing, suggestion
+
+
+def sheet_table(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> Table:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        book = CalamineWorkbook.from_filelike(file)
+        if options.sheet and options.sheet not in book.sheet_names:
+            raise TsarError(f"{where} has no sheet {options.sheet!r}. {suggestion(options.sheet, book.sheet_names)}")
+        sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names if options.sheet in (None, name)}
+    except CalamineError as error:
+        raise TsarError(f"{where} is not a readable workbook: {error}. Save it again, as .xlsx or CSV.") from None
+    name = max(sheets, key=lambda each: sheets[each].height * sheets[each].width)
+    notes.tell(f"Sheet: {name}")
+    if others := [other for other, sheet in sheets.items() if other != name and sheet.height]:
+        notes.count(f"Sheets skipped ({listing(others)}); choose one with {option('sheet', 'NAME')}", len(others))
+    rows = [[_text(cell) for cell in row] for row in sheets[name].to_python()]
+    header, first_data = find_header(rows[:HEAD_LINES], options, where, notes)
+    names, data = [cell.strip() for cell in rows[header]], rows[first_data:]
+    batches = (text_columns(data[part], len(names)) for part in spans(len(data), rows_per_batch(len(names))))
+    return Table(where, names, batches)
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    if isinstance(cell, timedelta):  # a clock that reads 24:00
+        minutes, seconds = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    if isinstance(cell, datetime) and not 2000 < cell.microsecond < 998_000:
+        # Sheets keep times as fractions of a day, which miss the second by a little.
+        cell = (cell + timedelta(milliseconds=500)).replace(microsecond=0)
+    return str(cell)

@@ -1,0 +1,41 @@
+"""What every file format is reduced to: a header and batches of columns."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+CELLS_PER_BATCH = 1 << 20
+
+
+@dataclass(frozen=True)
+class Table:
+    where: str  # names the source in messages
+    header: Sequence[Any]
+    batches: Iterator[list[pa.Array]]
+    # The marks that need no further evidence in "1.234" and "1,234". A comma-separated file settles both.
+    plain_marks: str = "."
+
+
+def is_text(column: pa.Array) -> bool:
+    return pa.types.is_string(column.type)
+
+
+def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Bring a column into one piece, with one type for all kinds of text."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(pa.dictionary(pa.int32(), _usual(column.type.value_type))).dictionary_decode()
+    return column.cast(_usual(column.type))
+
+
+def _usual(kind: pa.DataType) -> pa.DataType:
+    texts = (pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.null())
+    return pa.string() if kind in texts else kind
+
+
+def text_columns(rows: Sequence[Sequence[str]], width: int) -> list[pa.Array]:
+    """Turn rows of text into columns, with null for empty and absent cells."""
+    return [pa.array([row[at] or None if at < len(row) else None for row in rows], pa.string()) for at in range(width)]
