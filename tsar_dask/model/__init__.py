@@ -1,0 +1,1 @@
+"""The fitted model and its format. It loads and predicts without Dask or numba."""

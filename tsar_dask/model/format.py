@@ -1,0 +1,161 @@
+"""A model as a Zarr group: two arrays of numbers, and JSON attributes for the rest.
+
+Each save writes arrays under new names, and then the root, which names them. So a model is replaced in one step.
+"""
+
+import uuid
+import zlib
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.core.baselines import Baselines
+from tsar_dask.core.kernel import Kernel
+from tsar_dask.core.screening import Fences
+from tsar_dask.data.grid import Grid
+from tsar_dask.data.location import Location
+from tsar_dask.data.store.documents import STAMP, quiet_zarr, refuse_newer, root_attributes, stamp
+from tsar_dask.data.store.lock import writer_lock
+from tsar_dask.data.store.writing import Draft, Spec, cleared_on_failure, refuse_occupied
+from tsar_dask.errors import TsarError
+from tsar_dask.model.parameters import Facts, Parameters, Tuning
+from tsar_dask.model.seasons import Seasons
+from tsar_dask.model.settings import Settings
+from tsar_dask.version import __version__
+
+FORMAT_VERSION = 1
+CHUNK_CELLS = 1 << 24
+ARRAYS = {"per_series": ("series", "column"), "factor_lags": ("lag", "factor", "later_factor")}
+
+
+def is_model(location: Location) -> bool:
+    return root_attributes(location).get(STAMP) == "model"
+
+
+def refuse_to_overwrite(location: Location) -> None:
+    if not is_model(location):
+        refuse_occupied(location, "It is not a model. Save to a new place, or delete it first.")
+
+
+def save(parameters: Parameters, location: Location) -> None:
+    refuse_to_overwrite(location)
+    with writer_lock(location) as check_lock:
+        if not is_model(location):
+            with cleared_on_failure(location, check_lock):
+                _write(parameters, location)
+            return
+        try:
+            _write(parameters, location)
+        finally:
+            with suppress(TsarError):  # the next save tries again
+                check_lock()
+                _delete_unused_arrays(location)
+
+
+def load(location: Location) -> Parameters:
+    attributes = root_attributes(location)
+    if attributes.get(STAMP) != "model":
+        found = "something that is not a model" if location.children() or location.is_file() else "no model"
+        raise TsarError(f"There is {found} at {location}. Give the place where `fit` or `Model.save` wrote one.")
+    refuse_newer(attributes, FORMAT_VERSION, location)
+    try:
+        return _parameters(attributes, {role: _read(location, **attributes["arrays"][role]) for role in ARRAYS})
+    except (KeyError, TypeError, ValueError, RuntimeError, FileNotFoundError) as error:
+        if root_attributes(location).get("arrays") != attributes.get("arrays"):  # replaced while it was being read
+            return load(location)
+        if isinstance(error, TsarError):
+            raise
+        raise TsarError(f"The model at {location} is damaged: {error}. Restore it from a copy, or fit again.") from None
+
+
+def _write(parameters: Parameters, location: Location) -> None:
+    kernel = parameters.kernel
+    fields = parameters.facts.arrays() | parameters.fences.arrays() | parameters.baselines.arrays()
+    fields |= {"directions": kernel.directions, "own_lags": kernel.own_lags}
+    arrays = {
+        "per_series": np.column_stack(list(fields.values())),
+        "factor_lags": np.ascontiguousarray(kernel.factor_lags),
+    }
+    paths = {role: f"{role}-{uuid.uuid4().hex[:12]}" for role in ARRAYS}
+    attributes = stamp(
+        "model",
+        FORMAT_VERSION,
+        written_by=f"tsar-dask {__version__}",
+        arrays={role: {"path": paths[role], "crc32": _checksum(arrays[role])} for role in ARRAYS},
+        columns=[[name, list(array.shape[1:])] for name, array in fields.items()],
+        names=[_label(name) for name in parameters.names.tolist()],
+        name_levels=[_label(level) for level in parameters.names.names],
+        # As text, because JSON has no infinity for bounds.
+        settings=parameters.settings.model_dump_json(exclude_none=True),
+        reading=parameters.reading,
+        seasons=asdict(parameters.seasons) | {"counts": list(parameters.seasons.counts.items())},
+        tuning=asdict(parameters.tuning),
+        stage_seconds=parameters.stage_seconds,
+    )
+    specs = {paths[role]: Spec(ARRAYS[role], array.shape, _chunks(array.shape)) for role, array in arrays.items()}
+    draft = Draft.of(location, attributes, specs)
+    for role, array in arrays.items():
+        draft.write(paths[role], ..., array)
+    draft.commit()
+
+
+def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+    rest = tuple(max(size, 1) for size in shape[1:])
+    return min(shape[0], max(1, CHUNK_CELLS // int(np.prod(rest)))), *rest
+
+
+def _checksum(array: Array) -> int:
+    return zlib.crc32(np.ascontiguousarray(array, dtype="<f8").ravel().data)
+
+
+def _label(name: Any) -> Any:
+    if isinstance(name, tuple):
+        return [_label(part) for part in name]
+    return name if name is None or isinstance(name, str | int | float) else str(name)
+
+
+def _delete_unused_arrays(location: Location) -> None:
+    used = {entry["path"] for entry in root_attributes(location)["arrays"].values()}
+    for name in location.children():
+        if name.rpartition("-")[0] in ARRAYS and name not in used:
+            (location / name).delete()
+
+
+def _read(location: Location, path: str, crc32: int) -> Array:
+    import zarr
+
+    with location.explained("read"), quiet_zarr():
+        array = np.asarray(zarr.open_group(location.zarr_store(), mode="r", zarr_format=3)[path][...])  # type: ignore[index]
+    # Zarr would fill a lost chunk with NaN, and say nothing.
+    if _checksum(array) != crc32:
+        raise ValueError(f"the array {path} has lost or changed values")
+    return array
+
+
+def _parameters(attributes: dict[str, Any], arrays: dict[str, Array]) -> Parameters:
+    table, fields, start = arrays["per_series"], {}, 0
+    for name, shape in attributes["columns"]:
+        fields[name] = table[:, start : start + shape[0]].copy() if shape else table[:, start].copy()
+        start += shape[0] if shape else 1
+
+    def record(kind: Any) -> Any:
+        return kind(**{name: fields[name] for name in kind.__dataclass_fields__})
+
+    names = [tuple(name) if isinstance(name, list) else name for name in attributes["names"]]
+    levels, seasons = attributes["name_levels"], attributes["seasons"]
+    return Parameters(
+        settings=Settings.model_validate_json(attributes["settings"]),
+        reading=attributes["reading"],
+        names=pd.Index(names, tupleize_cols=len(levels) > 1).set_names(levels),
+        seasons=Seasons(**seasons | {"grid": Grid(**seasons["grid"]), "counts": dict(seasons["counts"])}),
+        facts=record(Facts),
+        fences=record(Fences),
+        baselines=record(Baselines),
+        kernel=Kernel(fields["directions"], arrays["factor_lags"], fields["own_lags"]),
+        tuning=Tuning(**attributes["tuning"]),
+        stage_seconds=attributes["stage_seconds"],
+    )

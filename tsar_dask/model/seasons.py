@@ -1,0 +1,123 @@
+"""The calendar behind the baselines: which regressors exist, and their values at any time."""
+
+from dataclasses import dataclass, field
+from math import ceil
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.core.baselines import Design
+from tsar_dask.data.grid import DAY, MONTH_KINDS, YEAR_DAYS, Grid, microseconds
+from tsar_dask.data.zones import wall_clock
+from tsar_dask.model.holidays import is_holiday
+
+PERIOD_DAYS = {"daily": 1.0, "weekly": 7.0, "annual": YEAR_DAYS}
+MOST_HARMONICS = {"annual": 51}  # the next would be the week's own
+MODULATING_HARMONICS = 2  # annual ones, which change the day's shape in the term "daily_annual"
+
+
+@dataclass(frozen=True)
+class Seasons:
+    """Each term of a harmonic baseline has a count, and a higher count only adds columns to those of a lower."""
+
+    grid: Grid
+    rows: int  # that were fitted; the trend runs from 0 to 1 over them
+    zone: str | None  # whose wall clock the seasons follow; None for elapsed time
+    periods: dict[str, float] = field(default_factory=dict)  # the user's own, in days
+    holidays: str | list[str] | None = None
+    cells: str | None = None  # "month" or "week" for the non-parametric baseline
+    counts: dict[str, int] = field(default_factory=dict)  # the highest of each term, in the design's order
+    swings: bool = False  # whether the size of the residuals follows the seasons
+
+    def period(self, term: str) -> float:
+        """Return the days after which a term repeats; 0 if it does not."""
+        return (PERIOD_DAYS | {"daily_annual": YEAR_DAYS} | self.periods).get(term, 0.0)
+
+    def limit(self, term: str) -> int:
+        """Return the highest count of a term. Harmonics stay below the step's Nyquist limit."""
+        if term == "trend":
+            return 1
+        if term == "holiday":  # a change of level, then changes of the day's shape
+            return 1 + self.limit("daily")
+        if term == "daily_annual":
+            return self.limit("daily")
+        below_nyquist = max(ceil(self.period(term) / self.grid.step_days / 2 - 1e-9) - 1, 0)
+        return min(below_nyquist, MOST_HARMONICS.get(term, below_nyquist))
+
+    def width(self, term: str, count: int) -> int:
+        """Return the columns that a term takes at this count."""
+        widths = {"trend": count, "holiday": max(2 * count - 1, 0), "daily_annual": 4 * MODULATING_HARMONICS * count}
+        return widths.get(term, 2 * len(_orders(term, count)))
+
+    @property
+    def cell_axes(self) -> dict[str, int]:
+        """The axes of the non-parametric baseline that this step can tell apart, and their lengths."""
+        days = self.grid.step_days
+        axes = {"hour": min(24, round(1 / days)), "weekday": 7 if days < 7 else 1}
+        axes["year"] = 52 if self.cells == "week" and days <= 7 else 12
+        return {axis: length for axis, length in axes.items() if length > 1}
+
+    def cell_numbers(self, rows: Array) -> Array:
+        wall, axes = wall_clock(self.grid.times(rows), self.zone), self.cell_axes
+        # A holiday has no cells of its own, and counts as a Sunday.
+        weekday = np.where(is_holiday(wall, self.holidays or []), 6, wall.dayofweek)
+        year = wall.month - 1 if axes["year"] == 12 else np.minimum((wall.dayofyear - 1) // 7, 51)
+        places = {"hour": wall.hour * axes.get("hour", 1) // 24, "weekday": weekday, "year": year}
+        return np.ravel_multi_index([np.asarray(places[axis]) for axis in axes], tuple(axes.values()))
+
+    def design(self, rows: Array) -> Design:
+        wall = wall_clock(self.grid.times(rows), self.zone)
+        days = self._days(wall)
+        return Design(
+            self._cell_design(rows) if self.cells else self._harmonic_design(rows, wall, days), self._swing(days)
+        )
+
+    def _days(self, wall: pd.DatetimeIndex) -> Array:
+        if self.grid.kind in MONTH_KINDS:  # months count as equally long
+            return np.asarray(wall.year * 12 + wall.month) * YEAR_DAYS / 12
+        return microseconds(wall) / DAY
+
+    def _harmonic_design(self, rows: Array, wall: pd.DatetimeIndex, days: Array) -> Array:
+        constant = np.ones((len(rows), 1))
+        columns = [constant]
+        for term, count in self.counts.items():
+            if count == 0:
+                continue
+            if term == "trend":
+                columns.append(rows[:, None] / self.rows)
+            elif term == "holiday":
+                shapes = np.hstack([constant, self._waves(days, "daily", count - 1)])
+                columns.append(is_holiday(wall, self.holidays or [])[:, None] * shapes)
+            elif term == "daily_annual":
+                daily, annual = self._waves(days, "daily", count), self._waves(days, "annual", MODULATING_HARMONICS)
+                columns.append((daily[:, :, None] * annual[:, None, :]).reshape(len(rows), -1))
+            else:
+                columns.append(self._waves(days, term, count))
+        return np.hstack(columns)
+
+    def _cell_design(self, rows: Array) -> Any:
+        from scipy.sparse import csr_array
+
+        shape = (len(rows), int(np.prod(list(self.cell_axes.values()))))
+        return csr_array((np.ones(len(rows)), self.cell_numbers(rows), np.arange(len(rows) + 1)), shape=shape)
+
+    def _swing(self, days: Array) -> Array:
+        short = "daily" if self.limit("daily") else "weekly"
+        span = self.rows * self.grid.step_days * self.swings
+        counts = {short: 3 * (span >= 3 * self.period(short)), "annual": 2 * (span >= 1.5 * YEAR_DAYS)}
+        return np.hstack([self._waves(days, term, min(count, self.limit(term))) for term, count in counts.items()])
+
+    def _waves(self, days: Array, term: str, count: int) -> Array:
+        """Return the cosine and the sine of each harmonic, side by side."""
+        turn = np.exp(2j * np.pi * (days / self.period(term) % 1))
+        # Powers of one turn are far cheaper than a sine for each harmonic.
+        powers = np.cumprod(np.broadcast_to(turn[:, None], (len(days), count)), axis=1)
+        return np.ascontiguousarray(powers[:, _orders(term, count) - 1]).view(float)
+
+
+def _orders(term: str, count: int) -> Array:
+    """Every seventh weekly harmonic is a daily one."""
+    orders = np.arange(1, count + 1)
+    return orders[orders % 7 != 0] if term == "weekly" else orders

@@ -1,0 +1,116 @@
+"""The arguments of a fit, checked before any work starts and kept with the model."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, field_validator, model_validator
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.data.options import Options
+from tsar_dask.data.panel import find_series
+from tsar_dask.data.zones import checked_zone
+from tsar_dask.errors import TsarError, listing
+from tsar_dask.model.holidays import checked_holidays
+
+Count = Annotated[int, Field(ge=0)]
+Positive = Annotated[int, Field(ge=1)]
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Bound = float | dict[str, float] | None
+
+
+class KernelSettings(Options):
+    """What `"auto"` searches beside the rank and the regularization."""
+
+    level: Amount | None = None
+    pooling: Share | None = None
+    shrinkage: Share | None = None
+
+
+class Settings(Options):
+    past: Positive
+    future: Positive
+    method: Literal["auto", "paper"] = "auto"
+    rank: Count | None = None
+    regularization: Amount | None = None
+    baseline: dict[str, Amount | None] | None = None
+    series_baselines: dict[str, dict[str, Amount | None]] | None = None
+    train_fraction: Annotated[float, Field(gt=0, lt=1)] = 2 / 3
+    search_width: Positive = 1
+    kernel: KernelSettings | None = None
+    search_origins: Positive | None = None
+    screen: bool | None = None
+    timezone: str | None = None
+    holidays: str | list[str] | None = None
+    periods: dict[str, str] | None = None
+    calendar_cells: Literal["month", "week"] | None = None
+    late: dict[str, Count] | None = None
+    ahead: dict[str, Count] | None = None
+    predictors: list[str | int] | None = None
+    lower: Bound = None
+    upper: Bound = None
+
+    _zone_exists = field_validator("timezone")(checked_zone)
+    _holidays_exist = field_validator("holidays")(checked_holidays)
+
+    @model_validator(mode="after")
+    def _refuse_contradictions(self) -> Self:
+        if self.method == "paper" and self.kernel and self.kernel.model_dump(exclude_none=True):
+            raise TsarError("The paper's kernel has no level, pooling or shrinkage. Drop them, or use method='auto'.")
+        if self.calendar_cells and self.periods:
+            raise TsarError("periods add harmonics, which calendar_cells replaces. Drop one of the two.")
+        if both := set(self.late or ()) & set(self.ahead or ()):
+            raise TsarError(f"A series cannot be both late and ahead: {listing(sorted(both))}. Choose one.")
+        if blind := [name for name, steps in (self.late or {}).items() if steps >= self.past]:
+            raise TsarError(f"{listing(blind)} would arrive too late for a window of {self.past} rows. Raise past.")
+        return self
+
+    @property
+    def length(self) -> int:
+        """The rows of a window."""
+        return self.past + self.future
+
+    @property
+    def is_auto(self) -> bool:
+        return self.method == "auto"
+
+    @property
+    def screens(self) -> bool:
+        return self.is_auto if self.screen is None else self.screen
+
+    def shown(self, names: pd.Index) -> Array:
+        """Mark the cells of a window that live use has; shaped (series, length)."""
+        rows = self.past + _per_series(self.ahead, names, "ahead", 0) - _per_series(self.late, names, "late", 0)
+        return np.arange(self.length) < rows[:, None]
+
+    def targets(self, names: pd.Index) -> Array:
+        """Mark the series that are forecast, rather than used as predictors only."""
+        targets = np.ones(len(names), dtype=bool)
+        targets[find_series(self.predictors or (), names, "predictors")] = False
+        return targets
+
+    def bounds(self, names: pd.Index, never_negative: Array) -> tuple[Array, Array]:
+        lower, upper = _per_series(self.lower, names, "lower", np.nan), _per_series(self.upper, names, "upper", np.inf)
+        if (crossed := np.isnan(upper) | (lower > upper)).any():
+            raise TsarError(f"The lower bound lies above the upper one for {listing(names[crossed])}. Correct them.")
+        usual = np.where(never_negative & self.is_auto & (upper >= 0), 0.0, -np.inf)
+        return np.where(np.isnan(lower), usual, lower), upper
+
+    def check_against(self, names: pd.Index) -> None:
+        """Refuse what is impossible for these series."""
+        if self.rank is not None and self.rank > len(names):
+            raise TsarError(f"rank cannot be {self.rank} with {len(names)} series. Use 0 to {len(names)}, or None.")
+        if not (self.targets(names) & ~self.shown(names)[:, -1]).any():
+            raise TsarError("Every series is a predictor or known ahead, so nothing is left to forecast. Free one.")
+        self.bounds(names, np.zeros(len(names), dtype=bool))
+
+
+def _per_series(
+    given: float | dict[str, float] | dict[str, int] | None, names: pd.Index, what: str, default: float
+) -> Array:
+    if not isinstance(given, dict):
+        return np.full(len(names), default if given is None else given, dtype=float)
+    values = np.full(len(names), default, dtype=float)
+    values[find_series(given, names, what)] = list(given.values())
+    return values

@@ -1,0 +1,47 @@
+"""A model in a few lines, for a terminal and for a notebook."""
+
+from html import escape
+
+import numpy as np
+
+from tsar_dask.errors import listing
+from tsar_dask.model.parameters import Parameters
+
+
+def summary(parameters: Parameters) -> dict[str, str]:
+    settings, seasons, facts, tuning = parameters.settings, parameters.seasons, parameters.facts, parameters.tuning
+    grid, count = seasons.grid, len(parameters.names)
+    missing = 1 - (facts.observed.sum() + facts.wild.sum()) / (count * seasons.rows)
+    terms = (
+        f"{term} {low:g}" if low == high else f"{term} {low:g}–{high:g}"
+        for term, low, high in zip(parameters.terms, facts.chosen.min(axis=0), facts.chosen.max(axis=0), strict=True)
+    )
+    unit = "scaled MSE" if settings.is_auto else "MSE of normalized residuals"
+    error = "none: nothing was searched" if tuning.held_out_error is None else f"{tuning.held_out_error:.4g} ({unit})"
+    return {
+        "Series": f"{count:,}: {listing(parameters.names, 3)}",
+        "Fitted on": f"{seasons.rows:,} rows of {grid}, {grid.time(0)} to {grid.time(seasons.rows - 1)}",
+        "Gaps": f"{missing:.1%} of cells",
+        "Wild readings": f"{facts.wild.sum():,.0f}, in {np.count_nonzero(facts.wild):,} series",
+        "Window": f"past {settings.past}, future {settings.future}",
+        "Baselines": ("calendar cells, with penalties " if seasons.cells else "") + ", ".join(terms),
+        "Kernel": ", ".join(f"{name} {value:.4g}" for name, value in tuning.chosen.items()),
+        "Held-out error": error,
+    }
+
+
+def aligned(lines: dict[str, str]) -> str:
+    width = max(map(len, lines))
+    return "\n".join(f"{label:{width}}  {text}" for label, text in lines.items())
+
+
+def as_text(parameters: Parameters) -> str:
+    return aligned({"Model": f"tsar-dask, method {parameters.settings.method}"} | summary(parameters))
+
+
+def as_html(parameters: Parameters) -> str:
+    cell = '<{0} style="text-align:left">{1}</{0}>'.format
+    rows = "".join(
+        f"<tr>{cell('th', label)}{cell('td', escape(text))}</tr>" for label, text in summary(parameters).items()
+    )
+    return f"<table><caption>tsar-dask model, method {parameters.settings.method}</caption>{rows}</table>"

@@ -1,0 +1,127 @@
+"""Cutting a panel into blocks of whole series, which the workers read for themselves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import dask
+import numpy as np
+from dask.delayed import Delayed
+
+from tsar_dask.core.arrays import Array, spans
+from tsar_dask.data.panel import ArrayValues, Panel, Placement, as_floats
+from tsar_dask.pipeline.engine import Engine, task
+
+BLOCK_CELLS = 1 << 20  # small enough for the processor's cache
+LEAST_WIDTH = 32  # below it, matrix products with the design lose their speed
+MOST_BLOCKS = 4000
+# A task holds about this many arrays of its block's size, and must leave its worker room for more.
+COPIES = 16
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Arrays shaped (series, rows), one for each span of series. `tasks` makes them anew, unless they are held."""
+
+    spans: list[slice]
+    rows: int
+    tasks: Callable[[], list[Delayed]]
+
+    @property
+    def count(self) -> int:
+        """The number of series."""
+        return self.spans[-1].stop
+
+    @classmethod
+    def held(cls, spans: list[slice], rows: int, tasks: list[Delayed]) -> "Blocks":
+        return cls(spans, rows, lambda: tasks)
+
+    def kept(self, engine: Engine, stage: str) -> "Blocks":
+        return Blocks.held(self.spans, self.rows, engine.keep(stage, self.tasks()))
+
+    def kept_if_small(self, engine: Engine, stage: str) -> "Blocks":
+        """Save later passes their work, if memory can spare it."""
+        return self.kept(engine, stage) if 8 * self.count * self.rows <= engine.memory / 6 else self
+
+
+def value_blocks(engine: Engine, panel: Panel, most_width: int | None = None) -> Blocks:
+    """Plan the blocks so that one pass over them reads each chunk once."""
+    count = len(panel.names)
+    affordable = max(1, engine.task_memory // (COPIES * 8 * panel.rows))
+    width = max(BLOCK_CELLS // panel.rows, LEAST_WIDTH, count // MOST_BLOCKS)
+    width = min(width, affordable, -(-count // (2 * engine.threads)), most_width or count)
+    chunk_width, chunk_rows = panel.values.chunks if panel.columns is None else (1, 1)
+    chunk_width = min(chunk_width, count)
+
+    # A strip is what one task reads: whole chunks, in all rows if it can hold them.
+    strip_width, height = max(width // chunk_width, 1) * chunk_width, panel.rows
+    can_shuffle = engine.client is not None or 8 * count * panel.rows <= engine.memory / 3
+    if strip_width > 2 * affordable:
+        if can_shuffle:
+            height = max(affordable * panel.rows // (strip_width * chunk_rows), 1) * chunk_rows
+        else:
+            strip_width = 2 * affordable
+    strips = {strip.start: strip for strip in spans(count, strip_width)}
+    cuts = {start: _even_spans(strip.stop - start, width) for start, strip in strips.items()}
+
+    def read() -> list[Delayed]:
+        blocks = []
+        for start, strip in strips.items():
+            pieces = [read_task(engine, panel, strip, rows) for rows in _row_spans(panel, height)]
+            for cut in cuts[start]:
+                parts = pieces if len(cuts[start]) == 1 else [task("read", _cut, piece, series=cut) for piece in pieces]
+                blocks.append(parts[0] if len(parts) == 1 else task("read", np.hstack, parts))
+        return blocks
+
+    planned = [slice(start + cut.start, start + cut.stop) for start in strips for cut in cuts[start]]
+    if is_in_memory(panel) and engine.client is not None:
+        return Blocks.held(planned, panel.rows, read())
+    blocks = Blocks(planned, panel.rows, read)
+    # Shuffled blocks are kept, on the workers' disks if need be, since making one reads far more than it holds.
+    return blocks.kept(engine, "read") if height < panel.rows else blocks
+
+
+def affordable_rows(engine: Engine, count: int) -> int:
+    """Return how many rows of all series one task may hold."""
+    return max(1, engine.task_memory // (COPIES * 8 * count))
+
+
+def is_in_memory(panel: Panel) -> bool:
+    return isinstance(panel.values, ArrayValues) and not dask.is_dask_collection(panel.values.array)
+
+
+def read_task(engine: Engine, panel: Panel, columns: slice, rows: slice) -> Delayed:
+    """Return a task for `panel.read(columns, rows)` that keeps the values out of the graph."""
+    if is_in_memory(panel):
+        if engine.client is None:
+            return task("read", partial(panel.read, columns, rows))
+        return engine.send("read", panel.read(columns, rows))
+    placement, stored = panel.placement(rows), panel.stored_columns(columns)
+    if isinstance(panel.values, ArrayValues):
+        lazy = panel.values.array[stored, placement.stored]
+        return task("read", _place_computed, lazy, placement=placement, sentinels=panel.values.sentinels)
+    return task("read", _read_stored, values=panel.values, columns=stored, placement=placement)
+
+
+def _read_stored(values: Any, columns: Any, placement: Placement) -> Array:
+    return placement.apply(values.read(columns, placement.stored))
+
+
+def _place_computed(array: Array, placement: Placement, sentinels: list[float]) -> Array:
+    return placement.apply(as_floats(array, sentinels))
+
+
+def _cut(strip: Array, series: slice) -> Array:
+    return strip[series].copy()
+
+
+def _even_spans(count: int, width: int) -> list[slice]:
+    return list(spans(count, -(-count // max(1, round(count / width)))))
+
+
+def _row_spans(panel: Panel, height: int) -> list[slice]:
+    """Cut rows where the store's chunks end, which a window of the panel may have shifted."""
+    inner = range(int(panel.places[0]) % height or height, panel.rows, height) if height < panel.rows else ()
+    return [slice(*pair) for pair in pairwise([0, *inner, panel.rows])]

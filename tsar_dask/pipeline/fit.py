@@ -1,0 +1,73 @@
+"""The whole fit: baselines, search, and the chosen kernel again on all rows."""
+
+from typing import Any
+
+import numpy as np
+
+from tsar_dask.core.kernel import Kernel
+from tsar_dask.core.search import Candidate
+from tsar_dask.data.location import StorageOptions
+from tsar_dask.data.notes import warn_of_infinite
+from tsar_dask.data.options import ReadOptions
+from tsar_dask.data.panel import Panel
+from tsar_dask.data.sources import Source, open_panel
+from tsar_dask.errors import TsarError
+from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.settings import Settings
+from tsar_dask.pipeline.baselines import Fitted, fit_baselines
+from tsar_dask.pipeline.blocks import value_blocks
+from tsar_dask.pipeline.engine import Engine, task
+from tsar_dask.pipeline.limits import refuse_too_large
+from tsar_dask.pipeline.pairwise_kernel import tile_width
+from tsar_dask.pipeline.plan import make_plan
+from tsar_dask.pipeline.search import estimate_kernel, search_kernel, untuned
+
+
+def open_for_fit(
+    data: Source, settings: Settings, options: ReadOptions, storage_options: StorageOptions
+) -> tuple[Panel, dict[str, Any]]:
+    """Return the panel, and the reading options that the model keeps for later data."""
+    options = options.model_copy(update={"timezone": options.timezone or settings.timezone})
+    reading = options.model_dump(include={"timezone", "missing"}, exclude_defaults=True)
+    return open_panel(data, options, storage_options), reading
+
+
+def fit(
+    engine: Engine, panel: Panel, settings: Settings, reading: dict[str, Any], warm: Parameters | None = None
+) -> Parameters:
+    """Fit a panel. `warm`, a model of the same series, lends its hyper-parameters, directions and calibration."""
+    plan, fixed = make_plan(panel, settings, *((warm.facts.chosen, warm.tuning.chosen) if warm else ()))
+    refuse_too_large(engine, plan, len(panel.names))
+    values = value_blocks(engine, panel, None if settings.is_auto else tile_width(settings.length))
+    stage = fit_baselines(engine, values, plan, fixed, settings.shown(panel.names), settings.targets(panel.names))
+    try:
+        tuning = warm.tuning if warm else search_kernel(engine, plan, stage.trials) if plan.is_split else untuned(plan)
+    except np.linalg.LinAlgError:
+        raise TsarError("The kernel is singular. Use a larger regularization, or leave it to the search.") from None
+
+    rank, residuals = tuning.chosen["rank"], stage.residuals
+    if rank and settings.is_auto:
+        residuals = residuals.kept_if_small(engine, "residuals")
+    directions = engine.send("directions", warm.kernel.directions) if warm else None
+    estimate = estimate_kernel(engine, plan, residuals, [rank], directions)
+    kernel, *blocks = engine.compute("model", [task("model", _kernel, estimate, chosen=tuning.chosen), *stage.fitted])
+    fitted = Fitted.join(blocks)
+    warn_of_infinite(fitted.infinite)
+    seconds = {name: round(spent, 3) for name, spent in engine.stage_seconds.items()}
+    return Parameters(
+        settings,
+        reading,
+        panel.names,
+        plan.seasons,
+        fitted.facts,
+        fitted.fences,
+        fitted.baselines,
+        kernel,
+        tuning,
+        seconds,
+    )
+
+
+def _kernel(estimate: Any, chosen: Candidate) -> Kernel:
+    kernel = estimate.kernel(chosen)
+    return Kernel(*map(np.ascontiguousarray, (kernel.directions, kernel.factor_lags, kernel.own_lags)))

@@ -1,0 +1,40 @@
+"""Refusing, before any work, a fit that memory cannot hold."""
+
+import psutil
+
+from tsar_dask.errors import TsarError
+from tsar_dask.pipeline.baselines import sample_size
+from tsar_dask.pipeline.engine import Engine
+from tsar_dask.pipeline.plan import Plan
+
+USABLE = 0.7  # Dask pauses a worker at 0.8 of its memory
+
+
+def refuse_too_large(engine: Engine, plan: Plan, count: int) -> None:
+    settings, seasons = plan.settings, plan.seasons
+    rank, length, past = int(max(plan.kernel_ranges["rank"])), settings.length, settings.past
+    columns = 1 + sum(seasons.width(term, highest) for term, highest in seasons.counts.items())
+    worker, here = ("a worker thread", engine.task_memory), ("this machine", psutil.virtual_memory().total)
+    searched = sample_size(plan, count)
+
+    def solver(series: int) -> int:
+        return series * past**2 + 4 * length**2
+
+    factors, fewer = 4 * (rank * length) ** 2, "Lower rank, past or future"
+    needs = [
+        (f"Predicting {count:,} series with past {past:,}", solver(count), here, "Shorten past, or fit fewer series"),
+        (f"Predicting at rank {rank:,}", factors, here, fewer),
+        (f"The baselines of {seasons.rows:,} rows", 3 * seasons.rows * columns, worker, "Fit fewer rows or harmonics"),
+        (f"The kernel at rank {rank:,}", 3 * rank * (seasons.rows + count + length * rank), worker, "Lower rank"),
+    ]
+    if plan.is_split:
+        held_out = 4 * searched * (seasons.rows - plan.split)
+        needs.append((f"The search with past {past:,}", solver(searched) + factors + held_out, worker, fewer))
+    if not settings.is_auto and rank:
+        needs.append((f"The paper's correlations of {count:,} series", 2 * count**2, worker, "Use method='auto'"))
+    for what, numbers, (where, memory), cure in needs:
+        if 8 * numbers > USABLE * memory:
+            raise TsarError(
+                f"{what} would need {8 * numbers / 2**30:,.1f} GiB of memory on {where}, which can spare "
+                f"{USABLE * memory / 2**30:,.1f} GiB. {cure}, or provide more memory."
+            )
