@@ -1,0 +1,56 @@
+"""The command line: parsing and printing only."""
+
+import os
+import signal
+import sys
+
+import click
+
+from tsar_dask.cli import data, fitting, models, registries
+from tsar_dask.cli.console import show_progress_and_warnings
+from tsar_dask.errors import TsarError
+from tsar_dask.version import __version__
+
+INTERRUPTED = 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="tsar-dask")
+@click.option("--quiet", "-q", is_flag=True, help="Show no progress on stderr.")
+@click.pass_context
+def program(context: click.Context, quiet: bool) -> None:
+    """Forecast and fill in very wide time series with gaps."""
+    context.with_resource(show_progress_and_warnings(quiet))
+
+
+for command in (
+    *(data.ingest, data.correlate, fitting.fit, fitting.backtest),
+    *(models.predict, models.explain, models.inspect, models.impute, models.report),
+    *(registries.retrain, registries.versions, registries.rollback),
+):
+    program.add_command(command)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run a command and return its exit code. What a user can mend is shown without a traceback."""
+    # Schedulers stop a job with SIGTERM, which deserves the same clean-up as Ctrl-C.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return program.main(arguments, prog_name="tsar-dask", standalone_mode=False) or 0
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except click.Abort:
+        click.echo("Interrupted.", err=True)
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (TsarError, OSError) as error:
+        click.echo(f"Error: {error}", err=True)
+        return 1
+    except MemoryError as error:
+        click.echo(f"Error: Out of memory. {error}. Use fewer series or rows, or a larger machine.", err=True)
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, previous)

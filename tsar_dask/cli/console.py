@@ -1,0 +1,86 @@
+"""Progress and warnings on stderr, and results on stdout or in a file."""
+
+import logging
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SECONDS_BETWEEN_LINES = 5.0
+
+
+class ProgressHandler(logging.Handler):
+    """Redraws one line on a terminal. In a log it prints when a stage begins, and now and then within one."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.stage, self.shown_at, self.line_is_open = "", 0.0, False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        stage, now = getattr(record, "stage", ""), time.monotonic()
+        if stage and sys.stderr.isatty():
+            click.echo(f"\r\x1b[K{record.getMessage()}", nl=False, err=True, color=True)
+            self.line_is_open = True
+        elif not stage or stage != self.stage or now - self.shown_at > SECONDS_BETWEEN_LINES:
+            self.clear_line()
+            click.echo(record.getMessage(), err=True)
+            self.stage, self.shown_at = stage, now
+
+    def clear_line(self) -> None:
+        if self.line_is_open:
+            click.echo("\r\x1b[K", nl=False, err=True, color=True)
+        self.line_is_open = False
+
+
+_handler = ProgressHandler()
+
+
+@contextmanager
+def show_progress_and_warnings(quiet: bool) -> Iterator[None]:
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        _handler.clear_line()
+        click.echo(f"Warning: {message}", err=True)
+
+    logger = logging.getLogger("tsar_dask")
+    level = logger.level
+    logger.addHandler(_handler)
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning
+            yield
+    finally:
+        _handler.clear_line()
+        logger.removeHandler(_handler)
+        logger.setLevel(level)
+
+
+def say(text: object) -> None:
+    _handler.clear_line()
+    click.echo(text)
+
+
+def deliver(table: "pd.DataFrame", output: str | None, storage_options: dict[str, Any]) -> None:
+    """Write a table to the file that the user named, or else as CSV to stdout."""
+    from tsar_dask.data.location import Location
+    from tsar_dask.data.output import csv_text, write_table
+
+    if output in (None, "-"):
+        say(csv_text(table).removesuffix("\n"))
+    else:
+        write_table(table, Location.of(output or "", storage_options))
+
+
+def say_outline(outline: dict[str, Any], missing_label: str = "Missing") -> None:
+    from tsar_dask.model.summary import aligned
+
+    lines = {"Rows": f"{outline['rows']:,}", "Series": f"{outline['series']:,}", "Step": outline["step"]}
+    lines |= {"Zone": outline["zone"] or "none", "Span": f"{outline['start']} to {outline['end']}"}
+    say("\n".join([aligned(lines | {missing_label: f"{outline['missing']:.2%}"}), *outline.get("notes", [])]))

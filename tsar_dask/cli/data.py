@@ -1,0 +1,46 @@
+"""Commands that write stores from data alone."""
+
+from typing import Any
+
+import click
+
+import tsar_dask
+from tsar_dask.cli import flags
+from tsar_dask.cli.console import say, say_outline
+
+
+@click.command()
+@flags.sources
+@click.argument("store")
+@click.option("--append", is_flag=True, help="Add later rows, new series and late values to the store.")
+@click.option("--overwrite", is_flag=True, help="Let --append change stored values.")
+@flags.reading()
+@flags.storage
+def ingest(source: tuple[str, ...], store: str, **options: Any) -> None:
+    """Turn CSV, Parquet, Excel or NetCDF files into a Zarr store."""
+    say_outline(tsar_dask.ingest(source, store, **options), "Missing in new data" if options["append"] else "Missing")
+
+
+@click.command()
+@flags.sources
+@click.option("--output", "-o", required=True, metavar="STORE")
+@click.option("--max-lag", required=True, type=int, help="In steps, to either side.")
+@click.option("--series", multiple=True, metavar="NAME", help="Only these series.")
+@click.option("--baseline", multiple=True, metavar="TERM=N,…", help="Fix baseline terms, such as trend=0,daily=3.")
+@flags.cluster
+@flags.reading()
+@flags.storage
+def correlate(
+    source: tuple[str, ...],
+    output: str,
+    series: tuple[str, ...],
+    baseline: tuple[str, ...],
+    open_client: Any,
+    **options: Any,
+) -> None:
+    """Write the lag correlations of all pairs of series to a Zarr store."""
+    with open_client() as client:
+        tsar_dask.correlate(
+            source, output, series=series or None, baseline=flags.terms(baseline), client=client, **options
+        )
+    say("Wrote correlation(lag, series, other).")

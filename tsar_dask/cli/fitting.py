@@ -1,0 +1,68 @@
+"""Commands that fit models."""
+
+from typing import Any
+
+import click
+
+import tsar_dask
+from tsar_dask.cli import flags
+from tsar_dask.cli.console import deliver, say
+
+
+def _check_early(settings: dict[str, Any]) -> None:
+    """Refuse bad settings before a cluster is started for them."""
+    from tsar_dask.model.settings import Settings
+
+    for name in ("past", "future"):
+        if name not in settings:
+            raise click.UsageError(f"Missing option '--{name}'.")
+    Settings.parse(settings)
+
+
+@click.command()
+@flags.sources
+@click.option("--output", "-o", required=True, metavar="MODEL", help="Where to save the model.")
+@flags.settings
+@flags.cluster
+@flags.reading("--source-timezone")
+@flags.storage
+def fit(source: tuple[str, ...], output: str, settings: dict[str, Any], open_client: Any, **options: Any) -> None:
+    """Fit a model to a store or to table files, and save it."""
+    from tsar_dask.data.location import Location
+    from tsar_dask.model.format import refuse_to_overwrite
+
+    _check_early(settings)
+    refuse_to_overwrite(Location.of(output, options["storage_options"]))
+    with open_client() as client:
+        model = tsar_dask.tsar(source, client=client, **settings, **options)
+    model.save(output, options["storage_options"])
+    say(model)
+
+
+@click.command()
+@flags.sources
+@click.option("--model", metavar="MODEL", help="Test this model, instead of fitting one.")
+@click.option("--origins", type=int, default=50, show_default=True, help="How many times to forecast from.")
+@click.option("--start", metavar="TIME", help="The first origin.  [default: four fifths into the data]")
+@click.option("--refit-every", type=int, metavar="ORIGINS", help="Fit again after this many origins.")
+@click.option("--season", type=int, metavar="ROWS", help="How far seasonal naive looks back.")
+@flags.levels
+@flags.table_output
+@flags.settings
+@flags.cluster
+@flags.reading("--source-timezone")
+@flags.storage
+def backtest(
+    source: tuple[str, ...],
+    levels: tuple[float, ...],
+    output: str | None,
+    settings: dict[str, Any],
+    open_client: Any,
+    **options: Any,
+) -> None:
+    """Tabulate errors and coverage over rolling origins, by series and horizon."""
+    if options["model"] is None:
+        _check_early(settings)
+    with open_client() as client:
+        table = tsar_dask.backtest(source, level=levels or (80, 95), client=client, **settings, **options)
+    deliver(table, output, options["storage_options"])

@@ -1,0 +1,176 @@
+"""Groups of flags that several commands share. Each group reaches its command as one argument."""
+
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import wraps
+from typing import Any
+
+import click
+from click import option
+
+Command = Callable[..., Any]
+RULES = ["first", "last", "mean", "sum", "min", "max"]
+
+
+def group(
+    name: str, build: Callable[[dict[str, Any]], Any], *flags: Callable[[Command], Command]
+) -> Callable[[Command], Command]:
+    """Add flags to a command, and pass it `build` of those that were given, under `name`."""
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def gathering(**values: Any) -> Any:
+            given = {key: value for key in keys if (value := values.pop(key)) not in (None, ())}
+            return command(**values, **{name: build(given)})
+
+        earlier = len(getattr(command, "__click_params__", []))
+        for flag in reversed(flags):
+            flag(gathering)
+        keys = [parameter.name for parameter in gathering.__click_params__[earlier:]]  # type: ignore[attr-defined]
+        return gathering
+
+    return decorate
+
+
+def pairs(texts: tuple[str, ...], convert: Callable[[str], Any] = str) -> dict[str, Any]:
+    """Read NAME=VALUE flags. The name may hold an equals sign itself."""
+    result = {}
+    for text in texts:
+        name, equals, value = text.rpartition("=")
+        try:
+            result[name] = convert(value if equals else "")
+        except ValueError:
+            equals = ""
+        if not equals:
+            raise click.UsageError(f"{text!r} cannot be read. Write it as NAME=VALUE, such as daily=3.")
+    return result
+
+
+def terms(texts: tuple[str, ...]) -> dict[str, float]:
+    return pairs(tuple(part.strip() for text in texts for part in text.split(",")), float)
+
+
+def _reading(given: dict[str, Any]) -> dict[str, Any]:
+    if zone := given.pop("source_timezone", None):
+        given["timezone"] = zone
+    return given
+
+
+def _storage(given: dict[str, Any]) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    for text in given.get("storage_option", ()):
+        key, equals, options[key] = text.partition("=")
+        if not equals:
+            raise click.UsageError("A storage option cannot be read. Write it as KEY=VALUE.")
+        if options[key] in ("true", "false") or options[key].startswith("{"):
+            with suppress(ValueError):
+                options[key] = json.loads(options[key])
+    return options
+
+
+def _cluster(given: dict[str, Any]) -> Callable[[], Any]:
+    @contextmanager
+    def open_client() -> Iterator[Any]:
+        from tsar_dask.pipeline.cluster import Tls, connected
+
+        files = {key.removeprefix("tls_"): path for key, path in given.items() if key.startswith("tls_")}
+        with connected(given.get("scheduler"), given.get("workers"), Tls.parse(files) if files else None) as client:
+            yield client
+
+    return open_client
+
+
+def _settings(given: dict[str, Any]) -> dict[str, Any]:
+    readers: dict[str, Callable[[Any], Any]] = {
+        "baseline": terms,
+        "kernel": terms,
+        "periods": pairs,
+        "late": lambda texts: pairs(texts, int),
+        "ahead": lambda texts: pairs(texts, int),
+        "series_baselines": lambda entries: {name: terms((text,)) for name, text in entries},
+        "holidays": lambda texts: (
+            texts[0] if len(texts) == 1 and texts[0][:1].isalpha() else ",".join(texts).split(",")
+        ),
+        "lower": _bound,
+        "upper": _bound,
+    }
+    return {key: readers[key](value) if key in readers else value for key, value in given.items()}
+
+
+def _bound(texts: tuple[str, ...]) -> float | dict[str, float]:
+    with suppress(ValueError):
+        if len(texts) == 1:
+            return float(texts[0])
+    return pairs(texts, float)
+
+
+def reading(zone_flag: str = "--timezone") -> Callable[[Command], Command]:
+    return group(
+        "read",
+        _reading,
+        option("--time-column", multiple=True, metavar="NAME", help="The times; twice for a date and a time of day."),
+        option("--series-column", metavar="NAME", help="The column of a long table that names the series."),
+        option("--value-column", metavar="NAME", help="The column, or variable, that holds the values."),
+        option(zone_flag, "source_timezone", metavar="ZONE", help="The zone of times that have none."),
+        option("--time-format", metavar="FORMAT", help="The times' spelling, in strftime's codes."),
+        option("--date-order", type=click.Choice(["day-first", "month-first"])),
+        option("--step", metavar="STEP", help="Such as 15min, 1h, 1D, B or MS."),
+        option("--resample", type=click.Choice([*RULES, "nearest"]), help="Merge the readings within each step."),
+        option("--duplicates", type=click.Choice(RULES), help="Merge repeated times whose values conflict."),
+        option("--missing", multiple=True, metavar="TEXT", help="A further mark for a gap, such as -999."),
+        option("--decimal", type=click.Choice([".", ","])),
+        option("--delimiter", metavar="CHARACTER"),
+        option("--encoding", metavar="NAME"),
+        option("--sheet", metavar="NAME"),
+        option("--unwritten", type=click.Choice(["gap", "zero"]), help="What a store's absent chunks mean."),
+    )
+
+
+storage = group(
+    "storage_options",
+    _storage,
+    option("--storage-option", multiple=True, metavar="KEY=VALUE", help="Passed to fsspec for URLs."),
+)
+
+cluster = group(
+    "open_client",
+    _cluster,
+    option("--scheduler", metavar="ADDRESS", help="Submit to a running Dask cluster."),
+    option("--workers", type=click.IntRange(min=1), help="Start a local cluster with this many workers."),
+    option("--tls-ca-file", metavar="FILE", help="For a tls:// scheduler: the authority's certificate."),
+    option("--tls-cert", metavar="FILE", help="This client's certificate."),
+    option("--tls-key", metavar="FILE", help="This client's key."),
+)
+
+settings = group(
+    "settings",
+    _settings,
+    option("--past", type=int, help="Rows that a forecast sees."),
+    option("--future", type=int, help="Rows that it forecasts."),
+    option("--method", type=click.Choice(["auto", "paper"]), help="[default: auto]"),
+    option("--rank", type=int, help="Shared directions. Searched if left out."),
+    option("--regularization", type=float, help="The ridge on the kernel. Searched if left out."),
+    option("--baseline", multiple=True, metavar="TERM=N,…", help="Fix baseline terms, such as trend=0,daily=3."),
+    option("--series-baseline", "series_baselines", multiple=True, nargs=2, metavar="SERIES TERM=N,…"),
+    option("--kernel", multiple=True, metavar="NAME=X,…", help="Fix level, pooling or shrinkage."),
+    option("--train-fraction", type=float, help="The share of rows that searches fit on.  [default: 2/3]"),
+    option("--search-width", type=int, help="How far the greedy search looks.  [default: 1]"),
+    option("--search-origins", type=int, help="Held-out origins that score a kernel."),
+    option("--screen/--no-screen", default=None, help="Treat wild readings as gaps.  [default: for auto]"),
+    option("--timezone", metavar="ZONE", help="The zone whose clock the seasons follow, and of times that have none."),
+    option("--holidays", multiple=True, metavar="CODE|DATE,…", help="A country such as US or DE-BY, or dates."),
+    option("--period", "periods", multiple=True, metavar="NAME=LENGTH", help="A further season, such as tide=12.42h."),
+    option("--calendar-cells", type=click.Choice(["month", "week"]), help="Use the non-parametric baseline."),
+    option("--late", multiple=True, metavar="SERIES=STEPS", help="Values arrive this late."),
+    option("--ahead", multiple=True, metavar="SERIES=STEPS", help="Values are known this far ahead."),
+    option("--predictor", "predictors", multiple=True, metavar="SERIES", help="Use, but do not forecast."),
+    option("--lower", multiple=True, metavar="[SERIES=]X", help="A lower bound, for all series or for one."),
+    option("--upper", multiple=True, metavar="[SERIES=]X", help="An upper bound."),
+)
+
+table_output = option("--output", "-o", metavar="FILE", help="A .csv, .tsv, .parquet or .xlsx file, instead of stdout.")
+levels = option("--level", "levels", multiple=True, type=float, help="An interval's coverage, in percent.")
+at = option("--at", metavar="TIME", help="The last time before the forecast.  [default: the last row]")
+hide_future = option("--hide-future", is_flag=True, help="Ignore what was not yet known at that time.")
+sources = click.argument("source", nargs=-1, required=True)

@@ -1,0 +1,1 @@
+"""Whole jobs around a model: ingest, backtests, imputation, the registry, retraining and the report."""

@@ -1,0 +1,112 @@
+"""What a feed and a candidate must pass before a new version becomes current."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.data.panel import Panel, match
+from tsar_dask.errors import TsarError
+from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.parameters import Parameters
+from tsar_dask.operations.backtest import spread_origins
+from tsar_dask.operations.job import Gate
+from tsar_dask.pipeline.engine import Engine
+from tsar_dask.pipeline.evaluation import Tally, evaluate, usual_season
+
+ORIGINS = 24
+FROZEN_SHARE = 0.9
+
+
+class Refusal(NamedTuple):
+    status: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    tally: Tally  # of the candidate
+    errors: dict[str, float | None]  # scaled MSE on the gate's rows, by forecaster
+    refusal: Refusal | None
+
+
+def gate_rows(gate: Gate, rows: int, future: int) -> int:
+    """Count the latest rows, which are kept from the candidate so that they can judge it."""
+    return gate.rows or max(future, min(7 * future, rows // 10))
+
+
+def check_feed(
+    panel: Panel, end: int, new_rows: int, gate: Gate, current: Parameters | None, future: int
+) -> Refusal | None:
+    """Look at the rows before `end`: at those of the gate, and at the `new_rows` since the last version."""
+    recent = panel.read(rows=slice(max(end - gate_rows(gate, end, future), 0), end))
+    observed = np.isfinite(recent)
+    usual = current.facts.observed.mean() / current.seasons.rows if current else 0.0
+    share = min(observed.mean(), observed[:, -new_rows:].mean() if new_rows > 0 else 1.0)
+    if share == 0 or share < gate.min_observed * usual:
+        return Refusal("empty", f"The feed is mostly empty: only {share:.0%} of its latest cells hold a value.")
+    last = panel.grid.time(end - 1 - int(np.flip(observed.any(axis=0)).argmax()))
+    if gate.max_age and pd.Timestamp.now(last.tz) - last > pd.Timedelta(gate.max_age):
+        return Refusal("stale", f"The feed is stale: its last value is from {last}, more than {gate.max_age} ago.")
+    if current:
+        columns = match(current.names, panel.names)
+        lively = recent[columns[(columns >= 0) & (current.facts.spread > 0)]]
+        lively = lively[np.isfinite(lively).sum(axis=1) >= 12]
+        if len(lively) and np.mean(np.nanmin(lively, axis=1) == np.nanmax(lively, axis=1)) >= FROZEN_SHARE:
+            return Refusal("stale", "The feed is stale: nearly all series repeat one value in their latest rows.")
+    return None
+
+
+def judge(
+    engine: Engine,
+    panel: Panel,
+    end: int,
+    candidate: Parameters,
+    current: Parameters | None,
+    gate: Gate,
+    levels: list[float],
+) -> Verdict:
+    """Score both models on the rows before `end` that neither was fitted on."""
+    new, old = Inputs.lined_up(candidate, panel), _lined_up(current, panel)
+    first = max(new.first_unseen_origin(candidate), old.first_unseen_origin(current) if current and old else 0)
+    comparable = first < end - 1
+    first = first if comparable else new.first_unseen_origin(candidate)
+    origins, season = spread_origins(first, end, candidate.settings.future, ORIGINS), usual_season(panel.grid)
+    tally = evaluate(engine, candidate, new, origins, levels, season)
+    errors = {
+        name: None if np.isnan(error) else error for name, error in tally.scaled_mse(candidate.facts.spread).items()
+    }
+    refusal = None
+    if not np.isfinite(tally.squared).all():
+        refusal = Refusal("kept", "The candidate's forecasts are not finite.")
+    elif not comparable:
+        refusal = Refusal("kept", "There are no rows yet that the current model was not fitted on, to compare them by.")
+    elif current and old:
+        theirs = evaluate(engine, current, old, origins, [], season)
+        ratio = _error_ratio(tally, theirs, match(current.names, candidate.names), current.facts.spread)
+        errors["ratio_to_current"] = ratio if np.isfinite(ratio) else None
+        if ratio > 1 + gate.tolerance:
+            reason = f"The candidate has {ratio:.3g} times the current error; the tolerance is {gate.tolerance:.0%}."
+            refusal = Refusal("kept", reason)
+    return Verdict(tally, errors, refusal)
+
+
+def _lined_up(current: Parameters | None, panel: Panel) -> Inputs | None:
+    try:
+        return Inputs.lined_up(current, panel) if current else None
+    except TsarError as error:
+        raise TsarError(f"The source no longer fits the registry's model. {error} Or start a new registry.") from None
+
+
+def _error_ratio(ours: Tally, theirs: Tally, series: Array, spread: Array) -> float:
+    """Compare on the series and horizons that both forecast, in the same units."""
+    shared = np.flatnonzero((series >= 0) & (spread > 0))
+    steps = slice(0, min(ours.count.shape[1], theirs.count.shape[1]))
+    weights = (ours.count[series[shared], steps] == theirs.count[shared, steps]) / spread[shared, None] ** 2
+    new = np.sum(weights * ours.squared[0, series[shared], steps])
+    old = np.sum(weights * theirs.squared[0, shared, steps])
+    # Errors that are mere rounding count as equal.
+    floor = 1e-12 * max(theirs.count.sum(), 1)
+    return float((new + floor) / (old + floor))

@@ -1,0 +1,99 @@
+"""The job file that describes a retraining."""
+
+import os
+import tomllib
+from typing import Any
+
+import pandas as pd
+from pydantic import Field, field_validator
+
+from tsar_dask.data.location import Location, PathLike
+from tsar_dask.data.options import Options, ReadOptions
+from tsar_dask.errors import TsarError
+from tsar_dask.model.predictor import checked_levels
+from tsar_dask.model.settings import Amount, Positive, Settings, Share
+from tsar_dask.pipeline.cluster import Tls
+
+
+def _checked_duration(value: Any) -> Any:
+    try:
+        valid = not isinstance(value, str) or (not value.isdigit() and pd.Timedelta(value) > pd.Timedelta(0))
+    except ValueError:
+        valid = False
+    if not valid:
+        raise TsarError(f"{value!r} is not a length of time. Write it like 36h or 365D.")
+    return value
+
+
+class Cluster(Options):
+    scheduler: str | None = None
+    workers: Positive | None = None
+    tls: Tls | None = None
+
+
+class Gate(Options):
+    tolerance: Amount = 0.05
+    rows: Positive | None = None
+    min_observed: Share = 0.5
+    max_age: str | None = None
+
+    _is_duration = field_validator("max_age")(_checked_duration)
+
+
+class Job(Options):
+    source: str | list[str]
+    registry: str
+    model: Settings
+    window: Positive | str | None = None
+    keep: Positive = 10
+    full_search_every: Positive = 7
+    forecasts: str | None = None
+    levels: list[float] = Field(default=[80.0, 95.0])
+    report: bool = False
+    gate: Gate = Gate()
+    cluster: Cluster = Cluster()
+    read: ReadOptions = ReadOptions()
+    storage_options: dict[str, Any] = Field(default={}, repr=False)
+
+    _is_duration = field_validator("window")(_checked_duration)
+    _are_levels = field_validator("levels")(checked_levels)
+
+
+def read_job(path: PathLike) -> Job:
+    """Read and check a job file. Its relative paths start from its own folder."""
+    location = Location.of(path)
+    if (content := location.read()) is None:
+        raise TsarError(f"There is no job file at {location}. Check the path.")
+    try:
+        document = tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise TsarError(f"{location} is not valid TOML in UTF-8: {error}. Correct it.") from None
+    _lift_arguments(document)
+    try:
+        job = Job.parse(document)
+    except TsarError as error:
+        raise TsarError(f"{location}: {error}") from None
+
+    def anchored(place: Any) -> Any:
+        if isinstance(place, list):
+            return [anchored(each) for each in place]
+        if not place or "://" in place:
+            return place
+        return os.path.join(os.path.dirname(location.url), os.path.expanduser(place))
+
+    tls = job.cluster.tls and Tls(**{name: anchored(file) for name, file in job.cluster.tls})
+    places = {name: anchored(getattr(job, name)) for name in ("source", "registry", "forecasts")}
+    return job.model_copy(update=places | {"cluster": job.cluster.model_copy(update={"tls": tls})})
+
+
+def _lift_arguments(document: dict[str, Any]) -> None:
+    """Let [model] hold all of tsar()'s arguments, also those that the whole job shares."""
+    model = document.get("model")
+    if not isinstance(model, dict):
+        return
+    if "client" in model:
+        model["cluster"] = {"scheduler": model.pop("client")}
+    for name in {"read", "storage_options", "cluster"} & set(model):
+        if name in document:
+            raise TsarError(f"The job sets {name} both in [model] and outside it. Keep one.")
+        document[name] = model.pop(name)

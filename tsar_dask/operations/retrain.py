@@ -1,0 +1,159 @@
+"""One run of a retraining job: read, fit, judge, publish."""
+
+import json
+import logging
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+import pandas as pd
+
+from tsar_dask.data.location import Location, PathLike
+from tsar_dask.data.output import write_table
+from tsar_dask.data.panel import Panel, as_text
+from tsar_dask.errors import TsarError
+from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.model import Model
+from tsar_dask.model.parameters import Parameters
+from tsar_dask.operations.backtest import error_table
+from tsar_dask.operations.gate import Refusal, Verdict, check_feed, gate_rows, judge
+from tsar_dask.operations.job import Job, read_job
+from tsar_dask.operations.registry import Record, Registry, State
+from tsar_dask.pipeline.cluster import connected
+from tsar_dask.pipeline.engine import Engine, run
+from tsar_dask.pipeline.fit import fit, open_for_fit
+from tsar_dask.version import __version__
+
+logger = logging.getLogger("tsar_dask")
+
+
+def retrain(job: PathLike, *, client: Any = None) -> dict[str, Any]:
+    """Run a job file, and return a summary whose "status" is published, kept, no_new_data, stale or empty.
+
+    `client` takes the place of the job's cluster.
+    """
+    started, parsed = time.perf_counter(), read_job(job)
+    if parsed.report:
+        import tsar_dask.operations.plot  # noqa: F401  a missing extra should stop the run before its work
+    registry = Registry(Location.of(parsed.registry, parsed.storage_options))
+    registry.refuse_foreign()
+    panel, reading = open_for_fit(parsed.source, parsed.model, parsed.read, parsed.storage_options)
+    parsed.model.check_against(panel.names)
+    end = Inputs.of(panel).origin(None, parsed.model.shown(panel.names), parsed.model.past) + 1
+    summary = _Run(parsed, registry, panel, reading, end, client).until_settled()
+
+    current = registry.state().current
+    writes = parsed.forecasts and current and summary["status"] not in ("stale", "empty")
+    if writes and parsed.forecasts:
+        model = Model(registry.load())
+        write_table(model.forecast(panel, parsed.levels), Location.of(parsed.forecasts, parsed.storage_options))
+    summary |= {"current": current, "forecasts": str(Location.of(parsed.forecasts or "")) if writes else None}
+    return summary | {"seconds": round(time.perf_counter() - started, 3)}
+
+
+@dataclass(frozen=True)
+class _Run:
+    job: Job
+    registry: Registry
+    panel: Panel
+    reading: dict[str, Any]
+    end: int  # rows from here on hold only values that are known ahead
+    client: Any
+
+    def until_settled(self) -> dict[str, Any]:
+        """If another run publishes first, start over against its version."""
+        while (summary := self._attempt(self.registry.state())) is None:
+            logger.info("The registry changed during this run; comparing with its new version")
+        return {"version": None, "search": None, "errors": None} | summary
+
+    def _attempt(self, state: State) -> dict[str, Any] | None:
+        current = self.registry.load(state.current) if state.current else None
+        if refusal := self._reason_not_to_fit(state, current):
+            return refusal._asdict()
+        cluster = self.job.cluster
+        place = (self.client, None, None) if self.client else (cluster.scheduler, cluster.workers, cluster.tls)
+        with connected(*place) as client:
+            candidate, verdict, warm_runs = run(client, lambda engine: self._best_candidate(engine, state, current))
+        outcome = {"search": "warm" if warm_runs else "full", "errors": verdict.errors}
+        if verdict.refusal:
+            return outcome | verdict.refusal._asdict()
+
+        record = self.registry.upload(candidate, self._report(candidate, verdict))
+        record |= self._record(candidate, verdict, warm_runs)
+        if (version := self.registry.publish(record, state, self.job.keep)) is None:
+            self.registry.discard(record["folder"])
+            return None
+        with suppress(TsarError):  # the version is out, and the next run sweeps again
+            self.registry.sweep(state)
+        return outcome | {"status": "published", "reason": f"Published version {version}.", "version": version}
+
+    def _reason_not_to_fit(self, state: State, current: Parameters | None) -> Refusal | None:
+        # The newest version counts, so that a rollback holds until there is new data.
+        newest = state.versions[-1] if state.versions else None
+        new_rows = self.end
+        if newest and current:
+            Inputs.lined_up(current, self.panel)
+            new_rows = self.end - 1 - int(self.panel.grid.floor(pd.DatetimeIndex([newest["data_end"]]))[0])
+        refusal = check_feed(self.panel, self.end, new_rows, self.job.gate, current, self.job.model.future)
+        if refusal or not newest or new_rows > 0:
+            return refusal
+        if new_rows == 0 and any(newest[key] != value for key, value in self._inputs().items()):
+            return None
+        return Refusal("no_new_data", f"There is no new data since version {newest['version']}.")
+
+    def _best_candidate(
+        self, engine: Engine, state: State, current: Parameters | None
+    ) -> tuple[Parameters, Verdict, int]:
+        """Try a warm start if one is due, and a full search if it is not or fails the gate."""
+        job, stop = self.job, self.end - gate_rows(self.job.gate, self.end, self.job.model.future)
+        training = self.panel.between(min(self._first_row(stop), max(stop, 0)), max(stop, 0))
+
+        def judged(warm: Parameters | None) -> tuple[Parameters, Verdict]:
+            engine.stage_seconds.clear()
+            candidate = fit(engine, training, job.model, self.reading, warm)
+            return candidate, judge(engine, self.panel, self.end, candidate, current, job.gate, job.levels)
+
+        warm_runs = 1 + (state.record(state.current) or {}).get("warm_runs", 0)
+        same = current and current.settings == job.model and as_text(current.names).equals(as_text(self.panel.names))
+        if same and warm_runs < job.full_search_every:
+            candidate, verdict = judged(current)
+            if not verdict.refusal:
+                return candidate, verdict, warm_runs
+            logger.info("The warm start did not pass the gate; searching in full")
+        return *judged(None), 0
+
+    def _first_row(self, stop: int) -> int:
+        window = self.job.window or stop
+        if isinstance(window, str):
+            window = round(pd.Timedelta(window) / pd.Timedelta(days=self.panel.grid.step_days))
+        return max(stop - window, 0)
+
+    def _inputs(self) -> dict[str, Any]:
+        """What calls for a new version when it changes, even without new rows."""
+        settings = json.loads(self.job.model.model_dump_json(exclude_none=True), parse_constant=str)
+        return {"series": len(self.panel.names), "settings": settings, "window": self.job.window}
+
+    def _record(self, candidate: Parameters, verdict: Verdict, warm_runs: int) -> Record:
+        grid = candidate.seasons.grid
+        return {
+            "created": datetime.now(UTC).isoformat(timespec="seconds"),
+            "package_version": __version__,
+            "fitted_start": grid.time(0).isoformat(),
+            "fitted_end": grid.time(candidate.seasons.rows - 1).isoformat(),
+            "data_end": self.panel.grid.time(self.end - 1).isoformat(),
+            **self._inputs(),
+            "hyperparameters": candidate.tuning.chosen,
+            "warm_runs": warm_runs,
+            "search_error": candidate.tuning.held_out_error,
+            "errors": verdict.errors,
+            "stage_seconds": candidate.stage_seconds,
+        }
+
+    def _report(self, candidate: Parameters, verdict: Verdict) -> str | None:
+        if not self.job.report:
+            return None
+        from tsar_dask.operations.report import UNSEEN_ROWS, page
+
+        return page(Model(candidate), self.panel, error_table(verdict.tally, candidate, self.job.levels), UNSEEN_ROWS)
