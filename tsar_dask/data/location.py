@@ -60,12 +60,14 @@ class Location:
         return self._opened()[1]
 
     def zarr_store(self, read_only: bool = True) -> Any:
-        from zarr.storage import FsspecStore, LocalStore
+        from zarr.storage import LocalStore
+
+        from tsar_dask.data.remote import RemoteStore
 
         if self.is_local:
             return LocalStore(self.url, read_only=read_only)
         self._opened()
-        return FsspecStore.from_url(self.url, self._fs_options(), read_only, allowed_exceptions=(FileNotFoundError,))
+        return RemoteStore.from_url(self.url, self._fs_options(), read_only, allowed_exceptions=())
 
     def read(self) -> bytes | None:
         """Return the file's bytes, or None if there is no such file."""
@@ -73,7 +75,7 @@ class Location:
             try:
                 return self.fs.cat_file(self.path)
             except (FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
-                if _is_missing_bucket(error):
+                if is_missing_bucket(error):
                     raise
                 return None
 
@@ -108,7 +110,7 @@ class Location:
             try:
                 paths = self.fs.ls(self.path, detail=False)
             except (FileNotFoundError, NotADirectoryError) as error:
-                if _is_missing_bucket(error):
+                if is_missing_bucket(error):
                     raise
                 return []
         inside = (path.rstrip("/") for path in paths if path.rstrip("/") != self.path)
@@ -139,7 +141,7 @@ class Location:
             library = type(error).__module__.split(".")[0]
             if not isinstance(error, OSError) and library not in ("botocore", "aiohttp", "gcsfs", "google", "azure"):
                 raise
-            if _is_missing_bucket(error):
+            if is_missing_bucket(error):
                 cure = "The bucket does not exist. Check its name and the endpoint, or create it."
             elif isinstance(error, PermissionError) or "credential" in str(error).lower():
                 cure = "Access was refused. Check the permissions, and the credentials here and on every worker."
@@ -158,8 +160,13 @@ class Location:
         return text.replace(self.url, str(self)).rstrip(".")
 
     def _fs_options(self) -> dict[str, Any]:
+        if self.is_local:
+            return {}
         # Other processes write here too, so a remembered listing would mislead.
-        return {} if self.is_local else {"use_listings_cache": False, **self.storage_options}
+        defaults: dict[str, Any] = {"use_listings_cache": False}
+        if EXTRAS.get(split_protocol(self.url)[0]) == "s3":
+            defaults["max_concurrency"] = 1  # or s3fs asks for each object's size before it fetches it
+        return defaults | dict(self.storage_options)
 
     def _opened(self) -> tuple[Any, str]:
         protocol = split_protocol(self.url)[0]
@@ -187,5 +194,5 @@ class Location:
             partial.unlink(missing_ok=True)
 
 
-def _is_missing_bucket(error: Exception) -> bool:
+def is_missing_bucket(error: Exception) -> bool:
     return bool(re.search(r"(bucket|container) does not exist|NoSuchBucket", str(error), re.IGNORECASE))

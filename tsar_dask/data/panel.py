@@ -98,7 +98,10 @@ class Panel:
         return Placement(stored, None if np.array_equal(places, np.arange(count)) else places, count)
 
     def stored_columns(self, columns: Columns) -> Columns:
-        return columns if self.columns is None else self.columns[columns]
+        if self.columns is not None:
+            return self.columns[columns]
+        # A store may have gained series since it was opened.
+        return slice(*columns.indices(len(self.names))) if isinstance(columns, slice) else columns
 
     def between(self, start: int, stop: int) -> "Panel":
         return replace(self, grid=self.grid.from_row(start), rows=stop - start, places=self.places - start)

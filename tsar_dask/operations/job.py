@@ -2,17 +2,17 @@
 
 import os
 import tomllib
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from tsar_dask.data.location import Location, PathLike
 from tsar_dask.data.options import Options, ReadOptions
 from tsar_dask.errors import TsarError
 from tsar_dask.model.predictor import checked_levels
 from tsar_dask.model.settings import Amount, Positive, Settings, Share
-from tsar_dask.pipeline.cluster import Tls
+from tsar_dask.pipeline.cluster import Tls, refuse_contradictions
 
 
 def _checked_duration(value: Any) -> Any:
@@ -29,6 +29,11 @@ class Cluster(Options):
     scheduler: str | None = None
     workers: Positive | None = None
     tls: Tls | None = None
+
+    @model_validator(mode="after")
+    def _is_one_cluster(self) -> Self:
+        refuse_contradictions(self.scheduler, self.workers, self.tls)
+        return self
 
 
 class Gate(Options):

@@ -1,6 +1,7 @@
 """Finding, starting and checking the Dask cluster that some work runs on."""
 
 import logging
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,13 +28,17 @@ class Tls(Options):
     key: str | None = None  # unless it is in the certificate's file
 
 
-@contextmanager
-def connected(client: Any = None, workers: int | None = None, tls: Tls | None = None) -> Iterator[Any]:
-    """Yield a client for an address or a new local cluster, else the given or active client, else None."""
+def refuse_contradictions(client: Any, workers: int | None, tls: Tls | None) -> None:
     if client is not None and workers is not None:
         raise TsarError("A scheduler and a number of workers contradict each other. Give one of the two.")
     if tls and not isinstance(client, str):
         raise TsarError("TLS files are for a running cluster. Name its scheduler too, as tls://HOST:PORT.")
+
+
+@contextmanager
+def connected(client: Any = None, workers: int | None = None, tls: Tls | None = None) -> Iterator[Any]:
+    """Yield a client for an address or a new local cluster, else the given or active client, else None."""
+    refuse_contradictions(client, workers, tls)
     if workers is not None:
         with _local_cluster(workers) as started:
             yield started
@@ -108,8 +113,6 @@ def _local_cluster(workers: int) -> Iterator[Any]:
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
 
-    if workers < 1:
-        raise TsarError(f"workers cannot be {workers}. Use 1 or more.")
     with (
         TemporaryDirectory(prefix="tsar-dask-", ignore_cleanup_errors=True) as scratch,
         dask.config.set(temporary_directory=scratch),
@@ -123,4 +126,10 @@ def _local_cluster(workers: int) -> Iterator[Any]:
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
+        client.run(_ignore_interrupts, on_error="ignore")
         yield client
+
+
+def _ignore_interrupts() -> None:
+    """Ctrl-C reaches the whole process group. A worker should wait to be closed by the process that started it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

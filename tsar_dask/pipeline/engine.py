@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import dask
 import psutil
 import scipy.linalg  # noqa: F401  SciPy has its own BLAS, which must be loaded before it can be limited
+from dask import threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
@@ -43,6 +44,12 @@ def total(stage: str, parts: Sequence[Delayed]) -> Delayed:
     while len(parts) > 1:
         parts = [task(stage, _add, list(parts[group])) for group in spans(len(parts), FAN_IN)]
     return parts[0]
+
+
+def _graph(tasks: Sequence[Delayed]) -> dict[Any, Any]:
+    """Merge the tasks' graphs as they are. `dask.compute` would add a step to each, and lose its stage's name."""
+    layers = {name: layer for each in tasks for name, layer in each.dask.layers.items()}
+    return {key: node for layer in layers.values() for key, node in layer.items()}
 
 
 def _add(parts: list[Any]) -> Any:
@@ -82,7 +89,7 @@ class Engine:
     def __init__(self, client: Any) -> None:
         self.client = client
         self.stage_seconds: dict[str, float] = {}
-        self._held: list[Any] = []
+        self._held: dict[str, Any] = {}
         machine = psutil.virtual_memory().total
         workers = [(CPU_COUNT, machine)]
         if client is not None:
@@ -100,46 +107,49 @@ class Engine:
         if self.client is None:
             return task(stage, _Sent(value))
         key = f"{stage}-{uuid.uuid4().hex}"
-        future = self.client.scatter({key: value}, direct=False)[key]
-        self._held.append(future)
-        return Delayed(key, {key: future})
+        return self._hold(self.client.scatter({key: value}, direct=False)[key])
 
     def keep(self, stage: str, tasks: Sequence[Delayed]) -> list[Delayed]:
         """Run tasks and leave their results where they are, for later stages."""
         if self.client is None:
             return [self.send(stage, result) for result in self.compute(stage, tasks)]
-        futures = self._submit(stage, tasks)
-        self._held += futures
-        return [Delayed(future.key, {future.key: future}) for future in futures]
+        return [self._hold(future) for future in self._submit(stage, tasks)]
 
     def compute(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
         """Run tasks and fetch their results."""
         if self.client is not None:
             return self.client.gather(self._submit(stage, tasks))
         with self._progress(stage, len(tasks)) as advance:
-            keys = {each.key for each in tasks}
+            keys = dict.fromkeys(each.key for each in tasks)
             watch = Callback(posttask=lambda key, *_: key in keys and advance())
-            return list(dask.compute(*tasks, scheduler="threads", optimize_graph=False, callbacks=[watch._callback]))
+            return list(threaded.get(_graph(tasks), list(keys), callbacks=[watch._callback]))
 
     def release(self) -> None:
-        if self._held and self.client.status == "running":
-            self.client.cancel(self._held)
-        self._held.clear()
+        """Let go of all results, which also stops the tasks that only they needed."""
+        # Client.cancel would do, but it trips an assertion in the scheduler when a task has unwanted dependents.
+        while self._held:
+            self._held.popitem()[1].release()
+
+    def _hold(self, future: Any) -> Delayed:
+        self._held[future.key] = future
+        return Delayed(future.key, {future.key: future})
 
     def _submit(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
         from distributed import as_completed
 
-        futures = self.client.compute(list(tasks), optimize_graph=False)
+        new = [each for each in tasks if each.key not in self._held]
+        started = self.client.get(_graph(new), [each.key for each in new], sync=False) if new else []
+        futures = self._held | {future.key: future for future in started}
         try:
-            with self._progress(stage, len(futures)) as advance:
-                for future in as_completed(futures, loop=self.client.loop):
+            with self._progress(stage, len(started)) as advance:
+                for future in as_completed(started, loop=self.client.loop):
                     if future.status != "finished":
                         future.result()
                     advance()
         except BaseException:
-            self._held += futures
+            self._held = futures
             raise
-        return futures
+        return [futures[each.key] for each in tasks]
 
     @contextmanager
     def _progress(self, stage: str, count: int) -> Iterator[Callable[[], None]]:

@@ -18,8 +18,9 @@ MARKER = f"{PRIVATE}/created"
 
 def root_attributes(location: Location) -> dict[str, Any]:
     """Return the attributes of a group in Zarr format 3; empty if there is none."""
+    content = (location / ROOT).read()
     try:
-        return dict(json.loads((location / ROOT).read() or b"{}").get("attributes", {}))
+        return dict(json.loads(content or b"{}").get("attributes", {}))
     except (ValueError, AttributeError, TypeError):
         raise TsarError(f"{location / ROOT} is damaged. Restore it from a copy, or write it anew elsewhere.") from None
 

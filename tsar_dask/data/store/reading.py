@@ -60,8 +60,9 @@ class StoredValues:
             return array.oindex[rows, columns].T if variable.time_axis == 0 else array.oindex[columns, rows]
 
         with self.location.explained("read"):
+            store = self.location.zarr_store()
             try:
-                array = zarr.open_array(self.location.zarr_store(), path=variable.name, zarr_format=self.zarr_format)
+                array = zarr.open_array(store, path=variable.name, zarr_format=self.zarr_format)
             except (FileNotFoundError, ValueError):
                 raise TsarError(
                     f"A worker cannot see the store at {self.location}. Put it on a disk that all workers share or on "

@@ -46,7 +46,7 @@ class UndoLog:
             if (undo := self.read(later)) is None:
                 raise TsarError(f"{self.store} had over {KEPT_ENTRIES} appends while it was being read. Start again.")
             places = np.full(undo.shape[1], -1)
-            wanted = np.arange(undo.shape[1])[columns][: len(values)]
+            wanted = np.arange(undo.shape[1])[columns]
             places[wanted] = np.arange(len(wanted))
             inside = (places[undo.columns] >= 0) & (undo.rows >= rows.start) & (undo.rows < rows.stop)
             values[places[undo.columns[inside]], undo.rows[inside] - rows.start] = undo.values[inside]

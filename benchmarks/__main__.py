@@ -1,0 +1,46 @@
+"""Run benchmarks by name: `python -m benchmarks [--panels FOLDER] [NAME ...]`."""
+
+import argparse
+import os
+import platform
+import tempfile
+import warnings
+from pathlib import Path
+
+import psutil
+
+from benchmarks import accuracy, ingest, real_speed, speed
+
+SYNTHETIC = {
+    "fit": speed.fit,
+    "predict": speed.predict,
+    "lags": speed.lags,
+    "wide": speed.wide,
+    "ingest": ingest.streaming,
+    "append": ingest.appending,
+}
+REAL = {
+    "boosting": real_speed.against_boosting,
+    "warm": real_speed.warm_start,
+    "accuracy": accuracy.errors,
+    "peers": accuracy.peers,
+    "gaps": accuracy.heavy_gaps,
+    "impute": accuracy.imputation,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(SYNTHETIC | REAL))
+    parser.add_argument("--panels", type=Path, help="the folder of real panels, as Parquet files")
+    arguments = parser.parse_args()
+    names = arguments.names or list(SYNTHETIC | (REAL if arguments.panels else {}))
+    if unknown := set(names) - set(SYNTHETIC | (REAL if arguments.panels else {})):
+        parser.error(f"{', '.join(sorted(unknown))}: unknown, or in need of --panels")
+    warnings.simplefilter("ignore")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB")
+    for name in names:
+        print(f"\n== {name}", flush=True)
+        with tempfile.TemporaryDirectory() as scratch:
+            (SYNTHETIC | REAL)[name](arguments.panels if name in REAL else Path(scratch))
+    if not arguments.panels:
+        print(f"\nWith --panels, these run too: {', '.join(REAL)}")

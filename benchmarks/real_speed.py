@@ -1,0 +1,52 @@
+"""Speed on the eia panel."""
+
+import statistics
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from benchmarks.measure import median_seconds, show, timed, warm_cluster
+from benchmarks.panels import real_task
+from benchmarks.peers import Boosting
+from tsar_dask import Model, ingest, tsar
+from tsar_dask.data.options import ReadOptions
+from tsar_dask.data.sources import open_panel
+from tsar_dask.model.settings import Settings
+from tsar_dask.pipeline.engine import run
+from tsar_dask.pipeline.fit import fit
+
+
+def against_boosting(panels: Path) -> None:
+    task = real_task(panels, "eia")
+    their_fit, boosting = timed(Boosting(task).fit)
+    recents = [boosting.recent(origin) for origin in task.origins[:21]]
+    their_forecast = statistics.median(timed(lambda recent=recent: boosting.forecast(recent))[0] for recent in recents)
+    with TemporaryDirectory() as scratch, warm_cluster() as client:
+        ingest(task.head, store := f"{scratch}/store")
+        our_fit = median_seconds(lambda: tsar(store, task.past, task.future, client=client), 3)
+        model = tsar(store, task.past, task.future, client=client)
+    windows = [task.window(origin) for origin in task.origins]
+    our_forecast = statistics.median(timed(lambda window=window: model.forecast(window))[0] for window in windows)
+    print(f"  stages: {model._parameters.stage_seconds}")
+    show("fit of eia, against LightGBM", their_fit / our_fit, f"{our_fit:.2f} s against {their_fit:.1f} s", least=20)
+    detail = f"{1000 * our_forecast:.1f} ms against {1000 * their_forecast:.0f} ms"
+    show("one forecast of eia, against LightGBM", their_forecast / our_forecast, detail, least=20)
+
+
+def warm_start(panels: Path) -> None:
+    """Start from a model that is a week older."""
+    task = real_task(panels, "eia")
+    settings, panel = Settings(past=task.past, future=task.future), open_panel(task.head, ReadOptions())
+    earlier = tsar(task.head.iloc[:-168], task.past, task.future)._parameters
+    seconds, errors = {}, {}
+    for name, start in {"cold": None, "warm": earlier}.items():
+        fits = [
+            timed(lambda start=start: run(None, lambda engine: fit(engine, panel, settings, {}, start)))
+            for _ in range(3)
+        ]
+        seconds[name], model = statistics.median(spent for spent, _ in fits), Model(fits[0][1])
+        errors[name] = task.mse(np.stack([model.predict(task.window(at)).iloc[task.past :] for at in task.origins]))
+    detail = f"{seconds['warm']:.2f} s against {seconds['cold']:.2f} s"
+    show("warm start against a cold fit: speed", seconds["cold"] / seconds["warm"], detail, least=3)
+    show("warm start against a cold fit: error", errors["warm"] / errors["cold"], most=1.01)

@@ -1,0 +1,66 @@
+"""Small synthetic panels with known structure."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.signal import lfilter
+
+FIXED_BASELINE = {"trend": 0, "daily": 2, "weekly": 0, "annual": 0}
+FIXED = {"rank": 1, "regularization": 0.05, "baseline": FIXED_BASELINE}
+
+
+def ar1(rng, rho, shape):
+    return lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.standard_normal(shape), axis=0)
+
+
+def frame(values, freq="h", start="2024-01-01", tz=None):
+    values = np.asarray(values, dtype=float).reshape(len(values), -1)
+    times = pd.date_range(start, periods=len(values), freq=freq, tz=tz)
+    return pd.DataFrame(values, times, [f"s{number}" for number in range(values.shape[1])])
+
+
+def planted(rows=600, series=5, gaps=0.03, seed=0, factors=1, **calendar):
+    """A cycle of 24 rows, common factors and each series' own AR(1) noise."""
+    rng = np.random.default_rng(seed)
+    cycle = np.sin(2 * np.pi * np.arange(rows)[:, None] / 24 + rng.uniform(0, 6, series))
+    common = ar1(rng, 0.95, (rows, factors)) @ rng.uniform(0.5, 1.5, (factors, series))
+    values = 20 + 3 * cycle + common + 0.5 * ar1(rng, 0.6, (rows, series))
+    values[rng.random(values.shape) < gaps] = np.nan
+    return frame(values, **calendar)
+
+
+def leading(rows=400, series=4, gaps=0.1, seed=1):
+    """s0 runs two steps ahead of s1."""
+    data = planted(rows, series, gaps, seed)
+    lead = 3 * np.random.default_rng(seed).standard_normal(rows + 2)
+    data["s0"] += lead[2:]
+    data["s1"] += lead[:-2]
+    return data
+
+
+def long_form(data):
+    return data.rename_axis("ds").reset_index().melt("ds", var_name="unique_id", value_name="y")
+
+
+def dataset(data):
+    return xr.Dataset({"value": (("time", "series"), data.to_numpy())}, {"time": data.index, "series": list(data)})
+
+
+def stored_frame(store, **options):
+    """Read a store as any xarray user would."""
+    opened = xr.open_zarr(str(store), **options)
+    times = opened["time"].to_index()
+    if zone := opened["time"].attrs.get("timezone"):
+        times = times.tz_localize("UTC").tz_convert(zone)
+    return pd.DataFrame(opened["value"].values, times, opened["series"].values.tolist())
+
+
+def assert_same_panel(found, expected, tolerance=0.0):
+    assert list(found.columns) == list(expected.columns)
+    assert [time.isoformat() for time in found.index] == [time.isoformat() for time in expected.index]
+    np.testing.assert_allclose(found.to_numpy(), expected.to_numpy(), rtol=0, atol=tolerance)
+
+
+def overall(table, forecaster="tsar", measure="mse"):
+    rows = table[table["model"] == forecaster]
+    return (rows[measure] * rows["count"]).sum() / rows["count"].sum()

@@ -1,0 +1,187 @@
+"""Real clusters: `dask scheduler` and `dask worker` as processes of their own."""
+
+import logging
+import os
+import pickle
+import signal
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import psutil
+import pytest
+from distributed import Client
+from panels import assert_same_panel, planted, stored_frame
+from processes import TSAR_DASK, Cluster, free_port, running, wait_until
+
+from tsar_dask import TsarError, backtest, impute, ingest, tsar
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+STAGES = ["baselines", "directions", "factors", "kernel", "search", "calibration", "residuals", "model"]
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with (
+        Cluster(tmp_path_factory.mktemp("cluster")) as cluster,
+        Client(cluster.address, set_as_default=False) as client,
+    ):
+        cluster.client, cluster.workers = client, [cluster.add_worker() for _ in range(2)]
+        client.wait_for_workers(2)
+        yield cluster
+
+
+@contextmanager
+def on_progress(react):
+    handler, logger = logging.Handler(), logging.getLogger("tsar_dask")
+    handler.emit = lambda record: react(getattr(record, "stage", None))
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(logging.NOTSET)
+
+
+def is_idle(client):
+    return not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+
+
+def test_two_fits_share_a_cluster_match_local_ones_and_leave_nothing(cluster, data, model, tmp_path):
+    ingest(data, tmp_path / "store")
+    paper = {"method": "paper", "search_origins": 20}
+    with ThreadPoolExecutor() as pool:
+        from_store = pool.submit(tsar, tmp_path / "store", 12, 6, client=cluster.address)
+        from_frame = pool.submit(tsar, data, 4, 2, client=cluster.client, **paper)
+    assert_same_panel(from_store.result().predict(data), model.predict(data), 1e-8)
+    assert_same_panel(from_frame.result().predict(data), tsar(data, 4, 2, **paper).predict(data), 1e-8)
+    wait_until(lambda: is_idle(cluster.client))
+
+
+def test_the_active_client_gets_named_tasks_and_no_bulk_data(cluster, monkeypatch):
+    data, sizes, get = planted(40_000, 8), [], Client.get
+
+    def measuring(self, graph, *keys, **options):
+        sizes.append(len(pickle.dumps(graph)))
+        return get(self, graph, *keys, **options)
+
+    monkeypatch.setattr(Client, "get", measuring)
+    with Client(cluster.address) as client:
+        tsar(data, 4, 2, rank=1)
+        assert set(STAGES) <= set(client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes)))
+    assert 0 < max(sizes) < data.to_numpy().nbytes / 20
+
+
+def test_backtest_and_impute_match_their_local_runs(cluster, data, model, tmp_path):
+    tables = [backtest(data, 6, 3, origins=8, refit_every=4, client=client) for client in (None, cluster.client)]
+    assert tables[0]["mse"].to_numpy() == pytest.approx(tables[1]["mse"].to_numpy())
+    impute(model, data, tmp_path / "here")
+    impute(model, data, tmp_path / "there", client=cluster.client)
+    assert_same_panel(stored_frame(tmp_path / "there"), stored_frame(tmp_path / "here"), 1e-8)
+
+
+@pytest.mark.parametrize(("source", "stages"), [("store", STAGES), ("frame", ["baselines"]), ("frame", ["residuals"])])
+def test_workers_may_die_and_join_at_any_stage(source, stages, cluster, data, model, tmp_path):
+    ingest(data, tmp_path / "store")
+    pending = set(stages)
+
+    def replace_a_worker(stage):
+        if stage in pending:
+            pending.remove(stage)
+            cluster.workers.pop(0).kill()
+            cluster.workers.append(cluster.add_worker())
+
+    with on_progress(replace_a_worker):
+        fitted = tsar(tmp_path / "store" if source == "store" else data, 12, 6, client=cluster.client)
+    assert not pending
+    assert_same_panel(fitted.predict(data), model.predict(data), 1e-6)
+    cluster.client.wait_for_workers(2)
+
+
+def test_an_interrupt_cancels_the_tasks(cluster, data):
+    def interrupt(stage):
+        if stage == "search":
+            raise KeyboardInterrupt
+
+    with on_progress(interrupt), pytest.raises(KeyboardInterrupt):
+        tsar(data, 12, 6, client=cluster.client)
+    wait_until(lambda: is_idle(cluster.client))
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/cwd"), reason="needs a path that differs between processes")
+def test_a_path_that_workers_cannot_see(cluster, data, model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ingest(data, "store")
+    with pytest.raises(TsarError, match="worker cannot see the store"):
+        tsar("/proc/self/cwd/store", 4, 2, client=cluster.client)
+    with pytest.raises(TsarError, match="worker cannot see"):
+        impute(model, data, "/proc/self/cwd/filled", client=cluster.client)
+    assert not (tmp_path / "filled").exists()
+
+
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [("raise ImportError", "does not have the package"), ("__version__ = '0.0'", "has tsar-dask version 0.0")],
+)
+def test_a_worker_without_this_release(code, message, cluster, data, tmp_path):
+    (tmp_path / "tsar_dask.py").write_text(code)
+    worker = cluster.add_worker(env={"PYTHONPATH": str(tmp_path)})
+    cluster.client.wait_for_workers(3)
+    with pytest.raises(TsarError, match=message):
+        tsar(data, 4, 2, client=cluster.client)
+    worker.kill()
+    wait_until(lambda: len(cluster.client.nthreads()) == 2)
+
+
+def test_a_scheduler_that_does_not_answer(data, monkeypatch):
+    monkeypatch.setattr("tsar_dask.pipeline.cluster.CONNECT_SECONDS", 1)
+    with pytest.raises(TsarError, match="does not answer"):
+        tsar(data, 4, 2, client=f"tcp://127.0.0.1:{free_port()}")
+
+
+def test_ctrl_c_leaves_no_process_no_scratch_data_and_no_model(tmp_path):
+    ingest(planted(4000, 60), tmp_path / "store")
+    (scratch := tmp_path / "scratch").mkdir()
+    command = [TSAR_DASK, "fit", "store", "--past=48", "--future=24", "--method=paper", "--workers=2", "--output=model"]
+    options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with running(command, {"TMPDIR": str(scratch)}, **options) as process:
+        next(line for line in process.stderr if line.startswith("search"))
+        children = psutil.Process(process.pid).children(recursive=True)
+        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        assert "Traceback" not in process.communicate(timeout=60)[1]
+    assert process.returncode == 130
+    assert len(children) >= 2
+    wait_until(lambda: not any(child.is_running() and child.status() != psutil.STATUS_ZOMBIE for child in children), 10)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["scratch", "store"]
+    assert not list(scratch.iterdir())
+
+
+def test_tls_from_the_command_line_and_the_job_file(cli, data, tmp_path):
+    from distributed import Security
+
+    security = Security.temporary()
+    (cert := tmp_path / "cert.pem").write_text(security.tls_client_cert)
+    (key := tmp_path / "key.pem").write_text(security.tls_client_key)
+    flags = ["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key]
+    ingest(data, tmp_path / "store")
+    with Cluster(tmp_path, *flags) as secured:
+        secured.add_worker()
+        fit = [
+            "fit",
+            tmp_path / "store",
+            "--past=4",
+            "--future=2",
+            "-o",
+            tmp_path / "model",
+            "--scheduler",
+            secured.address,
+        ]
+        assert "certificate" in cli(*fit).err
+        assert cli(*fit, *flags).code == 0
+        (tmp_path / "job.toml").write_text(
+            f'source = "store"\nregistry = "registry"\nmodel = {{past = 4, future = 2}}\n[cluster]\n'
+            f'scheduler = "{secured.address}"\ntls = {{ca_file = "cert.pem", cert = "cert.pem", key = "key.pem"}}\n'
+        )
+        assert cli("retrain", tmp_path / "job.toml", "--strict").code == 0

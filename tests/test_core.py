@@ -1,0 +1,99 @@
+"""Each fast path against a plain one."""
+
+import dense_paper
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from panels import ar1
+
+from tsar_dask.core.baselines import Term
+from tsar_dask.core.cell_baseline import smooth_cells
+from tsar_dask.core.conditioning import Conditioner
+from tsar_dask.core.directions import leading_eigenvectors
+from tsar_dask.core.harmonic_baseline import HarmonicFitter, HarmonicRules
+from tsar_dask.core.kernel import Kernel
+from tsar_dask.core.lag_correlations import lag_correlations
+from tsar_dask.core.naive import seasonal_naive
+from tsar_dask.core.residual_loops import bridge_gaps
+from tsar_dask.core.search import greedy_search
+
+seeds = st.integers(0, 10_000)
+
+
+@given(st.lists(st.integers(1, 5), min_size=1, max_size=3), st.integers(1, 4), seeds)
+def test_the_search_follows_the_paper_through_ties_and_scores_nothing_twice(sizes, width, seed):
+    table, asked = np.random.default_rng(seed).integers(0, 4, sizes), []
+
+    def score_round(candidates):
+        asked.extend(points := [tuple(candidate.values()) for candidate in candidates])
+        return [table[point] for point in points]
+
+    found = greedy_search({str(axis): range(size) for axis, size in enumerate(sizes)}, score_round, width)
+    assert tuple(found.values()) == dense_paper.greedy(sizes, table.__getitem__, width)
+    assert len(asked) == len(set(asked))
+
+
+@given(st.integers(1, 300), st.integers(1, 30), st.sampled_from([0, 0.2, 0.9]), seeds)
+def test_lag_correlations_by_fft_match_the_definition(rows, lags, gaps, seed):
+    rng, lags = np.random.default_rng(seed), min(lags, rows)
+    z = np.where(rng.random((rows, 3)) < gaps, np.nan, rng.standard_normal((rows, 3)))
+    expected = [[[dense_paper.correlation(z, i, 2, lag)] for i in range(2)] for lag in range(1 - lags, lags)]
+    np.testing.assert_allclose(lag_correlations(z.T[:2], z.T[2:], lags), expected, atol=1e-10)
+
+
+@given(st.integers(0, 4), st.sampled_from([0, 0.05, 0.5, 1]), seeds)
+def test_conditional_means_and_variances_match_the_schur_complement(rank, gaps, seed):
+    rng = np.random.default_rng(seed)
+    factors = ar1(rng, 0.8, (50, rank))
+    factor_lags = np.stack([factors[: 50 - lag].T @ factors[lag:] / 50 for lag in range(7)])
+    kernel = Kernel(rng.standard_normal((5, rank)), factor_lags, rng.uniform(0, 0.9, (5, 1)) ** np.arange(7))
+    shown = np.arange(7) < rng.integers(2, 7, (5, 1))
+    window = np.where(shown & (rng.random((5, 7)) >= gaps), rng.standard_normal((5, 7)), np.nan)
+    posterior, unseen = Conditioner(kernel, 0.1, shown).given(~np.isnan(window)), np.isnan(window)
+    mean, variance = dense_paper.schur(kernel.dense(np.arange(5)), 0.1, window.T)
+    np.testing.assert_allclose(sum(posterior.mean(window))[unseen], mean.T[unseen], atol=1e-9)
+    np.testing.assert_allclose(posterior.variance()[unseen], variance.T[unseen] + 0.1, atol=1e-9)
+
+
+def test_the_sparse_eigensolver_takes_the_largest_values_not_the_largest_magnitudes():
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((250, 250)))[0]
+    values = np.r_[9, 7, 5, np.linspace(1, 0, 246), -20]
+    found = leading_eigenvectors(basis * values @ basis.T, 3)
+    np.testing.assert_allclose(np.abs(np.sum(found * basis[:, :3], axis=0)), 1)
+
+
+def test_rows_after_the_split_cannot_change_training_coefficients():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(90), rng.standard_normal((90, 4))])
+    fitter = HarmonicFitter(design, HarmonicRules(60, np.r_[0, np.full(4, 1e-8)], 50.0, 1, 1, own_splits=True))
+    values = np.where(rng.random((2, 90)) < 0.1, np.nan, rng.standard_normal((2, 90)))
+    changed = values + 100 * (np.arange(90) >= 60)
+    before, after = (fitter.fit(each, [(Term("all", (4,), 1, (4,)),)] * 2) for each in (values, changed))
+    np.testing.assert_allclose(after.training, before.training, atol=1e-9)
+    assert np.abs(after.final - before.final).max() > 1
+
+
+def test_smoothed_cells_solve_the_penalized_least_squares():
+    rng, shape, penalties = np.random.default_rng(0), (4, 3, 5), (2.0, 0.1, 30.0)
+    counts = rng.integers(0, 3, shape).astype(float)
+    sums, cells = counts * rng.standard_normal(shape), np.eye(60).reshape(60, *shape)
+    differences = [(cells - np.roll(cells, 1, axis + 1)).reshape(60, 60) for axis in range(3)]
+    system = np.diag(counts.ravel()) + sum(p * d @ d.T for p, d in zip(penalties, differences, strict=True))
+    found = smooth_cells(np.stack([counts, sums]), penalties, 1e-12)
+    np.testing.assert_allclose(found.ravel(), np.linalg.solve(system, sums.ravel()), atol=1e-9)
+
+
+@pytest.mark.parametrize("rho", [0.0, 0.6, 0.99])
+def test_bridged_gaps_are_the_conditional_means_of_an_ar1_process(rho):
+    line = np.array([[np.nan, 1, np.nan, np.nan, -2, 0.5, np.nan, np.nan]])
+    kernel = rho ** np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
+    expected = dense_paper.schur(kernel, 0, line.T)[0].T
+    bridge_gaps(line, np.array([rho]))
+    np.testing.assert_allclose(line, expected, atol=1e-10)
+
+
+def test_seasonal_naive_steps_back_over_gaps_and_then_takes_the_last_value():
+    nan = np.nan
+    known = np.array([[1, 2, 3, 4, nan, 6, *[nan] * 4], [nan, nan, nan, 7, nan, nan, *[nan] * 4], [nan] * 10])
+    np.testing.assert_array_equal(seasonal_naive(known, 4, 3), [[4, 2, 6, 4], [7] * 4, [nan] * 4])

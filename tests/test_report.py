@@ -1,0 +1,68 @@
+import re
+from html import escape
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from panels import FIXED, planted
+
+from tsar_dask import TsarError, backtest, plot, report, retrain, tsar, versions
+from tsar_dask.operations.backtest import average
+
+HOSTILE = ["<script>alert(1)</script>", '"><img src=x>', r"$\frac$ {{ 7 * 7 }}"]
+
+
+def tags(page):
+    found, parser = [], HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: found.append((tag, dict(attributes)))
+    parser.feed(page)
+    return found
+
+
+def test_the_page_opens_with_the_verdict_stands_alone_and_keeps_names_as_text(tmp_path):
+    data = planted(series=3).set_axis(HOSTILE, axis=1)
+    model = tsar(data.iloc[:450], 12, 6)
+    report(model, data, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    errors = average(backtest(data, model=model, origins=30), "model")["scaled_mse"]
+    headline = " ".join(re.search(r"<h1.*?>(.*?)</h1>", page, re.DOTALL)[1].split())
+    assert (
+        headline
+        == f"The model beats seasonal naive: its error is {1 - errors['tsar'] / errors['seasonal_naive']:.0%} lower"
+    )
+    assert escape(HOSTILE[0]) in page
+    assert "{{ 7 * 7 }}" in page
+    assert not {"script", "link"} & {tag for tag, _ in tags(page) + tags(model._repr_html_())}
+    sources = [attributes["src"] for _, attributes in tags(page) if "src" in attributes]
+    assert len(sources) == 7
+    assert all(source.startswith("data:image/png") for source in sources)
+
+
+def test_a_model_that_loses_on_rows_that_it_has_seen_is_refitted_and_said_to_lose(cli, tmp_path):
+    data = planted(series=2)
+    data += 20 * np.sin(2 * np.pi * 7 * np.arange(600)[:, None] / 24)
+    data.to_csv(tmp_path / "data.csv")
+    tsar(data, 1, 6, **FIXED | {"rank": 0}).save(tmp_path / "model")
+    assert cli("report", tmp_path / "model", tmp_path / "data.csv", "-o", tmp_path / "report.html").code == 0
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "does not beat seasonal naive" in page
+    assert "first four fifths" in page
+
+
+def test_retraining_writes_a_report_for_each_version(tmp_path):
+    planted(120, 2, freq="MS").to_csv(tmp_path / "data.csv")
+    (tmp_path / "job.toml").write_text(
+        'source = "data.csv"\nregistry = "r"\nreport = true\nmodel = {past = 6, future = 3}'
+    )
+    retrain(tmp_path / "job.toml")
+    assert "seasonal naive" in (tmp_path / "r" / versions(tmp_path / "r")["report"].item()).read_text(encoding="utf-8")
+
+
+def test_plots_draw_the_models_own_numbers(model, data):
+    lines = {line.get_label(): line.get_ydata() for line in plot.forecast(model, data, "s1").axes[0].lines}
+    np.testing.assert_allclose(lines["forecast"], model.predict(data)["s1"].iloc[-6:])
+    assert plot.kernel(model, ["s0", "s1"]).axes[0].images[0].get_array().shape == (36, 36)
+    assert len(plot.directions(model).axes[0].patches) == model.rank
+    assert plot.search(model).axes[0].lines[0].get_ydata()[-1] == model.held_out_error
+    with pytest.raises(TsarError, match="unknown series"):
+        plot.baseline(model, "nobody")

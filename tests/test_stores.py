@@ -1,0 +1,199 @@
+"""Other people's stores, and appending to ours."""
+
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import zarr
+from panels import assert_same_panel, dataset, planted, stored_frame
+from processes import KILLED_AT_WRITE, TSAR_DASK, python, running
+from test_tables import read
+
+from tsar_dask import TsarError, ingest
+from tsar_dask.data.location import Location
+from tsar_dask.data.options import ReadOptions
+from tsar_dask.data.sources import open_panel
+from tsar_dask.data.store import lock
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(onsolidated|Zarr V3 specification)")
+
+
+@pytest.fixture
+def counts():
+    data = planted(60, 3, gaps=0.1).round(1) - 18
+    data.iloc[5] = 0
+    return data
+
+
+def contents(url):
+    location = Location.of(url)
+    return {path: location.fs.cat_file(path) for path in location.fs.find(location.path)}
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+class TestForeignStores:
+    def test_other_names_orders_and_one_variable_per_series(self, counts, zarr_format, tmp_path):
+        renamed = dataset(counts).rename(value="kW", time="when", series="meter").transpose()
+        for name, source in {"renamed": renamed, "apart": counts.rename_axis("t").to_xarray()}.items():
+            source.to_zarr(tmp_path / name, zarr_format=zarr_format, consolidated=name == "apart")
+            assert_same_panel(read(tmp_path / name)[counts.columns], counts)
+
+    def test_packed_integers(self, counts, zarr_format, tmp_path):
+        packing = {"dtype": "int16", "scale_factor": 0.1, "_FillValue": -9999}
+        dataset(counts).to_zarr(tmp_path / "packed", zarr_format=zarr_format, encoding={"value": packing})
+        assert_same_panel(read(tmp_path / "packed"), counts, 1e-9)
+        ingest(tmp_path / "packed", tmp_path / "copy")
+        assert_same_panel(stored_frame(tmp_path / "copy"), counts, 1e-9)
+
+    def test_a_fill_value_of_zero_hides_no_zero_and_invents_none(self, counts, zarr_format, tmp_path):
+        dataset(counts).drop_vars("value").to_zarr(tmp_path, zarr_format=zarr_format, consolidated=False)
+        names = ("time", "series")
+        labels = {"dimension_names": names} if zarr_format == 3 else {"attributes": {"_ARRAY_DIMENSIONS": names}}
+        array = zarr.open_group(tmp_path).create_array(
+            "value", shape=(60, 3), chunks=(20, 3), dtype=float, fill_value=0, **labels
+        )
+        array[:40] = counts.to_numpy()[:40]
+        with pytest.raises(TsarError, match="--unwritten"):
+            read(tmp_path)
+        assert_same_panel(read(tmp_path, unwritten="gap"), counts.iloc[:40].reindex(counts.index))
+        assert (read(tmp_path, unwritten="zero").iloc[40:] == 0).all().all()
+        array[40:] = counts.to_numpy()[40:]
+        assert_same_panel(read(tmp_path), counts)
+
+
+def test_groups_that_hold_no_panel_and_damaged_chunks_are_refused(counts, tmp_path):
+    zarr.create_group(tmp_path / "bare").create_array("x", shape=(3, 3), dtype=float)
+    xr.Dataset({"value": (("a", "b"), np.ones((3, 3)))}).to_zarr(tmp_path / "timeless")
+    ingest(counts, tmp_path / "damaged")
+    (tmp_path / "damaged/value/c/0/0").write_bytes(b"not a chunk")
+    for name, message in {
+        "bare": "not a readable store",
+        "timeless": "no time index",
+        "damaged": "cannot be read",
+    }.items():
+        with pytest.raises(TsarError, match=message):
+            read(tmp_path / name)
+
+
+def test_our_store_rewritten_by_xarray_is_foreign(tmp_path):
+    data = planted(200, 2, tz="Asia/Tokyo")
+    ingest(data, tmp_path / "ours")
+    xr.open_zarr(tmp_path / "ours").isel(time=slice(None, None, 2)).drop_encoding().to_zarr(tmp_path / "theirs")
+    assert_same_panel(read(tmp_path / "theirs"), data.iloc[::2])
+    with pytest.raises(TsarError, match="not written by `ingest`"):
+        ingest(data, tmp_path / "theirs", append=True)
+
+
+class TestAppend:
+    @pytest.fixture
+    def whole(self):
+        return planted(80, 3, gaps=0, tz="Europe/Zurich").round(3)
+
+    @pytest.fixture
+    def first(self, whole):
+        first = whole.iloc[:50, :2].copy()
+        first.iloc[10:15, 0] = np.nan
+        return first
+
+    @pytest.fixture
+    def store(self, first, place):
+        ingest(first, f"{place}/store")
+        return f"{place}/store"
+
+    def test_later_rows_new_series_and_late_values_once_only(self, store, whole):
+        summary = ingest(whole, store, append=True)
+        assert "Added 30 rows, 1 series and 5 late values" in summary["notes"]
+        assert_same_panel(stored_frame(store), whole)
+        before = contents(store)
+        ingest(whole, store, append=True)
+        ingest(whole.iloc[20:30].mask(whole > 20), store, append=True)
+        assert contents(store) == before
+
+    def test_refusals_change_nothing(self, store, whole):
+        before = contents(store)
+        for data, options, message in [
+            (whole, {}, "--append"),
+            (whole + 1, {"append": True}, "change stored values.*--overwrite"),
+            (whole.shift(-3, freq="h"), {"append": True}, "before the store"),
+            (whole.shift(freq="7min"), {"append": True}, "off the grid"),
+            (whole.iloc[:1].shift(freq="70000D"), {"append": True}, "mistyped"),
+        ]:
+            with pytest.raises(TsarError, match=message):
+                ingest(data, store, **options)
+        assert contents(store) == before
+
+    def test_a_reader_keeps_the_panel_that_it_opened(self, store, first, whole):
+        panel = open_panel(store, ReadOptions())
+        ingest(whole, store, append=True)
+        ingest(whole + 1, store, append=True, overwrite=True)
+        np.testing.assert_array_equal(panel.read().T, first)
+        np.testing.assert_array_equal(panel.read(np.array([1, 0]), slice(8, 12)).T, first.iloc[8:12, ::-1])
+        assert_same_panel(read(store), whole + 1)
+
+    def test_after_a_kill_at_any_write_the_store_is_whole_and_the_command_completes(
+        self, store, first, whole, tmp_path
+    ):
+        whole.to_csv(tmp_path / "new.csv")
+        location, before = Location.of(store), contents(store)
+        for write in range(1, 30):
+            killed = python(KILLED_AT_WRITE, write, "ingest", tmp_path / "new.csv", store, "--append")
+            if killed.returncode == 0:
+                break
+            assert killed.returncode == -signal.SIGKILL, killed.stderr
+            assert_same_panel(read(store), first)
+            assert_same_panel(stored_frame(store).where(first.notna()), first)
+            if write % 2:  # another append must not bring the killed one's cells to light
+                ingest(whole.iloc[-1:], store, append=True)
+                assert read(store).count().sum() == first.count().sum() + 3
+            ingest(tmp_path / "new.csv", store, append=True)
+            assert_same_panel(stored_frame(store), whole)
+            location.delete()
+            for path, content in before.items():
+                Location.of(location.fs.unstrip_protocol(path)).write(content)
+        assert 6 < write < 29
+
+    def test_a_killed_first_ingest_is_completed(self, whole, place, tmp_path):
+        whole.to_csv(tmp_path / "new.csv")
+        assert (
+            python(KILLED_AT_WRITE, 4, "ingest", tmp_path / "new.csv", f"{place}/store").returncode == -signal.SIGKILL
+        )
+        ingest(whole, f"{place}/store")
+        assert_same_panel(stored_frame(f"{place}/store"), whole)
+
+    def test_writers_at_once_lose_nothing(self, store, first, tmp_path):
+        news = [
+            planted(60 + 5 * n, 1, seed=n, gaps=0, tz="Europe/Zurich").round(3).add_prefix(f"{n}") for n in range(4)
+        ]
+        news[0].to_csv(tmp_path / "0.csv")
+        with (
+            running([TSAR_DASK, "ingest", tmp_path / "0.csv", store, "--append"]) as process,
+            ThreadPoolExecutor() as pool,
+        ):
+            list(pool.map(lambda new: ingest(new, store, append=True), news[1:]))
+            assert process.wait(60) == 0
+        expected = pd.concat([first, *news], axis=1, sort=True)
+        assert_same_panel(stored_frame(store)[expected.columns], expected)
+
+
+def test_an_append_touches_only_the_chunks_of_its_rows(bucket, s3_server):
+    data = planted(7000, 70, gaps=0)
+    ingest(data.iloc[:-5], f"{bucket}/store")
+    s3_server.requests.clear()
+    ingest(data.iloc[-5:], f"{bucket}/store", append=True)
+    assert {path.split("/value/c/")[1] for _, path in s3_server.requests if "/value/c/" in path} == {"3/0", "3/1"}
+
+
+def test_a_dead_machines_claim_lapses_and_a_holder_that_cannot_renew_stops(bucket, s3_server, monkeypatch):
+    from processes import wait_until
+
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 1.0)
+    location = Location.of(f"{bucket}/store")
+    (location / ".tsar/claims/elsewhere-1-abc").write(b"beat")
+    with lock.writer_lock(location) as check:
+        assert len((location / ".tsar/claims").children()) == 1
+        s3_server.fault = lambda method, path: method == "PUT" and (403, "AccessDenied")
+        with pytest.raises(TsarError, match="could not be renewed"):
+            wait_until(check)
