@@ -1,32 +1,36 @@
 PYTHON ?= python3
-VENV ?= .venv
-BIN := $(VENV)/bin
+BIN := .venv/bin
 
 .PHONY: demo test lint bench
 
-demo: $(VENV)/ready
+demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/ready
+test: .venv/has-tests
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
 
-lint: $(VENV)/ready
+lint: .venv/has-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 # The peers hold pandas back, so they get an environment of their own.
-bench: .venv-bench/ready
+bench: .venv-bench/has-peers
 	.venv-bench/bin/python -m benchmarks $(BENCH)
 
-$(VENV)/ready: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet "pip>=25.1"
-	$(BIN)/python -m pip install --quiet -e ".[s3,plot,tls]" --group demo --group test --group lint
+%/has-pip:
+	$(PYTHON) -m venv $*
+	$*/bin/python -m pip install --quiet "pip>=25.1"
 	touch $@
 
-.venv-bench/ready: pyproject.toml
-	$(PYTHON) -m venv .venv-bench
-	.venv-bench/bin/python -m pip install --quiet "pip>=25.1"
-	.venv-bench/bin/python -m pip install --quiet -e . --group bench
+.venv/has-demo: pyproject.toml .venv/has-pip
+	$(BIN)/python -m pip install --quiet -e ".[plot]" --group demo
+	touch $@
+
+.venv/has-tests: pyproject.toml .venv/has-pip
+	$(BIN)/python -m pip install --quiet -e ".[s3,plot,tls]" --group demo --group test --group deploy --group lint
+	touch $@
+
+.venv-bench/has-peers: pyproject.toml .venv-bench/has-pip
+	.venv-bench/bin/python -m pip install --quiet -e ".[plot]" --group bench
 	touch $@

@@ -27,7 +27,7 @@ def median_seconds(work: Callable[[], Any], repeats: int) -> float:
 
 
 def show(measure: str, value: float, detail: str = "", least: float | None = None, most: float | None = None) -> None:
-    targets = [f"≥ {least:g}"] * (least is not None) + [f"≤ {most:g}"] * (most is not None)
+    targets = [f"{sign} {bound:g}" for sign, bound in {"≥": least, "≤": most}.items() if bound is not None]
     met = (least is None or value >= least) and (most is None or value <= most)
     verdict = f"{' '.join(targets)} {'met' if met else 'MISSED'}" if targets else ""
     print(f"{measure:58} {value:9.4g}  {verdict:22} {detail}", flush=True)

@@ -42,14 +42,15 @@ def test_lag_correlations_by_fft_match_the_definition(rows, lags, gaps, seed):
     np.testing.assert_allclose(lag_correlations(z.T[:2], z.T[2:], lags), expected, atol=1e-10)
 
 
-@given(st.integers(0, 4), st.sampled_from([0, 0.05, 0.5, 1]), seeds)
-def test_conditional_means_and_variances_match_the_schur_complement(rank, gaps, seed):
+@given(st.integers(0, 4), st.sampled_from([0, 0.05, 0.5, 1]), st.integers(0, 2), seeds)
+def test_conditional_means_and_variances_match_the_schur_complement(rank, gaps, stopped, seed):
     rng = np.random.default_rng(seed)
     factors = ar1(rng, 0.8, (50, rank))
     factor_lags = np.stack([factors[: 50 - lag].T @ factors[lag:] / 50 for lag in range(7)])
     kernel = Kernel(rng.standard_normal((5, rank)), factor_lags, rng.uniform(0, 0.9, (5, 1)) ** np.arange(7))
     shown = np.arange(7) < rng.integers(2, 7, (5, 1))
     window = np.where(shown & (rng.random((5, 7)) >= gaps), rng.standard_normal((5, 7)), np.nan)
+    shown[:stopped, :6], window[:stopped] = True, np.nan
     posterior, unseen = Conditioner(kernel, 0.1, shown).given(~np.isnan(window)), np.isnan(window)
     mean, variance = dense_paper.schur(kernel.dense(np.arange(5)), 0.1, window.T)
     np.testing.assert_allclose(sum(posterior.mean(window))[unseen], mean.T[unseen], atol=1e-9)

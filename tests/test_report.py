@@ -63,6 +63,6 @@ def test_plots_draw_the_models_own_numbers(model, data):
     np.testing.assert_allclose(lines["forecast"], model.predict(data)["s1"].iloc[-6:])
     assert plot.kernel(model, ["s0", "s1"]).axes[0].images[0].get_array().shape == (36, 36)
     assert len(plot.directions(model).axes[0].patches) == model.rank
-    assert plot.search(model).axes[0].lines[0].get_ydata()[-1] == model.held_out_error
+    assert plot.search(model).axes[0].lines[0].get_ydata()[-1] == model.trace["score"].min()
     with pytest.raises(TsarError, match="unknown series"):
         plot.baseline(model, "nobody")

@@ -18,6 +18,7 @@ from tsar_dask.core.kernel import Kernel
 
 # Bounds the (series, L, L) temporaries.
 CELLS_AT_ONCE = 1 << 20
+LONG_GAP = 6
 
 
 class Mean(NamedTuple):
@@ -64,15 +65,22 @@ class Conditioner:
     @cached_property
     def gain(self) -> Array:
         """The columns of S at the first n times."""
-        return np.linalg.solve(self.system(self.precision).T, self.prior.T).T
+        return self.gain_at(self.precision)
 
     @cached_property
     def covariance(self) -> Array:
         """All of S."""
-        return self.prior_less(self.gain @ self.precision @ self.prior.T)
+        return self.covariance_at(self.precision, self.gain)
 
-    def prior_less(self, explained: Array) -> Array:
-        return self.kernel.factor_covariance(self.kernel.length) - explained
+    def gain_at(self, precision: Array) -> Array:
+        return np.ascontiguousarray(np.linalg.solve(self.system(precision).T, self.prior.T).T)
+
+    def covariance_at(self, precision: Array, gain: Array) -> Array:
+        """Complete S from its first columns, by symmetry and by S = Σ_lr − S G Σ_lr."""
+        size, covariance = len(precision), self.kernel.factor_covariance(self.kernel.length)
+        covariance[size:, size:] -= gain[size:] @ precision @ self.prior[size:].T
+        covariance[:, :size], covariance[:size, size:] = gain, gain[size:].T
+        return covariance
 
     def _inverse_blocks(self, batch: slice) -> Array:
         """Invert A on the shown cells, with zeros in the rows and columns of the others."""
@@ -121,7 +129,7 @@ class Posterior:
         self.base = base
         gaps = (base.shown & ~observed)[:, : base.rows]
         self.downdates = _downdates(base.inverses, gaps)
-        self.few_gaps = 2 * gaps.sum() <= len(base.precision)
+        self.few_gaps = gaps.sum() <= len(base.precision)
 
     def mean(self, window: Array) -> Mean:
         """Condition on a window shaped (M, L), with NaN in its gaps."""
@@ -166,20 +174,19 @@ class Posterior:
         base = self.base
         if not self.few_gaps:
             return base.prior @ np.linalg.solve(base.system(self._precision), projected)
-        factors = base.gain @ projected
-        if not self.downdates:
-            return factors
-        lost, solved, system = self._low_rank_loss
-        return factors + base.gain @ (lost.T @ np.linalg.solve(system, solved @ factors[: len(projected)]))
+        if self.downdates:
+            lost, response, system = self._low_rank_loss
+            projected = projected + lost.T @ np.linalg.solve(system, response @ projected)
+        return base.gain @ projected
 
     def _covariance(self) -> Array:
         base = self.base
         if not self.few_gaps:
-            solved = np.linalg.solve(base.system(self._precision), self._precision @ base.prior.T)
-            return base.prior_less(base.prior @ solved)
+            return base.covariance_at(self._precision, base.gain_at(self._precision))
         if not self.downdates:
             return base.covariance
-        lost, solved, system = self._low_rank_loss
+        lost, _, system = self._low_rank_loss
+        solved = np.concatenate([self._spread(each.series, each.solved) for each in self.downdates])
         return base.covariance + (base.gain @ lost.T) @ np.linalg.solve(system, solved @ base.gain.T)
 
     @cached_property
@@ -191,15 +198,25 @@ class Posterior:
 
     @cached_property
     def _low_rank_loss(self) -> tuple[Array, Array, Array]:
-        """The gaps take lostᵀ solved from G. Return both, shaped (k, n R), and I − solved S lostᵀ."""
-        size = len(self.base.precision)
+        """The gaps take lostᵀ solved from G. Return lost and solved S, shaped (k, n R), and I − solved S lostᵀ."""
+        base, size = self.base, len(self.base.precision)
+        lost = np.concatenate([self._spread(each.series, each.rows) for each in self.downdates])
+        # Downdates come by rising number of gaps. For a series with many, it pays to contract S with v first.
+        short = [self._spread(each.series, each.solved) for each in self.downdates if each.rows.shape[1] < LONG_GAP]
+        responses = [np.concatenate(short) @ base.gain[:size]] if short else []
+        if long := self.downdates[len(short) :]:
+            directions = base.kernel.directions[np.concatenate([each.series for each in long])]
+            contracted = (directions @ base.gain[:size].reshape(base.rows, -1, size)).transpose(1, 0, 2)
+            groups = np.split(contracted, np.cumsum([len(each.series) for each in long[:-1]], dtype=int))
+            responses += [(each.solved @ group).reshape(-1, size) for each, group in zip(long, groups, strict=True)]
+        response = np.concatenate(responses)
+        return lost, response, np.eye(len(lost)) - response @ lost.T
 
-        def spread(series: Array, rows: Array) -> Array:
-            return (rows[..., None] * self.base.kernel.directions[series, None, None, :]).reshape(-1, size)
-
-        lost = np.concatenate([spread(downdate.series, downdate.rows) for downdate in self.downdates])
-        solved = np.concatenate([spread(downdate.series, downdate.solved) for downdate in self.downdates])
-        return lost, solved, np.eye(len(lost)) - solved @ self.base.gain[:size] @ lost.T
+    def _spread(self, series: Array, rows: Array) -> Array:
+        """Turn rows over time, shaped (series, u, n), into rows over time and factor."""
+        return (rows[..., None] * self.base.kernel.directions[series, None, None, :]).reshape(
+            -1, len(self.base.precision)
+        )
 
 
 def _downdates(inverses: Array, gaps: Array) -> list[Downdate]:

@@ -30,8 +30,8 @@ class Fences(PerSeries):
     def learn(cls, values: Array, periods: Sequence[int]) -> "Fences":
         """Set fences around `values`, shaped (series, rows). Spikes that recur at a period, in rows, are let in."""
         rows = np.sort(np.random.default_rng(0).permutation(values.shape[1] - 1)[:SAMPLED_ROWS])
-        sample = values[:, rows]
-        steps = np.abs(values[:, rows + 1] - sample)
+        sample = values.take(rows, axis=1)
+        steps = np.abs(values.take(rows + 1, axis=1) - sample)
         (median,) = _quantiles(sample, [0.5])
         resting = sample == median[:, None]
         sparse = 2 * resting.sum(axis=1) > (~np.isnan(sample)).sum(axis=1)

@@ -63,10 +63,21 @@ class Grid:
         return rows - (self._counts_at(rows) > counts)
 
     def off_grid(self, times: pd.DatetimeIndex) -> Array:
+        if self.kind == "elapsed":
+            return (microseconds(times) - self.origin) % self.step != 0
         return microseconds(self.times(self.floor(times))) != microseconds(times)
 
     def from_row(self, row: int) -> "Grid":
         return replace(self, origin=self.origin + int(row) * self.step)
+
+    def row_of(self, other: "Grid") -> int | None:
+        """Return the row at which another grid starts, or None if its rows are not this one's."""
+        if replace(other, origin=self.origin) == self and (other.origin - self.origin) % self.step == 0:
+            return (other.origin - self.origin) // self.step
+        times = other.times(np.arange(2))
+        first, second = self.floor(times).tolist()
+        same = second - first == 1 and (other.zone is None) == (self.zone is None) and not self.off_grid(times).any()
+        return first if same else None
 
     def counts(self, times: pd.DatetimeIndex) -> Array:
         """Count microseconds since 1970 on this grid's clock."""

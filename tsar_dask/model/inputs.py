@@ -37,8 +37,7 @@ class Inputs:
     @classmethod
     def lined_up(cls, parameters: Parameters, panel: Panel) -> "Inputs":
         grid = parameters.seasons.grid
-        first_row, second_row = grid.floor(times := panel.grid.times(np.arange(2)))
-        if second_row - first_row != 1 or grid.off_grid(times).any():
+        if (first_row := grid.row_of(panel.grid)) is None:
             raise TsarError(f"The data has a step of {panel.grid}, off the model's grid of {grid}. Resample it.")
         columns = match(parameters.names, panel.names)
         if (columns < 0).all():
@@ -46,7 +45,7 @@ class Inputs:
                 f"The data has none of the model's series: it has {listing(panel.names)}, and the model has "
                 f"{listing(parameters.names)}. Use the same names."
             )
-        return cls(panel, columns, int(first_row))
+        return cls(panel, columns, first_row)
 
     @classmethod
     def of(cls, panel: Panel) -> "Inputs":

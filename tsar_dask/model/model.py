@@ -134,9 +134,9 @@ class Model:
 
     @property
     def trace(self) -> pd.DataFrame:
-        """Each candidate that the kernel's search scored, in order."""
+        """Each candidate that the kernel's search scored, in order. The score is its error plus a small handicap."""
         tuning = self._parameters.tuning
-        return pd.DataFrame(tuning.trace, columns=["round", *tuning.chosen, "score"])
+        return pd.DataFrame(tuning.trace, columns=["round", *tuning.chosen, "error", "score"])
 
     @property
     def series(self) -> pd.DataFrame:
@@ -182,4 +182,4 @@ class Model:
             "unique_id": names.repeat(self.future),
             "ds": times[np.tile(self.past + np.arange(self.future), len(names))],
         }
-        return pd.DataFrame(labels | {name: values[targets].ravel() for name, values in columns.items()})
+        return pd.DataFrame(labels | {name: values[targets].ravel() for name, values in columns.items()}, copy=False)

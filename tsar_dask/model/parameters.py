@@ -29,7 +29,7 @@ class Tuning:
     """The outcome of the kernel's search."""
 
     chosen: dict[str, float]
-    trace: list[dict[str, float]]  # each candidate, with its round and its score
+    trace: list[dict[str, float]]  # each candidate, with its round, error and score
     held_out_error: float | None  # None if the rows were not split
     stretches: list[list[float]]  # see core.calibration
 

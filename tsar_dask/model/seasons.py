@@ -92,7 +92,7 @@ class Seasons:
                 columns.append(is_holiday(wall, self.holidays or [])[:, None] * shapes)
             elif term == "daily_annual":
                 daily, annual = self._waves(days, "daily", count), self._waves(days, "annual", MODULATING_HARMONICS)
-                columns.append((daily[:, :, None] * annual[:, None, :]).reshape(len(rows), -1))
+                columns.append(_modulated(daily, annual))
             else:
                 columns.append(self._waves(days, term, count))
         return np.hstack(columns)
@@ -106,15 +106,20 @@ class Seasons:
     def _swing(self, days: Array) -> Array:
         short = "daily" if self.limit("daily") else "weekly"
         span = self.rows * self.grid.step_days * self.swings
-        counts = {short: 3 * (span >= 3 * self.period(short)), "annual": 2 * (span >= 1.5 * YEAR_DAYS)}
-        return np.hstack([self._waves(days, term, min(count, self.limit(term))) for term, count in counts.items()])
+        fast = self._waves(days, short, min(3, self.limit(short)) * (span >= 3 * self.period(short)))
+        slow = self._waves(days, "annual", min(2, self.limit("annual")) * (span >= 1.5 * YEAR_DAYS))
+        return np.hstack([fast, slow, _modulated(fast[:, :4], slow[:, :2])])
 
     def _waves(self, days: Array, term: str, count: int) -> Array:
         """Return the cosine and the sine of each harmonic, side by side."""
         turn = np.exp(2j * np.pi * (days / self.period(term) % 1))
         # Powers of one turn are far cheaper than a sine for each harmonic.
         powers = np.cumprod(np.broadcast_to(turn[:, None], (len(days), count)), axis=1)
-        return np.ascontiguousarray(powers[:, _orders(term, count) - 1]).view(float)
+        return powers.take(_orders(term, count) - 1, axis=1).view(float)
+
+
+def _modulated(fast: Array, slow: Array) -> Array:
+    return (fast[:, :, None] * slow[:, None, :]).reshape(len(fast), fast.shape[1] * slow.shape[1])
 
 
 def _orders(term: str, count: int) -> Array:

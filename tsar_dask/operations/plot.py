@@ -1,6 +1,9 @@
 """Pictures of a model. Each function returns a Matplotlib figure, and needs the extra `plot`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,11 +19,10 @@ from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.operations.backtest import average
 
-try:
+# Without the extra, the error comes when a picture is asked for, and not on import.
+with suppress(ImportError):
     from matplotlib import dates, ticker
     from matplotlib.figure import Figure
-except ImportError:
-    raise TsarError("Plots and reports need Matplotlib. Install tsar-dask[plot].") from None
 
 __all__ = ["baseline", "directions", "errors", "forecast", "kernel", "search"]
 
@@ -166,13 +168,19 @@ def search(model: Model) -> Figure:
     ceiling = max(scores.quantile(0.9), scores.iloc[:1].max(), scores.min())
     dots = axes.scatter(numbers, scores.clip(upper=ceiling), c=trace["rank"], cmap="viridis", s=18, zorder=3)
     axes.step(numbers, scores.cummin(), where="post", color=FAINT)
-    axes.set(xlabel="candidate", ylabel="held-out error")
+    axes.set(xlabel="candidate", ylabel="score")
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     figure.colorbar(dots, label="rank", ticks=ticker.MaxNLocator(integer=True, min_n_ticks=1))
     return figure
 
 
+def require_matplotlib() -> None:
+    if "Figure" not in globals():
+        raise TsarError("Plots and reports need Matplotlib. Install tsar-dask[plot].")
+
+
 def _figure(panels: int, height: float | None = None) -> tuple[Figure, list[Any]]:
+    require_matplotlib()
     figure = Figure(figsize=(5.4, height or 1.8 + 1.4 * panels), layout="constrained")
     stack = list(figure.subplots(panels, squeeze=False)[:, 0])
     for axes in stack:

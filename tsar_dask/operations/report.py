@@ -41,6 +41,7 @@ def report(
     storage_options: StorageOptions = None,
 ) -> None:
     """Backtest a model on `data`, and write the page to `output`. It needs the extra `plot`."""
+    plot.require_matplotlib()
     parameters, location = parameters_of(model, storage_options), Location.of(output, storage_options)
     inputs, model = Inputs.open(parameters, data, read, storage_options), Model(parameters)
     panel = inputs.panel

@@ -20,7 +20,9 @@ from tsar_dask.model.parameters import Parameters
 from tsar_dask.operations.backtest import error_table
 from tsar_dask.operations.gate import Refusal, Verdict, check_feed, gate_rows, judge
 from tsar_dask.operations.job import Job, read_job
+from tsar_dask.operations.plot import require_matplotlib
 from tsar_dask.operations.registry import Record, Registry, State
+from tsar_dask.operations.report import UNSEEN_ROWS, page
 from tsar_dask.pipeline.cluster import connected
 from tsar_dask.pipeline.engine import Engine, run
 from tsar_dask.pipeline.fit import fit, open_for_fit
@@ -36,7 +38,7 @@ def retrain(job: PathLike, *, client: Any = None) -> dict[str, Any]:
     """
     started, parsed = time.perf_counter(), read_job(job)
     if parsed.report:
-        import tsar_dask.operations.plot  # noqa: F401  a missing extra should stop the run before its work
+        require_matplotlib()
     registry = Registry(Location.of(parsed.registry, parsed.storage_options))
     registry.refuse_foreign()
     panel, reading = open_for_fit(parsed.source, parsed.model, parsed.read, parsed.storage_options)
@@ -154,6 +156,4 @@ class _Run:
     def _report(self, candidate: Parameters, verdict: Verdict) -> str | None:
         if not self.job.report:
             return None
-        from tsar_dask.operations.report import UNSEEN_ROWS, page
-
         return page(Model(candidate), self.panel, error_table(verdict.tally, candidate, self.job.levels), UNSEEN_ROWS)

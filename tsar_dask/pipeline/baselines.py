@@ -20,8 +20,8 @@ from tsar_dask.pipeline.plan import Plan
 
 PAPER_RIDGE = 1e-8
 AUTO_RIDGE = 1e-4
-AUTO_HALF_LIFE = 0.7  # of the panel's span
-AUTO_REACH = 2
+AUTO_HALF_LIFE = 0.5  # of the panel's span
+AUTO_REACH = 3
 MOST_SEARCHED_SERIES = 1024
 MOST_SEARCHED_CELLS = 1 << 24
 

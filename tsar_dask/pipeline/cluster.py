@@ -14,6 +14,7 @@ from tsar_dask.data.options import Options
 from tsar_dask.errors import TsarError
 from tsar_dask.version import __version__
 
+CONNECT_SETTING = "distributed.comm.timeouts.connect"
 CONNECT_SECONDS = 10
 FIRST_WORKER_SECONDS = 600
 
@@ -98,9 +99,12 @@ def _connect(address: str, tls: Tls | None) -> Any:
     security = tls and Security(
         tls_ca_file=tls.ca_file, tls_client_cert=tls.cert, tls_client_key=tls.key, require_encryption=True
     )
+    # Dask's own 30 s is long to wait for a mistyped address, but a user's setting holds.
+    patience = dask.config.get(CONNECT_SETTING)
+    patience = CONNECT_SECONDS if patience == "30s" else patience
     try:
-        with dask.config.set({"distributed.comm.timeouts.connect": f"{CONNECT_SECONDS}s"}):
-            return Client(address, timeout=CONNECT_SECONDS, security=security, set_as_default=False)
+        with dask.config.set({CONNECT_SETTING: patience}):
+            return Client(address, timeout=patience, security=security, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
         raise TsarError(
             f"The scheduler at {address} does not answer: {error}. Check that it is running, its address, and for "

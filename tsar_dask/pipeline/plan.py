@@ -8,6 +8,7 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines import Term
+from tsar_dask.data.grid import YEAR_DAYS
 from tsar_dask.data.panel import Panel, find_series
 from tsar_dask.errors import TsarError, suggestion
 from tsar_dask.model.seasons import Seasons
@@ -20,19 +21,21 @@ AUTO_TERMS = {
     "daily": (0, 1, 2, 3, 4, 6, 8, 11, 16, 24),
     "weekly": (0, 1, 2, 3, 6, 13, 20, 34, 55, 83),
     "annual": (0, 1, 2, 3, 5, 8, 12),
-    "daily_annual": (0, 1, 2, 4),
+    "daily_annual": (0, 1, 2, 4, 6),
 }
 HOLIDAY_COUNTS = (1, 2, 3, 5)
 OWN_PERIOD_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)
 CELL_PENALTIES = tuple(10.0**power for power in range(4, -4, -1))
-# A trend is the one term that can run away, so "auto" takes it only for a clear gain.
-TREND_HANDICAP = 1.15
+# A trend is the one term that can run away, so "auto" takes it only for a clear gain. Within less than a year it
+# may be a season in disguise, and the gain must be clearer still.
+TREND_HANDICAP, SHORT_TREND_HANDICAP = 1.15, 1.5
 RESERVED_NAMES = (*AUTO_TERMS, "holiday", "observed", "wild", "sigma")
 
+# Each range starts with the value that holds up best when the data drifts.
 AUTO_KERNEL = {
     "rank": (0, 1, 2, 4, 8, 16, 24, 32, 48),
-    "regularization": (1.0, 0.1, 0.01, 0.001),
-    "level": (0.0, 0.03, 0.3, 3.0),
+    "regularization": (0.001, 0.01, 0.1, 1.0),
+    "level": (3.0, 0.3, 0.03, 0.0),
     "pooling": (0.9, 0.5, 0.0),
     "shrinkage": (0.75, 0.5, 0.25, 0.1, 0.0),
 }
@@ -78,7 +81,8 @@ class Plan:
             return term
         # A season that a series has not gone through would be extrapolated.
         least_rows = 0.9 * self.seasons.period(name) / self.seasons.grid.step_days
-        return term._replace(least_rows=least_rows, handicap=TREND_HANDICAP if name == "trend" else 1.0)
+        handicap = TREND_HANDICAP if self.split * self.seasons.grid.step_days >= YEAR_DAYS else SHORT_TREND_HANDICAP
+        return term._replace(least_rows=least_rows, handicap=handicap if name == "trend" else 1.0)
 
 
 def make_plan(
@@ -176,7 +180,7 @@ def _check_term(term: str, value: float | None, terms: list[str], seasons: Seaso
 
 
 def _kernel_ranges(settings: Settings, count: int) -> dict[str, tuple[float, ...]]:
-    """List each hyper-parameter's values, from simple to complex."""
+    """List each hyper-parameter's values, in the order in which the search prefers them."""
     most_rank = min(count, MOST_FACTOR_CELLS[settings.method] // settings.length)
     fixed: dict[str, float | None] = {"rank": settings.rank, "regularization": settings.regularization}
     ranges: dict[str, tuple[float, ...]]

@@ -21,7 +21,8 @@ from tsar_dask.pipeline.projected_kernel import projected_estimate
 
 # "auto" scores about this many forecasts of single series, from a number of origins within these limits.
 SCORED_FORECASTS = 1 << 15
-FEWEST_ORIGINS, MOST_ORIGINS = 48, 512
+FEWEST_ORIGINS, MOST_ORIGINS = 48, 400
+SCORE_NOISE, MOST_MARGIN = 0.15, 0.01
 
 
 def estimate_kernel(
@@ -50,24 +51,34 @@ def search_kernel(engine: Engine, plan: Plan, trials: list[tuple[int, Delayed]])
         ],
     )
     trace: list[dict[str, float]] = []
-    rounds = counter(1)
+    rounds, margin = counter(1), _margin(plan, training.count)
 
     def within_sample(candidate: Candidate) -> Candidate:
         return candidate | {"rank": min(candidate["rank"], training.count)}
 
     def score_round(candidates: list[Candidate]) -> list[float]:
         tasks = [task("search", _score, estimate, holdout, candidate=within_sample(each)) for each in candidates]
-        scores, number = engine.compute("search", tasks), next(rounds)
-        trace.extend({"round": number, **each, "score": score} for each, score in zip(candidates, scores, strict=True))
-        return scores
+        number = next(rounds)
+        for candidate, error in zip(candidates, engine.compute("search", tasks), strict=True):
+            steps = sum(plan.kernel_ranges[name].index(value) for name, value in candidate.items())
+            trace.append({"round": number, **candidate, "error": error, "score": error * (1 + margin * steps)})
+        return [row["score"] for row in trace[-len(candidates) :]]
 
     start = AUTO_START if settings.is_auto else None
     chosen = greedy_search(plan.kernel_ranges, score_round, settings.search_width, start=start)
-    error = next(row["score"] for row in trace if chosen.items() <= row.items())
+    error = next(row["error"] for row in trace if chosen.items() <= row.items())
     (table,) = engine.compute(
         "calibration", [task("calibration", _calibrate, estimate, holdout, candidate=within_sample(chosen))]
     )
     return Tuning(chosen, trace, error, table.tolist())
+
+
+def _margin(plan: Plan, count: int) -> float:
+    """Return the relative gain that "auto" asks of each step along a range: about the noise in comparing two scores."""
+    if not plan.settings.is_auto:
+        return 0.0
+    separate_forecasts = count * (plan.seasons.rows - plan.split) / plan.settings.future
+    return min(MOST_MARGIN, SCORE_NOISE / separate_forecasts**0.5)
 
 
 def _training_blocks(engine: Engine, plan: Plan, trials: list[tuple[int, Delayed]]) -> Blocks:

@@ -1,0 +1,60 @@
+# The keys come from your environment, or from deploy/.env, which git ignores.
+name: tsar-dask
+
+x-keys: &keys
+  AWS_ACCESS_KEY_ID: ${AWS_ACCESS_KEY_ID:?choose an access key}
+  AWS_SECRET_ACCESS_KEY: ${AWS_SECRET_ACCESS_KEY:?choose a secret key}
+
+x-tsar: &tsar
+  image: tsar-dask
+  build:
+    context: ..
+    dockerfile: deploy/Dockerfile
+  init: true
+  cap_drop: [ALL]
+  environment:
+    <<: *keys
+    AWS_ENDPOINT_URL: http://storage:8333
+    AWS_DEFAULT_REGION: us-east-1
+    AWS_EC2_METADATA_DISABLED: "true"
+
+services:
+  storage:
+    image: chrislusf/seaweedfs:4.00
+    command: [server, -s3, -dir=/data, -master.volumeSizeLimitMB=1024]
+    environment: *keys
+    ports: ["127.0.0.1:8333:8333"]
+    volumes: [objects:/data]
+
+  bucket:
+    <<: *tsar
+    command: [python, -c, "import s3fs; s3fs.S3FileSystem().makedirs('forecasts', exist_ok=True)"]
+    depends_on: [storage]
+    restart: on-failure # until the storage answers
+
+  scheduler:
+    <<: *tsar
+    # It listens on the containers' own network. The host reaches it through loopback alone.
+    command: [dask, scheduler, --host, 0.0.0.0, --port, "8786", --no-dashboard, --dashboard-address, "127.0.0.1:8787"]
+    ports: ["127.0.0.1:8786:8786"]
+
+  worker:
+    <<: *tsar
+    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --memory-limit, 2GiB, --no-dashboard]
+    depends_on: [scheduler]
+    deploy:
+      replicas: 2
+
+  retrain:
+    <<: *tsar
+    profiles: [job]
+    command: [tsar-dask, retrain, /etc/tsar-dask/job.toml, --scheduler, "tcp://scheduler:8786"]
+    volumes: ["./job.toml:/etc/tsar-dask/job.toml:ro"]
+    depends_on:
+      worker:
+        condition: service_started
+      bucket:
+        condition: service_completed_successfully
+
+volumes:
+  objects:

@@ -1,0 +1,41 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def output(script, *arguments):
+    command = [sys.executable, ROOT / "examples" / script, *arguments]
+    finished = subprocess.run(command, capture_output=True, text=True, timeout=200)
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout
+
+
+def test_first_forecast():
+    assert "tsar-hi-95" in output("first_forecast.py")
+
+
+def test_cluster_from_s3(bucket):
+    assert "2025-03-02 00:00:00" in output("cluster_from_s3.py", f"{bucket}/example")
+
+
+@pytest.mark.parametrize(("script", "better"), [("known_ahead.py", 1), ("imputation.py", 0)])
+def test_the_example_shows_its_gain(script, better):
+    errors = [float(error) for error in re.findall(r"MSE ([\d.]+)", output(script))]
+    assert errors[better] < 0.5 * errors[1 - better]
+
+
+def test_scheduled_retraining():
+    assert re.search(r"version 1\.\n.*version 2\.\n.*no new data", output("scheduled_retraining.py"))
+
+
+def test_the_demo_beats_seasonal_naive(tmp_path):
+    errors = dict(
+        re.findall(r"^  (\w+) +(\d\.\d+)$", output("demo.py", "--folder", tmp_path, "--since", "2025-01-01"), re.M)
+    )
+    assert float(errors["tsar"]) < float(errors["seasonal_naive"])
+    assert (tmp_path / "forecast.png").read_bytes().startswith(b"\x89PNG")
