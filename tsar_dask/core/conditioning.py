@@ -18,7 +18,6 @@ from tsar_dask.core.kernel import Kernel
 
 # Bounds the (series, L, L) temporaries.
 CELLS_AT_ONCE = 1 << 20
-LONG_GAP = 6
 
 
 class Mean(NamedTuple):
@@ -186,8 +185,7 @@ class Posterior:
         if not self.downdates:
             return base.covariance
         lost, _, system = self._low_rank_loss
-        solved = np.concatenate([self._spread(each.series, each.solved) for each in self.downdates])
-        return base.covariance + (base.gain @ lost.T) @ np.linalg.solve(system, solved @ base.gain.T)
+        return base.covariance + (base.gain @ lost.T) @ np.linalg.solve(system, self._solved() @ base.gain.T)
 
     @cached_property
     def _precision(self) -> Array:
@@ -201,16 +199,18 @@ class Posterior:
         """The gaps take lostᵀ solved from G. Return lost and solved S, shaped (k, n R), and I − solved S lostᵀ."""
         base, size = self.base, len(self.base.precision)
         lost = np.concatenate([self._spread(each.series, each.rows) for each in self.downdates])
-        # Downdates come by rising number of gaps. For a series with many, it pays to contract S with v first.
-        short = [self._spread(each.series, each.solved) for each in self.downdates if each.rows.shape[1] < LONG_GAP]
-        responses = [np.concatenate(short) @ base.gain[:size]] if short else []
-        if long := self.downdates[len(short) :]:
-            directions = base.kernel.directions[np.concatenate([each.series for each in long])]
-            contracted = (directions @ base.gain[:size].reshape(base.rows, -1, size)).transpose(1, 0, 2)
-            groups = np.split(contracted, np.cumsum([len(each.series) for each in long[:-1]], dtype=int))
-            responses += [(each.solved @ group).reshape(-1, size) for each, group in zip(long, groups, strict=True)]
-        response = np.concatenate(responses)
+        series = np.concatenate([each.series for each in self.downdates])
+        if len(series) > base.kernel.rank:
+            response = self._solved() @ base.gain[:size]
+        else:  # few series, perhaps with long gaps: contract S with their directions first
+            contracted = (base.kernel.directions[series] @ base.gain[:size].reshape(base.rows, -1, size)).swapaxes(0, 1)
+            groups = np.split(contracted, np.cumsum([len(each.series) for each in self.downdates])[:-1])
+            pairs = zip(self.downdates, groups, strict=True)
+            response = np.concatenate([(each.solved @ group).reshape(-1, size) for each, group in pairs])
         return lost, response, np.eye(len(lost)) - response @ lost.T
+
+    def _solved(self) -> Array:
+        return np.concatenate([self._spread(each.series, each.solved) for each in self.downdates])
 
     def _spread(self, series: Array, rows: Array) -> Array:
         """Turn rows over time, shaped (series, u, n), into rows over time and factor."""

@@ -1,5 +1,6 @@
 """Checked groups of options, and the options that say how to read a source."""
 
+import re
 from collections.abc import Mapping
 from datetime import date, timedelta, tzinfo
 from pathlib import PurePath
@@ -90,8 +91,8 @@ class ReadOptions(Options):
     @property
     def sentinels(self) -> list[float]:
         """The numbers among `missing`."""
-        numbers = pd.to_numeric(pd.Series([str(each).replace(",", ".") for each in self.missing]), errors="coerce")
-        return numbers.dropna().tolist()
+        marks = (str(each).strip().replace(",", ".") for each in self.missing)
+        return [float(mark) for mark in marks if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", mark)]
 
 
 def option(name: str, value: str) -> str:

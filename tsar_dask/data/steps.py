@@ -21,7 +21,7 @@ MONTH_STEPS: dict[str, Kind] = {"S": "month", "E": "month end"}
 
 def place(times: pd.DatetimeIndex, options: ReadOptions, grid: Grid | None = None) -> tuple[Grid, Array]:
     """Return the row of each time, on `grid` or else on a grid of their own that starts at the first."""
-    distinct = times.unique().sort_values()
+    distinct = times if times.is_monotonic_increasing and times.is_unique else times.unique().sort_values()
     if grid is None:
         if options.resample and not options.step:
             raise TsarError(f"Resampling needs a step. Name it with {option('step', '1h')}.")

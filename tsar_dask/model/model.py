@@ -175,11 +175,12 @@ class Model:
             values[~self._predictor.shown] = np.nan
         return inputs.panel.times(rows), self._predictor.infer(values, inputs.first_row + rows.start)
 
+    @cached_property
+    def _unique_ids(self) -> pd.Index:
+        return self._parameters.names[self._predictor.targets].to_flat_index().repeat(self.future)
+
     def _long(self, times: pd.DatetimeIndex, columns: dict[str, Array]) -> pd.DataFrame:
-        targets = self._predictor.targets
-        names = self._parameters.names[targets].to_flat_index()
-        labels = {
-            "unique_id": names.repeat(self.future),
-            "ds": times[np.tile(self.past + np.arange(self.future), len(names))],
-        }
-        return pd.DataFrame(labels | {name: values[targets].ravel() for name, values in columns.items()}, copy=False)
+        steps = self.past + np.arange(len(self._unique_ids)) % self.future
+        labels = {"unique_id": self._unique_ids.array.copy(), "ds": times.array.take(steps)}
+        numbers = {name: values[self._predictor.targets].ravel() for name, values in columns.items()}
+        return pd.DataFrame(labels | numbers, copy=False)

@@ -43,7 +43,7 @@ AUTO_START = {"rank": 4, "regularization": 0.001, "level": 0.03, "pooling": 0.5,
 PAPER_LEAST_REGULARIZATION = 1e-4
 PAPER_MOST_RANK = 256
 # The factors' system has R (P + F) unknowns and costs their cube; searched ranks stay within these sizes.
-MOST_FACTOR_CELLS = {"auto": 2048, "paper": 6144}
+MOST_FACTOR_CELLS = {"auto": 1536, "paper": 6144}
 
 
 @dataclass(frozen=True)
