@@ -10,6 +10,7 @@ from tsar_dask.data.grid import Grid
 from tsar_dask.data.location import Location
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.panel import match
+from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.steps import refuse_strays
 from tsar_dask.data.store.documents import root_attributes
 from tsar_dask.data.store.reading import is_our_store, open_store
@@ -36,10 +37,11 @@ def create_store(location: Location, cells: Cells, check_lock: Callable[[], None
     shape = (assembly.last_row + 1, len(assembly.names))
     chunks = store_chunks(shape[1])
     draft, readings = store_draft(location, assembly.grid, shape, chunks), 0
-    for tile in assembly.tiles(np.arange(shape[1]), chunks):
-        check_lock()
-        draft.write("value", (tile.rows, tile.columns), tile.values)
-        readings += int(np.count_nonzero(~np.isnan(tile.values)))
+    with prefetched(assembly.tiles(np.arange(shape[1]), chunks)) as tiles:
+        for tile in tiles:
+            check_lock()
+            draft.write("value", (tile.rows, tile.columns), tile.values)
+            readings += int(np.count_nonzero(~np.isnan(tile.values)))
     draft.write_times(assembly.grid, slice(0, shape[0]))
     draft.write_names("series", assembly.names)
     check_lock()

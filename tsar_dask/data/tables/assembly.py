@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from tsar_dask.data.grid import Grid, microseconds
 from tsar_dask.data.notes import INFINITE, Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import ArrayValues, Panel, refuse_repeated
+from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.steps import place
 from tsar_dask.data.tables.cells import CELL, Cells, Spool
 from tsar_dask.data.tables.instants import NAME_THE_ZONE, instants, note_skipped_hours
@@ -67,27 +68,34 @@ class Assembly:
         rows, last_row, count = self.rows - first_row, self.last_row - first_row, int(columns.max()) + 1
         height, width = self._tile_shape(chunk, count)
         across = -(-count // width)
-        sorted_spool, parts = Spool(), defaultdict(list)
-        with sorted_spool.file:
-            tile_rows, tile_columns = rows // height * across, columns // width
-            small = np.min_scalar_type(int(tile_rows.max() + across))  # small keys sort in linear time
-            tile_rows, tile_columns = tile_rows.astype(small), tile_columns.astype(small)
-            for records in self._readings():
-                keys = tile_rows[records["stamp"]] + tile_columns[records["series"]]
-                order = np.argsort(keys, kind="stable")
-                keys = keys[order]
-                starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
-                bounds = (np.r_[starts, len(keys)] + sorted_spool.count).tolist()
-                for key, start, stop in zip(keys[starts].tolist(), bounds, bounds[1:], strict=False):
-                    parts[key].append(slice(start, stop))
-                sorted_spool.append(records.take(order))
+        tile_rows, tile_columns = rows // height * across, columns // width
+        small = np.min_scalar_type(int(tile_rows.max() + across))  # small keys sort in linear time
+        by_tile = Spool()
+        with by_tile.file:
+            parts = self._sort_into(by_tile, tile_rows.astype(small), tile_columns.astype(small))
             for key in sorted(parts):
-                records = np.concatenate([sorted_spool.read(part) for part in parts[key]])
+                records = by_tile.read(*parts[key])
                 top, left = key // across * height, key % across * width
                 values = np.full((min(height, last_row + 1 - top), min(width, count - left)), np.nan)
-                places = ((rows - top) * values.shape[1])[records["stamp"]] + (columns - left)[records["series"]]
+                places = ((rows - top) * values.shape[1]).take(records["stamp"])
+                places += (columns - left).take(records["series"])
                 self._fill(values.reshape(-1), places, records)
                 yield Tile(slice(top, top + len(values)), slice(left, left + values.shape[1]), values)
+
+    def _sort_into(self, by_tile: Spool, tile_rows: Array, tile_columns: Array) -> dict[int, list[slice]]:
+        """Copy the readings, each piece sorted by tile, and return where each tile's readings went."""
+        parts = defaultdict(list)
+        with prefetched(self._readings()) as pieces:
+            for records in pieces:
+                keys = tile_rows.take(records["stamp"]) + tile_columns.take(records["series"])
+                order = np.argsort(keys, kind="stable")
+                keys = keys.take(order)
+                starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+                bounds = pairwise((np.r_[starts, len(keys)] + by_tile.count).tolist())
+                for key, (start, stop) in zip(keys[starts].tolist(), bounds, strict=True):
+                    parts[key].append(slice(start, stop))
+                by_tile.append(records.take(order))
+        return parts
 
     def _tile_shape(self, chunk: tuple[int, int], count: int) -> tuple[int, int]:
         """Size tiles by the readings that they will hold, which resampling multiplies."""

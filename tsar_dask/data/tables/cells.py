@@ -15,6 +15,7 @@ from tsar_dask.core.arrays import Array, spans
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import Wide
+from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.tables.layout import Layout, find_layout
 from tsar_dask.data.tables.numbers import Numbers
 from tsar_dask.data.tables.stamps import Stamps, stamp_column
@@ -42,10 +43,11 @@ class Spool:
             raise TsarError(f"Cannot write scratch data: {error}. Set TMPDIR to a disk with more room.") from None
         self.count += len(records)
 
-    def read(self, part: slice) -> Array:
-        records = np.empty(part.stop - part.start, CELL)
-        self.file.seek(part.start * CELL.itemsize)
-        self.file.readinto(records.data)
+    def read(self, *parts: slice) -> Array:
+        records, filled = np.empty(sum(part.stop - part.start for part in parts), CELL), 0
+        for part in parts:
+            self.file.seek(part.start * CELL.itemsize)
+            filled += self.file.readinto(records[filled : filled + part.stop - part.start].data) // CELL.itemsize
         return records
 
     def __iter__(self) -> Iterator[Array]:
@@ -89,8 +91,9 @@ class Cells:
             return
         layout = find_layout(table, first, self.options, self.notes)
         numbers = Numbers(table, self.options, decimal or self.options.decimal, self.notes)
-        for batch in chain([first], table.batches):
-            self._add_batch(table, layout, numbers, batch)
+        with prefetched(table.batches) as later:
+            for batch in chain([first], later):
+                self._add_batch(table, layout, numbers, batch)
         numbers.finish()
 
     def _add_batch(self, table: Table, layout: Layout, numbers: Numbers, batch: list[pa.Array]) -> None:
@@ -103,7 +106,7 @@ class Cells:
                 raise TsarError(f"Column {at + 1} of {table.where} has values but no name. Name it, or remove it.")
         if (count := len(times)) == 0:
             return
-        stamps = self.stamps.codes(times.dictionary)[times.indices.to_numpy()]
+        stamps = self.stamps.codes(times.dictionary).take(times.indices.to_numpy())
 
         # Columns of one type are parsed in one piece, since a wide table has many short ones.
         values = np.empty((len(layout.values), count))
@@ -124,7 +127,7 @@ class Cells:
         labels = [name.strip() if isinstance(name, str) else name for name in names.dictionary.to_pylist()]
         if None in labels or "" in labels:
             raise TsarError(f"{table.where} has rows without a series name. Fill in {table.header[layout.series]!r}.")
-        self._append(self._series_codes(labels)[names.indices.to_numpy()], stamps, values)
+        self._append(self._series_codes(labels).take(names.indices.to_numpy()), stamps, values)
 
     def _timed_rows(self, table: Table, layout: Layout, batch: list[pa.Array], times: pa.DictionaryArray) -> Array:
         """Mark the rows that have a time. The others must be empty, remarks, totals or the header again."""
@@ -132,7 +135,7 @@ class Cells:
         usable = distinct.is_valid()
         if is_text(distinct):
             usable = pc.match_substring_regex(distinct, r"\d" if self.options.time_format else Stamps.PLAUSIBLE)
-        timed = usable.fill_null(False).to_numpy(zero_copy_only=False)[times.indices.to_numpy()]
+        timed = usable.fill_null(False).to_numpy(zero_copy_only=False).take(times.indices.to_numpy())
         if timed.all():
             return timed
         untimed = np.flatnonzero(~timed)

@@ -49,7 +49,11 @@ def delimited_table(file: BinaryIO, options: ReadOptions, where: str, notes: Not
     # A separator may trail the rows but not the header.
     width = max(len(row) for row in [rows[header], *rows[first_data : first_data + 1]])
     names = [name.strip() for name in rows[header]] + [""] * (width - len(rows[header]))
-    batches = (_columns(block, delimiter, width, where, notes) for block in chain([rest], blocks) if block.strip())
+    batches = (
+        _columns(block, delimiter, width, where, notes)
+        for block in chain([rest], blocks)
+        if block and not block.isspace()
+    )
     continental = delimiter == ";" or re.search(r"\d\d\.\d\d\.\d{4}", "".join(lines[ends[first_data] :][:1]))
     return Table(where, names, batches, ".," if delimiter == "," else "" if continental else ".")
 
@@ -101,15 +105,15 @@ def _detect_encoding(block: bytes) -> str:
 
 def _line_blocks(pieces: Iterator[bytes]) -> Iterator[bytes]:
     """Recut the stream so that each block ends with a line, outside quotes."""
-    held = next(pieces, b"")
+    held, carried = next(pieces, b""), b""
     for piece in pieces:
-        end = max(held.rfind(b"\n"), held.rfind(b"\r")) + 1
-        if b'"' in held and held.count(b'"', 0, end) % 2:
-            end = held.rfind(b"\n", 0, held.rfind(b'"', 0, end)) + 1
+        end = (held.rfind(b"\n") + 1) or (held.rfind(b"\r") + 1)
+        if b'"' in held and (carried.count(b'"') + held.count(b'"', 0, end)) % 2:
+            end = held.rfind(b"\n", 0, max(held.rfind(b'"', 0, end), 0)) + 1
         if end:
-            yield held[:end]
-        held = held[end:] + piece
-    yield held
+            yield b"".join([carried, memoryview(held)[:end]])
+        carried, held = held[end:] if end else carried + held, piece
+    yield carried + held
 
 
 def _lines(block: bytes) -> Iterator[bytes]:
