@@ -7,7 +7,7 @@ import pandas as pd
 
 from benchmarks.panels import Task
 
-MSTL_ORIGINS, MSTL_SERIES = 10, 120
+MSTL_ORIGINS, MSTL_SERIES = 10, 24
 LAGS = [*range(1, 49), 168]
 
 

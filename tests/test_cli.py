@@ -1,4 +1,7 @@
 import io
+import os
+import subprocess
+import sys
 
 import numpy as np
 import openpyxl
@@ -37,6 +40,14 @@ def test_ingest_fit_inspect_predict(folder, cli, model, data):
 
     found = table(cli("predict", "new", "store", "--level", 80, "--at", data.index[300], "--hide-future").out)
     pd.testing.assert_frame_equal(found.iloc[:, 2:], model.forecast(data.iloc[:301], [80]).iloc[:, 2:])
+
+
+def test_a_skipped_column_stays_skipped_and_names_survive_any_locale(folder, cli, data):
+    data.rename(columns={"s0": "Łódź"}).assign(remark="checked").to_csv("export.csv")
+    cli("fit", "export.csv", "--skip-column", "remark", "--past", 4, "--future", 1, "--output", "new")
+    command = [sys.executable, "-m", "tsar_dask", "predict", "new", "export.csv"]
+    printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert table(printed.decode())["unique_id"].tolist() == ["Łódź", *data.columns[1:]]
 
 
 def test_every_setting_has_a_flag(folder, cli, data):

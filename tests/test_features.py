@@ -114,7 +114,7 @@ class TestCalendars:
     @pytest.mark.parametrize("cells", ["month", "week"])
     def test_calendar_cells_find_sharp_hours_and_smooth_the_empty_axis(self, cells):
         index = pd.date_range("2023-01-01", periods=9000, freq="h")
-        truth = pd.Series(4.0 * ((index.hour == 9) & (index.dayofweek < 5)), index)
+        truth = pd.Series(4.0 * ((index.hour == 9) & (index.day_of_week < 5)), index)
         model = tsar(noise(index, 0.5).add(truth, axis=0), 4, 2, calendar_cells=cells)
         assert baseline_error(model, truth) < 0.15
         assert model.series.loc["s0", "year"] >= 100 * model.series.loc["s0", "hour"]

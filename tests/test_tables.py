@@ -179,6 +179,7 @@ def test_long_frames_of_any_library_fit_and_predict(model, data):
         (f"time,a\n{T0},1\n{T0},3\n{T1},5\n", "--duplicates", {"duplicates": "mean"}, [2, 5]),
         (f"time,a\n{T0},1\n{T0},3\n{T0},1\n{T1},5\n", "--duplicates", {"duplicates": "last"}, [1, 5]),
         (f"time,site,kW\n{T0},x,1\n{T1},x,2\n", "--series-column", {"series_column": "site"}, [1, 2]),
+        (f"time,note,a\n{T0},checked,1\n{T1},,2\n", "--skip-column", {"skip_columns": ["Note"]}, [1, 2]),
         ("when,a\nd1 y2024,1\nd2 y2024,2\n", "--time-column", {"time_format": "d%j y%Y"}, [1, 2]),
         (f"time,a\n{T0} EDT,1\n{T1} EDT,2\n", "--timezone", {"timezone": "America/New_York"}, [1, 2]),
     ],
@@ -202,6 +203,7 @@ def test_what_is_unclear_names_the_option_that_settles_it(content, flag, options
         (with_times("13/03/2024 22:00", "03/13/2024 23:00", "14/03/2024 00:00"), "cannot be read as times"),
         (TEXT.replace(",", ";").replace("2000.25", "2000,25"), "decimal mark"),
         (gzip.compress(TEXT.encode(), mtime=0)[:-12], "cut short"),
+        (TEXT.replace(",a,b", ",Zürich,Genève").encode() + b"\xa0", "cannot be read as utf-8"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a table"),
     ],
 )

@@ -1,5 +1,6 @@
 """The command line: parsing and printing only."""
 
+import io
 import os
 import signal
 import sys
@@ -33,6 +34,9 @@ for command in (
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit code. What a user can mend is shown without a traceback."""
+    # A pipe's default encoding, on Windows or under cron, may lack the letters of a series' name.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
     # Schedulers stop a job with SIGTERM, which deserves the same clean-up as Ctrl-C.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

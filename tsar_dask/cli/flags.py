@@ -112,6 +112,7 @@ def reading(zone_flag: str = "--timezone") -> Callable[[Command], Command]:
         option("--time-column", multiple=True, metavar="NAME", help="The times; twice for a date and a time of day."),
         option("--series-column", metavar="NAME", help="The column of a long table that names the series."),
         option("--value-column", metavar="NAME", help="The column, or variable, that holds the values."),
+        option("--skip-column", "skip_columns", multiple=True, metavar="NAME", help="A column that is no series."),
         option(zone_flag, "source_timezone", metavar="ZONE", help="The zone of times that have none."),
         option("--time-format", metavar="FORMAT", help="The times' spelling, in strftime's codes."),
         option("--date-order", type=click.Choice(["day-first", "month-first"])),

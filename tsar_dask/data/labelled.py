@@ -18,7 +18,7 @@ def wide_frame(frame: pd.DataFrame, options: ReadOptions) -> Wide | None:
         refuse_repeated(frame.columns, "the frame")
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
     is_long = options.series_column or options.time_column or "unique_id" in frame.columns
-    if is_long or not isinstance(index, pd.DatetimeIndex) or index.hasnans:
+    if is_long or options.skip_columns or not isinstance(index, pd.DatetimeIndex) or index.hasnans:
         return None
     kinds = set(frame.dtypes.to_numpy())
     if any(kind.kind not in "fiub" for kind in kinds):
@@ -41,10 +41,11 @@ class Arrangement:
 def arrange(dataset: Any, options: ReadOptions, where: str) -> Arrangement:
     time = _time_coordinate(dataset, options, where)
     dimension = time.dims[0]
+    unwanted = (time.name, time.attrs.get("bounds"), *options.skip_columns)
     along_time = {
         str(name): variable
         for name, variable in dataset.data_vars.items()
-        if dimension in variable.dims and variable.ndim <= 2 and name not in (time.name, time.attrs.get("bounds"))
+        if dimension in variable.dims and variable.ndim <= 2 and name not in unwanted
     }
     panels = [name for name, variable in along_time.items() if variable.ndim == 2 and variable.dtype.kind in "fiu"]
     if options.value_column and options.value_column not in along_time:

@@ -73,6 +73,7 @@ class ReadOptions(Options):
     time_column: str | list[str] | None = None  # or a date column and a clock column
     series_column: str | None = None
     value_column: str | None = None
+    skip_columns: list[str] = []
     timezone: str | None = None
     time_format: str | None = None
     date_order: Literal["day-first", "month-first"] | None = None

@@ -61,7 +61,7 @@ def _candidates(times: pd.DatetimeIndex) -> Iterator[Grid]:
     # Longer steps follow the clock through its changes; an hourly grid just runs on.
     if zone and clock_step > HOUR:
         steps.insert(0, ("clock", clock_step))
-    if clock_step == DAY and wall.dayofweek.max() < 5 and (wall[-1] - wall[0]).days >= 7:
+    if clock_step == DAY and wall.day_of_week.max() < 5 and (wall[-1] - wall[0]).days >= 7:
         steps.insert(0, ("business", 1))
     if clock_step >= 25 * DAY:
         months = max(int(np.gcd.reduce(np.diff(wall.year * 12 + wall.month))), 1)
@@ -102,7 +102,7 @@ def _round_start(day: pd.Timestamp, kind: Kind, step: int) -> pd.Timestamp:
 def _parse_step(text: str) -> tuple[Kind, int]:
     try:
         offset = to_offset(text)
-        name = offset.name.split("-")[0]
+        name = offset.rule_code.split("-")[0]
         if offset.n > 0:
             if name == "B":
                 return "business", offset.n

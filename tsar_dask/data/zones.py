@@ -51,4 +51,4 @@ def localize(wall: pd.DatetimeIndex, zone: str, at_end: bool = False) -> tuple[p
 
 def near_clock_change(wall: pd.DatetimeIndex) -> np.ndarray:
     """Mark the small hours of spring and autumn Sundays, when most countries move their clocks."""
-    return np.asarray((wall.dayofweek == 6) & (wall.hour <= 3) & wall.month.isin(CHANGE_MONTHS))
+    return np.asarray((wall.day_of_week == 6) & (wall.hour <= 3) & wall.month.isin(CHANGE_MONTHS))

@@ -62,8 +62,8 @@ class Seasons:
     def cell_numbers(self, rows: Array) -> Array:
         wall, axes = wall_clock(self.grid.times(rows), self.zone), self.cell_axes
         # A holiday has no cells of its own, and counts as a Sunday.
-        weekday = np.where(is_holiday(wall, self.holidays or []), 6, wall.dayofweek)
-        year = wall.month - 1 if axes["year"] == 12 else np.minimum((wall.dayofyear - 1) // 7, 51)
+        weekday = np.where(is_holiday(wall, self.holidays or []), 6, wall.day_of_week)
+        year = wall.month - 1 if axes["year"] == 12 else np.minimum((wall.day_of_year - 1) // 7, 51)
         places = {"hour": wall.hour * axes.get("hour", 1) // 24, "weekday": weekday, "year": year}
         return np.ravel_multi_index([np.asarray(places[axis]) for axis in axes], tuple(axes.values()))
 

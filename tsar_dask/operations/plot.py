@@ -87,7 +87,7 @@ def baseline(model: Model, series: Any) -> Figure:
     curve = pd.Series(model._parameters.baselines.take(columns).mean(seasons.design(rows))[0], times)
     figure, panels = _figure(2 if week > 1 else 1)
     if week > 1:
-        days = times.dayofweek + (times - times.normalize()) / pd.Timedelta(days=1)
+        days = times.day_of_week + (times - times.normalize()) / pd.Timedelta(days=1)
         for quarter, name in enumerate(("Jan–Mar", "Apr–Jun", "Jul–Sep", "Oct–Dec"), 1):
             if (within := times.quarter == quarter).any():
                 panels[0].plot(curve[within].groupby(days[within]).mean(), linewidth=1.2, label=name)

@@ -74,7 +74,10 @@ def _as_utf8(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> 
         if decoder:
             decoder.decode(b"", final=True)
     except (UnicodeError, LookupError) as error:
-        raise TsarError(f"{where} cannot be read as {encoding}: {error}. Use {option('encoding', 'cp1252')}.") from None
+        raise TsarError(
+            f"{where} cannot be read as {encoding}: {error}. Correct the file, or name its encoding with "
+            f"{option('encoding', 'cp1252')}."
+        ) from None
 
 
 def _marked_encoding(block: bytes) -> str | None:
@@ -90,12 +93,12 @@ def _marked_encoding(block: bytes) -> str | None:
 def _detect_encoding(block: bytes) -> str:
     from charset_normalizer import from_bytes
 
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(block)
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(block)
+    # Code pages seldom spell valid UTF-8 by chance, so a few bad bytes among good ones are damage, to be reported.
+    if "\ufffd" not in text or 2 * text.count("\ufffd") <= len(text) - len(text.encode("ascii", "ignore")):
         return "utf-8"
-    except UnicodeDecodeError:
-        lines = (line for line in _lines(block) if not line.isascii())
-        words = re.findall(rb"[A-Za-z\x80-\xff]*[\x80-\xff][A-Za-z\x80-\xff]*", b"".join(islice(lines, 1000)))
+    lines = (line for line in _lines(block) if not line.isascii())
+    words = re.findall(rb"[A-Za-z\x80-\xff]*[\x80-\xff][A-Za-z\x80-\xff]*", b"".join(islice(lines, 1000)))
     sample = b" ".join(dict.fromkeys(words))
     # A few accents among Latin letters fit many code pages, and are most often Western.
     western = not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[a-zA-Z][\xa3\xa5\xb3\xb9\xbf][a-z]", sample)

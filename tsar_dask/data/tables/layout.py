@@ -43,7 +43,10 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
     refuse_repeated((name for name in table.header if name != ""), table.where)
     columns = _Columns(table, batch)
     time, clock = _time_columns(columns, options)
-    rest = [at for at in range(len(batch)) if at not in (time, clock)]
+    unwanted = set(map(key, options.skip_columns))
+    dropped = [at for at, name in enumerate(table.header) if key(name) in unwanted]
+    _note_skipped([table.header[at] for at in dropped], notes)
+    rest = [at for at in range(len(batch)) if at not in (time, clock, *dropped)]
     named = [at for at in rest if table.header[at] != ""]
     unnamed = [at for at in rest if table.header[at] == ""]
     if unnamed and _holds_row_numbers(columns.sample(unnamed[0])):
@@ -64,9 +67,12 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
             raise TsarError(f"{table.where} has times but no series. Add a named column of values.")
         return Layout(time, clock, None, named, unnamed)
     value = others[0] if value is None else value
-    if skipped := [table.header[at] for at in named if at not in (series, value)]:
-        notes.count(f"Columns skipped ({listing(skipped)})", len(skipped))
+    _note_skipped([table.header[at] for at in named if at not in (series, value)], notes)
     return Layout(time, clock, series, [value], [])
+
+
+def _note_skipped(names: list[object], notes: Notes) -> None:
+    notes.count(f"Columns skipped ({listing(names)})", len(names))
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ MISSING_WORDS = (
     *("null", "(null)", "\\n", "none", "nil", "missing", "no data", "nd", "n/d", "#n/a", "#na", "#nv", "#null!"),
     *("#value!", "#div/0!", "#num!", "#ref!"),
 )
+SKIP_IT = '--skip-column NAME (in Python, read={"skip_columns": ["NAME"]})'
 
 
 class DecimalComma(Exception):
@@ -46,7 +47,8 @@ class Numbers:
             column = self._from_text(column, describe)
         elif pa.types.is_temporal(column.type) or pa.types.is_nested(column.type):
             raise TsarError(
-                f"{self.table.where} has {column.type} values in {describe(0)}, where numbers belong. Drop that column."
+                f"{self.table.where} has {column.type} values in {describe(0)}, where numbers belong. Leave that "
+                f"column out with {SKIP_IT}."
             )
         elif column.type != pa.float32():
             column = column.cast(pa.float64(), safe=False)
@@ -83,7 +85,8 @@ class Numbers:
             raise TsarError(
                 f"{self.table.where} has the text {wrong.as_py()!r} in {describe(text.index(wrong).as_py())}, where a "
                 f"number belongs (with {decimal!r} as the decimal mark). Correct it; if it marks a gap, use "
-                f"{option('missing', 'TEXT')}; if the column names series, use {option('series_column', 'NAME')}."
+                f"{option('missing', 'TEXT')}; if the column names series, use {option('series_column', 'NAME')}; "
+                f"to leave it out, use {SKIP_IT}."
             )
         cells = pc.replace_substring(pc.replace_substring(cells, "," if decimal == "." else ".", ""), decimal, ".")
         return pc.utf8_ltrim(cells, "+").cast(pa.float64()).take(encoded.indices)
