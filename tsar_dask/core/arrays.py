@@ -55,4 +55,4 @@ def zero_filled(values: Array) -> Array:
 def observed_mean(values: Array) -> Array:
     """Average the last axis over its observed cells; 0 where there are none."""
     observed = ~np.isnan(values)
-    return ratio(np.where(observed, values, 0.0).sum(axis=-1), np.count_nonzero(observed, axis=-1))
+    return ratio(values.sum(axis=-1, where=observed), np.count_nonzero(observed, axis=-1))

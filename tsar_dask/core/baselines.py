@@ -1,11 +1,14 @@
-"""What turns values into normalized residuals and back: a mean and a scale per series and row."""
+"""What turns values into normalized residuals and back: a mean and a scale per series and row.
+
+Blocks are worked on in place where possible: on a worker, fresh memory costs more than the arithmetic.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries, observed_mean, ratio, zero_filled
+from tsar_dask.core.arrays import Array, PerSeries, observed_mean, ratio
 
 # Residuals this small beside the values are rounding error, so the series counts as constant.
 ROUNDING = 1e-11
@@ -53,12 +56,17 @@ class Baselines(PerSeries):
     @classmethod
     def around(cls, coefficients: Array, values: Array, design: Design) -> "Baselines":
         """Measure the size of the residuals that `coefficients` leave in `values`."""
-        sizes = np.abs(values - _combine(coefficients, design.mean))
-        excess = zero_filled(sizes * ratio(np.ones(1), observed_mean(sizes))[:, None] - 1)
-        swing = excess @ design.swing @ np.linalg.pinv(design.swing.T @ design.swing, hermitian=True)
-        sigma = np.sqrt(observed_mean((sizes / _damped_swing(swing, design)) ** 2))
+        sizes = _combine(coefficients, design.mean)
+        np.abs(np.subtract(values, sizes, out=sizes), out=sizes)
+        gaps, usual = np.isnan(sizes), observed_mean(sizes)[:, None]
+        # Regress the relative excess over the usual size, of which a gap has none.
+        np.copyto(sizes, usual, where=gaps)
+        excess = ratio(sizes @ design.swing - usual * design.swing.sum(axis=0), usual)
+        swing = excess @ np.linalg.pinv(design.swing.T @ design.swing, hermitian=True)
+        sizes /= _damped_swing(swing, design)
+        sigma = np.sqrt(ratio(np.square(sizes, out=sizes).sum(axis=1, where=~gaps), np.count_nonzero(~gaps, axis=1)))
         sigma[sigma <= ROUNDING * np.abs(coefficients).max(axis=1)] = 0.0
-        sigma[np.isnan(values).all(axis=1)] = 1.0
+        sigma[gaps.all(axis=1)] = 1.0
         return cls(coefficients, swing, sigma)
 
     def mean(self, design: Design) -> Array:
@@ -73,7 +81,11 @@ class Baselines(PerSeries):
 
     def normalize(self, values: Array, design: Design) -> Array:
         """Return the normalized residuals; those of a constant series are gaps."""
-        return ratio(values - self.mean(design), self.scale(design), otherwise=np.nan)
+        residuals = self.mean(design)
+        np.subtract(values, residuals, out=residuals)
+        residuals /= _damped_swing(self.swing_coefficients, design)
+        residuals /= np.where(self.sigma > 0, self.sigma, np.nan)[:, None]
+        return residuals
 
 
 def _combine(coefficients: Array, regressors: Any) -> Array:

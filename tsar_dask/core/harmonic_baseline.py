@@ -5,13 +5,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, observed_mean, zero_filled
+from tsar_dask.core.arrays import Array, observed_mean
 from tsar_dask.core.baselines import Estimates, Term
 from tsar_dask.core.harmonic_loops import search_series
 from tsar_dask.core.search import moves_within
 
 # A series with less than this part of its fair share of cells on one side of the split is lopsided.
 LOPSIDED = 0.3
+PICKED_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -40,23 +41,28 @@ class HarmonicFitter:
         """Search and fit each series of `values`, shaped (series, rows), over its own `terms`."""
         # The constant is not penalized, so centring changes nothing but the precision of the sums.
         centres = observed_mean(values)
-        weighted = zero_filled(values - centres[:, None]) * self.root_weights
+        weighted, gaps = values - centres[:, None], np.isnan(values)
+        weighted[gaps] = 0.0
+        weighted *= self.root_weights
         products = np.stack([weighted[:, part] @ self.design[part] for part in self.parts], axis=1)
         coefficients = np.zeros((2, len(values), self.design.shape[1]))
         chosen = np.zeros((len(values), len(terms[0])))
-        for series, observed in enumerate(~np.isnan(values)):
+        # Dask's workers hand freed memory back at once, so fresh matrices for each series would be slow.
+        grams, picked = np.empty((3, *self.grams[0].shape)), np.empty_like(self.design[:PICKED_ROWS])
+        for series, observed in enumerate(~gaps):
             rows = np.flatnonzero(observed)
             training, held_out = self._split(rows)
             if len(held_out) and (held_out[0] < self.rules.split or training[-1:].sum() >= self.rules.split):
-                grams = [self._gram(part) for part in (training, held_out)]
-                products[series] = [weighted[series, part] @ self.design[part] for part in (training, held_out)]
+                for part, own_rows in enumerate((training, held_out)):
+                    self._gram(own_rows, picked, grams[part])
+                    products[series, part] = weighted[series, own_rows] @ self.design[own_rows]
             else:
-                grams = [self._gram_despite_gaps(part, observed) for part in range(2)]
+                for part in range(2):
+                    self._gram_despite_gaps(part, observed, picked, grams[part])
             span = training[-1] - training[0] + 1 if len(training) else 0
             allowed = tuple(len(term.choices) if span >= term.least_rows else 1 for term in terms[series])
             cursor = search_series(
-                grams[0],
-                grams[1],
+                grams,
                 products[series],
                 np.square(weighted[series, held_out]).sum(),
                 self.rules.ridge,
@@ -79,20 +85,21 @@ class HarmonicFitter:
             count = fair
         return rows[:count], rows[count:]
 
-    def _gram(self, rows: Array) -> Array:
-        picked = self.design[rows]
-        return picked.T @ picked
+    def _gram(self, rows: Array, picked: Array, out: Array) -> None:
+        """Write the Gram matrix of some rows to `out`, gathering them in `picked` if they fit."""
+        room = picked[: len(rows)] if len(rows) <= len(picked) else None
+        gathered = self.design.take(rows, axis=0, out=room, mode="clip")  # any other mode goes through a copy
+        np.matmul(gathered.T, gathered, out=out)
 
-    def _gram_despite_gaps(self, part: int, observed: Array) -> Array:
+    def _gram_despite_gaps(self, part: int, observed: Array, picked: Array, out: Array) -> None:
         """Take the gaps out of the shared Gram matrix, or sum the observed rows if they are fewer."""
         rows = self.parts[part]
         gaps = np.flatnonzero(~observed[rows])
-        if len(gaps) == 0:
-            return self.grams[part]
         if 2 * len(gaps) > rows.stop - rows.start:
-            return self._gram(np.flatnonzero(observed[rows]) + rows.start)
-        correction = self._gram(gaps + rows.start)
-        return np.subtract(self.grams[part], correction, out=correction)
+            self._gram(np.flatnonzero(observed[rows]) + rows.start, picked, out)
+        else:
+            self._gram(gaps + rows.start, picked, out)
+            np.subtract(self.grams[part], out, out=out)
 
 
 @lru_cache(maxsize=256)

@@ -13,8 +13,7 @@ compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 
 @compiled
 def search_series(
-    training_gram: Array,
-    held_out_gram: Array,
+    grams: Array,
     products: Array,
     held_out_squares: float,
     ridge: Array,
@@ -28,11 +27,12 @@ def search_series(
 ) -> Array:
     """Return the best cursor, and write its coefficients to `training` and, refitted on all rows, to `final`.
 
-    The Gram matrices are AᵀA, shaped (K, K), and `products` is Aᵀx, shaped (2, K), before and after the split.
+    `products`, shaped (2, K), is Aᵀx before and after the split. `grams`, shaped (3, K, K), is AᵀA likewise and then
+    room for a Cholesky factor; it is overwritten.
     """
     cursor = np.zeros(len(sizes), dtype=np.int64)
     scores = Dict.empty(int64, float64)
-    factor = np.empty_like(training_gram)
+    training_gram, held_out_gram, factor = grams[0], grams[1], grams[2]
     unscored = walk(cursor, sizes, moves, scores)
     while len(unscored) > 0 and len(moves) > 1:
         for candidate in unscored:
@@ -50,7 +50,8 @@ def search_series(
         unscored = walk(cursor, sizes, moves, scores)
     columns = _columns(cursor, first_columns, widths)
     _solve(training_gram, products[0], ridge, columns, factor, training)
-    _solve(training_gram + held_out_gram, products[0] + products[1], ridge, columns, factor, final)
+    training_gram += held_out_gram
+    _solve(training_gram, products[0] + products[1], ridge, columns, factor, final)
     return cursor
 
 
