@@ -1,4 +1,4 @@
-"""Made-up meter readings for the other examples."""
+"""Made-up meter readings for the other examples. Run as a script, it writes the meters.csv that the docs use."""
 
 import numpy as np
 import pandas as pd
@@ -13,3 +13,7 @@ def meters(count: int = 12, days: int = 60) -> pd.DataFrame:
     loads = 50 + 10 * cycle - np.outer(temperature, rng.uniform(0.5, 1.5, count)) + rng.standard_normal(cycle.shape)
     loads[rng.random(loads.shape) < 0.02] = np.nan
     return pd.DataFrame(loads, times).add_prefix("meter ").assign(temperature=temperature)
+
+
+if __name__ == "__main__":
+    meters().round(2).to_csv("meters.csv", index_label="time")
