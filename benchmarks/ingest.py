@@ -1,5 +1,6 @@
 """Streaming a long CSV file into a store, and appending to one."""
 
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -41,7 +42,11 @@ def streaming(scratch: Path) -> None:
     peaks = []
     for size in (2e8, 2e9):
         write_long_csv(path := scratch / f"{size:.0f}.csv", size)
-        (arrow, _), (ours, peak) = (in_a_process(code, path) for code in (ARROW, OURS))
+        runs = []
+        for _ in range(3):
+            runs.append([in_a_process(code, path) for code in (ARROW, OURS)])
+            shutil.rmtree(f"{path}.zarr")
+        (arrow, _), (ours, peak) = np.median(runs, axis=0)
         show(
             f"ingest of {size / 1e6:,.0f} MB, against pyarrow's read",
             ours / arrow,

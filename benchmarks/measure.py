@@ -59,7 +59,7 @@ def peak_memory(process_ids: list[int]) -> Iterator[Peak]:
 @contextmanager
 def warm_cluster(workers: int = 2, memory: str = "10GiB") -> Iterator[Client]:
     """Start one-thread workers, and have each load the compiled code."""
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
     with (
         LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit=memory, **options) as cluster,
         Client(cluster, set_as_default=False) as client,

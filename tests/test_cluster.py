@@ -18,7 +18,7 @@ from tsar_dask import TsarError, backtest, impute, ingest, tsar
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
-STAGES = ["baselines", "directions", "factors", "kernel", "search", "calibration", "residuals", "model"]
+STAGES = ["baselines", "directions", "factors", "kernel", "search", "calibration", "model"]
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +82,7 @@ def test_backtest_and_impute_match_their_local_runs(cluster, data, model, tmp_pa
     assert_same_panel(stored_frame(tmp_path / "there"), stored_frame(tmp_path / "here"), 1e-8)
 
 
-@pytest.mark.parametrize(("source", "stages"), [("store", STAGES), ("frame", ["baselines"]), ("frame", ["residuals"])])
+@pytest.mark.parametrize(("source", "stages"), [("store", STAGES), ("frame", ["baselines"]), ("frame", ["search"])])
 def test_workers_may_die_and_join_at_any_stage(source, stages, cluster, data, model, tmp_path):
     ingest(data, tmp_path / "store")
     pending = set(stages)

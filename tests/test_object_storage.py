@@ -24,16 +24,16 @@ def test_worker_processes_fit_from_s3(store, bucket, cli, model, data):
     assert len(contents(f"{bucket}/model")) <= 6
 
 
-@pytest.mark.parametrize("chunks", [(100, 8), (40, 64)])
-def test_a_wide_fit_that_can_keep_nothing_reads_each_chunk_at_most_four_times(chunks, bucket, s3_server, monkeypatch):
+@pytest.mark.parametrize(("chunks", "fits_in_memory"), [((100, 8), False), ((40, 64), False), ((100, 8), True)])
+def test_a_wide_fit_reads_each_chunk_once_or_at_most_four_times(chunks, fits_in_memory, bucket, s3_server, monkeypatch):
     monkeypatch.setattr("tsar_dask.pipeline.directions.MOST_TILED_SERIES", 10)
-    monkeypatch.setattr("tsar_dask.pipeline.blocks.Blocks.kept_if_small", lambda self, *_: self)
+    monkeypatch.setattr("tsar_dask.pipeline.blocks.Blocks.is_small", lambda *_: fits_in_memory)
     dataset(planted(200, 64)).to_zarr(f"{bucket}/store", encoding={"value": {"chunks": chunks}})
     s3_server.requests.clear()
     tsar(f"{bucket}/store", 4, 2, rank=2)
     reads = Counter(path for _, path in s3_server.requests if "/value/c/" in path)
     assert len(reads) == 200 * 64 // (chunks[0] * chunks[1])
-    assert max(reads.values()) <= 4
+    assert max(reads.values()) <= (1 if fits_in_memory else 4)
 
 
 @pytest.mark.parametrize("fault", [(503, "ServiceUnavailable"), "drop"])

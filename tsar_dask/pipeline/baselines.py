@@ -1,6 +1,7 @@
 """Stage 1: each block's wild readings, baselines and normalized residuals."""
 
 from dataclasses import dataclass
+from itertools import islice
 from operator import attrgetter
 
 import numpy as np
@@ -90,23 +91,25 @@ def fit_baselines(
             members = np.flatnonzero(kind)
             sampled[members[evenly(0, len(members), sample_size(plan, values.count))]] = True
     (shared,) = engine.keep("design", [task("design", _shared, plan=plan)])
-    fitted, trials = [], []
-    for span, block in zip(values.spans, values.tasks(), strict=True):
+    blocks, fitted, trials, counts = values.tasks(), [], [], []
+    for span, block in zip(values.spans, blocks, strict=True):
         picks = np.flatnonzero(sampled[span])
         roles = (shown[span][picks], targets[span][picks]) if shown is not None and targets is not None else None
         outcome = task("baselines", _fit_block, block, shared, plan=plan, fixed=fixed[span], picks=picks, roles=roles)
         fitted.append(task("baselines", attrgetter("fitted"), outcome))
         if len(picks):
-            trials.append((len(picks), task("baselines", attrgetter("trial"), outcome)))
-    kept = engine.keep("baselines", fitted + [trial for _, trial in trials])
-    fitted, kept_trials = kept[: len(fitted)], kept[len(fitted) :]
+            trials.append(task("baselines", attrgetter("trial"), outcome))
+            counts.append(len(picks))
 
-    def residuals() -> list[Delayed]:
-        pairs = zip(values.tasks(), fitted, strict=True)
-        return [task("residuals", _residuals, block, fit, shared, plan=plan) for block, fit in pairs]
+    def residuals_of(blocks: list[Delayed], fits: list[Delayed]) -> list[Delayed]:
+        return [task("residuals", _residuals, *pair, shared, plan=plan) for pair in zip(blocks, fits, strict=True)]
 
-    counted = [(count, trial) for (count, _), trial in zip(trials, kept_trials, strict=True)]
-    return BaselineStage(fitted, Blocks(values.spans, values.rows, residuals), counted)
+    # Residuals that can be kept are made while their block is at hand. Otherwise each later pass reads it again.
+    held = residuals_of(blocks, fitted) if values.is_small(engine) else []
+    kept = iter(engine.keep("baselines", fitted + trials + held))
+    fitted, trials, held = (list(islice(kept, len(tasks))) for tasks in (fitted, trials, held))
+    residuals = Blocks(values.spans, values.rows, lambda: held or residuals_of(values.tasks(), fitted))
+    return BaselineStage(fitted, residuals, list(zip(counts, trials, strict=True)))
 
 
 def _shared(plan: Plan) -> Shared:

@@ -41,9 +41,9 @@ class Blocks:
     def kept(self, engine: Engine, stage: str) -> "Blocks":
         return Blocks.held(self.spans, self.rows, engine.keep(stage, self.tasks()))
 
-    def kept_if_small(self, engine: Engine, stage: str) -> "Blocks":
-        """Save later passes their work, if memory can spare it."""
-        return self.kept(engine, stage) if 8 * self.count * self.rows <= engine.memory / 6 else self
+    def is_small(self, engine: Engine) -> bool:
+        """Tell whether memory can spare the room to keep them."""
+        return 8 * self.count * self.rows <= engine.memory / 6
 
 
 def value_blocks(engine: Engine, panel: Panel, most_width: int | None = None) -> Blocks:

@@ -45,11 +45,8 @@ def fit(
     except np.linalg.LinAlgError:
         raise TsarError("The kernel is singular. Use a larger regularization, or leave it to the search.") from None
 
-    rank, residuals = tuning.chosen["rank"], stage.residuals
-    if rank and settings.is_auto:
-        residuals = residuals.kept_if_small(engine, "residuals")
     directions = engine.send("directions", warm.kernel.directions) if warm else None
-    estimate = estimate_kernel(engine, plan, residuals, [rank], directions)
+    estimate = estimate_kernel(engine, plan, stage.residuals, [tuning.chosen["rank"]], directions)
     kernel, *blocks = engine.compute("model", [task("model", _kernel, estimate, chosen=tuning.chosen), *stage.fitted])
     fitted = Fitted.join(blocks)
     warn_of_infinite(fitted.infinite)

@@ -1,0 +1,44 @@
+"""What earlier releases wrote keeps opening. Never rewrite tests/released; a new format adds a folder."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from panels import stored_frame
+
+from tsar_dask import ingest, load_model, retrain, rollback, versions
+
+
+@pytest.fixture(params=sorted((Path(__file__).parent / "released").iterdir()), ids=lambda folder: folder.name)
+def folder(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "copy")
+
+
+def assert_forecasts(model, folder, name):
+    found, expected = model.forecast(folder / "store", level=[80]), pd.read_csv(folder / name, dtype={"unique_id": str})
+    assert found["unique_id"].tolist() == expected["unique_id"].tolist()
+    assert found["ds"].astype(str).tolist() == expected["ds"].tolist()
+    np.testing.assert_allclose(found.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-7)
+
+
+def test_the_store_holds_its_values_and_takes_an_append(folder):
+    expected = pd.read_csv(folder / "values.csv", index_col=0)
+    assert ingest(folder / "later.csv", folder / "store", append=True)["zone"] == "Europe/Berlin"
+    found = stored_frame(folder / "store")
+    assert list(found) == list(expected)
+    np.testing.assert_array_equal(found, pd.concat([expected, pd.read_csv(folder / "later.csv", index_col=0)]))
+
+
+def test_the_model_forecasts_as_it_did(folder):
+    assert_forecasts(load_model(folder / "model"), folder, "model.csv")
+
+
+def test_the_registry_serves_rolls_back_and_takes_a_warm_version(folder):
+    assert versions(folder / "registry")["current"].tolist() == [False, True]
+    assert_forecasts(load_model(folder / "registry"), folder, "registry.csv")
+    assert rollback(folder / "registry") == 1
+    ingest(folder / "later.csv", folder / "store", append=True)
+    summary = retrain(folder / "job.toml")
+    assert (summary["version"], summary["search"]) == (3, "warm")
