@@ -90,7 +90,7 @@ def test_any_regular_step_continues_in_its_zone(freq, zone):
     whole = planted(110, 2, freq=freq, start="2023-11-01 00:00", tz=zone)
     data = whole.iloc[:100].drop(whole.index[[3, 40, 41]])
     found = tsar(data, 5, 10).predict(data)
-    pd.testing.assert_index_equal(found.index, whole.index[95:])
+    assert (found.index.tolist(), found.index.dtype) == (whole.index[95:].tolist(), whole.index.dtype)
     assert np.isfinite(found).all().all()
 
 

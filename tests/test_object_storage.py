@@ -9,8 +9,6 @@ from test_stores import contents
 
 from tsar_dask import TsarError, ingest, load_model, tsar
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(onsolidated|Zarr V3 specification)")
-
 
 @pytest.fixture
 def store(bucket, data):

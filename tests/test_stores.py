@@ -18,8 +18,6 @@ from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import open_panel
 from tsar_dask.data.store import lock
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(onsolidated|Zarr V3 specification)")
-
 
 @pytest.fixture
 def counts():
