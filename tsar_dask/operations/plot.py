@@ -156,7 +156,7 @@ def errors(table: pd.DataFrame) -> Figure:
 
 
 def search(model: Model) -> Figure:
-    """Draw the score of each candidate kernel in the order tried, and the best so far."""
+    """Draw the score of each candidate kernel in the order tried, and the best so far. Triangles lie off the scale."""
     trace = model.trace
     figure, (axes,) = _figure(1, height=3.2 if len(trace) else 1.2)
     if trace.empty:
@@ -167,6 +167,7 @@ def search(model: Model) -> Figure:
     # One terrible candidate would flatten all the others.
     ceiling = max(scores.quantile(0.9), scores.iloc[:1].max(), scores.min())
     dots = axes.scatter(numbers, scores.clip(upper=ceiling), c=trace["rank"], cmap="viridis", s=18, zorder=3)
+    axes.plot(numbers[scores > ceiling], np.full((scores > ceiling).sum(), ceiling), "^", color=FAINT, zorder=4)
     axes.step(numbers, scores.cummin(), where="post", color=FAINT)
     axes.set(xlabel="candidate", ylabel="score")
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
@@ -197,7 +198,7 @@ def _columns(model: Model, series: Sequence[Any]) -> Any:
 def _label(name: object, most: int = 50) -> str:
     """Keep a name short, and as text: Matplotlib would read dollar signs as mathematics."""
     text = str(name)
-    return (text if len(text) <= most else f"{text[: most - 1]}…").replace("$", r"\$")
+    return (text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}").replace("$", r"\$")
 
 
 def _labels(model: Model, columns: Any) -> list[str]:

@@ -20,6 +20,7 @@ from tsar_dask.model.summary import summary
 from tsar_dask.operations import plot
 from tsar_dask.operations.backtest import average, backtest
 from tsar_dask.operations.registry import parameters_of
+from tsar_dask.pipeline.evaluation import usual_season
 from tsar_dask.version import __version__
 
 UNSEEN_ROWS = "Measured on rows that came after those the model was fitted on."
@@ -70,6 +71,7 @@ def page(model: Model, panel: Panel, table: pd.DataFrame, method: str) -> str:
         scored=len(by_series),
         forecasts=int(table.loc[table["model"] == "tsar", "count"].sum()),
         method=method,
+        season=usual_season(panel.grid),
         worst=ranked.head(LISTED_SERIES),
         quality=_quality(model),
         pictures=_pictures(model, panel, table, ranked.index),
@@ -81,7 +83,7 @@ def page(model: Model, panel: Panel, table: pd.DataFrame, method: str) -> str:
 def _quality(model: Model) -> dict[str, Any]:
     series, rows = model.series, model._parameters.seasons.rows
     series = series.assign(missing=1 - (series["observed"] + series["wild"]) / rows)
-    flawed = series[(series["missing"] > 0) | (series["wild"] > 0)]
+    flawed = series[(series["missing"] >= 0.0005) | (series["wild"] > 0)]
     wildest = flawed[flawed["wild"] > 0].nlargest(LISTED_SERIES // 2, "wild")
     emptiest = flawed.drop(wildest.index).nlargest(LISTED_SERIES - len(wildest), "missing")
     return {
@@ -107,7 +109,11 @@ def _pictures(model: Model, panel: Panel, table: pd.DataFrame, ranked: pd.Index)
     figures += [
         ("The kernel", "Each block pairs two series over one window of past and future.", plot.kernel(model)),
         ("Shared directions", "How much each one explains, and which series it moves.", plot.directions(model)),
-        ("The search", "Each dot is a candidate kernel; the line is the best so far.", plot.search(model)),
+        (
+            "The search",
+            "Each dot is a candidate kernel, and the line the best so far. Triangles lie off the scale.",
+            plot.search(model),
+        ),
     ]
     return [(title, caption, _data_url(figure)) for title, caption, figure in figures]
 

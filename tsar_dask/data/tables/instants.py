@@ -14,7 +14,7 @@ from tsar_dask.data.tables.times import Clocks
 from tsar_dask.data.zones import localize, near_clock_change, zone_name
 from tsar_dask.errors import TsarError, listing
 
-NAME_THE_ZONE = f"If the times are local, name their zone with {option('timezone', 'America/New_York')}"
+NAME_THE_ZONE = f"If the times are local, name their zone, as in {option('timezone', 'America/New_York')}"
 
 
 def zone_for(naive: bool, options: ReadOptions, grid: Grid | None, notes: Notes) -> str | None:
