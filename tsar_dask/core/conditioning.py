@@ -18,6 +18,7 @@ from tsar_dask.core.kernel import Kernel
 
 # Bounds the (series, L, L) temporaries.
 CELLS_AT_ONCE = 1 << 20
+MOST_DENSE_GAPS = 256
 
 
 class Mean(NamedTuple):
@@ -52,10 +53,31 @@ class Conditioner:
 
     def means(self, windows: Array) -> Mean:
         """Condition on windows, shaped (M, L, windows), that observe all shown cells and hold 0 elsewhere."""
-        seen = windows[:, : self.rows]
-        factors = self.prior @ np.linalg.solve(self.system(self.precision), self.project(self.inverses @ seen))
-        common = self.expand(factors)
-        return Mean(common, self.own(self.inverses @ (seen - common[:, : self.rows])))
+        common, weights = self._common_and_weights(windows)
+        return Mean(common, self.own(weights))
+
+    def completed(self, windows: Array) -> Array:
+        """Fill the NaN of many windows with their conditional means, which leaves all other means as they are.
+
+        With K the covariance of the shown cells, the gaps U take the values that make K⁻¹ y vanish on U.
+        """
+        gaps = np.isnan(windows)
+        if not gaps.any():
+            return windows
+        filled = np.where(gaps, 0.0, windows)
+        _, weights = self._common_and_weights(filled)
+        factor_covariance, by_window = self.gain[: len(self.precision)], np.moveaxis(gaps, 2, 0).copy()
+        for at in np.flatnonzero(by_window.any(axis=(1, 2))):
+            series, times = np.divmod(np.flatnonzero(by_window[at]), self.kernel.length)
+            if len(series) > MOST_DENSE_GAPS:
+                mean = self.given(~by_window[at]).mean(filled[:, :, at])
+                filled[series, times, at] = (mean.common + mean.own)[series, times]
+                continue
+            rows = self.inverses[series, times]
+            spread = (rows[:, :, None] * self.kernel.directions[series, None]).reshape(len(series), -1)
+            corner = rows[:, times] * (series[:, None] == series) - spread @ factor_covariance @ spread.T
+            filled[series, times, at] = -np.linalg.solve(corner, weights[series, times, at])
+        return filled
 
     def given(self, observed: Array) -> "Posterior":
         """Correct for the gaps of one window. `observed` is shaped (M, L) and lies within the shown cells."""
@@ -80,6 +102,13 @@ class Conditioner:
         covariance[size:, size:] -= gain[size:] @ precision @ self.prior[size:].T
         covariance[:, :size], covariance[:size, size:] = gain, gain[size:].T
         return covariance
+
+    def _common_and_weights(self, windows: Array) -> tuple[Array, Array]:
+        """Return the common part of the means, and K⁻¹ y."""
+        seen = windows[:, : self.rows]
+        factors = self.prior @ np.linalg.solve(self.system(self.precision), self.project(self.inverses @ seen))
+        common = self.expand(factors)
+        return common, self.inverses @ (seen - common[:, : self.rows])
 
     def _inverse_blocks(self, batch: slice) -> Array:
         """Invert A on the shown cells, with zeros in the rows and columns of the others."""

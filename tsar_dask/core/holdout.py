@@ -81,13 +81,8 @@ class Holdout:
             yield self._cut(rows, origins[part], bridged=False)
 
     def _errors(self, conditioner: Conditioner, batch: Batch) -> Array:
-        gappy = np.flatnonzero(np.isnan(batch.inputs).any(axis=(0, 1)))
-        common, own = conditioner.means(zero_filled(batch.inputs) if len(gappy) else batch.inputs)
+        common, own = conditioner.means(conditioner.completed(batch.inputs))
         forecasts = common[:, self.past :] + own[:, self.past :]
-        for origin in gappy:
-            window = batch.inputs[:, :, origin]
-            mean = conditioner.given(self.shown & ~np.isnan(window)).mean(window)
-            forecasts[:, :, origin] = (mean.common + mean.own)[:, self.past :]
         forecasts -= batch.targets
         return forecasts
 
