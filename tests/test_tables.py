@@ -15,7 +15,7 @@ from hypothesis import given
 from panels import assert_same_panel, dataset, frame, long_form, planted, stored_frame
 from spellings import exports
 
-from tsar_dask import TsarError, ingest, tsar
+from tsar_dask import TsarError, TsarWarning, ingest, tsar
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import open_panel
 
@@ -80,6 +80,7 @@ def test_any_panel_in_any_spelling_reads_back_the_same(tmp_path_factory, export)
         CLEAN.reset_index(names="Timestamp").to_csv(),
         CLEAN.assign(TIME=CLEAN.index).to_csv(index=False),
         long_form(CLEAN).assign(unit="kW").rename(columns={"unique_id": "Unique ID", "y": "Y"}).to_csv(index=False),
+        long_form(CLEAN)[["unique_id", "ds", "y"]].to_csv(index=False) + "Total,,2998.75\n",
         with_times("13.03.2024 22:00", "13.03.2024 23:00", "13.03.2024 24:00"),
         with_times("3/13/24 10:00 p.m.", "3/13/24 11 PM", "3/14/24"),
         with_times('"Wed, Mar 13, 2024 10:00 PM"', "13 March 2024 23:00", "14-Mar-24 00:00"),
@@ -110,6 +111,15 @@ def test_instants(times, saved):
 @pytest.mark.parametrize(("name", "encoding"), [("Zürich €", "cp1252"), ("Москва центр подстанция", "cp1251")])
 def test_code_pages(name, encoding, saved):
     assert read(saved(TEXT.replace(",a,", f",{name},").encode(encoding))).columns[0] == name
+
+
+def test_a_code_page_that_is_not_western_is_never_guessed_in_silence(saved):
+    with pytest.warns(TsarWarning, match="guessed as .*--encoding"):
+        read(saved(TEXT.replace(",a,", ",Зуде Дидиса,").encode("cp1251")))
+    unclear = saved(TEXT.replace(",a,", ",賊油表ジザサガ,").encode("cp932"))
+    with pytest.raises(TsarError, match="--encoding"):
+        read(unclear)
+    assert read(unclear, encoding="cp932").columns[0] == "賊油表ジザサガ"
 
 
 def test_evidence_late_in_a_file_counts_for_all_of_it(saved, monkeypatch):

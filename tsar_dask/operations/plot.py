@@ -167,8 +167,8 @@ def search(model: Model) -> Figure:
     # One terrible candidate would flatten all the others.
     ceiling = max(scores.quantile(0.9), scores.iloc[:1].max(), scores.min())
     dots = axes.scatter(numbers, scores.clip(upper=ceiling), c=trace["rank"], cmap="viridis", s=18, zorder=3)
-    axes.plot(numbers[scores > ceiling], np.full((scores > ceiling).sum(), ceiling), "^", color=FAINT, zorder=4)
     axes.step(numbers, scores.cummin(), where="post", color=FAINT)
+    axes.plot(numbers[scores > ceiling], np.full((scores > ceiling).sum(), ceiling), "^", color=FAINT, zorder=4)
     axes.set(xlabel="candidate", ylabel="score")
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     figure.colorbar(dots, label="rank", ticks=ticker.MaxNLocator(integer=True, min_n_ticks=1))

@@ -141,14 +141,18 @@ class Cells:
         untimed = np.flatnonzero(~timed)
         has_values = np.any([_filled(batch[at].take(untimed)) for at in layout.values], axis=0)
         labels = [str(label or "").strip() for label in times.take(untimed).to_pylist()]
-        for label, valued in zip(labels, has_values, strict=True):
+        names = labels if layout.series is None else batch[layout.series].take(untimed).to_pylist()
+        for label, name, valued in zip(labels, names, has_values, strict=True):
             heading = str(table.header[layout.time])
-            if valued and not re.match(SUMMARY_ROW, label) and not (heading and label.startswith(heading)):
+            is_summary = re.match(SUMMARY_ROW, label) or (not label and re.fullmatch(SUMMARY_ROW, str(name).strip()))
+            if valued and not is_summary and not (heading and label.startswith(heading)):
                 raise TsarError(
                     f"{table.where} has a row with values, but {repr(label) if label else 'nothing'} for its time. "
                     f"Correct or remove it, or give the times' spelling with {option('time_format', '%d/%m/%Y')}."
                 )
-            self.notes.count("Remarks, totals and repeated headers skipped" if label else "Empty rows skipped")
+            self.notes.count(
+                "Remarks, totals and repeated headers skipped" if label or valued else "Empty rows skipped"
+            )
         return timed
 
     def _series_codes(self, names: Any) -> Array:

@@ -66,7 +66,7 @@ def _as_utf8(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> 
         while block:
             # Plain ASCII says nothing of the encoding, so the choice waits for the first block that does.
             if decoder is None and (encoding or not block.isascii()):
-                encoding = encoding or _detect_encoding(block)
+                encoding = encoding or _detect_encoding(block, where, notes)
                 decoder = codecs.getincrementaldecoder(encoding)()
                 notes.tell(f"Encoding: {encoding}")
             yield decoder.decode(block).removeprefix("\ufeff").encode() if decoder else block
@@ -90,7 +90,7 @@ def _marked_encoding(block: bytes) -> str | None:
     return "utf-16-be" if even.count(0) > 0.7 * len(even) > odd.count(0) else None
 
 
-def _detect_encoding(block: bytes) -> str:
+def _detect_encoding(block: bytes, where: str, notes: Notes) -> str:
     from charset_normalizer import from_bytes
 
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(block)
@@ -101,9 +101,15 @@ def _detect_encoding(block: bytes) -> str:
     words = re.findall(rb"[A-Za-z\x80-\xff]*[\x80-\xff][A-Za-z\x80-\xff]*", b"".join(islice(lines, 1000)))
     sample = b" ".join(dict.fromkeys(words))
     # A few accents among Latin letters fit many code pages, and are most often Western.
-    western = not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[a-zA-Z][\xa3\xa5\xb3\xb9\xbf][a-z]", sample)
-    best = None if western else from_bytes(sample, cp_isolation=CODE_PAGES).best()
-    return best.encoding if best else "cp1252"
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d\x9f]|[a-zA-Z][\xa3\xa5\xb3\xb9\xbf][a-z]", sample):
+        return "cp1252"
+    if (best := from_bytes(sample, cp_isolation=CODE_PAGES).best()) is None:
+        raise TsarError(f"{where} is not UTF-8, and its code page is unclear. Use {option('encoding', 'cp1251')}.")
+    notes.count(
+        f"Files whose code page was guessed as {best.encoding}, giving {str(best)[:30]!r}. If that is wrong, use "
+        f"{option('encoding', 'NAME')}"
+    )
+    return best.encoding
 
 
 def _line_blocks(pieces: Iterator[bytes]) -> Iterator[bytes]:
