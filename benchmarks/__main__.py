@@ -23,6 +23,7 @@ REAL = {
     "boosting": real_speed.against_boosting,
     "warm": real_speed.warm_start,
     "accuracy": accuracy.errors,
+    "paper": accuracy.paper,
     "peers": accuracy.peers,
     "gaps": accuracy.heavy_gaps,
     "impute": accuracy.imputation,

@@ -16,9 +16,9 @@ TARGETS = {"eia": 0.090, "air": 0.470, "la": 0.680, "taxi": 0.495, "etth1": 0.37
 COVERAGE = {80: (0.76, 0.84), 95: (0.925, 0.975)}
 
 
-def forecasts(task: Task, levels: tuple[int, ...] = ()) -> dict[str, np.ndarray]:
-    """Return each column of the default model's forecasts."""
-    model = tsar(task.head, task.past, task.future)
+def forecasts(task: Task, levels: tuple[int, ...] = (), method: str = "auto") -> dict[str, np.ndarray]:
+    """Return each column of a method's forecasts, with default settings."""
+    model = tsar(task.head, task.past, task.future, method)
     tables = [model.forecast(task.window(origin), levels) for origin in task.origins]
     shape = (len(tables), -1, task.future)
     return {name: np.stack([table[name] for table in tables]).reshape(shape).mT for name in tables[0].columns[2:]}
@@ -36,6 +36,12 @@ def errors(panels: Path) -> None:
             covered = ((lower <= actual) & (actual <= upper))[~np.isnan(actual)].mean()
             loss = (tail * (upper - lower) + np.maximum(lower - actual, 0) + np.maximum(actual - upper, 0)) / 2
             show(f"{name}: coverage of {level}%", covered, f"pinball {np.nanmean(task.scaled(loss)):.4f}", least, most)
+
+
+def paper(panels: Path) -> None:
+    for name in WINDOWS:
+        task = real_task(panels, name)
+        show(f"{name}: scaled MSE of the paper's method", task.mse(forecasts(task, method="paper")["tsar"]))
 
 
 def compare(label: str, task: Task) -> None:
