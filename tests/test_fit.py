@@ -32,6 +32,14 @@ def test_hide_future_replays_a_past_forecast(model, data):
     pd.testing.assert_frame_equal(replayed, model.forecast(data.iloc[:301]))
 
 
+def test_listed_times_may_mix_offsets_but_not_with_plain_times(data):
+    model = tsar(data.tz_localize("UTC"), 4, 2)
+    found = model.baseline(["2024-03-31T01:00+01:00", "2024-03-31T03:00+02:00"])
+    np.testing.assert_array_equal(found, model.baseline(pd.date_range("2024-03-31", periods=2, freq="h", tz="UTC")))
+    with pytest.raises(ValueError, match="only some"):
+        model.baseline(["2024-03-31T01:00+01:00", "2024-03-31T03:00"])
+
+
 def test_far_from_any_data_the_prediction_is_the_baseline(model, data):
     found = model.predict(data, "3000-01-01")
     assert found.index[11].year == 3000

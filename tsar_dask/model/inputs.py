@@ -84,7 +84,7 @@ def align(values: Array, columns: Array) -> Array:
 def rows_at(times: Any, grid: Grid, zone: Any = None) -> Array:
     """Find the rows of times that a user names. Naive ones are read in `zone`, or else in the grid's."""
     try:
-        index = pd.DatetimeIndex([pd.Timestamp(time) for time in times] if isinstance(times, list) else times)
+        index = _listed_times(times) if isinstance(times, list) else pd.DatetimeIndex(times)
         if index.tz is None and grid.zone:
             index = index.tz_localize(zone or grid.zone)
     except Exception as error:  # pytz's errors share no base with pandas'
@@ -95,3 +95,12 @@ def rows_at(times: Any, grid: Grid, zone: Any = None) -> Array:
         nearest = grid.time(grid.floor(index[off][:1])[0])
         raise TsarError(f"{listing(index[off])} lies off the model's grid of {grid}. Use a time on it, like {nearest}.")
     return grid.floor(index)
+
+
+def _listed_times(times: list[Any]) -> pd.DatetimeIndex:
+    """Keep microseconds, since pandas 2 would choose nanoseconds, which end in 2262."""
+    stamps = [pd.Timestamp(time) for time in times]
+    zones = [stamp.tz for stamp in stamps if stamp.tz]
+    if 0 < len(zones) < len(stamps):
+        raise ValueError("only some of the times have a zone")
+    return pd.DatetimeIndex(stamps, dtype=pd.DatetimeTZDtype("us", zones[0]) if zones else "M8[us]")
