@@ -99,6 +99,7 @@ def test_any_regular_step_continues_in_its_zone(freq, zone):
     data = whole.iloc[:100].drop(whole.index[[3, 40, 41]])
     found = tsar(data, 5, 10).predict(data)
     assert (found.index.tolist(), found.index.dtype) == (whole.index[95:].tolist(), whole.index.dtype)
+    assert found.index.names == whole.index.names
     assert np.isfinite(found).all().all()
 
 

@@ -64,7 +64,8 @@ class Baselines(PerSeries):
         excess = ratio(sizes @ design.swing - usual * design.swing.sum(axis=0), usual)
         swing = excess @ np.linalg.pinv(design.swing.T @ design.swing, hermitian=True)
         sizes /= _damped_swing(swing, design)
-        sigma = np.sqrt(ratio(np.square(sizes, out=sizes).sum(axis=1, where=~gaps), np.count_nonzero(~gaps, axis=1)))
+        sizes[gaps] = np.nan
+        sigma = np.sqrt(observed_mean(np.square(sizes, out=sizes)))
         sigma[sigma <= ROUNDING * np.abs(coefficients).max(axis=1)] = 0.0
         sigma[gaps.all(axis=1)] = 1.0
         return cls(coefficients, swing, sigma)

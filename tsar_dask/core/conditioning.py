@@ -18,6 +18,7 @@ from tsar_dask.core.kernel import Kernel
 
 # Bounds the (series, L, L) temporaries.
 CELLS_AT_ONCE = 1 << 20
+# Beyond this many gaps in a window, a dense solve costs more than correcting series by series.
 MOST_DENSE_GAPS = 256
 
 
@@ -74,7 +75,7 @@ class Conditioner:
                 filled[series, times, at] = (mean.common + mean.own)[series, times]
                 continue
             rows = self.inverses[series, times]
-            spread = (rows[:, :, None] * self.kernel.directions[series, None]).reshape(len(series), -1)
+            spread = self.spread(series, rows[:, None])
             corner = rows[:, times] * (series[:, None] == series) - spread @ factor_covariance @ spread.T
             filled[series, times, at] = -np.linalg.solve(corner, weights[series, times, at])
         return filled
@@ -136,6 +137,11 @@ class Conditioner:
         length, rank, windows = self.kernel.length, self.kernel.rank, factors.shape[1]
         by_factor = factors.reshape(length, rank, windows).transpose(1, 0, 2).reshape(rank, length * windows)
         return (self.kernel.directions @ by_factor).reshape(-1, length, windows)
+
+    def spread(self, series: Array, rows: Array) -> Array:
+        """Turn rows over time, shaped (series, u, n), into rows over time and factor, shaped (series u, n R)."""
+        count = len(series) * rows.shape[1]
+        return (rows[..., None] * self.kernel.directions[series, None, None, :]).reshape(count, len(self.precision))
 
     def own(self, weights: Array) -> Array:
         """Apply D to (M, n, windows)."""
@@ -227,7 +233,7 @@ class Posterior:
     def _low_rank_loss(self) -> tuple[Array, Array, Array]:
         """The gaps take lostᵀ solved from G. Return lost and solved S, shaped (k, n R), and I − solved S lostᵀ."""
         base, size = self.base, len(self.base.precision)
-        lost = np.concatenate([self._spread(each.series, each.rows) for each in self.downdates])
+        lost = np.concatenate([base.spread(each.series, each.rows) for each in self.downdates])
         series = np.concatenate([each.series for each in self.downdates])
         if len(series) > base.kernel.rank:
             response = self._solved() @ base.gain[:size]
@@ -239,13 +245,7 @@ class Posterior:
         return lost, response, np.eye(len(lost)) - response @ lost.T
 
     def _solved(self) -> Array:
-        return np.concatenate([self._spread(each.series, each.solved) for each in self.downdates])
-
-    def _spread(self, series: Array, rows: Array) -> Array:
-        """Turn rows over time, shaped (series, u, n), into rows over time and factor."""
-        return (rows[..., None] * self.base.kernel.directions[series, None, None, :]).reshape(
-            -1, len(self.base.precision)
-        )
+        return np.concatenate([self.base.spread(each.series, each.solved) for each in self.downdates])
 
 
 def _downdates(inverses: Array, gaps: Array) -> list[Downdate]:

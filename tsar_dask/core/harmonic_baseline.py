@@ -12,6 +12,7 @@ from tsar_dask.core.search import moves_within
 
 # A series with less than this part of its fair share of cells on one side of the split is lopsided.
 LOPSIDED = 0.3
+# The rows of the design that the reused buffer holds.
 PICKED_ROWS = 4096
 
 

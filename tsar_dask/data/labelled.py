@@ -8,6 +8,7 @@ import pandas as pd
 
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import ArrayValues, Wide, refuse_repeated
+from tsar_dask.data.tables.layout import columns_to_skip
 from tsar_dask.data.zones import checked_zone
 from tsar_dask.errors import TsarError, listing, suggestion
 
@@ -18,7 +19,7 @@ def wide_frame(frame: pd.DataFrame, options: ReadOptions) -> Wide | None:
         refuse_repeated(frame.columns, "the frame")
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
     is_long = options.series_column or options.time_column or "unique_id" in frame.columns
-    if is_long or options.skip_columns or not isinstance(index, pd.DatetimeIndex) or index.hasnans:
+    if is_long or columns_to_skip(frame.columns, options) or not isinstance(index, pd.DatetimeIndex) or index.hasnans:
         return None
     kinds = set(frame.dtypes.to_numpy())
     if any(kind.kind not in "fiub" for kind in kinds):

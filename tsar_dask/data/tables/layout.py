@@ -1,6 +1,7 @@
 """Which columns of a table hold the times, the series' names and the values."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,13 +39,17 @@ def key(name: object) -> str:
     return re.sub(r"[\s_\-/]", "", str(name)).casefold()
 
 
+def columns_to_skip(header: Iterable[object], options: ReadOptions) -> list[int]:
+    unwanted = set(map(key, options.skip_columns))
+    return [at for at, name in enumerate(header) if key(name) in unwanted] if unwanted else []
+
+
 def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes: Notes) -> Layout:
     """Decide from the header and the first batch."""
     refuse_repeated((name for name in table.header if name != ""), table.where)
     columns = _Columns(table, batch)
     time, clock = _time_columns(columns, options)
-    unwanted = set(map(key, options.skip_columns))
-    dropped = [at for at, name in enumerate(table.header) if key(name) in unwanted]
+    dropped = columns_to_skip(table.header, options)
     _note_skipped([table.header[at] for at in dropped], notes)
     rest = [at for at in range(len(batch)) if at not in (time, clock, *dropped)]
     named = [at for at in rest if table.header[at] != ""]
