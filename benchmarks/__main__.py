@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import accuracy, ingest, real_speed, speed
+from benchmarks import accuracy, ingest, real_speed, schedules, speed
 
 SYNTHETIC = {
     "fit": speed.fit,
@@ -18,6 +18,7 @@ SYNTHETIC = {
     "wide": speed.wide,
     "ingest": ingest.streaming,
     "append": ingest.appending,
+    "schedules": schedules.many,
 }
 REAL = {
     "boosting": real_speed.against_boosting,

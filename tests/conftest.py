@@ -8,11 +8,14 @@ from panels import planted
 from tsar_dask import tsar
 from tsar_dask.cli import main
 
-pytest_plugins = ["object_storage"]
+pytest_plugins = ["clouds", "object_storage"]
 
 # No test may reach for real credentials, or for a cloud's metadata service.
 os.environ.update(AWS_EC2_METADATA_DISABLED="true", AWS_ACCESS_KEY_ID="dummy", AWS_SECRET_ACCESS_KEY="dummy-secret")
 os.environ.update(AWS_DEFAULT_REGION="us-east-1", AWS_ENDPOINT_URL="http://127.0.0.1:9")
+os.environ.update(
+    NO_GCE_CHECK="true", GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT="false", STORAGE_EMULATOR_HOST="http://127.0.0.1:9"
+)
 
 settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)

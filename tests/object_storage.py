@@ -52,9 +52,3 @@ def bucket(s3_server):
     boto3.client("s3", endpoint_url=s3_server.endpoint).create_bucket(Bucket=name)
     yield f"s3://{name}"
     s3_server.fault = None
-
-
-@pytest.fixture(params=["disk", "s3"])
-def place(request, tmp_path):
-    """A folder on disk, or a bucket."""
-    return str(tmp_path / "place") if request.param == "disk" else request.getfixturevalue("bucket")

@@ -5,6 +5,9 @@ import pandas as pd
 import xarray as xr
 from scipy.signal import lfilter
 
+from tsar_dask.data.location import Location
+from tsar_dask.data.store.remote import zarr_store
+
 FIXED_BASELINE = {"trend": 0, "daily": 2, "weekly": 0, "annual": 0}
 FIXED = {"rank": 1, "regularization": 0.05, "baseline": FIXED_BASELINE}
 
@@ -46,13 +49,13 @@ def dataset(data):
     return xr.Dataset({"value": (("time", "series"), data.to_numpy())}, {"time": data.index, "series": list(data)})
 
 
-def stored_frame(store, **options):
+def stored_frame(store, name="value"):
     """Read a store as any xarray user would."""
-    opened = xr.open_zarr(str(store), **options)
+    opened = xr.open_zarr(zarr_store(Location.of(store)) if str(store).startswith("az") else str(store))
     times = opened["time"].to_index()
     if zone := opened["time"].attrs.get("timezone"):
         times = times.tz_localize("UTC").tz_convert(zone)
-    return pd.DataFrame(opened["value"].values, times, opened["series"].values.tolist())
+    return pd.DataFrame(opened[name].values, times, opened["series"].values.tolist())
 
 
 def assert_same_panel(found, expected, tolerance=0.0):

@@ -63,7 +63,7 @@ class Cluster(ExitStack):
         flags = ["--port", self.port, "--no-dashboard", "--dashboard-address", "127.0.0.1:0", *self.tls_flags]
         # Tests kill workers on purpose, which must not count against a task.
         patient = {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "20"}
-        self.enter_context(
+        self.scheduler = self.enter_context(
             running([BIN / "dask", "scheduler", "--host", "127.0.0.1", *flags], patient, cwd=self.folder)
         )
         wait_until(lambda: listens(self.port))
@@ -78,9 +78,10 @@ class Cluster(ExitStack):
 # Runs the command line, and is killed just before its n-th write to a file or an object.
 KILLED_AT_WRITE = """
 import itertools, os, signal, sys
-from zarr.storage import FsspecStore, LocalStore
 from tsar_dask.cli import main
+from tsar_dask.data.clouds import S3
 from tsar_dask.data.location import Location
+from tsar_dask.data.store import changes
 
 writes = itertools.count(1)
 
@@ -91,7 +92,7 @@ def fatal(method):
         return method(*arguments, **options)
     return counted
 
-for owner, name in [(Location, "write"), (Location, "create"), (LocalStore, "set"), (FsspecStore, "set")]:
+for owner, name in [(Location, "_staged"), (changes, "_move"), (S3, "put")]:
     setattr(owner, name, fatal(getattr(owner, name)))
 sys.exit(main(sys.argv[2:]))
 """

@@ -1,16 +1,19 @@
 """Real clusters: `dask scheduler` and `dask worker` as processes of their own."""
 
+import json
 import logging
 import os
 import pickle
+import re
 import signal
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import psutil
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
 from panels import assert_same_panel, planted, stored_frame
 from processes import TSAR_DASK, Cluster, free_port, running, wait_until
 
@@ -133,6 +136,69 @@ def test_a_worker_without_this_release(code, message, cluster, data, tmp_path):
         tsar(data, 4, 2, client=cluster.client)
     worker.kill()
     wait_until(lambda: len(cluster.client.nthreads()) == 2)
+
+
+def test_a_worker_may_die_while_data_is_sent_to_it(cluster, data, model):
+    def die_on_data(dask_worker):
+        dask_worker.handlers["update_data"] = lambda **_: os._exit(1)
+
+    cluster.client.run(die_on_data, workers=list(cluster.client.nthreads())[:1])
+    assert_same_panel(tsar(data, 12, 6, client=cluster.client).predict(data), model.predict(data), 1e-6)
+    cluster.workers = [worker for worker in cluster.workers if worker.poll() is None]
+    assert len(cluster.workers) == 1
+    cluster.workers.append(cluster.add_worker())
+    cluster.client.wait_for_workers(2)
+
+
+def test_the_workers_keep_their_blas_threads(cluster, data):
+    def blas_threads(count=None):
+        import scipy.linalg  # noqa: F401
+        from threadpoolctl import threadpool_info, threadpool_limits
+
+        threadpool_limits(count, "blas")
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    cluster.client.run(blas_threads, 2)
+    tsar(data, 4, 2, client=cluster.client)
+    assert list(cluster.client.run(blas_threads).values()) == [{2}, {2}]
+
+
+def test_an_adaptive_cluster_starts_from_no_worker(data, model):
+    options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, **options) as local, Client(local, set_as_default=False) as client:
+        local.adapt(minimum=0, maximum=1)
+        assert_same_panel(tsar(data, 12, 6, client=client).predict(data), model.predict(data), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("victim", "fate", "message"),
+    [
+        ("worker", signal.SIGTERM, "No worker has been at"),
+        ("scheduler", signal.SIGKILL, "scheduler at .* has gone"),
+        ("scheduler", signal.SIGSTOP, "scheduler at .* has not answered"),
+    ],
+)
+def test_a_fit_ends_with_one_error_when_its_cluster_does(victim, fate, message, data, tmp_path):
+    ingest(data, tmp_path / "store")
+    (tmp_path / "job.toml").write_text('source = "store"\nregistry = "r"\nmodel = {past = 12, future = 6}')
+    impatient = """
+import sys
+from tsar_dask.cli import main
+from tsar_dask.pipeline import cluster, link
+cluster.FIRST_WORKER_SECONDS = link.SILENCE_SECONDS = cluster.CONNECT_SECONDS = 3
+sys.exit(main(sys.argv[1:]))
+"""
+    with Cluster(tmp_path) as doomed:
+        processes = {"worker": doomed.add_worker(), "scheduler": doomed.scheduler}
+        with Client(doomed.address, set_as_default=False) as client:
+            client.wait_for_workers(1)
+        command = [sys.executable, "-c", impatient, "retrain", "job.toml", "--scheduler", doomed.address]
+        with running(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as job:
+            job.stderr.readline()
+            processes[victim].send_signal(fate)
+            out, err = job.communicate(timeout=100)
+    assert re.search(message, json.loads(out)["reason"])
+    assert (job.returncode, "Traceback" in err) == (1, False), err
 
 
 def test_a_scheduler_that_does_not_answer(data, monkeypatch):

@@ -20,8 +20,8 @@ from tsar_dask.data.location import Location
         {"periods": {"tide": "12.42h"}, "late": {"s0": 1}, "predictors": ["s1"], "lower": -np.inf, "upper": {"s2": 21}},
     ],
 )
-def test_a_loaded_model_is_the_saved_one(settings, place):
-    data = planted(300, 3)
+def test_a_loaded_model_is_the_saved_one(settings, tmp_path):
+    data, place = planted(300, 3), tmp_path
     model = tsar(data, 6, 3, **settings)
     model.save(f"{place}/model")
     loaded = load_model(f"{place}/model")
@@ -42,10 +42,10 @@ def test_a_model_is_a_zarr_group_of_numbers_whose_size_ignores_the_rows(tmp_path
 
 def test_saving_replaces_a_model_and_keeps_none_of_the_old(model, data, place):
     model.save(f"{place}/model")
-    objects = len(Location.of(f"{place}/model").children())
+    objects = len(Location.of(f"{place}/model").files())
     tsar(data, 4, 2).save(f"{place}/model")
     assert load_model(f"{place}/model").past == 4
-    assert len(Location.of(f"{place}/model").children()) == objects
+    assert len(Location.of(f"{place}/model").files()) == objects
 
 
 def test_saving_never_overwrites_what_is_not_a_model(model, data, tmp_path):

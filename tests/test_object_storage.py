@@ -1,3 +1,4 @@
+import importlib
 import itertools
 import logging
 import sys
@@ -58,8 +59,13 @@ def test_a_missing_bucket(s3_server, model):
 @pytest.mark.parametrize(("url", "package", "extra"), [("gs://b/m", "gcsfs", "gcs"), ("az://b/m", "adlfs", "azure")])
 def test_a_missing_extra(url, package, extra, monkeypatch):
     monkeypatch.setitem(sys.modules, package, None)
+    monkeypatch.delitem(importlib.import_module("fsspec.registry")._registry, url[:2], raising=False)
+    nowhere = {
+        "gcs": {"token": "anon", "endpoint_url": "http://127.0.0.1:9"},
+        "azure": {"connection_string": "AccountName=a;AccountKey=a2V5;BlobEndpoint=http://127.0.0.1:9/a"},
+    }
     with pytest.raises(TsarError, match=rf"tsar-dask\[{extra}\]"):
-        load_model(url)
+        load_model(url, nowhere[extra])
 
 
 def test_credentials_reach_no_log_no_error_and_no_model(store, bucket, s3_server, caplog):

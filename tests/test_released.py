@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from panels import stored_frame
+import zarr
+from panels import assert_same_panel, stored_frame
+from test_tables import read
 
-from tsar_dask import ingest, load_model, retrain, rollback, versions
+from tsar_dask import ingest, load_model, retrain, rollback, trim, versions
 
 
 @pytest.fixture(params=sorted((Path(__file__).parent / "released").iterdir()), ids=lambda folder: folder.name)
@@ -42,3 +44,25 @@ def test_the_registry_serves_rolls_back_and_takes_a_warm_version(folder):
     ingest(folder / "later.csv", folder / "store", append=True)
     summary = retrain(folder / "job.toml")
     assert (summary["version"], summary["search"]) == (3, "warm")
+
+
+def test_the_store_can_be_trimmed(folder):
+    expected = stored_frame(folder / "store")
+    trim(folder / "store", before=expected.index[5], series=[expected.columns[0]])
+    pd.testing.assert_frame_equal(stored_frame(folder / "store"), expected.iloc[5:, 1:])
+
+
+def test_an_append_that_was_killed_in_format_1_stays_unseen(tmp_path):
+    store = shutil.copytree(Path(__file__).parent / "released/1/store", tmp_path / "store")
+    before = stored_frame(store)
+    rows, count = before.shape
+    # That release logged the old values, and then wrote the chunks in place.
+    undo = {"rows": [3], "columns": [0], "values": [before.iloc[3, 0]], "shape": [rows + 5, count]}
+    np.savez(store / ".tsar/undo/000000002.npz", **undo)
+    values = zarr.open_array(store / "value")
+    values.resize((rows + 5, count))
+    values[3, 0], values[rows:] = 1e6, 1e6
+    assert_same_panel(read(store), before)
+    later = before.iloc[-1:].shift(9, freq="h")
+    ingest(later, store, append=True)
+    assert_same_panel(stored_frame(store), pd.concat([before, later]).asfreq("h"))

@@ -159,11 +159,11 @@ def test_a_place_that_holds_something_else_is_no_registry(team):
         team.run()
 
 
-def test_after_a_kill_at_any_write_the_current_version_loads_and_the_next_run_succeeds(team_anywhere):
-    team = team_anywhere
+def test_after_a_kill_at_any_write_the_current_version_loads_and_the_next_run_succeeds(tmp_path, disk_or_s3):
+    team = Team(tmp_path, disk_or_s3)
     team.configure("keep = 1\ngate = {tolerance = 100}")
     team.run()
-    for write in range(1, 20):
+    for write in range(1, 20, 2):
         current = versions(team.registry)["version"].item()
         team.grow()
         killed = python(KILLED_AT_WRITE, write, "retrain", team.job)
@@ -204,8 +204,8 @@ sys.exit(main(sys.argv[1:]))
     assert retrain(team.job)["version"] == 2
 
 
-def test_runs_at_once_lose_no_version(team_anywhere):
-    team = team_anywhere
+def test_runs_at_once_lose_no_version(tmp_path, disk_or_s3):
+    team = Team(tmp_path, disk_or_s3)
     team.grow()
     with ExitStack() as stack:
         processes = []

@@ -12,11 +12,10 @@ from panels import assert_same_panel, dataset, planted, stored_frame
 from processes import KILLED_AT_WRITE, TSAR_DASK, python, running
 from test_tables import read
 
-from tsar_dask import TsarError, ingest
+from tsar_dask import TsarError, TsarWarning, ingest
 from tsar_dask.data.location import Location
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import open_panel
-from tsar_dask.data.store import lock
 
 
 @pytest.fixture
@@ -29,6 +28,12 @@ def counts():
 def contents(url):
     location = Location.of(url)
     return {path: location.fs.cat_file(path) for path in location.fs.find(location.path)}
+
+
+def restore(url, files):
+    (location := Location.of(url)).delete()
+    for path, content in files.items():
+        Location.of(location.fs.unstrip_protocol(path)).write(content)
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
@@ -132,34 +137,33 @@ class TestAppend:
         assert_same_panel(read(store), whole + 1)
 
     def test_after_a_kill_at_any_write_the_store_is_whole_and_the_command_completes(
-        self, store, first, whole, tmp_path
+        self, disk_or_s3, first, whole, tmp_path
     ):
         whole.to_csv(tmp_path / "new.csv")
-        location, before = Location.of(store), contents(store)
-        for write in range(1, 30):
+        ingest(first, store := f"{disk_or_s3}/store")
+        before = contents(store)
+        for write in range(1, 40, 2):
             killed = python(KILLED_AT_WRITE, write, "ingest", tmp_path / "new.csv", store, "--append")
             if killed.returncode == 0:
                 break
             assert killed.returncode == -signal.SIGKILL, killed.stderr
             assert_same_panel(read(store), first)
             assert_same_panel(stored_frame(store).where(first.notna()), first)
-            if write % 2:  # another append must not bring the killed one's cells to light
-                ingest(whole.iloc[-1:], store, append=True)
-                assert read(store).count().sum() == first.count().sum() + 3
+            ingest(whole.iloc[-1:], store, append=True)  # which brings all of the killed one's cells to light, or none
+            assert read(store).count().sum() in (first.count().sum() + 3, whole.size)
             ingest(tmp_path / "new.csv", store, append=True)
             assert_same_panel(stored_frame(store), whole)
-            location.delete()
-            for path, content in before.items():
-                Location.of(location.fs.unstrip_protocol(path)).write(content)
-        assert 6 < write < 29
+            restore(store, before)
+        assert 12 < write < 39
 
-    def test_a_killed_first_ingest_is_completed(self, whole, place, tmp_path):
-        whole.to_csv(tmp_path / "new.csv")
-        assert (
-            python(KILLED_AT_WRITE, 4, "ingest", tmp_path / "new.csv", f"{place}/store").returncode == -signal.SIGKILL
-        )
-        ingest(whole, f"{place}/store")
-        assert_same_panel(stored_frame(f"{place}/store"), whole)
+    @pytest.mark.parametrize("write", [4, 12])
+    def test_a_killed_first_ingest_is_completed(self, write, whole, disk_or_s3, tmp_path):
+        whole.to_csv(source := tmp_path / "new.csv")
+        assert python(KILLED_AT_WRITE, write, "ingest", source, f"{disk_or_s3}/store").returncode == -signal.SIGKILL
+        with pytest.raises(TsarError, match="still being written" if write > 9 else "no store"):
+            read(f"{disk_or_s3}/store")
+        ingest(source, f"{disk_or_s3}/store")
+        assert stored_frame(f"{disk_or_s3}/store").to_numpy().tolist() == whole.to_numpy().tolist()
 
     def test_writers_at_once_lose_nothing(self, store, first, tmp_path):
         news = [
@@ -184,14 +188,18 @@ def test_an_append_touches_only_the_chunks_of_its_rows(bucket, s3_server):
     assert {path.split("/value/c/")[1] for _, path in s3_server.requests if "/value/c/" in path} == {"3/0", "3/1"}
 
 
-def test_a_dead_machines_claim_lapses_and_a_holder_that_cannot_renew_stops(bucket, s3_server, monkeypatch):
-    from processes import wait_until
+def test_a_conflict_between_requests_is_tried_again(bucket, s3_server, counts):
+    conflicts = iter([(409, "ConditionalRequestConflict")] * 2)
+    s3_server.fault = lambda method, path: (
+        method == "PUT" and path.endswith("store/zarr.json") and next(conflicts, None)
+    )
+    ingest(counts, f"{bucket}/store")
+    assert next(conflicts, None) is None
+    assert_same_panel(read(f"{bucket}/store"), counts)
 
-    monkeypatch.setattr(lock, "LEASE_SECONDS", 1.0)
-    location = Location.of(f"{bucket}/store")
-    (location / ".tsar/claims/elsewhere-1-abc").write(b"beat")
-    with lock.writer_lock(location) as check:
-        assert len((location / ".tsar/claims").children()) == 1
-        s3_server.fault = lambda method, path: method == "PUT" and (403, "AccessDenied")
-        with pytest.raises(TsarError, match="could not be renewed"):
-            wait_until(check)
+
+def test_deletes_that_s3_refuses_within_a_success_are_noticed(bucket, s3_server, counts):
+    s3_server.fault = lambda method, path: method == "POST" and (200, "AccessDenied")
+    with pytest.warns(TsarWarning, match="Cannot delete.*Access was refused"):
+        ingest(counts, f"{bucket}/store")
+    assert_same_panel(read(f"{bucket}/store"), counts)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tsar_dask.operations.registry import load_model, rollback, versions
     from tsar_dask.operations.report import report
     from tsar_dask.operations.retrain import retrain
+    from tsar_dask.operations.trim import trim
     from tsar_dask.pipeline.api import tsar
 
 # Imported on first use, so that a process that only predicts never loads Dask or numba.
@@ -29,6 +30,7 @@ _HOMES = {
     "report": "operations.report",
     "retrain": "operations.retrain",
     "rollback": "operations.registry",
+    "trim": "operations.trim",
     "tsar": "pipeline.api",
     "versions": "operations.registry",
 }
@@ -47,6 +49,7 @@ __all__ = [
     "report",
     "retrain",
     "rollback",
+    "trim",
     "tsar",
     "versions",
 ]

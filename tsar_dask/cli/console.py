@@ -83,4 +83,5 @@ def say_outline(outline: dict[str, Any], missing_label: str = "Missing") -> None
 
     lines = {"Rows": f"{outline['rows']:,}", "Series": f"{outline['series']:,}", "Step": outline["step"]}
     lines |= {"Zone": outline["zone"] or "none", "Span": f"{outline['start']} to {outline['end']}"}
-    say("\n".join([aligned(lines | {missing_label: f"{outline['missing']:.2%}"}), *outline.get("notes", [])]))
+    lines |= {missing_label: f"{outline['missing']:.2%}"} if "missing" in outline else {}
+    say("\n".join([aligned(lines), *outline.get("notes", [])]))

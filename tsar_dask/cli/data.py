@@ -22,6 +22,17 @@ def ingest(source: tuple[str, ...], store: str, **options: Any) -> None:
 
 
 @click.command()
+@click.argument("store")
+@click.option("--before", metavar="TIME", help="Remove the rows that are earlier than this.")
+@click.option("--after", metavar="TIME", help="Remove the rows that are later than this.")
+@click.option("--series", multiple=True, metavar="NAME", help="Remove this series.")
+@flags.storage
+def trim(store: str, series: tuple[str, ...], **options: Any) -> None:
+    """Remove rows or series from a store."""
+    say_outline(tsar_dask.trim(store, series=series or None, **options))
+
+
+@click.command()
 @flags.sources
 @click.option("--output", "-o", required=True, metavar="STORE")
 @click.option("--max-lag", required=True, type=int, help="In steps, to either side.")

@@ -29,9 +29,11 @@ def _check_early(settings: dict[str, Any]) -> None:
 def fit(source: tuple[str, ...], output: str, settings: dict[str, Any], open_client: Any, **options: Any) -> None:
     """Fit a model to a store or to table files, and save it."""
     from tsar_dask.data.location import Location
+    from tsar_dask.data.output import refuse_file_ending
     from tsar_dask.model.format import refuse_to_overwrite
 
     _check_early(settings)
+    refuse_file_ending(Location.of(output), "a model, which is a Zarr group")
     refuse_to_overwrite(Location.of(output, options["storage_options"]))
     with open_client() as client:
         model = tsar_dask.tsar(source, client=client, **settings, **options)

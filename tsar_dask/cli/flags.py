@@ -125,6 +125,7 @@ def reading(zone_flag: str = "--timezone") -> Callable[[Command], Command]:
         option("--encoding", metavar="NAME"),
         option("--sheet", metavar="NAME"),
         option("--unwritten", type=click.Choice(["gap", "zero"]), help="What a store's absent chunks mean."),
+        option("--allow-jumps", is_flag=True, default=None, help="Accept times that lie far from all the others."),
     )
 
 
@@ -170,7 +171,25 @@ settings = group(
     option("--upper", multiple=True, metavar="[SERIES=]X", help="An upper bound."),
 )
 
-table_output = option("--output", "-o", metavar="FILE", help="A .csv, .tsv, .parquet or .xlsx file, instead of stdout.")
+
+def table_output(command: Command) -> Command:
+    """Add --output, and check it against the command's inputs before any work."""
+
+    @option("--output", "-o", metavar="FILE", help="Write a file instead of stdout: .csv, .parquet, .xlsx and others.")
+    @wraps(command)
+    def checked(**values: Any) -> Any:
+        from tsar_dask.data.location import Location
+        from tsar_dask.data.output import check_table_output
+
+        if values["output"] not in (None, "-"):
+            inputs = [values.get(name) for name in ("source", "model", "path")]
+            output = Location.of(values["output"], _storage(values))
+            check_table_output(output, inputs)
+        return command(**values)
+
+    return checked
+
+
 levels = option("--level", "levels", multiple=True, type=float, help="An interval's coverage, in percent.")
 at = option("--at", metavar="TIME", help="The last time before the forecast.  [default: the last row]")
 hide_future = option("--hide-future", is_flag=True, help="Ignore what was not yet known at that time.")

@@ -1,14 +1,12 @@
 """The compiled search of one series' harmonic baseline. It sees sums of rows, never the rows."""
 
 import numpy as np
-from numba import float64, int64, njit
+from numba import float64, int64
 from numba.typed import Dict
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.core.compiling import compiled
 from tsar_dask.core.search import grid_number, walk
-
-# Sums may be reordered so that they vectorize; NaN and infinity keep their meaning.
-compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 
 
 @compiled

@@ -3,7 +3,8 @@
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.harmonic_loops import compiled, dot
+from tsar_dask.core.compiling import compiled
+from tsar_dask.core.harmonic_loops import dot
 
 
 @compiled

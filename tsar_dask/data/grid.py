@@ -1,17 +1,20 @@
 """Regular time grids: the mapping between times and row numbers, in both directions and without end."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from datetime import date, tzinfo
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.zones import wall_clock
+from tsar_dask.errors import TsarError, listing
 
 DAY = 86_400_000_000  # in microseconds, the unit of all integer times here
 YEAR_DAYS = 365.25
 
+TimeLike = str | date | np.datetime64 | pd.Period
 Kind = Literal["elapsed", "clock", "business", "month", "month end", "business month start", "business month end"]
 MONTH_KINDS: tuple[Kind, ...] = ("month end", "month", "business month start", "business month end")
 
@@ -128,3 +131,25 @@ class Grid:
             if self.kind.startswith("business"):
                 days = np.busday_offset(days, 0, roll="backward" if at_end else "forward")
         return days.astype(np.int64) * DAY
+
+
+def listed_times(times: Any, grid: Grid, zone: tzinfo | None = None) -> pd.DatetimeIndex:
+    """Read times that a user names. Naive ones are in `zone`, or else in the grid's."""
+    try:
+        index = _index_of(times) if isinstance(times, list) else pd.DatetimeIndex(times)
+        if index.tz is None and grid.zone:
+            index = index.tz_localize(zone or grid.zone)
+    except Exception as error:  # pytz's errors share no base with pandas'
+        raise TsarError(f"That is not one clear time: {error}. Write it like 2024-03-01T12:00+01:00.") from None
+    if index.hasnans or (index.tz is not None and grid.zone is None):
+        raise TsarError(f"{listing(index)} cannot be used: the data's times are plain ones, without a zone.")
+    return index
+
+
+def _index_of(times: list[Any]) -> pd.DatetimeIndex:
+    """Keep microseconds, since pandas 2 would choose nanoseconds, which end in 2262."""
+    stamps = [pd.Timestamp(time) for time in times]
+    zones = [stamp.tz for stamp in stamps if stamp.tz]
+    if 0 < len(zones) < len(stamps):
+        raise ValueError("only some of the times have a zone")
+    return pd.DatetimeIndex(stamps, dtype=pd.DatetimeTZDtype("us", zones[0]) if zones else "M8[us]")

@@ -2,7 +2,9 @@
 
 import os
 import re
+import time
 import uuid
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -12,13 +14,15 @@ from typing import Any
 import fsspec
 from fsspec.core import split_protocol
 
-from tsar_dask.errors import TsarError
+from tsar_dask.data.clouds import BACKENDS, Backend
+from tsar_dask.errors import TsarError, TsarWarning
 
 PathLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
 
-EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs", "az": "azure", "abfs": "azure", "abfss": "azure"}
 PARTIAL = ".partial"
+PAUSES = (0.1, 0.4, 1.6)  # seconds between the tries of a write
+CLIENT_LIBRARIES = ("botocore", "aiohttp", "gcsfs", "google", "azure")
 
 
 @dataclass(frozen=True)
@@ -59,69 +63,84 @@ class Location:
     def path(self) -> str:
         return self._opened()[1]
 
-    def zarr_store(self, read_only: bool = True) -> Any:
-        from zarr.storage import LocalStore
-
-        from tsar_dask.data.remote import RemoteStore
-
-        if self.is_local:
-            return LocalStore(self.url, read_only=read_only)
-        self._opened()
-        return RemoteStore.from_url(self.url, self._fs_options(), read_only, allowed_exceptions=())
+    @property
+    def backend(self) -> Backend:
+        return BACKENDS.get(split_protocol(self.url)[0] or "", Backend())
 
     def read(self) -> bytes | None:
         """Return the file's bytes, or None if there is no such file."""
-        with self.explained("read"):
-            try:
-                return self.fs.cat_file(self.path)
-            except (FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
-                if is_missing_bucket(error):
-                    raise
-                return None
+        with self._unless_missing("read"):
+            return self.fs.cat_file(self.path)
+        return None
+
+    def version(self) -> str | None:
+        """Return what `swap` needs to tell that the file is unchanged, or None if there is no such file."""
+        with self._unless_missing("read"):
+            return self.backend.version(self.fs, self.path)
+        return None
 
     def write(self, content: bytes) -> None:
-        """Write the whole file or nothing."""
-        with self.explained("write"):
-            if self.is_local:
-                with self._staged(content) as partial:
-                    partial.replace(self.url)
-            else:
-                self.fs.pipe_file(self.path, content)
+        """Write the whole file or nothing. A request that arrives late cannot undo a later write."""
+        if self.is_local:
+            with self.explained("write"), self._staged(content) as partial:
+                partial.replace(self.url)
+        elif not any(self.swap(content, self.version()) for _ in range(10)):
+            raise TsarError(f"Cannot write {self}: others keep changing it. Give each writer a name of its own.")
 
     def create(self, content: bytes) -> bool:
         """Write the whole file unless one is there; of several who try at once, one alone is told True."""
-        with self.explained("write"):
+        if not self.is_local:
+            return self.swap(content, None)
+        with self.explained("write"), self._staged(content) as partial:
             try:
-                if self.is_local:
-                    with self._staged(content) as partial:
-                        os.link(partial, self.url)
-                else:
-                    self.fs.pipe_file(self.path, content, mode="create")
-            except OSError:
-                # A request that was sent twice fails against its own first try.
-                if (found := self.read()) is None:
-                    raise
-                return found == content
+                os.link(partial, self.url)
+            except FileExistsError:
+                return False
         return True
+
+    def swap(self, content: bytes, version: str | None) -> bool:
+        """Write the file if it is still at `version`, and tell whether it then held `content`.
+
+        On disk, the caller holds the writers' lock, and so nothing can have changed.
+        """
+        if self.is_local:
+            self.write(content)
+            return True
+        pauses = list(PAUSES)
+        with self.explained("write"):
+            while True:
+                try:
+                    self.backend.put(self.fs, self.path, content, version)
+                    return True
+                except Exception as error:
+                    if isinstance(error, PermissionError) or not _is_from_storage(error):
+                        raise
+                    # No error says what happened: a request that was sent twice fails against its own first try,
+                    # and S3 answers 409 to a write that met another, even if neither was applied.
+                    if self.version() != version:
+                        return self.read() == content
+                    if not pauses:
+                        raise
+                    time.sleep(pauses.pop(0))
 
     def children(self) -> list[str]:
         """List the names in this folder; none if it is missing or a file."""
-        with self.explained("list"):
-            try:
-                paths = self.fs.ls(self.path, detail=False)
-            except (FileNotFoundError, NotADirectoryError) as error:
-                if is_missing_bucket(error):
-                    raise
-                return []
-        inside = (path.rstrip("/") for path in paths if path.rstrip("/") != self.path)
-        return sorted({path.rsplit("/", 1)[-1] for path in inside})
+        with self._unless_missing("list"):
+            paths = (path.rstrip("/") for path in self.fs.ls(self.path, detail=False))
+            return sorted({path.rsplit("/", 1)[-1] for path in paths if path != self.path})
+        return []
+
+    def files(self) -> dict[str, int]:
+        """Return the size of each file below this folder, by its relative path."""
+        with self._unless_missing("list"):
+            inside = ((path.partition(f"{self.path}/"), size) for path, size in self._sizes().items())
+            return {key: size for (before, _, key), size in inside if not before}
+        return {}
 
     def is_file(self) -> bool:
-        with self.explained("read"):
-            try:
-                return self.fs.info(self.path)["type"] == "file"
-            except (FileNotFoundError, NotADirectoryError):
-                return False
+        with self.explained("read"), suppress(FileNotFoundError, NotADirectoryError):
+            return self.fs.info(self.path)["type"] == "file"
+        return False
 
     def glob(self) -> list["Location"]:
         with self.explained("list"):
@@ -129,8 +148,22 @@ class Location:
         return [replace(self, url=path if self.is_local else self.fs.unstrip_protocol(path)) for path in paths]
 
     def delete(self) -> None:
-        with self.explained("delete"), suppress(FileNotFoundError):
-            self.fs.rm(self.path, recursive=True)
+        """Delete a file or a folder. The request may arrive late, so the name must never be used again."""
+        with self.explained("delete"):
+            doomed = [] if self.is_local else list(self._sizes())
+            with suppress(FileNotFoundError):
+                if doomed or self.is_local:
+                    self.fs.rm(doomed or self.path, recursive=self.is_local)
+            # S3 reports the keys that it refused within a success, and s3fs does not look.
+            if doomed and set(doomed) & set(self._sizes()):
+                raise PermissionError("the storage kept it")
+
+    def discard(self) -> None:
+        """Delete what nobody needs. If that fails, only space is lost."""
+        try:
+            self.delete()
+        except TsarError as error:
+            warnings.warn(f"{error} Until deletes work, unused files pile up there.", TsarWarning, stacklevel=2)
 
     @contextmanager
     def explained(self, action: str) -> Iterator[None]:
@@ -138,16 +171,34 @@ class Location:
         try:
             yield
         except Exception as error:
-            library = type(error).__module__.split(".")[0]
-            if not isinstance(error, OSError) and library not in ("botocore", "aiohttp", "gcsfs", "google", "azure"):
+            # adlfs wraps whatever goes wrong in a delete.
+            cause = error.__cause__ if type(error) is RuntimeError and error.__cause__ else error
+            if not _is_from_storage(cause):
                 raise
-            if is_missing_bucket(error):
+            reason = self._without_secrets(str(cause).partition("\n")[0] or type(cause).__name__)
+            if is_missing_bucket(cause):
                 cure = "The bucket does not exist. Check its name and the endpoint, or create it."
-            elif isinstance(error, PermissionError) or "credential" in str(error).lower():
+            elif isinstance(cause, PermissionError) or re.search("credential|authori[sz]|forbidden", reason, re.I):
                 cure = "Access was refused. Check the permissions, and the credentials here and on every worker."
             else:
                 cure = "Check that the storage can be reached and has room, and try again."
-            raise TsarError(f"Cannot {action} {self}: {self._without_secrets(str(error))}. {cure}") from None
+            raise TsarError(f"Cannot {action} {self}: {reason}. {cure}") from None
+
+    @contextmanager
+    def _unless_missing(self, action: str) -> Iterator[None]:
+        with self.explained(action):
+            try:
+                yield
+            except (FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
+                if is_missing_bucket(error):
+                    raise
+
+    def _sizes(self) -> dict[str, int]:
+        """List the files at or below this path. Some servers list the folders that they emulate, too."""
+        found = self.fs.find(self.path, detail=True)
+        return {
+            path: found[path]["size"] for path in sorted(found) if found[path]["type"] == "file" and path[-1] != "/"
+        }
 
     def _without_secrets(self, text: str) -> str:
         pending = [self.storage_options]
@@ -159,21 +210,13 @@ class Location:
                     text = text.replace(value, "***")
         return text.replace(self.url, str(self)).rstrip(".")
 
-    def _fs_options(self) -> dict[str, Any]:
-        if self.is_local:
-            return {}
-        # Other processes write here too, so a remembered listing would mislead.
-        defaults: dict[str, Any] = {"use_listings_cache": False}
-        if EXTRAS.get(split_protocol(self.url)[0]) == "s3":
-            defaults["max_concurrency"] = 1  # or s3fs asks for each object's size before it fetches it
-        return defaults | dict(self.storage_options)
-
     def _opened(self) -> tuple[Any, str]:
-        protocol = split_protocol(self.url)[0]
+        protocol, backend = split_protocol(self.url)[0], self.backend
         try:
-            return fsspec.url_to_fs(self.url, **self._fs_options())
+            options = {} if self.is_local else backend.defaults() | dict(self.storage_options)
+            return fsspec.url_to_fs(self.url, **options)
         except ImportError as error:
-            cure = f"Install tsar-dask[{EXTRAS[protocol]}], here and on every worker." if protocol in EXTRAS else error
+            cure = f"Install tsar-dask[{backend.extra}], here and on every worker." if backend.extra else error
             raise TsarError(f"A package that reads {protocol}:// is missing. {cure}") from None
         except (ValueError, TypeError) as error:
             reason = self._without_secrets(str(error))
@@ -194,5 +237,9 @@ class Location:
             partial.unlink(missing_ok=True)
 
 
-def is_missing_bucket(error: Exception) -> bool:
+def _is_from_storage(error: BaseException) -> bool:
+    return isinstance(error, OSError) or type(error).__module__.split(".")[0] in CLIENT_LIBRARIES
+
+
+def is_missing_bucket(error: BaseException) -> bool:
     return bool(re.search(r"(bucket|container) does not exist|NoSuchBucket", str(error), re.IGNORECASE))

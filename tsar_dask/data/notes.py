@@ -28,6 +28,9 @@ class Notes:
     def caution_lines(self) -> list[str]:
         return [f"{caution}: {times:,}" for caution, times in self.cautions.items()]
 
+    def lines(self) -> list[str]:
+        return self.facts + self.caution_lines()
+
     def announce(self) -> None:
         for fact in self.facts:
             logger.info(fact)

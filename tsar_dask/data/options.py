@@ -86,6 +86,7 @@ class ReadOptions(Options):
     encoding: str | None = None
     sheet: str | None = None
     unwritten: Literal["gap", "zero"] | None = None
+    allow_jumps: bool = False
 
     _zone_exists = field_validator("timezone")(checked_zone)
 

@@ -14,12 +14,16 @@ from tsar_dask.errors import TsarError, listing
 
 HOUR = DAY // 24
 MOST_ROWS = 100_000_000
-# A few times that lie this many rows from the rest, and ten times the rest's span, are taken for a slip.
-STRAY_ROWS = 10_000
+# A jump is taken for a slip if it is this many times the data's own gaps, and the rows on its shorter side.
+STRAY_FACTOR = 10
+# Shorter ones are outages. A mistyped month or year jumps further, and so does any slip at a fine step.
+STRAY_DAYS, STRAY_ROWS = 27, 100_000
 MONTH_STEPS: dict[str, Kind] = {"S": "month", "E": "month end"}
 
 
-def place(times: pd.DatetimeIndex, options: ReadOptions, grid: Grid | None = None) -> tuple[Grid, Array]:
+def place(
+    times: pd.DatetimeIndex, options: ReadOptions, grid: Grid | None = None, known_leap: int = 1
+) -> tuple[Grid, Array]:
     """Return the row of each time, on `grid` or else on a grid of their own that starts at the first."""
     distinct = times if times.is_monotonic_increasing and times.is_unique else times.unique().sort_values()
     if grid is None:
@@ -32,7 +36,7 @@ def place(times: pd.DatetimeIndex, options: ReadOptions, grid: Grid | None = Non
             f"{off.sum():,} of the times lie off the grid of {grid} through {grid.time(0)}: {listing(distinct[off])}. "
             f"Correct them, or resample with {option('resample', 'mean')} and {option('step', '1h')}."
         )
-    refuse_strays(np.unique(grid.floor(distinct)), grid)
+    refuse_strays(np.unique(grid.floor(distinct)), grid, options, known_leap)
     return grid, _rows(times, grid, options)
 
 
@@ -123,15 +127,26 @@ def _rows(times: pd.DatetimeIndex, grid: Grid, options: ReadOptions) -> Array:
     return rows
 
 
-def refuse_strays(rows: Array, grid: Grid) -> None:
-    """Refuse sorted rows whose span is too long, or comes from a few that lie far from the rest."""
+def refuse_strays(rows: Array, grid: Grid, options: ReadOptions, known_leap: int = 1) -> None:
+    """Refuse sorted rows that span too many, or that jump far beyond their own gaps and `known_leap`."""
     if len(rows) < 2:
         return
     leaps = np.diff(rows)
-    at, total = int(leaps.argmax()), int(leaps.sum())
-    few = min(at + 1, len(leaps) - at) <= max(2, len(rows) // 100)
-    if total >= MOST_ROWS or (few and leaps[at] > max(STRAY_ROWS, 10 * (total - leaps[at]))):
+    shorter_side = np.minimum(np.arange(1, len(rows)), np.arange(len(leaps), 0, -1))
+    is_long = (leaps * grid.step_days >= STRAY_DAYS) | (leaps > STRAY_ROWS)
+    # Two parts of like size, such as two summers, must lie further apart still.
+    factor = np.where(5 * shorter_side < len(rows), STRAY_FACTOR, STRAY_FACTOR**2)
+    suspect = is_long & (leaps > factor * shorter_side)
+    stray = suspect & (leaps > STRAY_FACTOR * leaps[~suspect].max(initial=known_leap))
+    at = int(np.argmax(leaps * stray if stray.any() else leaps))
+    jump = f"The times jump from {grid.time(rows[at])} to {grid.time(rows[at + 1])}"
+    if leaps.sum() >= MOST_ROWS:
         raise TsarError(
-            f"At a step of {grid} the times would span {total + 1:,} rows, with nothing between {grid.time(rows[at])} "
-            f"and {grid.time(rows[at + 1])}. If one is mistyped, correct it. At most {MOST_ROWS:,} rows are supported."
+            f"{jump}, and span {leaps.sum() + 1:,} rows of {grid}. If one is mistyped, correct it. At most "
+            f"{MOST_ROWS:,} rows are supported."
+        )
+    if stray.any() and not options.allow_jumps:
+        raise TsarError(
+            f"{jump}, far beyond the data's other gaps. If one is mistyped, correct it. If the jump is real, use "
+            '--allow-jumps (in Python, read={"allow_jumps": True}).'
         )

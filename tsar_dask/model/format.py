@@ -5,7 +5,7 @@ Each save writes arrays under new names, and then the root, which names them. So
 
 import uuid
 import zlib
-from contextlib import suppress
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -18,9 +18,10 @@ from tsar_dask.core.kernel import Kernel
 from tsar_dask.core.screening import Fences
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.location import Location
-from tsar_dask.data.store.documents import STAMP, quiet_zarr, refuse_newer, root_attributes, stamp
-from tsar_dask.data.store.lock import writer_lock
-from tsar_dask.data.store.writing import Draft, Spec, cleared_on_failure, refuse_occupied
+from tsar_dask.data.store.documents import MARKER, ROOT, STAMP, quiet_zarr, refuse_newer, root_attributes, stamp
+from tsar_dask.data.store.draft import Draft, Spec
+from tsar_dask.data.store.lock import Overtaken, in_turn
+from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError
 from tsar_dask.model.parameters import Facts, Parameters, Tuning
 from tsar_dask.model.seasons import Seasons
@@ -42,18 +43,26 @@ def refuse_to_overwrite(location: Location) -> None:
 
 
 def save(parameters: Parameters, location: Location) -> None:
-    refuse_to_overwrite(location)
-    with writer_lock(location) as check_lock:
-        if not is_model(location):
-            with cleared_on_failure(location, check_lock):
-                _write(parameters, location)
-            return
+    def attempt() -> None:
+        version = (location / ROOT).version()
+        refuse_to_overwrite(location)
+        if version is None:
+            (location / MARKER).create(b"")  # tells what a killed save leaves from a user's files
+        # Every array there by now is the old model's, or that of a save which this one is about to overtake.
+        unused = [name for name in location.children() if name.rpartition("-")[0] in ARRAYS]
+        paths = {role: f"{role}-{uuid.uuid4().hex[:12]}" for role in ARRAYS}
         try:
-            _write(parameters, location)
-        finally:
-            with suppress(TsarError):  # the next save tries again
-                check_lock()
-                _delete_unused_arrays(location)
+            if not (location / ROOT).swap(_write(parameters, location, paths), version):
+                raise Overtaken
+        except BaseException:
+            # On object storage the root may still be on its way, so the arrays are left to the next save.
+            if location.is_local and (location / ROOT).version() == version:
+                _discard(location, paths.values())
+            raise
+        _discard(location, unused)
+
+    refuse_to_overwrite(location)
+    in_turn(location, attempt)
 
 
 def load(location: Location) -> Parameters:
@@ -72,7 +81,8 @@ def load(location: Location) -> Parameters:
         raise TsarError(f"The model at {location} is damaged: {error}. Restore it from a copy, or fit again.") from None
 
 
-def _write(parameters: Parameters, location: Location) -> None:
+def _write(parameters: Parameters, location: Location, paths: dict[str, str]) -> bytes:
+    """Write the arrays, and return the root that names them."""
     kernel = parameters.kernel
     fields = parameters.facts.arrays() | parameters.fences.arrays() | parameters.baselines.arrays()
     fields |= {"directions": kernel.directions, "own_lags": kernel.own_lags}
@@ -80,7 +90,6 @@ def _write(parameters: Parameters, location: Location) -> None:
         "per_series": np.column_stack(list(fields.values())),
         "factor_lags": np.ascontiguousarray(kernel.factor_lags),
     }
-    paths = {role: f"{role}-{uuid.uuid4().hex[:12]}" for role in ARRAYS}
     attributes = stamp(
         "model",
         FORMAT_VERSION,
@@ -97,10 +106,10 @@ def _write(parameters: Parameters, location: Location) -> None:
         stage_seconds=parameters.stage_seconds,
     )
     specs = {paths[role]: Spec(ARRAYS[role], array.shape, _chunks(array.shape)) for role, array in arrays.items()}
-    draft = Draft.of(location, attributes, specs)
+    draft = Draft(location, specs)
     for role, array in arrays.items():
-        draft.write(paths[role], ..., array)
-    draft.commit()
+        draft.write(paths[role], [0] * array.ndim, array)
+    return draft.describe(attributes)
 
 
 def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -118,18 +127,18 @@ def _label(name: Any) -> Any:
     return name if name is None or isinstance(name, str | int | float) else str(name)
 
 
-def _delete_unused_arrays(location: Location) -> None:
-    used = {entry["path"] for entry in root_attributes(location)["arrays"].values()}
-    for name in location.children():
-        if name.rpartition("-")[0] in ARRAYS and name not in used:
-            (location / name).delete()
+def _discard(location: Location, names: Iterable[str]) -> None:
+    for name in names:
+        (location / name).discard()
 
 
 def _read(location: Location, path: str, crc32: int) -> Array:
     import zarr
 
+    from tsar_dask.data.store.remote import zarr_store
+
     with location.explained("read"), quiet_zarr():
-        array = np.asarray(zarr.open_group(location.zarr_store(), mode="r", zarr_format=3)[path][...])  # type: ignore[index]
+        array = np.asarray(zarr.open_group(zarr_store(location), mode="r", zarr_format=3)[path][...])  # type: ignore[index]
     # Zarr would fill a lost chunk with NaN, and say nothing.
     if _checksum(array) != crc32:
         raise ValueError(f"the array {path} has lost or changed values")

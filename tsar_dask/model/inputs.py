@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.data.grid import Grid
+from tsar_dask.data.grid import Grid, listed_times
 from tsar_dask.data.location import StorageOptions
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.panel import Panel, match
@@ -81,26 +81,10 @@ def align(values: Array, columns: Array) -> Array:
     return aligned
 
 
-def rows_at(times: Any, grid: Grid, zone: Any = None) -> Array:
+def rows_at(times: Any, grid: Grid, zone: tzinfo | None = None) -> Array:
     """Find the rows of times that a user names. Naive ones are read in `zone`, or else in the grid's."""
-    try:
-        index = _listed_times(times) if isinstance(times, list) else pd.DatetimeIndex(times)
-        if index.tz is None and grid.zone:
-            index = index.tz_localize(zone or grid.zone)
-    except Exception as error:  # pytz's errors share no base with pandas'
-        raise TsarError(f"That is not one clear time: {error}. Write it like 2024-03-01T12:00+01:00.") from None
-    if index.hasnans or (index.tz is not None and grid.zone is None):
-        raise TsarError(f"{listing(index)} cannot be used: the model's times are plain ones, without a zone.")
+    index = listed_times(times, grid, zone)
     if (off := grid.off_grid(index)).any():
         nearest = grid.time(grid.floor(index[off][:1])[0])
         raise TsarError(f"{listing(index[off])} lies off the model's grid of {grid}. Use a time on it, like {nearest}.")
     return grid.floor(index)
-
-
-def _listed_times(times: list[Any]) -> pd.DatetimeIndex:
-    """Keep microseconds, since pandas 2 would choose nanoseconds, which end in 2262."""
-    stamps = [pd.Timestamp(time) for time in times]
-    zones = [stamp.tz for stamp in stamps if stamp.tz]
-    if 0 < len(zones) < len(stamps):
-        raise ValueError("only some of the times have a zone")
-    return pd.DatetimeIndex(stamps, dtype=pd.DatetimeTZDtype("us", zones[0]) if zones else "M8[us]")

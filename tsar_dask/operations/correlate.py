@@ -12,8 +12,10 @@ from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.options import Options, ReadOptions
 from tsar_dask.data.panel import find_series, refuse_repeated
 from tsar_dask.data.sources import Source
+from tsar_dask.data.store.changes import Change
 from tsar_dask.data.store.documents import stamp
-from tsar_dask.data.store.writing import Draft, Spec, new_group
+from tsar_dask.data.store.draft import Draft, Spec
+from tsar_dask.data.store.writing import commit_new, create_group
 from tsar_dask.errors import TsarError
 from tsar_dask.model.settings import Count, Settings
 from tsar_dask.pipeline.baselines import fit_baselines
@@ -59,7 +61,7 @@ def correlate(
         raise TsarError(f"max_lag cannot be {max_lag} with {panel.rows:,} rows. Use a smaller one.")
     count, (plan, fixed) = len(panel.names), make_plan(panel, settings)
 
-    def work(engine: Engine) -> None:
+    def work(engine: Engine, change: Change) -> None:
         values = value_blocks(engine, panel, tile_width(lags))
         residuals = fit_baselines(engine, values, plan, fixed).residuals.kept(engine, "residuals")
         width, blocks = residuals.spans[0].stop, list(zip(residuals.spans, residuals.tasks(), strict=True))
@@ -68,31 +70,32 @@ def correlate(
             "lag": Spec.coordinate("lag", 2 * lags - 1, np.int64),
             **{name: Spec.coordinate(name, count, str) for name in ("series", "other")},
         }
-        draft = Draft.of(location, stamp("table of correlations", FORMAT_VERSION, step=str(panel.grid)), specs)
+        draft = change.draft(specs)
         tiles = [
             task("correlations", _write_tile, left, right, draft=draft, rows=rows, columns=columns, lags=lags)
             for at, (rows, left) in enumerate(blocks)
             for columns, right in blocks[at:]
         ]
         engine.compute("correlations", tiles)
-        draft.write("lag", ..., np.arange(1 - lags, lags))
+        draft.write("lag", (0,), np.arange(1 - lags, lags))
         draft.write_names("series", panel.names)
         draft.write_names("other", panel.names)
-        check_lock()
-        draft.commit()
+        commit_new(change, draft, stamp("table of correlations", FORMAT_VERSION, step=str(panel.grid)), engine.run_jobs)
 
-    with new_group(location) as check_lock:
+    def fill(change: Change) -> None:
         size, room = 8 * count**2 * (2 * lags - 1), MOST_BYTES
         if size > (room := min(room, shutil.disk_usage(location.url).free) if location.is_local else room):
             raise TsarError(
                 f"The correlations of {count:,} series would take {size / 2**30:,.1f} GiB, and the limit here is "
                 f"{room / 2**30:,.1f} GiB. Choose fewer series, or a smaller max_lag."
             )
-        run(client, work)
+        run(client, lambda engine: work(engine, change))
+
+    create_group(location, fill)
 
 
 def _write_tile(left: Array, right: Array, draft: Draft, rows: slice, columns: slice, lags: int) -> None:
     tile = lag_correlations(left, right, lags)
-    draft.write("correlation", np.s_[:, rows, columns], tile)
+    draft.write("correlation", (0, rows.start, columns.start), tile)
     if rows != columns:  # c(j, i, τ) = c(i, j, −τ)
-        draft.write("correlation", np.s_[:, columns, rows], tile[::-1].mT)
+        draft.write("correlation", (0, columns.start, rows.start), tile[::-1].mT)

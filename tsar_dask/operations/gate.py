@@ -46,7 +46,9 @@ def check_feed(
     usual = current.facts.observed.mean() / current.seasons.rows if current else 0.0
     share = min(observed.mean(), observed[:, -new_rows:].mean() if new_rows > 0 else 1.0)
     if share == 0 or share < gate.min_observed * usual:
-        return Refusal("empty", f"The feed is mostly empty: only {share:.0%} of its latest cells hold a value.")
+        reason = f"The feed is mostly empty: only {share:.0%} of its latest cells hold a value."
+        cure = f"Its rows end at {panel.grid.time(end - 1)}; if that is mistyped, use `tsar-dask trim --after`."
+        return Refusal("empty", f"{reason} {cure}")
     last = panel.grid.time(end - 1 - int(np.flip(observed.any(axis=0)).argmax()))
     if gate.max_age and pd.Timestamp.now(last.tz) - last > pd.Timedelta(gate.max_age):
         return Refusal("stale", f"The feed is stale: its last value is from {last}, more than {gate.max_age} ago.")

@@ -9,7 +9,9 @@ from tsar_dask.core.arrays import Array, spans
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.panel import match
 from tsar_dask.data.sources import Source
-from tsar_dask.data.store.writing import Draft, new_group, store_chunks, store_draft
+from tsar_dask.data.store.changes import Change
+from tsar_dask.data.store.draft import Draft
+from tsar_dask.data.store.writing import Outline, commit_new, create_group, store_chunks
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.model.inputs import Inputs, align
 from tsar_dask.model.model import Model
@@ -40,16 +42,14 @@ def impute(
     if (unknown := match(panel.names, parameters.names) < 0).any():
         raise TsarError(f"The model does not know {listing(panel.names[unknown])}. Fit it on all series of this data.")
 
-    def work(engine: Engine) -> int:
+    def work(engine: Engine, change: Change) -> int:
         height, width = store_chunks(len(panel.names))
         # Each task writes whole chunks, and windows start at the same rows however the work is cut.
         stride = _stride(margin)
         height = min(height, affordable_rows(engine, len(panel.names)), panel.rows // (2 * engine.threads))
         height = stride * max(height // stride, 1)
-        attributes = {"imputed_by": f"tsar-dask {__version__}"}
-        draft = store_draft(
-            location, panel.grid, (panel.rows, len(panel.names)), (height, width), attributes, ["filled"]
-        )
+        outline = Outline(panel.grid, (panel.rows, len(panel.names)), (height, width), ["filled"])
+        draft = change.draft(outline.specs)
         shared, tasks = shared_predictor(engine, parameters, inputs), []
         for rows in spans(panel.rows, height):
             values = read_task(
@@ -57,14 +57,11 @@ def impute(
             )
             tasks.append(task("impute", _fill, values, shared, draft=draft, rows=rows, first_row=inputs.first_row))
         filled = sum(engine.compute("impute", tasks))
-        draft.write_times(panel.grid, slice(0, panel.rows))
-        draft.write_names("series", panel.names)
-        check_lock()
-        draft.commit()
+        outline.write_coordinates(draft, panel.names)
+        commit_new(change, draft, outline.attributes | {"imputed_by": f"tsar-dask {__version__}"}, engine.run_jobs)
         return filled
 
-    with new_group(location) as check_lock:
-        return run(client, work)
+    return create_group(location, lambda change: run(client, lambda engine: work(engine, change)))
 
 
 def _stride(length: int) -> int:
@@ -86,6 +83,6 @@ def _fill(raw: Array, shared: tuple[Predictor, Array], draft: Draft, rows: slice
                 values[:, start : start + length], first_row + rows.start + start - length, whole=True
             )
             result[columns[present], part] = inference.values[present, lead : lead + part.stop - part.start]
-    draft.write("value", rows, result.T)
-    draft.write("filled", rows, gaps.T)
+    draft.write("value", (rows.start, 0), result.T)
+    draft.write("filled", (rows.start, 0), gaps.T)
     return int(gaps.sum())

@@ -1,6 +1,7 @@
 """Turning exports into a store, and describing a store."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,15 @@ from tsar_dask.data.grid import Grid
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions
+from tsar_dask.data.output import refuse_file_ending
 from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source, open_cells
-from tsar_dask.data.store.appending import Appender, create_store
-from tsar_dask.data.store.lock import writer_lock
+from tsar_dask.data.store.appending import Written, append_cells, create_store
+from tsar_dask.data.store.changes import Change, Root
+from tsar_dask.data.store.editing import Editor, refuse_foreign
+from tsar_dask.data.store.lock import in_turn
 from tsar_dask.data.store.reading import is_store
-from tsar_dask.data.store.writing import cleared_on_failure, refuse_occupied
+from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError
 
 
@@ -36,18 +40,31 @@ def ingest(
     if overwrite and not append:
         raise TsarError("overwrite lets an append change stored values. Use it together with append.")
     location, options, notes = Location.of(store, storage_options), ReadOptions.parse(read), Notes()
-    if append and is_store(location):
-        Appender.refuse_foreign(location)
-    else:
-        refuse_occupied(location, "To add to a store use --append (in Python, append=True), or choose a new place.")
-    with open_cells(source, options, storage_options, notes) as cells, writer_lock(location) as check_lock:
-        if append and is_store(location):
-            written = Appender(location, check_lock).append(cells, overwrite)
+    cure = "To add to a store use --append (in Python, append=True), or choose a new place."
+
+    def check_place() -> bool:
+        """Tell whether there is a store to add to."""
+        if exists := append and is_store(location):
+            refuse_foreign(location, "appended to", imputed_too=True)
         else:
-            with cleared_on_failure(location, check_lock):
-                written = create_store(location, cells, check_lock)
-    outline = _outline(written.grid, written.rows, written.series, 1 - written.readings / written.extent)
-    return outline | {"notes": notes.facts + notes.caution_lines()}
+            refuse_file_ending(location, "a Zarr store")
+            refuse_occupied(location, cure)
+        return exists
+
+    def attempt() -> Written:
+        cells.notes = deepcopy(notes)  # an attempt that is overtaken takes its notes with it
+        root = Root.read(location)
+        if check_place():
+            with Editor.open(location, "append") as editor:
+                return append_cells(editor, cells, overwrite)
+        with Change.begin(location, root, "create") as change:
+            return create_store(change, cells)
+
+    check_place()
+    with open_cells(source, options, storage_options, notes) as cells:
+        written = in_turn(location, attempt)
+    details = {"missing": 1 - written.readings / written.extent}
+    return outline_of(written.grid, written.rows, written.series) | details | {"notes": cells.notes.lines()}
 
 
 def describe(panel: Panel) -> dict[str, Any]:
@@ -57,9 +74,9 @@ def describe(panel: Panel) -> dict[str, Any]:
     width *= max(1, (1 << 22) // (height * width))
     pieces = (panel.read(columns, rows) for rows in spans(panel.rows, height) for columns in spans(count, width))
     observed = sum(int(np.isfinite(piece).sum()) for piece in pieces)
-    return _outline(panel.grid, panel.rows, count, 1 - observed / (count * panel.rows))
+    return outline_of(panel.grid, panel.rows, count) | {"missing": 1 - observed / (count * panel.rows)}
 
 
-def _outline(grid: Grid, rows: int, series: int, missing: float) -> dict[str, Any]:
+def outline_of(grid: Grid, rows: int, series: int) -> dict[str, Any]:
     span = {"start": str(grid.time(0)), "end": str(grid.time(rows - 1))}
-    return {"rows": rows, "series": series, "step": str(grid), "zone": grid.zone, **span, "missing": missing}
+    return {"rows": rows, "series": series, "step": str(grid), "zone": grid.zone, **span}

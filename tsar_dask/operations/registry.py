@@ -9,6 +9,7 @@ import re
 import time
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -24,7 +25,6 @@ from tsar_dask.model.parameters import Parameters
 FORMAT_VERSION = 1
 FOLDERS = ("log", "versions", "reports")
 GRACE_SECONDS = 3600  # that a pruned version stays on, for readers who are loading it
-ORPHAN_SECONDS = 86_400  # after which an upload that no entry names is taken for dead
 KEPT_ENTRIES = 100  # older ones are emptied, but keep their numbers taken
 
 Record = dict[str, Any]
@@ -55,6 +55,8 @@ class Registry:
             refuse_newer(document, FORMAT_VERSION, self.location)
             return State(**document["state"])
         except (json.JSONDecodeError, KeyError, TypeError, AttributeError):
+            if self._entry(int(entries[-1][:9]) + 1).is_file():  # emptied meanwhile, after many more changes
+                return self.state()
             raise TsarError(f"{entry} is damaged. Delete it to return to the entry before it.") from None
 
     def existing_state(self) -> State:
@@ -78,12 +80,22 @@ class Registry:
                 if self.state().record(record["version"]):  # else it was pruned meanwhile, and another is current
                     raise
 
-    def upload(self, parameters: Parameters, report: str | None) -> Record:
+    def add(self, parameters: Parameters, report: str | None, record: Record, seen: State, keep: int) -> int | None:
+        """Make a model current and return its number, unless the registry has changed since it was `seen`."""
+        try:
+            upload = self._upload(parameters, report)
+        except TsarError:
+            if self.state().entry == seen.entry:
+                raise
+            return None  # the writer who came first has swept this upload away
+        return self.publish(upload | record, seen, keep)
+
+    def _upload(self, parameters: Parameters, report: str | None) -> Record:
         """Write a version's files, which nobody reads until `publish` names them."""
         folder = f"{int(time.time())}-{uuid.uuid4().hex[:12]}"
         save(parameters, self.location / "versions" / folder)
         if report is not None:
-            (self.location / "reports" / f"{folder}.html").write(report.encode())
+            (self.location / "reports" / f"{folder}.html").create(report.encode())
         return {"folder": folder, "report": None if report is None else f"reports/{folder}.html"}
 
     def publish(self, record: Record, seen: State, keep: int) -> int | None:
@@ -92,7 +104,14 @@ class Registry:
         listed, now = [*seen.versions, {"version": number, **record}], time.time()
         pruned = {folder: when for folder, when in seen.pruned.items() if now - when < GRACE_SECONDS}
         pruned |= {each["folder"]: now for each in listed[:-keep]}
-        return number if self._append(State(seen.entry + 1, number, listed[-keep:], pruned)) else None
+        state = State(seen.entry + 1, number, listed[-keep:], pruned)
+        # Any other upload that is there by now was made on `seen` or before, and this entry dooms it.
+        uploads = (self.location / "versions").children()
+        if not self._append(state):
+            return None
+        with suppress(TsarError):  # the version is out, and the next one sweeps again
+            self._sweep(uploads, state)
+        return number
 
     def change(self, edit: Callable[[State], State]) -> State:
         while True:
@@ -111,18 +130,12 @@ class Registry:
 
         return self.change(to_earlier).current or 0
 
-    def discard(self, folder: str) -> None:
-        (self.location / "reports" / f"{folder}.html").delete()
-        (self.location / "versions" / folder).delete()
-
-    def sweep(self, seen: State) -> None:
-        """Delete what nobody can still be reading or writing. `seen` is the state before the last change."""
-        state = self.state()
+    def _sweep(self, uploads: list[str], state: State) -> None:
         named = {each["folder"] for each in state.versions} | set(state.pruned)
-        for folder in (self.location / "versions").children():
-            ours = re.fullmatch(r"(\d+)-[0-9a-f]{12}", folder)
-            if ours and folder not in named and (folder in seen.pruned or time.time() - int(ours[1]) > ORPHAN_SECONDS):
-                self.discard(folder)
+        for folder in uploads:
+            if re.fullmatch(r"\d+-[0-9a-f]{12}", folder) and folder not in named:
+                (self.location / "reports" / f"{folder}.html").discard()
+                (self.location / "versions" / folder).discard()
         if state.entry > KEPT_ENTRIES:
             self._entry(state.entry - KEPT_ENTRIES).write(b"")
 

@@ -12,6 +12,7 @@ import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 from tsar_dask.data.location import Location, PathLike, StorageOptions
+from tsar_dask.data.output import refuse_file_ending, refuse_input
 from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source
 from tsar_dask.model.inputs import Inputs
@@ -44,6 +45,8 @@ def report(
     """Backtest a model on `data`, and write the page to `output`. It needs the extra `plot`."""
     plot.require_matplotlib()
     parameters, location = parameters_of(model, storage_options), Location.of(output, storage_options)
+    refuse_file_ending(location, "an HTML page", allowed=("html", "htm"))
+    refuse_input(location, [model, data])
     inputs, model = Inputs.open(parameters, data, read, storage_options), Model(parameters)
     panel = inputs.panel
     if inputs.first_unseen_origin(parameters) < panel.rows - model.future:

@@ -3,7 +3,6 @@
 import json
 import logging
 import time
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -11,9 +10,8 @@ from typing import Any
 import pandas as pd
 
 from tsar_dask.data.location import Location, PathLike
-from tsar_dask.data.output import write_table
+from tsar_dask.data.output import check_table_output, write_table
 from tsar_dask.data.panel import Panel, as_text
-from tsar_dask.errors import TsarError
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
@@ -21,7 +19,7 @@ from tsar_dask.operations.backtest import error_table
 from tsar_dask.operations.gate import Refusal, Verdict, check_feed, gate_rows, judge
 from tsar_dask.operations.job import Job, read_job
 from tsar_dask.operations.plot import require_matplotlib
-from tsar_dask.operations.registry import Record, Registry, State
+from tsar_dask.operations.registry import FOLDERS, Record, Registry, State
 from tsar_dask.operations.report import UNSEEN_ROWS, page
 from tsar_dask.pipeline.cluster import connected
 from tsar_dask.pipeline.engine import Engine, run
@@ -41,6 +39,9 @@ def retrain(job: PathLike, *, client: Any = None) -> dict[str, Any]:
         require_matplotlib()
     registry = Registry(Location.of(parsed.registry, parsed.storage_options))
     registry.refuse_foreign()
+    if parsed.forecasts:
+        inputs = [parsed.source, job, *(f"{parsed.registry}/{folder}" for folder in FOLDERS)]
+        check_table_output(Location.of(parsed.forecasts, parsed.storage_options), inputs)
     panel, reading = open_for_fit(parsed.source, parsed.model, parsed.read, parsed.storage_options)
     parsed.model.check_against(panel.names)
     end = Inputs.of(panel).origin(None, parsed.model.shown(panel.names), parsed.model.past) + 1
@@ -82,13 +83,9 @@ class _Run:
         if verdict.refusal:
             return outcome | verdict.refusal._asdict()
 
-        record = self.registry.upload(candidate, self._report(candidate, verdict))
-        record |= self._record(candidate, verdict, warm_runs)
-        if (version := self.registry.publish(record, state, self.job.keep)) is None:
-            self.registry.discard(record["folder"])
+        report, record = self._report(candidate, verdict), self._record(candidate, verdict, warm_runs)
+        if (version := self.registry.add(candidate, report, record, state, self.job.keep)) is None:
             return None
-        with suppress(TsarError):  # the version is out, and the next run sweeps again
-            self.registry.sweep(state)
         return outcome | {"status": "published", "reason": f"Published version {version}.", "version": version}
 
     def _reason_not_to_fit(self, state: State, current: Parameters | None) -> Refusal | None:

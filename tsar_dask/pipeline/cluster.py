@@ -4,21 +4,19 @@ import logging
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import dask
 
+from tsar_dask.data.memory import machine_memory
 from tsar_dask.data.options import Options
 from tsar_dask.errors import TsarError
-from tsar_dask.version import __version__
 
 CONNECT_SETTING = "distributed.comm.timeouts.connect"
 CONNECT_SECONDS = 10
-FIRST_WORKER_SECONDS = 600
-
-logger = logging.getLogger("tsar_dask")
+FIRST_WORKER_SECONDS = 600  # and as long for the next, once the last has gone
 
 
 class Tls(Options):
@@ -44,41 +42,17 @@ def connected(client: Any = None, workers: int | None = None, tls: Tls | None = 
         with _local_cluster(workers) as started:
             yield started
     elif isinstance(client, str):
-        with _connect(client, tls) as opened:
-            yield opened
+        with _without_dasks_tracebacks():
+            opened = _connect(client, tls)
+            try:
+                yield opened
+            finally:
+                with suppress(OSError):  # a scheduler that is gone cannot say goodbye
+                    opened.close()
     elif client is None or hasattr(client, "scheduler_info"):
         yield client or _active_client()
     else:
         raise TsarError(f"client cannot be {client!r}. Give a distributed.Client or a scheduler's address.")
-
-
-def check_cluster(client: Any) -> None:
-    """Wait for a first worker, and make sure that every process runs this very release."""
-
-    def installed_version() -> str | None:  # local, so that it travels by value to processes without the package
-        try:
-            import tsar_dask
-
-            return tsar_dask.__version__
-        except ImportError:
-            return None
-
-    if client.status != "running":
-        raise TsarError(f"The Dask client is {client.status}. Connect a new one.")
-    if not client.nthreads():
-        logger.info("Waiting for a worker to join %s", client.scheduler.address)
-        try:
-            client.wait_for_workers(1, timeout=FIRST_WORKER_SECONDS)
-        except TimeoutError:
-            raise TsarError(
-                f"No worker joined within {FIRST_WORKER_SECONDS} s. Start some with `dask worker`."
-            ) from None
-    answers = client.run(installed_version, on_error="ignore")
-    versions = {f"The worker {address}": version for address, version in answers.items()}
-    versions["The scheduler"] = client.run_on_scheduler(installed_version)
-    for process, version in versions.items():
-        if version != __version__:
-            raise wrong_release(process, version, __version__)
 
 
 def wrong_release(process: str, found: str | None, wanted: str) -> TsarError:
@@ -91,6 +65,24 @@ def _active_client() -> Any:
         return sys.modules["distributed"].get_client()
     except (KeyError, ValueError):
         return None
+
+
+@contextmanager
+def _without_dasks_tracebacks() -> Iterator[None]:
+    """A client that loses its scheduler logs tracebacks, beside the one error that we raise."""
+    import distributed  # noqa: F401  its import sets up its loggers
+
+    def is_plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    handlers = logging.getLogger("distributed").handlers + ([logging.lastResort] if logging.lastResort else [])
+    for handler in handlers:
+        handler.addFilter(is_plain)
+    try:
+        yield
+    finally:
+        for handler in handlers:
+            handler.removeFilter(is_plain)
 
 
 def _connect(address: str, tls: Tls | None) -> Any:
@@ -115,7 +107,6 @@ def _connect(address: str, tls: Tls | None) -> Any:
 @contextmanager
 def _local_cluster(workers: int) -> Iterator[Any]:
     from distributed import Client, LocalCluster
-    from distributed.system import MEMORY_LIMIT
 
     with (
         TemporaryDirectory(prefix="tsar-dask-", ignore_cleanup_errors=True) as scratch,
@@ -123,7 +114,7 @@ def _local_cluster(workers: int) -> Iterator[Any]:
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
-            memory_limit=MEMORY_LIMIT // workers,
+            memory_limit=machine_memory() // workers,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             silence_logs=logging.CRITICAL,

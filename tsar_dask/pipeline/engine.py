@@ -5,25 +5,24 @@ import logging
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import dask
-import psutil
-import scipy.linalg  # noqa: F401  SciPy has its own BLAS, which must be loaded before it can be limited
 from dask import threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
-from threadpoolctl import ThreadpoolController
 
 from tsar_dask import version
 from tsar_dask.core.arrays import spans
+from tsar_dask.data.memory import machine_memory
 from tsar_dask.errors import TsarError
-from tsar_dask.pipeline.cluster import check_cluster, connected, wrong_release
+from tsar_dask.pipeline.blas import one_blas_thread
+from tsar_dask.pipeline.cluster import connected, wrong_release
+from tsar_dask.pipeline.link import DataLost, Link
 
 logger = logging.getLogger("tsar_dask")
 
@@ -74,13 +73,8 @@ class _Call:
         if self.release != version.__version__:  # a worker that joined after the check
             raise wrong_release("A worker", version.__version__, self.release)
         # Dask runs the tasks side by side, so more threads within one would only contend.
-        _thread_pools().limit(limits=1, user_api="blas")
-        return self.function(*inputs)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+        with one_blas_thread:
+            return self.function(*inputs)
 
 
 class Engine:
@@ -89,40 +83,37 @@ class Engine:
     def __init__(self, client: Any) -> None:
         self.client = client
         self.stage_seconds: dict[str, float] = {}
-        self._held: dict[str, Any] = {}
-        machine = psutil.virtual_memory().total
-        workers = [(CPU_COUNT, machine)]
-        if client is not None:
-            check_cluster(client)
-            details = client.scheduler_info(n_workers=-1)["workers"].values()
-            workers = [
-                (each["nthreads"], each["memory_limit"] or machine // len(details)) for each in details
-            ] or workers
+        self._held: dict[Any, Any] = {}
+        self.link = None if client is None else Link(client)
+        workers = self.link.workers() if self.link else [(CPU_COUNT, machine_memory())]
         self.threads = sum(threads for threads, _ in workers)
         self.memory = sum(memory for _, memory in workers)
         self.task_memory = min(memory // threads for threads, memory in workers)
 
     def send(self, stage: str, value: Any) -> Delayed:
         """Hand bulk data to the workers directly, so that the graph stays small."""
-        if self.client is None:
+        if self.link is None:
             return task(stage, _Sent(value))
         key = f"{stage}-{uuid.uuid4().hex}"
-        return self._hold(self.client.scatter({key: value}, direct=False)[key])
+        return self._hold(self.link.scatter(key, value))
 
     def keep(self, stage: str, tasks: Sequence[Delayed]) -> list[Delayed]:
         """Run tasks and leave their results where they are, for later stages."""
-        if self.client is None:
+        if self.link is None:
             return [self.send(stage, result) for result in self.compute(stage, tasks)]
         return [self._hold(future) for future in self._submit(stage, tasks)]
 
     def compute(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
         """Run tasks and fetch their results."""
-        if self.client is not None:
-            return self.client.gather(self._submit(stage, tasks))
+        if self.link is not None:
+            return self.link.gather(self._submit(stage, tasks))
         with self._progress(stage, len(tasks)) as advance:
             keys = dict.fromkeys(each.key for each in tasks)
             watch = Callback(posttask=lambda key, *_: key in keys and advance())
             return list(threaded.get(_graph(tasks), list(keys), callbacks=[watch._callback]))
+
+    def run_jobs(self, jobs: Sequence[Callable[[], None]]) -> None:
+        self.compute("install", [task("install", job) for job in jobs])
 
     def release(self) -> None:
         """Let go of all results, which also stops the tasks that only they needed."""
@@ -135,17 +126,13 @@ class Engine:
         return Delayed(future.key, {future.key: future})
 
     def _submit(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
-        from distributed import as_completed
-
+        assert self.link is not None
         new = [each for each in tasks if each.key not in self._held]
-        started = self.client.get(_graph(new), [each.key for each in new], sync=False) if new else []
+        started = self.link.submit(_graph(new), [each.key for each in new]) if new else []
         futures = self._held | {future.key: future for future in started}
         try:
             with self._progress(stage, len(started)) as advance:
-                for future in as_completed(started, loop=self.client.loop):
-                    if future.status != "finished":
-                        future.result()
-                    advance()
+                self.link.wait(started, advance)
         except BaseException:
             self._held = futures
             raise
@@ -165,20 +152,15 @@ class Engine:
 
 def run(client: Any, work: Callable[[Engine], Result]) -> Result:
     """Do `work` on a client, an address or this machine, and leave nothing behind in the cluster's memory."""
-    with connected(client) as found, _thread_pools().limit(limits=1, user_api="blas"):
+    with connected(client) as found, one_blas_thread:
         for _ in range(ATTEMPTS):
-            engine = Engine(found)
+            engine = None
             try:
-                return work(engine)
-            except CancelledError:
+                return work(engine := Engine(found))
+            except DataLost:
                 # Dask recomputes what a dead worker held, except for data that was sent to it.
                 logger.info("Data was lost with a worker; starting again")
-            except Exception as error:
-                if type(error).__name__ != "KilledWorker":
-                    raise
-                raise TsarError(
-                    f"Workers died again and again on one task ({error}). Give each thread more memory."
-                ) from None
             finally:
-                engine.release()
-    raise TsarError(f"The cluster cancelled the work {ATTEMPTS} times. Check the scheduler's and the workers' logs.")
+                if engine:
+                    engine.release()
+    raise TsarError(f"The cluster lost the work {ATTEMPTS} times. Check the scheduler's and the workers' logs.")

@@ -28,7 +28,7 @@ def open_for_fit(
 ) -> tuple[Panel, dict[str, Any]]:
     """Return the panel, and the reading options that the model keeps for later data."""
     options = options.model_copy(update={"timezone": options.timezone or settings.timezone})
-    reading = options.model_dump(include={"timezone", "missing", "skip_columns"}, exclude_defaults=True)
+    reading = options.model_dump(include={"timezone", "missing", "skip_columns", "allow_jumps"}, exclude_defaults=True)
     return open_panel(data, options, storage_options), reading
 
 

@@ -1,7 +1,6 @@
 """Refusing, before any work, a fit that memory cannot hold."""
 
-import psutil
-
+from tsar_dask.data.memory import machine_memory
 from tsar_dask.errors import TsarError
 from tsar_dask.pipeline.baselines import sample_size
 from tsar_dask.pipeline.engine import Engine
@@ -14,7 +13,7 @@ def refuse_too_large(engine: Engine, plan: Plan, count: int) -> None:
     settings, seasons = plan.settings, plan.seasons
     rank, length, past = int(max(plan.kernel_ranges["rank"])), settings.length, settings.past
     columns = 1 + sum(seasons.width(term, highest) for term, highest in seasons.counts.items())
-    worker, here = ("a worker thread", engine.task_memory), ("this machine", psutil.virtual_memory().total)
+    worker, here = ("a worker thread", engine.task_memory), ("this machine", machine_memory())
     searched = sample_size(plan, count)
 
     def solver(series: int) -> int:

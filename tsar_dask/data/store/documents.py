@@ -11,18 +11,23 @@ from tsar_dask.errors import TsarError
 
 ROOT = "zarr.json"
 STAMP = "tsar_dask"
-PRIVATE = ".tsar"  # holds the lock and the undo log, which Zarr readers pass over
+PRIVATE = ".tsar"  # holds the lock, staged changes and the undo log, which Zarr readers pass over
 # xarray copies the stamp along with a group that it has changed, but never this file.
 MARKER = f"{PRIVATE}/created"
 
 
-def root_attributes(location: Location) -> dict[str, Any]:
-    """Return the attributes of a group in Zarr format 3; empty if there is none."""
+def root_document(location: Location) -> dict[str, Any]:
+    """Return the root of a group in Zarr format 3, with empty attributes if there is none."""
     content = (location / ROOT).read()
     try:
-        return dict(json.loads(content or b"{}").get("attributes", {}))
+        document = json.loads(content or b"{}")
+        return document | {"attributes": dict(document.get("attributes", {}))}
     except (ValueError, AttributeError, TypeError):
         raise TsarError(f"{location / ROOT} is damaged. Restore it from a copy, or write it anew elsewhere.") from None
+
+
+def root_attributes(location: Location) -> dict[str, Any]:
+    return root_document(location)["attributes"]
 
 
 def stamp(kind: str, format_version: int, **details: Any) -> dict[str, Any]:

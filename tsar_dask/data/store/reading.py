@@ -1,5 +1,6 @@
 """Reading a Zarr store where it lies, whoever wrote it."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +13,11 @@ from tsar_dask.data.labelled import arrange
 from tsar_dask.data.location import Location
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import Columns, Wide, as_floats
-from tsar_dask.data.store.documents import MARKER, ROOT, STAMP, quiet_zarr, refuse_newer, root_attributes
-from tsar_dask.data.store.undo import UndoLog
+from tsar_dask.data.store.documents import MARKER, ROOT, STAMP, quiet_zarr, refuse_newer, root_document
+from tsar_dask.data.store.undo import Snapshot, unseen_store
 from tsar_dask.errors import TsarError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Variable:
     gap_marks: tuple[float, ...]
     scale: float
     offset: float
+    metadata: dict[str, Any] | None = None  # of our own stores, as the root had it
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class StoredValues:
     variables: tuple[Variable, ...]  # one with both dimensions, or one for each series
     chunks: tuple[int, int]
     options: ReadOptions
-    generation: int | None  # of our own stores: later appends stay unseen
+    snapshot: Snapshot | None  # of our own stores: later appends stay unseen
 
     def read(self, columns: Columns, rows: slice) -> Array:
         if len(self.variables) > 1:
@@ -47,33 +49,26 @@ class StoredValues:
             lines = [self._read(self.variables[series], slice(None), rows) for series in chosen]
             return np.concatenate(lines) if lines else np.zeros((0, rows.stop - rows.start))
         values = self._read(self.variables[0], columns, rows)
-        if self.generation is not None:
-            UndoLog(self.location).restore(values, self.generation, columns, rows)
+        if self.snapshot:
+            self.snapshot.restore(values, columns, rows)
         return values
 
     def _read(self, variable: Variable, columns: Columns, rows: slice) -> Array:
-        import zarr
-
         def cut(array: Any) -> Array:
             if array.ndim == 1:
                 return array[rows][None][columns]
             return array.oindex[rows, columns].T if variable.time_axis == 0 else array.oindex[columns, rows]
 
         with self.location.explained("read"):
-            store = self.location.zarr_store()
-            try:
-                array = zarr.open_array(store, path=variable.name, zarr_format=self.zarr_format)
-            except (FileNotFoundError, ValueError):
-                raise TsarError(
-                    f"A worker cannot see the store at {self.location}. Put it on a disk that all workers share or on "
-                    "object storage, or pass the data as a DataFrame."
-                ) from None
+            array = open_array(self.location, variable.name, variable.metadata, self.zarr_format)
             try:
                 stored = cut(array)
                 unwritten = self._unwritten(array, stored, variable, cut)
             except (RuntimeError, ValueError, EOFError) as error:
                 if isinstance(error, TsarError):
                     raise
+                if self.snapshot:
+                    self.snapshot.later_changes()  # a trim empties the old chunks
                 raise TsarError(
                     f"A chunk of {variable.name!r} in {self.location} cannot be read: {error}. "
                     "Restore the store from a copy, or ingest its data again."
@@ -109,15 +104,40 @@ def is_our_store(location: Location, attributes: dict[str, Any]) -> bool:
     return attributes.get(STAMP) == "store" and (location / MARKER).read() is not None
 
 
+def array_metadata(root: dict[str, Any]) -> dict[str, Any]:
+    return root["consolidated_metadata"]["metadata"]
+
+
+def open_array(location: Location, name: str, metadata: dict[str, Any] | None, zarr_format: Any = 3) -> Any:
+    import zarr
+    from zarr.storage import StorePath
+
+    from tsar_dask.data.store.remote import zarr_store
+
+    if location.is_local and not os.path.isdir(location.url):
+        raise unseen_store(location)
+    try:
+        if metadata:
+            return zarr.Array.from_dict(StorePath(zarr_store(location), name), metadata)
+        return zarr.open_array(zarr_store(location), path=name, mode="r", zarr_format=zarr_format)
+    except (FileNotFoundError, ValueError):
+        raise unseen_store(location) from None
+
+
 def open_store(location: Location, options: ReadOptions) -> Wide:
-    attributes = root_attributes(location)
+    root = root_document(location)
+    attributes = root["attributes"]
     if kind := attributes.get(STAMP):
         if kind != "store":
             raise TsarError(f"{location} holds a {kind}, not a store of series. Check the order of the arguments.")
         refuse_newer(attributes, FORMAT_VERSION, location)
+        if "grid" not in attributes:
+            raise TsarError(f"{location} is still being written. Wait, or if its command was killed, run it again.")
     with location.explained("read"), quiet_zarr():
         try:
-            return (_open_ours if is_our_store(location, attributes) else _open_foreign)(location, options)
+            if is_our_store(location, attributes):
+                return _open_ours(location, root, options)
+            return _open_foreign(location, options)
         except TsarError:
             raise
         except (KeyError, ValueError, TypeError, RuntimeError) as error:
@@ -127,30 +147,34 @@ def open_store(location: Location, options: ReadOptions) -> Wide:
             ) from None
 
 
-def _open_ours(location: Location, options: ReadOptions) -> Wide:
-    """Take shapes and generation from one reading of the root, and do without xarray, which imports Dask."""
-    import zarr
-
-    group: Any = zarr.open_group(location.zarr_store(), mode="r", zarr_format=3)
-    grid, times, names = Grid(**group.attrs["grid"]), from_microseconds(group["time"][:]), group["series"][:].tolist()
-    if not times.is_monotonic_increasing or not times.is_unique or len(set(names)) < len(names):
+def _open_ours(location: Location, root: dict[str, Any], options: ReadOptions) -> Wide:
+    """Take everything from one reading of the root, and do without xarray, which imports Dask."""
+    metadata, snapshot = array_metadata(root), Snapshot.of(location, root["attributes"])
+    arrays = {name: open_array(location, name, metadata[name]) for name in ("time", "series", "value")}
+    try:
+        times, names = from_microseconds(arrays["time"][:]), pd.Index(arrays["series"][:].tolist())
+    finally:
+        snapshot.later_changes()
+    if not times.is_monotonic_increasing or not times.is_unique or not names.is_unique:
         raise ValueError("its coordinates are damaged")
-    variable, chunks = Variable("value", 0, (), 1, 0), group["value"].chunks[::-1]
-    values = StoredValues(location, 3, (variable,), chunks, options, group.attrs["generation"])
-    return Wide(times.tz_localize("UTC").tz_convert(grid.zone), pd.Index(names), values, grid)
+    grid, variable = Grid(**root["attributes"]["grid"]), Variable("value", 0, (), 1, 0, metadata["value"])
+    values = StoredValues(location, 3, (variable,), arrays["value"].chunks[::-1], options, snapshot)
+    return Wide(times.tz_localize("UTC").tz_convert(grid.zone), names, values, grid)
 
 
 def _open_foreign(location: Location, options: ReadOptions) -> Wide:
     import xarray
     import zarr
 
-    dataset = xarray.open_zarr(location.zarr_store(), chunks=None, mask_and_scale=False, decode_timedelta=False)
-    group: Any = zarr.open_group(location.zarr_store(), mode="r")
+    from tsar_dask.data.store.remote import zarr_store
+
+    dataset = xarray.open_zarr(zarr_store(location), chunks=None, mask_and_scale=False, decode_timedelta=False)
+    group: Any = zarr.open_group(zarr_store(location), mode="r")
     found = arrange(dataset, options, str(location))
     variables = tuple(_variable(dataset[name], group[name], found.time_dimension) for name in found.variables)
     first, time_axis = group[found.variables[0]], variables[0].time_axis
     chunks = (first.chunks[1 - time_axis] if first.ndim == 2 else 1, first.chunks[time_axis])
-    values = StoredValues(location, group.metadata.zarr_format, variables, chunks, options, generation=None)
+    values = StoredValues(location, group.metadata.zarr_format, variables, chunks, options, snapshot=None)
     return Wide(found.times, found.names, values)
 
 

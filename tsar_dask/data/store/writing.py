@@ -1,89 +1,56 @@
-"""Writing Zarr groups that appear whole: chunks go first, and one last document makes them visible."""
+"""New groups, which appear whole or not at all, and the arrays of a store."""
 
-import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
 
 from tsar_dask.data.grid import Grid, microseconds
 from tsar_dask.data.location import Location
-from tsar_dask.data.store.documents import MARKER, PRIVATE, ROOT, quiet_zarr, stamp
-from tsar_dask.data.store.lock import writer_lock
+from tsar_dask.data.output import refuse_file_ending
+from tsar_dask.data.store.changes import Change, Jobs, Root, run_here
+from tsar_dask.data.store.documents import MARKER, PRIVATE, ROOT, root_attributes, stamp
+from tsar_dask.data.store.draft import COORDINATE_CHUNK, Draft, Spec
+from tsar_dask.data.store.lock import Overtaken, in_turn
 from tsar_dask.data.store.reading import FORMAT_VERSION
 from tsar_dask.errors import TsarError
 
-COORDINATE_CHUNK = 1 << 14
-
-
-class Spec(NamedTuple):
-    dimensions: tuple[str, ...]
-    shape: tuple[int, ...]
-    chunks: tuple[int, ...]
-    dtype: Any = float
-    attributes: Mapping[str, Any] | None = None
-
-    @classmethod
-    def coordinate(cls, name: str, size: int, dtype: Any, attributes: Mapping[str, Any] | None = None) -> "Spec":
-        return cls((name,), (size,), (COORDINATE_CHUNK,), dtype, attributes)
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Draft:
-    """A group's metadata, held back until its chunks are written. Workers can write through it."""
+class Outline:
+    """What a store's metadata says."""
 
-    location: Location
-    documents: dict[str, bytes]
+    grid: Grid
+    shape: tuple[int, int]  # rows by series
+    chunks: tuple[int, int]
+    masks: Sequence[str] = ()
 
-    @classmethod
-    def of(cls, location: Location, attributes: Mapping[str, Any], specs: Mapping[str, Spec]) -> "Draft":
-        import zarr
-        from zarr.codecs import BloscCodec
+    @property
+    def specs(self) -> dict[str, Spec]:
+        """Times with a zone are held in UTC."""
+        time_attributes = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+        time_attributes |= {"timezone": self.grid.zone} if self.grid.zone else {}
+        return {
+            "value": Spec(("time", "series"), self.shape, self.chunks),
+            "time": Spec.coordinate("time", self.shape[0], np.int64, time_attributes),
+            "series": Spec.coordinate("series", self.shape[1], str),
+            **{name: Spec(("time", "series"), self.shape, self.chunks, bool) for name in self.masks},
+        }
 
-        held: dict[str, Any] = {}
-        with quiet_zarr():
-            group = zarr.create_group(held, attributes=dict(attributes))
-            for name, spec in specs.items():
-                group.create_array(
-                    name,
-                    shape=spec.shape,
-                    chunks=spec.chunks,
-                    dtype=spec.dtype,
-                    fill_value=np.nan if spec.dtype is float else None,
-                    dimension_names=spec.dimensions,
-                    attributes=dict(spec.attributes or {}),
-                    compressors=BloscCodec(cname="lz4", shuffle="shuffle") if spec.dtype is float else "auto",
-                )
-            zarr.consolidate_metadata(held)
-        return cls(location, {key: document.to_bytes() for key, document in held.items()})
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return stamp("store", FORMAT_VERSION, grid=asdict(self.grid))
 
-    def array(self, name: str) -> Any:
-        import zarr
-        from zarr.storage import StorePath
-
-        path = StorePath(self.location.zarr_store(read_only=False), name)
-        return zarr.Array.from_dict(path, json.loads(self.documents[f"{name}/{ROOT}"]))
-
-    def write(self, name: str, region: Any, values: Any) -> None:
-        if self.location.is_local and not (self.location / PRIVATE).children():
-            raise TsarError(
-                f"A worker cannot see {self.location}. Write to a disk that all workers share, or to object storage."
-            )
-        with self.location.explained("write"):
-            self.array(name)[region] = values
-
-    def write_names(self, name: str, names: Sequence[object], start: int = 0) -> None:
-        self.write(name, slice(start, start + len(names)), np.array([str(each) for each in names], dtype=object))
-
-    def write_times(self, grid: Grid, rows: slice) -> None:
-        self.write("time", rows, microseconds(grid.times(np.arange(rows.start, rows.stop))))
-
-    def commit(self) -> None:
-        """The root holds every array's metadata too, so readers see all of the change or none."""
-        for key in sorted(self.documents, key=lambda key: key == ROOT):
-            (self.location / key).write(self.documents[key])
+    def write_coordinates(self, draft: Draft, names: Sequence[object], stored: tuple[int, int] = (0, 0)) -> None:
+        """Write the times and the names that lie beyond the shape that is `stored` already."""
+        if self.shape[0] > stored[0]:
+            start = stored[0] - stored[0] % COORDINATE_CHUNK
+            draft.write("time", (start,), microseconds(self.grid.times(np.arange(start, self.shape[0]))))
+        if self.shape[1] > stored[1]:
+            draft.write_names("series", names, stored[1])
 
 
 def store_chunks(count: int) -> tuple[int, int]:
@@ -92,55 +59,63 @@ def store_chunks(count: int) -> tuple[int, int]:
     return (1 << 17) // width, width
 
 
-def store_draft(
-    location: Location,
-    grid: Grid,
-    shape: tuple[int, int],
-    chunks: tuple[int, int],
-    attributes: Mapping[str, Any] | None = None,
-    masks: Sequence[str] = (),
-) -> Draft:
-    """Describe a store of `shape`, rows by series. Times with a zone are held in UTC."""
-    time_attributes = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
-    specs = {
-        "value": Spec(("time", "series"), shape, chunks),
-        "time": Spec.coordinate(
-            "time", shape[0], np.int64, time_attributes | ({"timezone": grid.zone} if grid.zone else {})
-        ),
-        "series": Spec.coordinate("series", shape[1], str),
-        **{name: Spec(("time", "series"), shape, chunks, bool) for name in masks},
-    }
-    ours = stamp("store", FORMAT_VERSION, grid=asdict(grid))
-    return Draft.of(location, {"generation": 0, **(attributes or {}), **ours}, specs)
-
-
 def refuse_occupied(location: Location, cure: str = "Choose a new place, or delete it first.") -> None:
     """Let pass only an empty place, or what a killed writer left unfinished."""
     names = location.children()
-    if location.is_file() or ROOT in names or (names and PRIVATE not in names):
+    occupied = not _is_unfinished(root_attributes(location)) if ROOT in names else names and PRIVATE not in names
+    if occupied or location.is_file():
         raise TsarError(f"{location} already exists, and is left as it is. {cure}")
 
 
-@contextmanager
-def new_group(location: Location) -> Iterator[Callable[[], None]]:
-    """Lock an empty place for a new group, and leave nothing there if writing fails."""
+def create_group(location: Location, fill: Callable[[Change], Result]) -> Result:
+    """Have `fill` stage a new group, and pass it to `commit_new`."""
+
+    def attempt() -> Result:
+        root = Root.read(location)
+        refuse_occupied(location)
+        with Change.begin(location, root, "create") as change:
+            return fill(change)
+
+    refuse_file_ending(location, "a Zarr store")
     refuse_occupied(location)
-    with writer_lock(location) as check_lock, cleared_on_failure(location, check_lock):
-        yield check_lock
+    return in_turn(location, attempt)
 
 
-@contextmanager
-def cleared_on_failure(location: Location, check_lock: Callable[[], None]) -> Iterator[None]:
-    """Under the lock, clear what a killed writer left, and again if this one fails."""
-    refuse_occupied(location)
-    for name in location.children():
-        if name != PRIVATE:
-            (location / name).delete()
-    (location / MARKER).write(b"")
-    try:
-        yield
-    except BaseException:
-        with suppress(TsarError):
-            check_lock()
-            location.delete()
-        raise
+def commit_new(
+    change: Change, draft: Draft, attributes: Mapping[str, Any], run: Callable[[Jobs], None] = run_here
+) -> None:
+    group = change.group
+    if change.base.version is None:
+        draft.put(MARKER, b"created")
+        blank_leftovers(group, draft)
+        change.commit(draft, attributes, run)
+        return
+    # A writer was killed after its commit. Its group stands, and if that is this very one, the work is done.
+    rival = change.base.attributes.get("pending", "")
+    Root.settled(group)
+
+    def is_there(key: str) -> bool:
+        ours, theirs = ((folder / key).read() or b"" for folder in (draft.folder, group))
+        return ours.removesuffix(change.name.encode()) == theirs.removesuffix(rival.encode())
+
+    chunks = chunk_keys(draft.folder, draft)
+    if chunks.keys() != chunk_keys(group, draft).keys() or not all(map(is_there, chunks)):
+        raise Overtaken
+
+
+def blank_leftovers(group: Location, draft: Draft) -> None:
+    """Stage an empty chunk for each old one that would show through where the draft has none."""
+    for key in sorted(chunk_keys(group, draft).keys() - chunk_keys(draft.folder, draft).keys()):
+        spec = draft.specs[name := key.partition("/")[0]]
+        draft.put(key, draft.encoded(name, np.full([1] * len(spec.shape), spec.fill)))
+
+
+def chunk_keys(folder: Location, draft: Draft) -> dict[str, int]:
+    """Return the size of each chunk in a folder that has a key of the draft's kind."""
+    listings = {name: (folder / name).files() for name in draft.specs}
+    prefix = f"c{draft.separator}"
+    return {f"{name}/{key}": sizes[key] for name, sizes in listings.items() for key in sizes if key.startswith(prefix)}
+
+
+def _is_unfinished(attributes: dict[str, Any]) -> bool:
+    return attributes.get("pending", "").startswith("create")

@@ -2,15 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import chain, pairwise
+from itertools import chain, groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import psutil
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import Grid, microseconds
+from tsar_dask.data.memory import machine_memory
 from tsar_dask.data.notes import INFINITE, Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import ArrayValues, Panel, refuse_repeated
@@ -33,7 +33,9 @@ class Tile(NamedTuple):
 class Assembly:
     """Cells with their times resolved. Rows count from the start of `grid`, or else from the first time."""
 
-    def __init__(self, cells: Cells, options: ReadOptions, notes: Notes, grid: Grid | None = None) -> None:
+    def __init__(
+        self, cells: Cells, options: ReadOptions, notes: Notes, grid: Grid | None = None, known_leap: int = 1
+    ) -> None:
         if cells.spool.count == 0:
             raise TsarError("The data has no rows. Give at least one series, with a row for each time.")
         self.spool, self.options, self.notes = cells.spool, options, notes
@@ -44,7 +46,7 @@ class Assembly:
         self.twice = np.asarray(earlier != later)
         self.second_stamp = len(earlier) - 1 + np.cumsum(self.twice)
         self.times = earlier.append(later[self.twice])
-        self.grid, self.rows = place(self.times, options, grid)
+        self.grid, self.rows = place(self.times, options, grid, known_leap)
         self.first_row, self.last_row = int(self.rows.min()), int(self.rows[: len(earlier)].max())
         self.repeated_hours = self._split_repeated_hours()
         self.last_row = int(self.rows[self.repeated_hours["stamp"]].max(initial=self.last_row))
@@ -52,7 +54,7 @@ class Assembly:
 
     def in_memory(self) -> Panel:
         count, rows = len(self.names), self.last_row - self.first_row + 1
-        if 8 * count * rows > psutil.virtual_memory().total / 2:
+        if 8 * count * rows > machine_memory() / 2:
             raise TsarError(
                 f"{rows:,} rows of {count:,} series need {8 * count * rows / 2**30:,.1f} GiB, too much here. "
                 "Make a store with `tsar-dask ingest`, and use that."
@@ -66,20 +68,21 @@ class Assembly:
     def tiles(self, columns: Array, chunk: tuple[int, int], first_row: int = 0) -> Iterator[Tile]:
         """Yield the tiles that hold values, aligned to `chunk`. `columns` gives each series' place."""
         rows, last_row, count = self.rows - first_row, self.last_row - first_row, int(columns.max()) + 1
-        height, width = self._tile_shape(chunk, count)
-        across = -(-count // width)
-        tile_rows, tile_columns = rows // height * across, columns // width
-        small = np.min_scalar_type(int(tile_rows.max() + across))  # small keys sort in linear time
+        height, (band, width) = chunk[0], self._tile_shape(chunk, count)
+        across, bands = -(-count // width), -(-height // band)
+        row_keys, column_keys = rows // height * across * bands + rows % height // band, columns // width * bands
+        small = np.min_scalar_type(int(row_keys.max() + across * bands))  # small keys sort in linear time
         by_tile = Spool()
         with by_tile.file:
-            parts = self._sort_into(by_tile, tile_rows.astype(small), tile_columns.astype(small))
-            for key in sorted(parts):
-                records = by_tile.read(*parts[key])
-                top, left = key // across * height, key % across * width
+            parts = self._sort_into(by_tile, row_keys.astype(small), column_keys.astype(small))
+            for tile, keys in groupby(sorted(parts), lambda key: key // bands):
+                top, left = tile // across * height, tile % across * width
                 values = np.full((min(height, last_row + 1 - top), min(width, count - left)), np.nan)
-                places = ((rows - top) * values.shape[1]).take(records["stamp"])
-                places += (columns - left).take(records["series"])
-                self._fill(values.reshape(-1), places, records)
+                for key in keys:
+                    records, offset = by_tile.read(*parts[key]), key % bands * band
+                    places = ((rows - top - offset) * values.shape[1]).take(records["stamp"])
+                    places += (columns - left).take(records["series"])
+                    self._fill(values[offset : offset + band].reshape(-1), places, records)
                 yield Tile(slice(top, top + len(values)), slice(left, left + values.shape[1]), values)
 
     def _sort_into(self, by_tile: Spool, tile_rows: Array, tile_columns: Array) -> dict[int, list[slice]]:
@@ -98,7 +101,7 @@ class Assembly:
         return parts
 
     def _tile_shape(self, chunk: tuple[int, int], count: int) -> tuple[int, int]:
-        """Size tiles by the readings that they will hold, which resampling multiplies."""
+        """Return the rows to fill at once and a tile's width, by their readings, which resampling multiplies."""
         density = self.spool.count / (len(self.names) * (self.last_row - self.first_row + 1))
         area, (height, width) = int(CELLS_PER_TILE / max(density, 1)), chunk
         width *= max(1, min(area // (height * width), -(-count // width)))

@@ -1,0 +1,37 @@
+"""Memory, threads and folders are those that the process really has."""
+
+import os
+
+import pytest
+from processes import python
+
+from tsar_dask.data import memory
+from tsar_dask.pipeline.engine import Engine
+
+GIB = 1 << 30
+
+
+@pytest.mark.parametrize(
+    ("membership", "limits"),
+    [
+        ("0::/", {"memory.max": GIB}),
+        ("0::/slurm/job/step", {"slurm/job/memory.max": GIB, "slurm/job/step/memory.max": "max"}),
+        ("3:cpu:/\n2:memory:/job", {"memory/job/memory.limit_in_bytes": GIB, "memory/memory.limit_in_bytes": 2**63}),
+    ],
+)
+def test_work_is_planned_within_a_containers_or_a_jobs_memory(membership, limits, tmp_path, monkeypatch):
+    for name, content in (limits | {"cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(str(content))
+    monkeypatch.setattr(memory, "MEMBERSHIPS", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "GROUPS", tmp_path)
+    assert Engine(None).memory == GIB
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "512")
+    assert Engine(None).memory == GIB // 2
+
+
+def test_loops_compile_where_no_cache_can_be_written():
+    # Root can write anywhere, so numba is left only a place that it will not use.
+    nowhere = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
+    code = "import numpy; from tsar_dask.core.residual_loops import persistence; print(persistence(numpy.ones((1, 3))))"
+    assert python(code, env=nowhere).stdout == "[0.999]\n"

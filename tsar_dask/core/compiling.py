@@ -1,0 +1,17 @@
+"""Compiling loops with numba."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from numba import njit
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    # Sums may be reordered so that they vectorize; NaN and infinity keep their meaning.
+    options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
+    try:
+        return cast(Function, njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder can be written, so each process compiles for itself
+        return cast(Function, njit(**options)(function))

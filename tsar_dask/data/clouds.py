@@ -1,0 +1,105 @@
+"""Where the three clouds differ: their defaults, and how a write is made conditional.
+
+fsspec can create an object only if it is absent. It has no common way to replace one only if it is unchanged.
+"""
+
+import json
+import threading
+import uuid
+import zlib
+from typing import Any
+from urllib.parse import quote
+
+from fsspec.asyn import sync
+
+STALL_SECONDS = 30
+REQUEST_SECONDS = 900
+
+
+class Backend:
+    """Any file system of fsspec. Comparing and writing are two steps here, which is safe within one process only."""
+
+    extra: str | None = None  # of this package, that installs the file system
+    reads_suffixes = True
+    _one_write = threading.Lock()
+
+    def defaults(self) -> dict[str, Any]:
+        # Other processes write here too, so a remembered listing would mislead.
+        return {"use_listings_cache": False}
+
+    def version(self, fs: Any, path: str) -> str | None:
+        """Return a token that changes with the object, or raise FileNotFoundError."""
+        return str(zlib.crc32(fs.cat_file(path)))
+
+    def put(self, fs: Any, path: str, content: bytes, version: str | None) -> None:
+        """Write the object if it is at `version`, or absent for None. Raise otherwise."""
+        with self._one_write:
+            if (self.version(fs, path) if fs.exists(path) else None) != version:
+                raise FileExistsError(path)
+            fs.makedirs(fs._parent(path), exist_ok=True)
+            fs.pipe_file(path, content)
+
+
+class S3(Backend):
+    extra = "s3"
+
+    def defaults(self) -> dict[str, Any]:
+        return super().defaults() | {"max_concurrency": 1}  # or s3fs asks for each object's size before it fetches it
+
+    def version(self, fs: Any, path: str) -> str | None:
+        return fs.info(path).get("ETag")
+
+    def put(self, fs: Any, path: str, content: bytes, version: str | None) -> None:
+        if version is None:
+            fs.pipe_file(path, content, mode="create")
+        else:  # in one request, since s3fs would not pass the condition on to the end of an upload in parts
+            fs.pipe_file(path, content, chunksize=len(content) + 1, IfMatch=version)
+
+
+class Google(Backend):
+    extra = "gcs"
+
+    def defaults(self) -> dict[str, Any]:
+        from aiohttp import ClientTimeout
+
+        patience = ClientTimeout(total=REQUEST_SECONDS, sock_connect=STALL_SECONDS, sock_read=STALL_SECONDS)
+        return super().defaults() | {"requests_timeout": patience}
+
+    def version(self, fs: Any, path: str) -> str | None:
+        return fs.info(path).get("generation")
+
+    def put(self, fs: Any, path: str, content: bytes, version: str | None) -> None:
+        bucket, key, _ = fs.split_path(path)
+        url = f"{fs.base.removesuffix('/storage/v1/')}/upload/storage/v1/b/{quote(bucket)}/o"
+        boundary = uuid.uuid4().hex
+        parts = {"application/json": json.dumps({"name": key}).encode(), "application/octet-stream": content}
+        body = [f"--{boundary}\r\nContent-Type: {kind}\r\n\r\n".encode() + part for kind, part in parts.items()]
+        fs.call(
+            "POST",
+            url,
+            data=b"\r\n".join([*body, f"--{boundary}--".encode()]),
+            headers={"Content-Type": f"multipart/related; boundary={boundary}"},
+            uploadType="multipart",
+            ifGenerationMatch=version or "0",
+        )
+
+
+class Azure(Backend):
+    extra = "azure"
+    reads_suffixes = False  # adlfs takes "the last n bytes" for a negative offset
+
+    def version(self, fs: Any, path: str) -> str | None:
+        return fs.info(path, refresh=True).get("etag")
+
+    def put(self, fs: Any, path: str, content: bytes, version: str | None) -> None:
+        from azure.core import MatchConditions
+
+        unchanged = {"etag": version, "match_condition": MatchConditions.IfNotModified}
+        sync(fs.loop, fs._pipe_file, path, content, **(unchanged if version else {"overwrite": False}))
+
+
+BACKENDS: dict[str, Backend] = {
+    **dict.fromkeys(("s3", "s3a"), S3()),
+    **dict.fromkeys(("gs", "gcs"), Google()),
+    **dict.fromkeys(("az", "abfs", "abfss"), Azure()),
+}

@@ -1,0 +1,77 @@
+"""A store of ours, opened to be changed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.data.grid import Grid
+from tsar_dask.data.location import Location
+from tsar_dask.data.store.changes import KEPT_CHANGES, Change, Root
+from tsar_dask.data.store.documents import STAMP, refuse_newer, root_attributes
+from tsar_dask.data.store.draft import Draft
+from tsar_dask.data.store.reading import FORMAT_VERSION, array_metadata, is_our_store, open_array
+from tsar_dask.data.store.undo import Snapshot, UndoLog
+from tsar_dask.data.store.writing import Outline
+from tsar_dask.errors import TsarError
+
+
+class Editor:
+    """Reads the store that a change is built on, and commits the change."""
+
+    def __init__(self, change: Change) -> None:
+        self.change, self.location, self.attributes = change, change.group, change.base.attributes
+        self.metadata = array_metadata(change.base.document)
+        self.separator = self.metadata["value"]["chunk_key_encoding"]["configuration"]["separator"]
+        self.snapshot = Snapshot.of(self.location, self.attributes)
+        values = open_array(self.location, "value", self.metadata["value"])
+        masks = [name for name, array in self.metadata.items() if array["data_type"] == "bool"]
+        self.outline = Outline(Grid(**self.attributes["grid"]), values.shape, values.chunks, masks)
+
+    @classmethod
+    @contextmanager
+    def open(cls, location: Location, kind: str) -> Iterator["Editor"]:
+        with Change.begin(location, Root.settled(location), kind) as change:
+            yield cls(change)
+
+    def read(self, name: str, *region: slice | Array) -> Array:
+        """Read a part of an array, as far as it lies within the store."""
+        with self.location.explained("read"):
+            try:
+                return np.asarray(open_array(self.location, name, self.metadata[name]).oindex[region])
+            except (RuntimeError, ValueError, EOFError) as error:
+                raise TsarError(
+                    f"A chunk of {name!r} in {self.location} cannot be read: {error}. Restore the store from a copy."
+                ) from None
+
+    def names(self) -> list[str]:
+        return self.read("series", slice(None)).tolist()
+
+    def values(self, rows: slice, columns: slice | Array) -> Array:
+        """Read values, shaped (rows, series), without those of an append that was killed in format 1."""
+        values = self.read("value", rows, columns)
+        if killed := self.snapshot.killed_append():
+            killed.apply(values.T, np.arange(self.outline.shape[1])[columns], rows)
+        return values
+
+    def commit(self, draft: Draft, outline: Outline, **attributes: Any) -> None:
+        log = UndoLog(self.location)
+        logged, history = log.changes(), [*self.attributes.get("history", []), self.change.name][-KEPT_CHANGES:]
+        self.change.commit(draft, self.attributes | outline.attributes | attributes)
+        # No reader gets past a trim, so the values that it removed need not stay in the log.
+        last_trim = max((at for at, name in enumerate(history) if name.startswith("trim")), default=0)
+        for change in sorted(set(logged) - set(history[last_trim:])):
+            log.discard(change)
+
+
+def refuse_foreign(location: Location, verb: str, imputed_too: bool = False) -> None:
+    attributes = root_attributes(location)
+    ours = is_our_store(location, attributes) or (attributes.get(STAMP) == "store" and "pending" in attributes)
+    if not ours or (imputed_too and "imputed_by" in attributes):
+        raise TsarError(
+            f"{location} was not written by `ingest`, so it cannot be {verb} safely. If it holds series, "
+            "copy it once with `tsar-dask ingest OLD NEW`, and use the copy."
+        )
+    refuse_newer(attributes, FORMAT_VERSION, location)

@@ -1,0 +1,41 @@
+"""Removing rows or series from a store.
+
+All that is kept moves, so it is written beside the old chunks, under Zarr's other spelling of their keys: `c.0.0` for
+`c/0/0`, or back. Readers see the old chunks until the new root names the new spelling.
+"""
+
+from dataclasses import replace
+
+from tsar_dask.core.arrays import Array, spans
+from tsar_dask.data.store.editing import Editor
+from tsar_dask.data.store.writing import Outline, blank_leftovers, chunk_keys
+
+OTHER_SEPARATOR = {"/": ".", ".": "/"}
+
+
+def keep_only(store: Editor, rows: range, columns: Array) -> Outline:
+    before = store.outline
+    after = replace(before, grid=before.grid.from_row(rows.start), shape=(len(rows), len(columns)))
+    draft = store.change.draft(after.specs, OTHER_SEPARATOR[store.separator])
+    for down in spans(len(rows), after.chunks[0]):
+        old_rows = slice(rows.start + down.start, rows.start + down.stop)
+        for across in spans(len(columns), 16 * after.chunks[1]):
+            corner = (down.start, across.start)
+            draft.write("value", corner, store.values(old_rows, columns[across]))
+            for mask in after.masks:
+                draft.write(mask, corner, store.read(mask, old_rows, columns[across]))
+    names = store.names()
+    after.write_coordinates(draft, [names[column] for column in columns])
+    blank_leftovers(store.location, draft)
+    store.commit(draft, after, longest_leap=1)
+    return after
+
+
+def clear_old_chunks(store: Editor) -> None:
+    """Empty the chunks that a trim has left behind. A delete could arrive after the next trim has used their keys."""
+    draft = store.change.draft(store.outline.specs, store.separator)
+    unused = chunk_keys(store.location, replace(draft, separator=OTHER_SEPARATOR[store.separator]))
+    if full := [key for key, size in unused.items() if size]:
+        for key in full:
+            draft.put(key, b"")
+        store.commit(draft, store.outline)
