@@ -1,13 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
+EXTRAS := s3,gcs,azure,plot,tls
+TEST_GROUPS := --group demo --group test --group servers
+.PRECIOUS: %/has-pip
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest test-slurm azurite lint bench
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
 
 test: .venv/has-tests
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
+
+# With each dependency at the lower bound that pyproject.toml gives it.
+test-lowest: .venv-lowest/has-lowest
+	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadgroup --ignore tests/test_deploy.py
+
+test-slurm: .venv/has-tests
+	PATH="$(abspath $(BIN)):$$PATH" bash deploy/slurm/try.sh
+
+# Without it, the tests of az:// are skipped. It needs npm.
+azurite: .venv/node_modules/.bin/azurite-blob
+
+.venv/node_modules/.bin/azurite-blob: | .venv/has-pip
+	npm install --silent --no-save --no-audit --no-fund --prefix .venv azurite@3
 
 lint: .venv/has-tests
 	$(BIN)/ruff check .
@@ -28,7 +44,12 @@ bench: .venv-bench/has-peers
 	touch $@
 
 .venv/has-tests: pyproject.toml .venv/has-pip
-	$(BIN)/python -m pip install --quiet -e ".[s3,plot,tls]" --group demo --group test --group deploy --group lint
+	$(BIN)/python -m pip install --quiet -e ".[$(EXTRAS)]" $(TEST_GROUPS) --group deploy --group lint
+	touch $@
+
+.venv-lowest/has-lowest: pyproject.toml .venv-lowest/has-pip
+	.venv-lowest/bin/python tests/lower_bounds.py > .venv-lowest/bounds.txt
+	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/bounds.txt -e ".[$(EXTRAS)]" $(TEST_GROUPS)
 	touch $@
 
 .venv-bench/has-peers: pyproject.toml .venv-bench/has-pip

@@ -3,7 +3,7 @@
 FROM python:3.12-slim AS build
 COPY . /source
 RUN python -m venv /opt/tsar-dask \
-    && /opt/tsar-dask/bin/pip install --no-cache-dir "/source[s3,plot,tls]"
+    && /opt/tsar-dask/bin/pip install --no-cache-dir "/source[s3,plot,tls,dashboard]"
 
 FROM python:3.12-slim
 COPY --from=build /opt/tsar-dask /opt/tsar-dask

@@ -7,9 +7,7 @@ x-keys: &keys
 
 x-tsar: &tsar
   image: tsar-dask
-  build:
-    context: ..
-    dockerfile: deploy/Dockerfile
+  pull_policy: never
   init: true
   cap_drop: [ALL]
   environment:
@@ -20,14 +18,19 @@ x-tsar: &tsar
 
 services:
   storage:
-    image: chrislusf/seaweedfs:4.00
-    command: [server, -s3, -dir=/data, -master.volumeSizeLimitMB=1024]
+    image: chrislusf/seaweedfs:4.48 # before 4.18, its conditional writes were not atomic
+    command: [server, -s3, -dir=/data, -master.volumeSizeLimitMB=1024, -master.telemetry=false]
     environment: *keys
     ports: ["127.0.0.1:8333:8333"]
     volumes: [objects:/data]
 
   bucket:
     <<: *tsar
+    # One service builds the image that all use. Several that build one tag can fail against each other.
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
+    pull_policy: build
     command: [python, -c, "import s3fs; s3fs.S3FileSystem().makedirs('forecasts', exist_ok=True)"]
     depends_on: [storage]
     restart: on-failure # until the storage answers
@@ -37,6 +40,7 @@ services:
     # It listens on the containers' own network. The host reaches it through loopback alone.
     command: [dask, scheduler, --host, 0.0.0.0, --port, "8786", --no-dashboard, --dashboard-address, "127.0.0.1:8787"]
     ports: ["127.0.0.1:8786:8786"]
+    depends_on: [bucket]
 
   worker:
     <<: *tsar

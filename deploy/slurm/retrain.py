@@ -15,7 +15,7 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=4)
     parser.add_argument("--cores", type=int, default=8, help="of each job")
     parser.add_argument("--queue")
-    parser.add_argument("--walltime", default="02:00:00")
+    parser.add_argument("--walltime", default="04:00:00", help="of each job; no shorter than the batch job's own")
     arguments = parser.parse_args()
 
     with (
@@ -32,6 +32,6 @@ if __name__ == "__main__":
         Client(cluster) as client,
     ):
         cluster.scale(jobs=arguments.jobs)
-        client.wait_for_workers(1)  # however long the queue is
+        client.wait_for_workers(1)  # however long the queue is; the batch job's own time is the limit
         summary = retrain(arguments.job, client=client)
     print(json.dumps(summary))
