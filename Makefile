@@ -14,7 +14,7 @@ test: .venv/has-tests
 
 # With each dependency at the lower bound that pyproject.toml gives it.
 test-lowest: .venv-lowest/has-lowest
-	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadgroup --ignore tests/test_deploy.py
+	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadgroup --ignore tests/project/test_deploy.py
 
 test-slurm: .venv/has-tests
 	PATH="$(abspath $(BIN)):$$PATH" bash deploy/slurm/try.sh
@@ -48,7 +48,7 @@ bench: .venv-bench/has-peers
 	touch $@
 
 .venv-lowest/has-lowest: pyproject.toml .venv-lowest/has-pip
-	.venv-lowest/bin/python tests/lower_bounds.py > .venv-lowest/bounds.txt
+	.venv-lowest/bin/python tests/support/lower_bounds.py > .venv-lowest/bounds.txt
 	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/bounds.txt -e ".[$(EXTRAS)]" $(TEST_GROUPS)
 	touch $@
 

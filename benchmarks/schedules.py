@@ -22,7 +22,7 @@ from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import open_panel
 from tsar_dask.data.store.remote import zarr_store
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.operations.registry import Registry
+from tsar_dask.retraining.registry import Registry
 
 STORE, REGISTRY = f"{PROTOCOL}://bucket/store", f"{PROTOCOL}://bucket/registry"
 TIMES = pd.date_range("2024-01-01", periods=16, freq="h")
@@ -137,7 +137,7 @@ def registry_schedule(seed: int) -> Counter[str]:
                 assert "dropped" in str(error), error
 
     _small_model()
-    with unreliable_network(seed) as network, patch("tsar_dask.operations.registry.GRACE_SECONDS", 0):
+    with unreliable_network(seed) as network, patch("tsar_dask.retraining.registry.GRACE_SECONDS", 0):
         publish("", "first")
         network.run({actor: partial(write, actor) for actor in "abc"} | {"reader": read})
         registry = registry_of("")

@@ -7,32 +7,32 @@ from tsar_dask.errors import TsarError, TsarWarning
 from tsar_dask.version import __version__
 
 if TYPE_CHECKING:
+    from tsar_dask.evaluation.backtest import backtest
     from tsar_dask.model.model import Model
-    from tsar_dask.operations import plot
-    from tsar_dask.operations.backtest import backtest
     from tsar_dask.operations.correlate import correlate
     from tsar_dask.operations.impute import impute
     from tsar_dask.operations.ingest import ingest
-    from tsar_dask.operations.registry import load_model, rollback, versions
-    from tsar_dask.operations.report import report
-    from tsar_dask.operations.retrain import retrain
     from tsar_dask.operations.trim import trim
     from tsar_dask.pipeline.api import tsar
+    from tsar_dask.retraining.registry import load_model, rollback, versions
+    from tsar_dask.retraining.retrain import retrain
+    from tsar_dask.visuals import plot
+    from tsar_dask.visuals.report import report
 
 # Imported on first use, so that a process that only predicts never loads Dask or numba.
 _HOMES = {
     "Model": "model.model",
-    "backtest": "operations.backtest",
+    "backtest": "evaluation.backtest",
     "correlate": "operations.correlate",
     "impute": "operations.impute",
     "ingest": "operations.ingest",
-    "load_model": "operations.registry",
-    "report": "operations.report",
-    "retrain": "operations.retrain",
-    "rollback": "operations.registry",
+    "load_model": "retraining.registry",
+    "report": "visuals.report",
+    "retrain": "retraining.retrain",
+    "rollback": "retraining.registry",
     "trim": "operations.trim",
     "tsar": "pipeline.api",
-    "versions": "operations.registry",
+    "versions": "retraining.registry",
 }
 
 __all__ = [
@@ -57,7 +57,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "plot":
-        return import_module("tsar_dask.operations.plot")
+        return import_module("tsar_dask.visuals.plot")
     if name not in _HOMES:
         raise AttributeError(f"module 'tsar_dask' has no attribute {name!r}")
     return getattr(import_module(f"tsar_dask.{_HOMES[name]}"), name)

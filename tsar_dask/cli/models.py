@@ -67,7 +67,7 @@ def inspect(path: str, table: str | None, output: str | None, read: dict[str, An
     from tsar_dask.data.options import ReadOptions
     from tsar_dask.data.sources import open_panel
     from tsar_dask.operations.ingest import describe
-    from tsar_dask.operations.registry import holds_model
+    from tsar_dask.retraining.registry import holds_model
 
     if output and not table:
         raise click.UsageError("--output writes a table. Choose one with --table.")

@@ -18,7 +18,7 @@ NOT_PUBLISHED = 3
 @flags.cluster
 def retrain(job: str, strict: bool, open_client: Any) -> int:
     """Run a job file: fit, judge and publish. The last line on stdout is a JSON summary."""
-    from tsar_dask.operations.job import read_job
+    from tsar_dask.retraining.job import read_job
 
     try:
         read_job(job)  # before a cluster is started for it

@@ -18,13 +18,13 @@ from tsar_dask.core.kernel import Kernel
 from tsar_dask.core.screening import Fences
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.location import Location
+from tsar_dask.data.seasons import Seasons
 from tsar_dask.data.store.documents import MARKER, ROOT, STAMP, quiet_zarr, refuse_newer, root_attributes, stamp
 from tsar_dask.data.store.draft import Draft, Spec
 from tsar_dask.data.store.lock import Overtaken, in_turn
 from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError
 from tsar_dask.model.parameters import Facts, Parameters, Tuning
-from tsar_dask.model.seasons import Seasons
 from tsar_dask.model.settings import Settings
 from tsar_dask.version import __version__
 

@@ -9,7 +9,7 @@ from tsar_dask.core.arrays import Array, PerSeries
 from tsar_dask.core.baselines import Baselines
 from tsar_dask.core.kernel import Kernel
 from tsar_dask.core.screening import Fences
-from tsar_dask.model.seasons import Seasons
+from tsar_dask.data.seasons import Seasons
 from tsar_dask.model.settings import Settings
 
 

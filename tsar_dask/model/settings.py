@@ -7,11 +7,11 @@ import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.data.holidays import checked_holidays
 from tsar_dask.data.options import Options
 from tsar_dask.data.panel import find_series
 from tsar_dask.data.zones import checked_zone
 from tsar_dask.errors import TsarError, listing
-from tsar_dask.model.holidays import checked_holidays
 
 Count = Annotated[int, Field(ge=0)]
 Positive = Annotated[int, Field(ge=1)]

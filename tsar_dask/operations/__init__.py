@@ -1,1 +1,1 @@
-"""Whole jobs around a model: ingest, backtests, imputation, the registry, retraining and the report."""
+"""Whole jobs on stores: ingest, trim, imputation and lag correlations."""

@@ -13,13 +13,13 @@ from tsar_dask.data.store.changes import Change
 from tsar_dask.data.store.draft import Draft
 from tsar_dask.data.store.writing import Outline, commit_new, create_group, store_chunks
 from tsar_dask.errors import TsarError, listing
+from tsar_dask.evaluation.scoring import shared_predictor
 from tsar_dask.model.inputs import Inputs, align
 from tsar_dask.model.model import Model
 from tsar_dask.model.predictor import Predictor
-from tsar_dask.operations.registry import parameters_of
 from tsar_dask.pipeline.blocks import affordable_rows, read_task
 from tsar_dask.pipeline.engine import Engine, run, task
-from tsar_dask.pipeline.evaluation import shared_predictor
+from tsar_dask.retraining.registry import parameters_of
 from tsar_dask.version import __version__
 
 

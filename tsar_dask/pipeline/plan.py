@@ -10,8 +10,8 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines import Term
 from tsar_dask.data.grid import YEAR_DAYS
 from tsar_dask.data.panel import Panel, find_series
+from tsar_dask.data.seasons import Seasons
 from tsar_dask.errors import TsarError, suggestion
-from tsar_dask.model.seasons import Seasons
 from tsar_dask.model.settings import Settings
 
 PAPER_TERMS = {"trend": range(2), "daily": range(65), "weekly": range(7), "annual": range(52)}

@@ -12,15 +12,15 @@ from tsar_dask.data.options import Options, ReadOptions
 from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source
 from tsar_dask.errors import TsarError, listing
+from tsar_dask.evaluation.scoring import FORECASTERS, Tally, evaluate, usual_season
 from tsar_dask.model.inputs import Inputs, rows_at
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.predictor import checked_levels
 from tsar_dask.model.settings import Positive, Settings
-from tsar_dask.operations.registry import parameters_of
 from tsar_dask.pipeline.engine import Engine, run
-from tsar_dask.pipeline.evaluation import FORECASTERS, Tally, evaluate, usual_season
 from tsar_dask.pipeline.fit import fit, open_for_fit
+from tsar_dask.retraining.registry import parameters_of
 
 FITTED_SHARE = 0.8
 

@@ -19,7 +19,7 @@ from processes import BIN, free_port, running
 
 from tsar_dask import ingest, versions
 
-DEPLOY = Path(__file__).parents[1] / "deploy"
+DEPLOY = Path(__file__).parents[2] / "deploy"
 COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 DASK_JOB = yaml.safe_load((DEPLOY / "kubernetes/daskjob.yaml").read_text())
 PODS = {"retrain": DASK_JOB["spec"]["job"], **DASK_JOB["spec"]["cluster"]["spec"]}

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 from panels import assert_same_panel, dataset, planted
-from test_stores import contents
+from storage import contents
 
 from tsar_dask import TsarError, ingest, load_model, tsar
 

@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 import zarr
 from panels import assert_same_panel, stored_frame
-from test_tables import read
+from storage import read
 
 from tsar_dask import ingest, load_model, retrain, rollback, trim, versions
 
 
-@pytest.fixture(params=sorted((Path(__file__).parent / "released").iterdir()), ids=lambda folder: folder.name)
+@pytest.fixture(params=sorted((Path(__file__).parents[1] / "released").iterdir()), ids=lambda folder: folder.name)
 def folder(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "copy")
 
@@ -53,7 +53,7 @@ def test_the_store_can_be_trimmed(folder):
 
 
 def test_an_append_that_was_killed_in_format_1_stays_unseen(tmp_path):
-    store = shutil.copytree(Path(__file__).parent / "released/1/store", tmp_path / "store")
+    store = shutil.copytree(Path(__file__).parents[1] / "released/1/store", tmp_path / "store")
     before = stored_frame(store)
     rows, count = before.shape
     # That release logged the old values, and then wrote the chunks in place.

@@ -15,14 +15,14 @@ from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.output import refuse_file_ending, refuse_input
 from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source
+from tsar_dask.evaluation.backtest import average, backtest
+from tsar_dask.evaluation.scoring import usual_season
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.summary import summary
-from tsar_dask.operations import plot
-from tsar_dask.operations.backtest import average, backtest
-from tsar_dask.operations.registry import parameters_of
-from tsar_dask.pipeline.evaluation import usual_season
+from tsar_dask.retraining.registry import parameters_of
 from tsar_dask.version import __version__
+from tsar_dask.visuals import plot
 
 UNSEEN_ROWS = "Measured on rows that came after those the model was fitted on."
 REFITTED = (

@@ -7,7 +7,7 @@ import pytest
 from panels import FIXED, planted
 
 from tsar_dask import TsarError, backtest, plot, report, retrain, tsar, versions
-from tsar_dask.operations.backtest import average
+from tsar_dask.evaluation.backtest import average
 
 HOSTILE = ["<script>alert(1)</script>", '"><img src=x>', r"$\frac$ {{ 7 * 7 }}"]
 

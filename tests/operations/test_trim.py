@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 from panels import assert_same_panel, dataset, planted, stored_frame
 from processes import KILLED_AT_WRITE, python
-from test_stores import contents, restore
-from test_tables import read
+from storage import contents, read, restore
 
 from tsar_dask import TsarError, impute, ingest, retrain, trim, tsar
 from tsar_dask.data.options import ReadOptions

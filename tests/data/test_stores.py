@@ -10,10 +10,9 @@ import xarray as xr
 import zarr
 from panels import assert_same_panel, dataset, planted, stored_frame
 from processes import KILLED_AT_WRITE, TSAR_DASK, python, running
-from test_tables import read
+from storage import contents, read, restore
 
 from tsar_dask import TsarError, TsarWarning, ingest
-from tsar_dask.data.location import Location
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import open_panel
 
@@ -23,17 +22,6 @@ def counts():
     data = planted(60, 3, gaps=0.1).round(1) - 18
     data.iloc[5] = 0
     return data
-
-
-def contents(url):
-    location = Location.of(url)
-    return {path: location.fs.cat_file(path) for path in location.fs.find(location.path)}
-
-
-def restore(url, files):
-    (location := Location.of(url)).delete()
-    for path, content in files.items():
-        Location.of(location.fs.unstrip_protocol(path)).write(content)
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])

@@ -14,21 +14,15 @@ import pytest
 from hypothesis import given
 from panels import assert_same_panel, dataset, frame, long_form, planted, stored_frame
 from spellings import exports
+from storage import read
 
 from tsar_dask import TsarError, TsarWarning, ingest, tsar
-from tsar_dask.data.options import ReadOptions
-from tsar_dask.data.sources import open_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::tsar_dask.TsarWarning")
 
 CLEAN = frame([[1.5, 1000], [np.nan, 2000.25], [-3, 0]], start="2024-03-13 22:00").set_axis(["a", "b"], axis=1)
 T0, T1, T2 = "2024-03-13 22:00", "2024-03-13 23:00", "2024-03-14 00:00"
 TEXT = f"time,a,b\n{T0},1.5,1000\n{T1},,2000.25\n{T2},-3,0\n"
-
-
-def read(source, **options):
-    panel = open_panel(source, ReadOptions.parse(options))
-    return pd.DataFrame(panel.read().T, panel.times(), panel.names)
 
 
 @pytest.fixture

@@ -9,12 +9,12 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.panel import Panel, match
 from tsar_dask.errors import TsarError
+from tsar_dask.evaluation.backtest import spread_origins
+from tsar_dask.evaluation.scoring import Tally, evaluate, usual_season
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.operations.backtest import spread_origins
-from tsar_dask.operations.job import Gate
 from tsar_dask.pipeline.engine import Engine
-from tsar_dask.pipeline.evaluation import Tally, evaluate, usual_season
+from tsar_dask.retraining.job import Gate
 
 ORIGINS = 24
 FROZEN_SHARE = 0.9

@@ -12,19 +12,19 @@ import pandas as pd
 from tsar_dask.data.location import Location, PathLike
 from tsar_dask.data.output import check_table_output, write_table
 from tsar_dask.data.panel import Panel, as_text
+from tsar_dask.evaluation.backtest import error_table
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.operations.backtest import error_table
-from tsar_dask.operations.gate import Refusal, Verdict, check_feed, gate_rows, judge
-from tsar_dask.operations.job import Job, read_job
-from tsar_dask.operations.plot import require_matplotlib
-from tsar_dask.operations.registry import FOLDERS, Record, Registry, State
-from tsar_dask.operations.report import UNSEEN_ROWS, page
 from tsar_dask.pipeline.cluster import connected
 from tsar_dask.pipeline.engine import Engine, run
 from tsar_dask.pipeline.fit import fit, open_for_fit
+from tsar_dask.retraining.gate import Refusal, Verdict, check_feed, gate_rows, judge
+from tsar_dask.retraining.job import Job, read_job
+from tsar_dask.retraining.registry import FOLDERS, Record, Registry, State
 from tsar_dask.version import __version__
+from tsar_dask.visuals.plot import require_matplotlib
+from tsar_dask.visuals.report import UNSEEN_ROWS, page
 
 logger = logging.getLogger("tsar_dask")
 

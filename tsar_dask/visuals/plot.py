@@ -15,9 +15,9 @@ from tsar_dask.data.panel import find_series
 from tsar_dask.data.sources import Source
 from tsar_dask.data.zones import wall_clock
 from tsar_dask.errors import TsarError
+from tsar_dask.evaluation.backtest import average
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
-from tsar_dask.operations.backtest import average
 
 # Without the extra, the error comes when a picture is asked for, and not on import.
 with suppress(ImportError):

@@ -9,7 +9,7 @@ import pytest
 from clouds import AZURE_ACCOUNT, AZURE_KEY
 from panels import assert_same_panel, dataset, stored_frame
 from processes import TSAR_DASK
-from test_tables import read
+from storage import read
 
 from tsar_dask import TsarError, TsarWarning, impute, ingest, load_model
 from tsar_dask.data.location import Location

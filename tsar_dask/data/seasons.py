@@ -10,8 +10,8 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines import Design
 from tsar_dask.data.grid import DAY, MONTH_KINDS, YEAR_DAYS, Grid, microseconds
+from tsar_dask.data.holidays import is_holiday
 from tsar_dask.data.zones import wall_clock
-from tsar_dask.model.holidays import is_holiday
 
 PERIOD_DAYS = {"daily": 1.0, "weekly": 7.0, "annual": YEAR_DAYS}
 MOST_HARMONICS = {"annual": 51}  # the next would be the week's own

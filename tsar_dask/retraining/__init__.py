@@ -1,0 +1,1 @@
+"""Scheduled retraining: the job file, the gate and the registry."""
