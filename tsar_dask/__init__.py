@@ -8,13 +8,14 @@ from tsar_dask.version import __version__
 
 if TYPE_CHECKING:
     from tsar_dask.evaluation.backtest import backtest
+    from tsar_dask.model.loading import load_model
     from tsar_dask.model.model import Model
     from tsar_dask.operations.correlate import correlate
     from tsar_dask.operations.impute import impute
     from tsar_dask.operations.ingest import ingest
     from tsar_dask.operations.trim import trim
     from tsar_dask.pipeline.api import tsar
-    from tsar_dask.retraining.registry import load_model, rollback, versions
+    from tsar_dask.retraining.registry import rollback, versions
     from tsar_dask.retraining.retrain import retrain
     from tsar_dask.visuals import plot
     from tsar_dask.visuals.report import report
@@ -26,7 +27,7 @@ _HOMES = {
     "correlate": "operations.correlate",
     "impute": "operations.impute",
     "ingest": "operations.ingest",
-    "load_model": "retraining.registry",
+    "load_model": "model.loading",
     "report": "visuals.report",
     "retrain": "retraining.retrain",
     "rollback": "retraining.registry",

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from panels import ar1
 
-from tsar_dask.core.baselines import Term
+from tsar_dask.core.baselines import HarmonicRules, Term
 from tsar_dask.core.cell_baseline import smooth_cells
 from tsar_dask.core.conditioning import Conditioner
 from tsar_dask.core.directions import leading_eigenvectors
-from tsar_dask.core.harmonic_baseline import HarmonicFitter, HarmonicRules
+from tsar_dask.core.harmonic_baseline import HarmonicFitter
 from tsar_dask.core.kernel import Kernel
 from tsar_dask.core.lag_correlations import lag_correlations
 from tsar_dask.core.naive import seasonal_naive
@@ -67,7 +67,7 @@ def test_the_sparse_eigensolver_takes_the_largest_values_not_the_largest_magnitu
 def test_rows_after_the_split_cannot_change_training_coefficients():
     rng = np.random.default_rng(0)
     design = np.column_stack([np.ones(90), rng.standard_normal((90, 4))])
-    fitter = HarmonicFitter(design, HarmonicRules(60, np.r_[0, np.full(4, 1e-8)], 50.0, 1, 1, own_splits=True))
+    fitter = HarmonicFitter(design, HarmonicRules(60, 1e-8, 50.0, 1, 1, own_splits=True), np.r_[0, np.ones(4)])
     values = np.where(rng.random((2, 90)) < 0.1, np.nan, rng.standard_normal((2, 90)))
     changed = values + 100 * (np.arange(90) >= 60)
     before, after = (fitter.fit(each, [(Term("all", (4,), 1, (4,)),)] * 2) for each in (values, changed))

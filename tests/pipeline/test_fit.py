@@ -173,7 +173,7 @@ def test_a_wide_panels_two_pass_directions_and_sampled_search_forecast_like_the_
     data = planted(500, 150, factors=3)
     exact = tsar(data, 6, 3, rank=3)
     monkeypatch.setattr("tsar_dask.pipeline.directions.MOST_TILED_SERIES", 10)
-    monkeypatch.setattr("tsar_dask.pipeline.baselines.MOST_SEARCHED_SERIES", 60)
+    monkeypatch.setattr("tsar_dask.methods.auto.MOST_SEARCHED_SERIES", 60)
     assert tsar(data, 6, 3, rank=3).held_out_error == pytest.approx(exact.held_out_error, rel=0.1)
     chosen = exact.hyperparameters
     kernel = {name: chosen[name] for name in ("level", "pooling", "shrinkage")}

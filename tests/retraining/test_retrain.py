@@ -11,6 +11,7 @@ from processes import KILLED_AT_WRITE, TSAR_DASK, python, running
 
 from tsar_dask import TsarError, __version__, ingest, load_model, retrain, rollback, versions
 from tsar_dask.data.location import Location
+from tsar_dask.model import versions as versions_module
 from tsar_dask.retraining import registry as registry_module
 
 WHOLE = planted(1200, 4)
@@ -231,14 +232,14 @@ def test_of_two_writers_who_saw_the_same_state_one_wins(team_anywhere):
 def test_a_reader_survives_the_pruning_of_its_version(grace, team, monkeypatch):
     team.configure("keep = 1")
     team.run()
-    load, folders = registry_module.load, Location.of(team.registry) / "versions"
+    load, folders = versions_module.load, Location.of(team.registry) / "versions"
 
     def overtaken(location):
-        monkeypatch.setattr(registry_module, "load", load)
+        monkeypatch.setattr(versions_module, "load", load)
         assert [team.run()["version"] for _ in range(2)] == [2, 3]
         return load(location)
 
     monkeypatch.setattr(registry_module, "GRACE_SECONDS", grace)
-    monkeypatch.setattr(registry_module, "load", overtaken)
+    monkeypatch.setattr(versions_module, "load", overtaken)
     assert load_model(team.registry).series["observed"].max() < (540 if grace else 620)
     assert len(folders.children()) == (3 if grace else 2)

@@ -46,7 +46,7 @@ def correlate(
     output: str,
     series: tuple[str, ...],
     baseline: tuple[str, ...],
-    open_client: Any,
+    open_client: flags.OpenClient,
     **options: Any,
 ) -> None:
     """Write the lag correlations of all pairs of series to a Zarr store."""

@@ -26,7 +26,9 @@ def _check_early(settings: dict[str, Any]) -> None:
 @flags.cluster
 @flags.reading("--source-timezone")
 @flags.storage
-def fit(source: tuple[str, ...], output: str, settings: dict[str, Any], open_client: Any, **options: Any) -> None:
+def fit(
+    source: tuple[str, ...], output: str, settings: dict[str, Any], open_client: flags.OpenClient, **options: Any
+) -> None:
     """Fit a model to a store or to table files, and save it."""
     from tsar_dask.data.location import Location
     from tsar_dask.data.output import refuse_file_ending
@@ -59,7 +61,7 @@ def backtest(
     levels: tuple[float, ...],
     output: str | None,
     settings: dict[str, Any],
-    open_client: Any,
+    open_client: flags.OpenClient,
     **options: Any,
 ) -> None:
     """Tabulate errors and coverage over rolling origins, by series and horizon."""

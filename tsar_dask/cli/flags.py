@@ -2,14 +2,18 @@
 
 import json
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import wraps
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from click import option
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 Command = Callable[..., Any]
+OpenClient = Callable[[], AbstractContextManager["Client | None"]]
 RULES = ["first", "last", "mean", "sum", "min", "max"]
 
 
@@ -69,9 +73,9 @@ def _storage(given: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _cluster(given: dict[str, Any]) -> Callable[[], Any]:
+def _cluster(given: dict[str, Any]) -> OpenClient:
     @contextmanager
-    def open_client() -> Iterator[Any]:
+    def open_client() -> Iterator["Client | None"]:
         from tsar_dask.pipeline.cluster import Tls, connected
 
         files = {key.removeprefix("tls_"): path for key, path in given.items() if key.startswith("tls_")}

@@ -66,8 +66,8 @@ def inspect(path: str, table: str | None, output: str | None, read: dict[str, An
     from tsar_dask.data.location import Location
     from tsar_dask.data.options import ReadOptions
     from tsar_dask.data.sources import open_panel
+    from tsar_dask.model.loading import holds_model
     from tsar_dask.operations.ingest import describe
-    from tsar_dask.retraining.registry import holds_model
 
     if output and not table:
         raise click.UsageError("--output writes a table. Choose one with --table.")
@@ -95,7 +95,7 @@ def inspect(path: str, table: str | None, output: str | None, read: dict[str, An
 @flags.cluster
 @flags.reading()
 @flags.storage
-def impute(model: str, source: tuple[str, ...], output: str, open_client: Any, **options: Any) -> None:
+def impute(model: str, source: tuple[str, ...], output: str, open_client: flags.OpenClient, **options: Any) -> None:
     """Copy SOURCE to a new store, with every gap filled and marked."""
     with open_client() as client:
         filled = tsar_dask.impute(model, source, output, client=client, **options)
@@ -109,7 +109,7 @@ def impute(model: str, source: tuple[str, ...], output: str, open_client: Any, *
 @flags.cluster
 @flags.reading()
 @flags.storage
-def report(model: str, source: tuple[str, ...], output: str, open_client: Any, **options: Any) -> None:
+def report(model: str, source: tuple[str, ...], output: str, open_client: flags.OpenClient, **options: Any) -> None:
     """Write one HTML page on a model's accuracy, its data and what it learned."""
     with open_client() as client:
         tsar_dask.report(model, source, output, client=client, **options)

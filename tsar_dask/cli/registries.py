@@ -16,7 +16,7 @@ NOT_PUBLISHED = 3
 @click.argument("job")
 @click.option("--strict", is_flag=True, help=f"Exit with {NOT_PUBLISHED} if no version is published.")
 @flags.cluster
-def retrain(job: str, strict: bool, open_client: Any) -> int:
+def retrain(job: str, strict: bool, open_client: flags.OpenClient) -> int:
     """Run a job file: fit, judge and publish. The last line on stdout is a JSON summary."""
     from tsar_dask.retraining.job import read_job
 

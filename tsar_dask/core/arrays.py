@@ -12,17 +12,22 @@ Array = NDArray[Any]
 
 @dataclass(frozen=True)
 class PerSeries:
-    """A record of arrays whose first axis runs over series."""
+    """A record of arrays whose first axis runs over series, or of such records."""
 
-    def arrays(self) -> dict[str, Array]:
+    def arrays(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def take(self, series: Array | slice) -> Self:
         return type(self)(**{name: array[series] for name, array in self.arrays().items()})
 
+    __getitem__ = take
+
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].arrays()})
+        def joined(pieces: list[Any]) -> Any:
+            return pieces[0].join(pieces) if isinstance(pieces[0], PerSeries) else np.concatenate(pieces)
+
+        return cls(**{name: joined([getattr(part, name) for part in parts]) for name in parts[0].arrays()})
 
 
 def spans(total: int, size: int) -> Iterator[slice]:

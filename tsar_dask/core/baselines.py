@@ -9,17 +9,21 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from tsar_dask.core.arrays import Array, PerSeries, observed_mean, ratio
+from tsar_dask.core.screening import Fences
 
 # Residuals this small beside the values are rounding error, so the series counts as constant.
 ROUNDING = 1e-11
-LEAST_SWING = 0.25
+LEAST_SCALE = 0.25
 
 
 class Design(NamedTuple):
     """The regressors of some rows, which all series share."""
 
     mean: Any  # (rows, K), dense for harmonics and sparse for calendar cells
-    swing: Array  # (rows, S), for the seasons of the residuals' size
+    scale: Array  # (rows, S), for the seasons of the residuals' size
+
+    def at(self, rows: slice | Array) -> "Design":
+        return Design(*(part[rows] for part in self))
 
 
 class Term(NamedTuple):
@@ -30,7 +34,18 @@ class Term(NamedTuple):
     first_column: int = 0
     widths: tuple[int, ...] = ()  # how many columns of the design each choice uses
     least_rows: float = 0.0  # a series with a shorter training span takes the first choice
-    handicap: float = 1.0  # multiplies the held-out error of any choice but the first
+    penalty_factor: float = 1.0  # multiplies the held-out error of any choice but the first
+
+
+class HarmonicRules(NamedTuple):
+    """How the least squares and the search are set up."""
+
+    split: int  # rows before it train and the others score
+    ridge: float
+    half_life: float  # rows after which a row's weight halves
+    width: int
+    reach: int
+    own_splits: bool  # whether a lopsided series splits its own cells instead
 
 
 class Estimates(NamedTuple):
@@ -50,7 +65,7 @@ class Fitter(Protocol):
 @dataclass(frozen=True)
 class Baselines(PerSeries):
     coefficients: Array  # (series, K)
-    swing_coefficients: Array  # (series, S)
+    scale_coefficients: Array  # (series, S)
     sigma: Array  # (series,) 0 for a constant series and 1 for an empty one
 
     @classmethod
@@ -61,39 +76,58 @@ class Baselines(PerSeries):
         gaps, usual = np.isnan(sizes), observed_mean(sizes)[:, None]
         # Regress the relative excess over the usual size, of which a gap has none.
         np.copyto(sizes, usual, where=gaps)
-        excess = ratio(sizes @ design.swing - usual * design.swing.sum(axis=0), usual)
-        swing = excess @ np.linalg.pinv(design.swing.T @ design.swing, hermitian=True)
-        sizes /= _damped_swing(swing, design)
+        excess = ratio(sizes @ design.scale - usual * design.scale.sum(axis=0), usual)
+        seasonal = excess @ np.linalg.pinv(design.scale.T @ design.scale, hermitian=True)
+        sizes /= _damped_scale(seasonal, design)
         sizes[gaps] = np.nan
         sigma = np.sqrt(observed_mean(np.square(sizes, out=sizes)))
         sigma[sigma <= ROUNDING * np.abs(coefficients).max(axis=1)] = 0.0
         sigma[gaps.all(axis=1)] = 1.0
-        return cls(coefficients, swing, sigma)
+        return cls(coefficients, seasonal, sigma)
 
     def mean(self, design: Design) -> Array:
         return _combine(self.coefficients, design.mean)
 
     def scale(self, design: Design) -> Array:
-        return self.sigma[:, None] * _damped_swing(self.swing_coefficients, design)
+        return self.sigma[:, None] * _damped_scale(self.scale_coefficients, design)
 
     def error_scale(self, design: Design) -> Array:
         """The size of errors follows the seasons in full, though forecasts do best with a damped scale."""
-        return self.sigma[:, None] * _damped_swing(self.swing_coefficients, design) ** 2
+        return self.sigma[:, None] * _damped_scale(self.scale_coefficients, design) ** 2
 
     def normalize(self, values: Array, design: Design) -> Array:
         """Return the normalized residuals; those of a constant series are gaps."""
         residuals = self.mean(design)
         np.subtract(values, residuals, out=residuals)
-        residuals /= _damped_swing(self.swing_coefficients, design)
+        residuals /= _damped_scale(self.scale_coefficients, design)
         residuals /= np.where(self.sigma > 0, self.sigma, np.nan)[:, None]
         return residuals
+
+
+@dataclass(frozen=True)
+class SeriesStats(PerSeries):
+    """What the fit saw of each series, and chose for it."""
+
+    observed: Array  # cells, without the wild ones
+    wild: Array
+    spread: Array  # standard deviation
+    never_negative: Array  # 1 or 0
+    chosen: Array  # (series, terms): the baseline's hyper-parameters
+
+
+@dataclass(frozen=True)
+class BaselineFit(PerSeries):
+    stats: SeriesStats
+    fences: Fences
+    baselines: Baselines
+    infinite: Array  # cells
 
 
 def _combine(coefficients: Array, regressors: Any) -> Array:
     return np.ascontiguousarray(coefficients @ regressors.T)
 
 
-def _damped_swing(coefficients: Array, design: Design) -> Array:
-    swing = coefficients @ design.swing.T
-    swing += 1
-    return np.sqrt(np.maximum(swing, LEAST_SWING, out=swing), out=swing)
+def _damped_scale(coefficients: Array, design: Design) -> Array:
+    relative = coefficients @ design.scale.T
+    relative += 1
+    return np.sqrt(np.maximum(relative, LEAST_SCALE, out=relative), out=relative)

@@ -15,7 +15,7 @@ def gaussian_half_width(level: float) -> float:
     return NormalDist().inv_cdf(0.5 + level / 200)
 
 
-def stretches(errors: Array) -> Array:
+def interval_multipliers(errors: Array) -> Array:
     """Compare standardized errors, shaped (F, cases), with the Gaussian at each of LEVELS; shaped (F, levels)."""
     gaussian = np.array([gaussian_half_width(level) for level in LEVELS])
     table = np.ones((len(errors), len(LEVELS)))

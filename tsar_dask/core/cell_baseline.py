@@ -11,6 +11,7 @@ from tsar_dask.core.arrays import Array, observed_mean
 from tsar_dask.core.baselines import Estimates, Term
 from tsar_dask.core.search import Candidate, greedy_search
 
+PENALTIES = tuple(10.0**power for power in range(4, -4, -1))
 SEARCH_TOLERANCE = 1e-4
 FINAL_TOLERANCE = 1e-10
 
@@ -27,7 +28,7 @@ class CellFitter:
 
     def _fit_series(self, values: Array, terms: tuple[Term, ...]) -> tuple[Array, Array, list[float]]:
         centre = observed_mean(values)
-        training, held_out = (self._tally(values - centre, rows) for rows in np.s_[: self.split, self.split :])
+        training, held_out = (self._cell_sums(values - centre, rows) for rows in np.s_[: self.split, self.split :])
 
         def score(candidate: Candidate) -> float:
             profile = smooth_cells(training, list(candidate.values()), SEARCH_TOLERANCE)
@@ -38,21 +39,23 @@ class CellFitter:
         # Very stiff penalties all give a flat profile, so a step of one would see no slope.
         best = greedy_search(ranges, lambda round_: [score(each) for each in round_], self.width, reach=2)
         penalties = list(best.values())
-        profiles = (smooth_cells(tally, penalties, FINAL_TOLERANCE) for tally in (training, training + held_out))
+        profiles = (
+            smooth_cells(cell_sums, penalties, FINAL_TOLERANCE) for cell_sums in (training, training + held_out)
+        )
         first, final = (centre + profile.ravel() for profile in profiles)
         return first, final, penalties
 
-    def _tally(self, values: Array, rows: slice) -> Array:
+    def _cell_sums(self, values: Array, rows: slice) -> Array:
         """Count and sum the observed values in each cell; shaped (2, *shape)."""
         observed = ~np.isnan(values[rows])
         cells, size = self.cells[rows][observed], int(np.prod(self.shape))
-        tally = [np.bincount(cells, weights, minlength=size) for weights in (None, values[rows][observed])]
-        return np.array(tally, dtype=float).reshape(2, *self.shape)
+        cell_sums = [np.bincount(cells, weights, minlength=size) for weights in (None, values[rows][observed])]
+        return np.array(cell_sums, dtype=float).reshape(2, *self.shape)
 
 
-def smooth_cells(tally: Array, penalties: Sequence[float], tolerance: float) -> Array:
+def smooth_cells(cell_sums: Array, penalties: Sequence[float], tolerance: float) -> Array:
     """Minimize Σ (x − b[cell])² + Σ_axis penalty ‖b − roll(b, axis)‖² over the profile b."""
-    counts, sums = tally
+    counts, sums = cell_sums
     shape, size = counts.shape, counts.size
     frequencies = np.meshgrid(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1]), indexing="ij", sparse=True)
     roughness: Any = sum(p * (2 - 2 * np.cos(2 * np.pi * f)) for p, f in zip(penalties, frequencies, strict=True))

@@ -38,29 +38,29 @@ class Downdate(NamedTuple):
 
 
 class Conditioner:
-    """A kernel factored for one pattern of shown cells, shaped (M, L)."""
+    """A kernel factored for one pattern of available cells, shaped (M, L)."""
 
-    def __init__(self, kernel: Kernel, regularization: float, shown: Array) -> None:
+    def __init__(self, kernel: Kernel, regularization: float, available: Array) -> None:
         self.kernel = _with_invertible_blocks(kernel, regularization)
         self.regularization = regularization
-        self.shown = shown
-        self.rows = int(np.flatnonzero(shown.any(axis=0)).max(initial=0)) + 1
-        self.batches = list(spans(len(shown), max(1, CELLS_AT_ONCE // kernel.length**2)))
-        self.inverses = np.empty((len(shown), self.rows, self.rows))
+        self.available = available
+        self.rows = int(np.flatnonzero(available.any(axis=0)).max(initial=0)) + 1
+        self.batches = list(spans(len(available), max(1, CELLS_AT_ONCE // kernel.length**2)))
+        self.inverses = np.empty((len(available), self.rows, self.rows))
         for batch in self.batches:
             self.inverses[batch] = self._inverse_blocks(batch)
         self.prior = self.kernel.factor_covariance(self.rows)
         self.precision = _weighted_sum(kernel.directions, self.inverses)
 
     def means(self, windows: Array) -> Mean:
-        """Condition on windows, shaped (M, L, windows), that observe all shown cells and hold 0 elsewhere."""
+        """Condition on windows, shaped (M, L, windows), that observe all available cells and hold 0 elsewhere."""
         common, weights = self._common_and_weights(windows)
         return Mean(common, self.own(weights))
 
     def completed(self, windows: Array) -> Array:
         """Fill the NaN of many windows with their conditional means, which leaves all other means as they are.
 
-        With K the covariance of the shown cells, the gaps U take the values that make K⁻¹ y vanish on U.
+        With K the covariance of the available cells, the gaps U take the values that make K⁻¹ y vanish on U.
         """
         gaps = np.isnan(windows)
         if not gaps.any():
@@ -81,7 +81,7 @@ class Conditioner:
         return filled
 
     def given(self, observed: Array) -> "Posterior":
-        """Correct for the gaps of one window. `observed` is shaped (M, L) and lies within the shown cells."""
+        """Correct for the gaps of one window. `observed` is shaped (M, L) and lies within the available cells."""
         return Posterior(self, observed)
 
     @cached_property
@@ -112,12 +112,12 @@ class Conditioner:
         return common, self.inverses @ (seen - common[:, : self.rows])
 
     def _inverse_blocks(self, batch: slice) -> Array:
-        """Invert A on the shown cells, with zeros in the rows and columns of the others."""
-        shown = self.shown[batch, : self.rows]
-        both = shown[:, :, None] & shown[:, None, :]
+        """Invert A on the available cells, with zeros in the rows and columns of the others."""
+        available = self.available[batch, : self.rows]
+        both = available[:, :, None] & available[:, None, :]
         blocks = self.kernel.own_blocks(batch)[:, : self.rows, : self.rows] * both
         diagonal = np.arange(self.rows)
-        blocks[:, diagonal, diagonal] += np.where(shown, self.regularization, 1.0)
+        blocks[:, diagonal, diagonal] += np.where(available, self.regularization, 1.0)
         return np.linalg.inv(blocks) * both
 
     def system(self, precision: Array) -> Array:
@@ -161,7 +161,7 @@ class Posterior:
 
     def __init__(self, base: Conditioner, observed: Array) -> None:
         self.base = base
-        gaps = (base.shown & ~observed)[:, : base.rows]
+        gaps = (base.available & ~observed)[:, : base.rows]
         self.downdates = _downdates(base.inverses, gaps)
         self.few_gaps = gaps.sum() <= len(base.precision)
 

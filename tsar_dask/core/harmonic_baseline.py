@@ -1,12 +1,11 @@
 """Least-squares harmonic baselines, searched per series from sums that are taken once."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from tsar_dask.core.arrays import Array, observed_mean
-from tsar_dask.core.baselines import Estimates, Term
+from tsar_dask.core.baselines import Estimates, HarmonicRules, Term
 from tsar_dask.core.harmonic_loops import search_series
 from tsar_dask.core.search import moves_within
 
@@ -16,23 +15,11 @@ LOPSIDED = 0.3
 PICKED_ROWS = 4096
 
 
-@dataclass(frozen=True)
-class HarmonicRules:
-    """How the least squares and the search are set up."""
-
-    split: int  # rows before it train and the others score
-    ridge: Array  # (K,) penalty of each column; column 0 is the constant
-    half_life: float  # rows after which a row's weight halves
-    width: int
-    reach: int
-    own_splits: bool  # whether a lopsided series splits its own cells instead
-
-
 class HarmonicFitter:
     """Holds the weighted design A and its Gram matrices, which all series share but for their gaps."""
 
-    def __init__(self, design: Array, rules: HarmonicRules) -> None:
-        self.rules = rules
+    def __init__(self, design: Array, rules: HarmonicRules, ridge_weights: Array) -> None:
+        self.rules, self.ridge = rules, rules.ridge * ridge_weights
         self.root_weights = 0.5 ** (np.arange(len(design))[::-1] / (2 * rules.half_life))
         self.design = design * self.root_weights[:, None]
         self.parts = (slice(0, rules.split), slice(rules.split, len(design)))
@@ -53,7 +40,8 @@ class HarmonicFitter:
         for series, observed in enumerate(~gaps):
             rows = np.flatnonzero(observed)
             training, held_out = self._split(rows)
-            if len(held_out) and (held_out[0] < self.rules.split or training[-1:].sum() >= self.rules.split):
+            has_own_split = len(training) != np.searchsorted(rows, self.rules.split)
+            if has_own_split and len(held_out):
                 for part, own_rows in enumerate((training, held_out)):
                     self._gram(own_rows, picked, grams[part])
                     products[series, part] = weighted[series, own_rows] @ self.design[own_rows]
@@ -66,7 +54,7 @@ class HarmonicFitter:
                 grams,
                 products[series],
                 np.square(weighted[series, held_out]).sum(),
-                self.rules.ridge,
+                self.ridge,
                 *_tables(terms[series]),
                 np.array(allowed),
                 moves_within(allowed, self.rules.width, self.rules.reach),
@@ -105,8 +93,8 @@ class HarmonicFitter:
 
 @lru_cache(maxsize=256)
 def _tables(terms: tuple[Term, ...]) -> tuple[Array, Array, Array]:
-    """Lay the terms out for the compiled loop: first columns, widths and handicaps."""
+    """Lay the terms out for the compiled loop: first columns, widths and penalties."""
     widths = np.zeros((len(terms), max(len(term.widths) for term in terms)), dtype=np.int64)
     for row, term in zip(widths, terms, strict=True):
         row[: len(term.widths)] = term.widths
-    return np.array([term.first_column for term in terms]), widths, np.array([term.handicap for term in terms])
+    return np.array([term.first_column for term in terms]), widths, np.array([term.penalty_factor for term in terms])

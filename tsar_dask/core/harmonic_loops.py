@@ -17,7 +17,7 @@ def search_series(
     ridge: Array,
     first_columns: Array,
     widths: Array,
-    handicaps: Array,
+    penalty_factors: Array,
     sizes: Array,
     moves: Array,
     training: Array,
@@ -43,7 +43,7 @@ def search_series(
             error = max(error, 1e-12 * held_out_squares)
             for term in range(len(candidate)):
                 if candidate[term] > 0:
-                    error *= handicaps[term]
+                    error *= penalty_factors[term]
             scores[grid_number(candidate, sizes)] = error
         unscored = walk(cursor, sizes, moves, scores)
     columns = _columns(cursor, first_columns, widths)

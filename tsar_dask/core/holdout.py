@@ -1,17 +1,18 @@
 """Forecasts of the held-out rows, which score a kernel and calibrate its intervals."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from tsar_dask.core.arrays import Array, PerSeries, spans, zero_filled
-from tsar_dask.core.calibration import stretches
+from tsar_dask.core.calibration import interval_multipliers
 from tsar_dask.core.conditioning import Conditioner
 from tsar_dask.core.kernel import Kernel
-from tsar_dask.core.residual_loops import bridge_gaps, persistence
 
 CELLS_AT_ONCE = 1 << 22
+
+Bridge = Callable[[Array, Array], Array]  # fills the gaps of windows, given the residuals that they were cut from
 
 
 @dataclass(frozen=True)
@@ -21,14 +22,22 @@ class HeldOutRows(PerSeries):
     residuals: Array  # (M, rows)
     weights: Array  # (M, rows): what a unit of error counts for in the score; 0 for a predictor
     error_scale: Array  # (M, rows): the expected size of errors, relative to the residuals' scale
-    shown: Array  # (M, L): the cells of a window that live use would have
+    available: Array  # (M, L): the cells of a window that live use would have
+
+
+@dataclass(frozen=True)
+class SearchSample:
+    """What the kernel's search needs of some series, under baselines from the training part alone."""
+
+    training: Array  # (series, split) residuals, ready for the kernel's estimate
+    held_out: HeldOutRows
 
 
 @dataclass(frozen=True)
 class Batch:
     """Windows at some origins. Arrays are shaped (M, L or F, origins)."""
 
-    inputs: Array  # the shown cells, and 0 elsewhere
+    inputs: Array  # the available cells, and 0 elsewhere
     targets: Array  # the future cells, and 0 where they do not count
     weights: Array  # 0 where a target does not count
     calibration_scale: Array  # NaN where an error says nothing about the usual pattern
@@ -37,22 +46,20 @@ class Batch:
 class Holdout:
     """Scores kernels at `origins`, each the last past row of a window.
 
-    With `bridged`, gaps in the inputs are filled once, so that every candidate sees complete windows and is scored
+    With a `bridge`, gaps in the inputs are filled once, so that every candidate sees complete windows and is scored
     by a few matrix products. Otherwise each window is conditioned on its own pattern, as the paper does.
     """
 
-    def __init__(self, rows: HeldOutRows, origins: Array, past: int, bridged: bool) -> None:
-        self.shown, self.past = rows.shown, past
+    def __init__(self, rows: HeldOutRows, origins: Array, past: int, bridge: Bridge | None = None) -> None:
+        self.available, self.past = rows.available, past
         # All origins at once would not fit in memory, so exact windows are cut anew for each candidate.
-        self.source: Batch | tuple[HeldOutRows, Array] = (
-            self._cut(rows, origins, bridged=True) if bridged else (rows, origins)
-        )
+        self.source: Batch | tuple[HeldOutRows, Array] = self._cut(rows, origins, bridge) if bridge else (rows, origins)
 
     def score(self, kernel: Kernel, regularization: float) -> float:
         """Return the weighted mean squared error; infinite if the kernel is singular."""
         total, count = 0.0, 0
         try:
-            conditioner = Conditioner(kernel, regularization, self.shown)
+            conditioner = Conditioner(kernel, regularization, self.available)
             for batch in self._batches():
                 errors = self._errors(conditioner, batch)
                 errors *= batch.weights
@@ -63,12 +70,12 @@ class Holdout:
         return total / max(count, 1)
 
     def calibrate(self, kernel: Kernel, regularization: float) -> Array:
-        """Return the table of `calibration.stretches`."""
-        conditioner = Conditioner(kernel, regularization, self.shown)
-        deviation = np.sqrt(conditioner.given(self.shown).variance()[:, self.past :, None])
+        """Return the table of `calibration.interval_multipliers`."""
+        conditioner = Conditioner(kernel, regularization, self.available)
+        deviation = np.sqrt(conditioner.given(self.available).variance()[:, self.past :, None])
         batches = self._batches(most=256)
         errors = [self._errors(conditioner, batch) / (deviation * batch.calibration_scale) for batch in batches]
-        return stretches(np.concatenate(errors, axis=2).transpose(1, 0, 2).reshape(deviation.shape[1], -1))
+        return interval_multipliers(np.concatenate(errors, axis=2).transpose(1, 0, 2).reshape(deviation.shape[1], -1))
 
     def _batches(self, most: int | None = None) -> Iterator[Batch]:
         if isinstance(self.source, Batch):
@@ -77,8 +84,8 @@ class Holdout:
         rows, origins = self.source
         if most and len(origins) > most:
             origins = np.random.default_rng(0).choice(origins, most, replace=False)
-        for part in spans(len(origins), max(1, CELLS_AT_ONCE // self.shown.size)):
-            yield self._cut(rows, origins[part], bridged=False)
+        for part in spans(len(origins), max(1, CELLS_AT_ONCE // self.available.size)):
+            yield self._cut(rows, origins[part])
 
     def _errors(self, conditioner: Conditioner, batch: Batch) -> Array:
         common, own = conditioner.means(conditioner.completed(batch.inputs))
@@ -86,22 +93,20 @@ class Holdout:
         forecasts -= batch.targets
         return forecasts
 
-    def _cut(self, rows: HeldOutRows, origins: Array, bridged: bool) -> Batch:
-        (count, length), total = self.shown.shape, rows.residuals.shape[1]
+    def _cut(self, rows: HeldOutRows, origins: Array, bridge: Bridge | None = None) -> Batch:
+        (count, length), total = self.available.shape, rows.residuals.shape[1]
         places = origins + np.arange(1 - self.past, length - self.past + 1)[:, None]
         inside, places = (places >= 0) & (places < total), places.clip(0, total - 1)
         windows = np.where(inside, np.take(rows.residuals, places, axis=1), np.nan)
-        shown, future = self.shown[:, :, None], places[self.past :]
+        available, future = self.available[:, :, None], places[self.past :]
 
         targets = windows[:, self.past :]
-        counts = ~np.isnan(targets) & ~shown[:, self.past :]
+        counts = ~np.isnan(targets) & ~available[:, self.past :]
         weights = np.where(counts, np.take(rows.weights, future, axis=1), 0.0)
-        latest = windows[np.arange(count), np.maximum(self.shown.sum(axis=1) - 1, 0)]
+        latest = windows[np.arange(count), np.maximum(self.available.sum(axis=1) - 1, 0)]
         typical = (weights > 0) & ~np.isnan(latest)[:, None]
         calibration_scale = np.where(typical, np.take(rows.error_scale, future, axis=1), np.nan)
 
-        if bridged:
-            lines = np.where(shown, windows, np.nan).transpose(0, 2, 1).reshape(-1, length).copy()
-            bridge_gaps(lines, np.repeat(persistence(rows.residuals), len(origins)))
-            windows = np.ascontiguousarray(lines.reshape(count, -1, length).transpose(0, 2, 1))
-        return Batch(np.where(shown, windows, 0.0), zero_filled(targets), weights, calibration_scale)
+        if bridge:
+            windows = bridge(np.where(available, windows, np.nan), rows.residuals)
+        return Batch(np.where(available, windows, 0.0), zero_filled(targets), weights, calibration_scale)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array
+from tsar_dask.core.arrays import Array, ratio
 from tsar_dask.core.compiling import compiled
 from tsar_dask.core.harmonic_loops import dot
 
@@ -53,3 +53,22 @@ def own_lag_means(series: Array, lags: int) -> Array:
                 later = line[start + lag : start + lag + 2048]
                 sums[index, lag] += dot(later, line[start:])
     return sums / rows
+
+
+def completed(residuals: Array) -> Array:
+    """Fill the gaps and restore unit variance, in place.
+
+    Zeros would look like noise in a smooth series, so gaps are bridged; in a rough one the bridge is zero anyway.
+    """
+    bridge_gaps(residuals, persistence(residuals))
+    squares = np.einsum("st,st->s", residuals, residuals)
+    residuals *= np.sqrt(ratio(np.array(residuals.shape[1]), squares))[:, None]
+    return residuals
+
+
+def bridged_windows(windows: Array, residuals: Array) -> Array:
+    """Fill the gaps of windows, shaped (series, length, origins), that were cut from `residuals`."""
+    count, length, origins = windows.shape
+    lines = windows.transpose(0, 2, 1).reshape(-1, length).copy()
+    bridge_gaps(lines, np.repeat(persistence(residuals), origins))
+    return np.ascontiguousarray(lines.reshape(count, origins, length).transpose(0, 2, 1))

@@ -1,5 +1,6 @@
 """The calendar behind the baselines: which regressors exist, and their values at any time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import ceil
 from typing import Any
@@ -13,6 +14,9 @@ from tsar_dask.data.grid import DAY, MONTH_KINDS, YEAR_DAYS, Grid, microseconds
 from tsar_dask.data.holidays import is_holiday
 from tsar_dask.data.zones import wall_clock
 
+BUILT_IN_TERMS = ("trend", "daily", "weekly", "annual", "daily_annual", "holiday")
+HOLIDAY_COUNTS = (1, 2, 3, 5)
+OWN_PERIOD_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)
 PERIOD_DAYS = {"daily": 1.0, "weekly": 7.0, "annual": YEAR_DAYS}
 MOST_HARMONICS = {"annual": 51}  # the next would be the week's own
 MODULATING_HARMONICS = 2  # annual ones, which change the day's shape in the term "daily_annual"
@@ -29,7 +33,7 @@ class Seasons:
     holidays: str | list[str] | None = None
     cells: str | None = None  # "month" or "week" for the non-parametric baseline
     counts: dict[str, int] = field(default_factory=dict)  # the highest of each term, in the design's order
-    swings: bool = False  # whether the size of the residuals follows the seasons
+    seasonal_scale: bool = False  # whether the size of the residuals follows the seasons
 
     def period(self, term: str) -> float:
         """Return the days after which a term repeats; 0 if it does not."""
@@ -52,6 +56,21 @@ class Seasons:
         return widths.get(term, 2 * len(_orders(term, count)))
 
     @property
+    def requested_counts(self) -> dict[str, Sequence[int]]:
+        """The counts to try for the terms that the user has added, under any method."""
+        counts: dict[str, Sequence[int]] = dict.fromkeys(self.periods, OWN_PERIOD_COUNTS)
+        return counts | ({"holiday": HOLIDAY_COUNTS} if self.holidays else {})
+
+    @property
+    def ridge_weights(self) -> Array:
+        """The share of a ridge that each column bears. The trend's is t / T, but the penalty is on that of t."""
+        weights = np.ones(1 + sum(self.width(term, count) for term, count in self.counts.items()))
+        weights[0] = 0
+        if self.counts["trend"]:
+            weights[1] /= self.rows**2
+        return weights
+
+    @property
     def cell_axes(self) -> dict[str, int]:
         """The axes of the non-parametric baseline that this step can tell apart, and their lengths."""
         days = self.grid.step_days
@@ -71,7 +90,7 @@ class Seasons:
         wall = wall_clock(self.grid.times(rows), self.zone)
         days = self._days(wall)
         return Design(
-            self._cell_design(rows) if self.cells else self._harmonic_design(rows, wall, days), self._swing(days)
+            self._cell_design(rows) if self.cells else self._harmonic_design(rows, wall, days), self._scale_design(days)
         )
 
     def _days(self, wall: pd.DatetimeIndex) -> Array:
@@ -103,9 +122,9 @@ class Seasons:
         shape = (len(rows), int(np.prod(list(self.cell_axes.values()))))
         return csr_array((np.ones(len(rows)), self.cell_numbers(rows), np.arange(len(rows) + 1)), shape=shape)
 
-    def _swing(self, days: Array) -> Array:
+    def _scale_design(self, days: Array) -> Array:
         short = "daily" if self.limit("daily") else "weekly"
-        span = self.rows * self.grid.step_days * self.swings
+        span = self.rows * self.grid.step_days * self.seasonal_scale
         fast = self._waves(days, short, min(3, self.limit(short)) * (span >= 3 * self.period(short)))
         slow = self._waves(days, "annual", min(2, self.limit("annual")) * (span >= 1.5 * YEAR_DAYS))
         return np.hstack([fast, slow, _modulated(fast[:, :4], slow[:, :2])])

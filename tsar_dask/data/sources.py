@@ -3,16 +3,16 @@
 import glob
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.labelled import wide_frame, wide_xarray
-from tsar_dask.data.location import Location, StorageOptions
+from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import Panel, Wide
@@ -26,7 +26,26 @@ from tsar_dask.data.tables.instants import note_skipped_hours, zone_for
 from tsar_dask.data.zones import localize
 from tsar_dask.errors import TsarError
 
-Source = Any  # a frame, a table, an xarray object, a path, a URL or a glob, or a list of these
+if TYPE_CHECKING:
+    import xarray
+
+
+class ArrowStream(Protocol):
+    """A table of Arrow, Polars or any other library that exports one."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+class LazyFrame(Protocol):
+    """A frame of Dask or Polars that is yet to be computed."""
+
+    def head(self, n: int) -> Any: ...
+
+
+OneSource: TypeAlias = (
+    "PathLike | pd.DataFrame | pd.Series | xarray.Dataset | xarray.DataArray | ArrowStream | LazyFrame"
+)
+Source: TypeAlias = "OneSource | Panel | Sequence[OneSource]"  # a path may be a URL or a glob
 
 
 def open_panel(
@@ -86,8 +105,8 @@ def _open(part: Any, options: ReadOptions) -> Any:
         part = part.to_frame("y" if part.name is None else part.name)
     if isinstance(part, pd.DataFrame):
         return wide_frame(part, options) or part
-    xarray = sys.modules.get("xarray")
-    if xarray and isinstance(part, xarray.DataArray | xarray.Dataset):
+    library = sys.modules.get("xarray")
+    if library and isinstance(part, library.DataArray | library.Dataset):
         return wide_xarray(part, options, "The xarray object")
     return part
 

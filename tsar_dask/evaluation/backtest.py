@@ -7,20 +7,22 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array, ratio, scattered, spans
+from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import PathLike, StorageOptions
 from tsar_dask.data.options import Options, ReadOptions
 from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source
 from tsar_dask.errors import TsarError, listing
-from tsar_dask.evaluation.scoring import FORECASTERS, Tally, evaluate, usual_season
+from tsar_dask.evaluation.scoring import FORECASTERS, ErrorSums, evaluate, usual_season
 from tsar_dask.model.inputs import Inputs, rows_at
+from tsar_dask.model.loading import parameters_of
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.predictor import checked_levels
 from tsar_dask.model.settings import Positive, Settings
+from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run
 from tsar_dask.pipeline.fit import fit, open_for_fit
-from tsar_dask.retraining.registry import parameters_of
 
 FITTED_SHARE = 0.8
 
@@ -38,11 +40,11 @@ def backtest(
     *,
     model: Model | PathLike | None = None,
     origins: int | Sequence[Any] = 50,
-    start: Any = None,
+    start: TimeLike | None = None,
     refit_every: int | None = None,
     level: Sequence[float] | None = (80, 95),
     season: int | None = None,
-    client: Any = None,
+    client: ClientLike = None,
     read: Mapping[str, Any] | None = None,
     storage_options: StorageOptions = None,
     **settings: Any,
@@ -72,13 +74,13 @@ def backtest(
     rows = _origin_rows(panel, schedule.origins, start, first, parsed.future)
 
     def work(engine: Engine) -> pd.DataFrame:
-        tallies = []
+        parts = []
         for group in spans(len(rows), schedule.refit_every or len(rows)):
             parameters = fitted or fit(engine, panel.between(0, int(rows[group.start]) + 1), parsed, reading)
             lag = schedule.season or usual_season(panel.grid)
-            tallies.append(evaluate(engine, parameters, inputs, rows[group], levels, lag))
+            parts.append(evaluate(engine, parameters, inputs, rows[group], levels, lag))
             engine.release()
-        return error_table(sum(tallies[1:], tallies[0]), parameters, levels)
+        return error_table(sum(parts[1:], parts[0]), parameters, levels)
 
     return run(client, work)
 
@@ -89,20 +91,20 @@ def spread_origins(first: int, rows: int, future: int, count: int) -> Array:
     return np.r_[first, scattered(first + 1, stop, count - 1)].astype(np.int64)
 
 
-def error_table(tally: Tally, parameters: Parameters, levels: list[float]) -> pd.DataFrame:
+def error_table(sums: ErrorSums, parameters: Parameters, levels: list[float]) -> pd.DataFrame:
     targets, future = parameters.settings.targets(parameters.names), parameters.settings.future
-    names, spread = parameters.names[targets].to_flat_index(), parameters.facts.spread[targets, None]
+    names, spread = parameters.names[targets].to_flat_index(), parameters.stats.spread[targets, None]
 
-    def mean(sums: Array, unit: Array | float = 1.0) -> Array:
-        return ratio(sums[targets], tally.count[targets] * unit, np.nan).ravel()
+    def mean(totals: Array, unit: Array | float = 1.0) -> Array:
+        return ratio(totals[targets], sums.count[targets] * unit, np.nan).ravel()
 
     frames = []
     for at, forecaster in enumerate(FORECASTERS):
         columns = {"unique_id": names.repeat(future), "horizon": np.tile(np.arange(1, future + 1), len(names))}
-        columns |= {"model": forecaster, "count": tally.count[targets].ravel()}
-        columns |= {"mse": mean(tally.squared[at]), "mae": mean(tally.absolute[at])}
-        columns["scaled_mse"] = mean(tally.squared[at], spread**2)
-        for each, covered, pinball in zip(levels, tally.covered, tally.pinball, strict=True):
+        columns |= {"model": forecaster, "count": sums.count[targets].ravel()}
+        columns |= {"mse": mean(sums.squared[at]), "mae": mean(sums.absolute[at])}
+        columns["scaled_mse"] = mean(sums.squared[at], spread**2)
+        for each, covered, pinball in zip(levels, sums.covered, sums.pinball, strict=True):
             if forecaster == "tsar":
                 columns |= {f"coverage-{each:g}": mean(covered), f"scaled_pinball-{each:g}": mean(pinball, spread)}
         frames.append(pd.DataFrame(columns))
@@ -119,7 +121,7 @@ def average(table: pd.DataFrame, by: str | list[str]) -> pd.DataFrame:
     return sums / counts
 
 
-def _origin_rows(panel: Panel, origins: int | list[str], start: Any, first: int, future: int) -> Array:
+def _origin_rows(panel: Panel, origins: int | list[str], start: TimeLike | None, first: int, future: int) -> Array:
     if isinstance(origins, list):
         if start is not None:
             raise TsarError("start contradicts a list of origins. Give one of the two.")

@@ -19,7 +19,7 @@ SEASONS_LOOKED_BACK = 4
 
 
 @dataclass(frozen=True)
-class Tally:
+class ErrorSums:
     """Sums over origins. The last two axes are series and horizon."""
 
     count: Array
@@ -28,8 +28,8 @@ class Tally:
     covered: Array  # by level
     pinball: Array  # by level, averaged over the interval's two ends
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(**{name: sums + vars(other)[name] for name, sums in vars(self).items()})
+    def __add__(self, other: "ErrorSums") -> "ErrorSums":
+        return ErrorSums(**{name: sums + vars(other)[name] for name, sums in vars(self).items()})
 
     def scaled_mse(self, spread: Array) -> dict[str, float]:
         """Average each forecaster's squared errors, in units of each series' `spread`; NaN if nothing was scored."""
@@ -45,7 +45,7 @@ def usual_season(grid: Grid) -> int:
 
 def evaluate(
     engine: Engine, parameters: Parameters, inputs: Inputs, origins: Array, levels: list[float], season: int
-) -> Tally:
+) -> ErrorSums:
     """Forecast from sorted rows of the panel, showing each window just what live use would have."""
     settings, panel = parameters.settings, inputs.panel
     history = max(settings.past, SEASONS_LOOKED_BACK * season)
@@ -56,7 +56,7 @@ def evaluate(
         rows = slice(int(group[0]) + 1 - history, int(group[-1]) + 1 + settings.future)
         values = read_task(engine, panel, slice(0, len(panel.names)), rows)
         details = {"first_row": inputs.first_row + rows.start, "levels": levels, "season": season}
-        parts.append(task("backtest", _tally, values, shared, origins=group - rows.start, **details))
+        parts.append(task("backtest", _error_sums, values, shared, origins=group - rows.start, **details))
     return engine.compute("backtest", [total("backtest", engine.keep("backtest", parts))])[0]
 
 
@@ -65,21 +65,23 @@ def shared_predictor(engine: Engine, parameters: Parameters, inputs: Inputs) -> 
     return engine.send("model", (Predictor(parameters), inputs.columns))
 
 
-def _tally(
+def _error_sums(
     raw: Array, shared: tuple[Predictor, Array], origins: Array, first_row: int, levels: list[float], season: int
-) -> Tally:
+) -> ErrorSums:
     predictor, columns = shared
     values, past = align(raw, columns), predictor.parameters.settings.past
-    clean, shown = predictor.cleaned(values), predictor.shown
-    future = shown.shape[1] - past
-    scored = predictor.targets[:, None] & ~shown[:, past:]
+    clean, available = predictor.cleaned(values), predictor.available
+    future = available.shape[1] - past
+    scored = predictor.targets[:, None] & ~available[:, past:]
 
-    def at(origin: int) -> Tally:
+    def at(origin: int) -> ErrorSums:
         window = slice(origin + 1 - past, origin + 1 + future)
-        inference = predictor.infer(np.where(shown, values[:, window], np.nan), first_row + window.start)
+        inference = predictor.infer(np.where(available, values[:, window], np.nan), first_row + window.start)
         baseline, actual = inference.baseline[:, past:], clean[:, origin + 1 : window.stop]
-        known = np.hstack([clean[:, : window.start], np.where(shown, clean[:, window], np.nan)])
-        naive = seasonal_naive(known[:, -max(shown.shape[1], SEASONS_LOOKED_BACK * season + future) :], future, season)
+        known = np.hstack([clean[:, : window.start], np.where(available, clean[:, window], np.nan)])
+        naive = seasonal_naive(
+            known[:, -max(available.shape[1], SEASONS_LOOKED_BACK * season + future) :], future, season
+        )
         counts = scored & ~np.isnan(actual)
         forecasts = np.stack([inference.values[:, past:], np.where(np.isnan(naive), baseline, naive), baseline])
         errors = np.where(counts, forecasts - actual, 0.0)
@@ -88,6 +90,8 @@ def _tally(
         below, above = ends[:, 0] - actual, actual - ends[:, 1]
         pinball = (tails * (ends[:, 1] - ends[:, 0]) + np.maximum(below, 0) + np.maximum(above, 0)) / 2
         covered = counts & (below <= 0) & (above <= 0)
-        return Tally(counts.astype(int), errors**2, np.abs(errors), covered.astype(int), np.where(counts, pinball, 0.0))
+        return ErrorSums(
+            counts.astype(int), errors**2, np.abs(errors), covered.astype(int), np.where(counts, pinball, 0.0)
+        )
 
     return sum(map(at, origins[1:]), at(origins[0]))

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.baselines import Baselines
+from tsar_dask.core.baselines import Baselines, SeriesStats
 from tsar_dask.core.kernel import Kernel
 from tsar_dask.core.screening import Fences
 from tsar_dask.data.grid import Grid
@@ -24,13 +24,20 @@ from tsar_dask.data.store.draft import Draft, Spec
 from tsar_dask.data.store.lock import Overtaken, in_turn
 from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError
-from tsar_dask.model.parameters import Facts, Parameters, Tuning
+from tsar_dask.model.parameters import Parameters, SearchResult
 from tsar_dask.model.settings import Settings
 from tsar_dask.version import __version__
 
 FORMAT_VERSION = 1
 CHUNK_CELLS = 1 << 24
 ARRAYS = {"per_series": ("series", "column"), "factor_lags": ("lag", "factor", "later_factor")}
+# The names that some fields were released under.
+STORED_NAMES = {
+    "scale_coefficients": "swing_coefficients",
+    "seasonal_scale": "swings",
+    "interval_multipliers": "stretches",
+}
+FIELD_NAMES = {stored: field for field, stored in STORED_NAMES.items()}
 
 
 def is_model(location: Location) -> bool:
@@ -84,7 +91,7 @@ def load(location: Location) -> Parameters:
 def _write(parameters: Parameters, location: Location, paths: dict[str, str]) -> bytes:
     """Write the arrays, and return the root that names them."""
     kernel = parameters.kernel
-    fields = parameters.facts.arrays() | parameters.fences.arrays() | parameters.baselines.arrays()
+    fields = parameters.stats.arrays() | parameters.fences.arrays() | parameters.baselines.arrays()
     fields |= {"directions": kernel.directions, "own_lags": kernel.own_lags}
     arrays = {
         "per_series": np.column_stack(list(fields.values())),
@@ -95,14 +102,15 @@ def _write(parameters: Parameters, location: Location, paths: dict[str, str]) ->
         FORMAT_VERSION,
         written_by=f"tsar-dask {__version__}",
         arrays={role: {"path": paths[role], "crc32": _checksum(arrays[role])} for role in ARRAYS},
-        columns=[[name, list(array.shape[1:])] for name, array in fields.items()],
+        columns=[[name, list(array.shape[1:])] for name, array in _renamed(fields, STORED_NAMES).items()],
         names=[_label(name) for name in parameters.names.tolist()],
         name_levels=[_label(level) for level in parameters.names.names],
         # As text, because JSON has no infinity for bounds.
         settings=parameters.settings.model_dump_json(exclude_none=True),
         reading=parameters.reading,
-        seasons=asdict(parameters.seasons) | {"counts": list(parameters.seasons.counts.items())},
-        tuning=asdict(parameters.tuning),
+        seasons=_renamed(asdict(parameters.seasons), STORED_NAMES)
+        | {"counts": list(parameters.seasons.counts.items())},
+        tuning=_renamed(asdict(parameters.tuning), STORED_NAMES),
         stage_seconds=parameters.stage_seconds,
     )
     specs = {paths[role]: Spec(ARRAYS[role], array.shape, _chunks(array.shape)) for role, array in arrays.items()}
@@ -110,6 +118,10 @@ def _write(parameters: Parameters, location: Location, paths: dict[str, str]) ->
     for role, array in arrays.items():
         draft.write(paths[role], [0] * array.ndim, array)
     return draft.describe(attributes)
+
+
+def _renamed(fields: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
+    return {names.get(name, name): value for name, value in fields.items()}
 
 
 def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -151,20 +163,23 @@ def _parameters(attributes: dict[str, Any], arrays: dict[str, Array]) -> Paramet
         fields[name] = table[:, start : start + shape[0]].copy() if shape else table[:, start].copy()
         start += shape[0] if shape else 1
 
+    fields = _renamed(fields, FIELD_NAMES)
+
     def record(kind: Any) -> Any:
         return kind(**{name: fields[name] for name in kind.__dataclass_fields__})
 
     names = [tuple(name) if isinstance(name, list) else name for name in attributes["names"]]
-    levels, seasons = attributes["name_levels"], attributes["seasons"]
+    levels, seasons = attributes["name_levels"], _renamed(attributes["seasons"], FIELD_NAMES)
+    seasons |= {"grid": Grid(**seasons["grid"]), "counts": dict(seasons["counts"])}
     return Parameters(
         settings=Settings.model_validate_json(attributes["settings"]),
         reading=attributes["reading"],
         names=pd.Index(names, tupleize_cols=len(levels) > 1).set_names(levels),
-        seasons=Seasons(**seasons | {"grid": Grid(**seasons["grid"]), "counts": dict(seasons["counts"])}),
-        facts=record(Facts),
+        seasons=Seasons(**seasons),
+        stats=record(SeriesStats),
         fences=record(Fences),
         baselines=record(Baselines),
         kernel=Kernel(fields["directions"], arrays["factor_lags"], fields["own_lags"]),
-        tuning=Tuning(**attributes["tuning"]),
+        tuning=SearchResult(**_renamed(attributes["tuning"], FIELD_NAMES)),
         stage_seconds=attributes["stage_seconds"],
     )

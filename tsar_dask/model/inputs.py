@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.data.grid import Grid, listed_times
+from tsar_dask.data.grid import Grid, TimeLike, listed_times
 from tsar_dask.data.location import StorageOptions
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.panel import Panel, match
@@ -60,17 +60,19 @@ class Inputs:
         """Return the model's series at some rows of the panel, shaped (series, rows)."""
         return align(self.panel.read(rows=rows), self.columns)
 
-    def origin(self, prediction_time: Any, shown: Array, past: int) -> int:
+    def origin(self, prediction_time: TimeLike | None, available: Array, past: int) -> int:
         """Find the panel's row for a prediction time. By default it is the last, but for values known ahead."""
         if prediction_time is not None:
             return int(rows_at([prediction_time], self.panel.grid, self.panel.like.tz)[0])
-        last, steps_ahead = self.panel.rows - 1, shown.sum(axis=1) - past
+        last, steps_ahead = self.panel.rows - 1, available.sum(axis=1) - past
         if steps_ahead.max() > 0:
             current = steps_ahead <= 0
+            least_delay = -int(steps_ahead[current].max())
             for stop in range(self.panel.rows, 0, -ROWS_PER_LOOK):
-                seen = np.isfinite(self.read(slice(stop - ROWS_PER_LOOK, stop))[current]).any(axis=0)
-                if seen.any():
-                    return min(last, stop - 1 - int(np.flip(seen).argmax()) - int(steps_ahead[current].max()))
+                start = stop - ROWS_PER_LOOK
+                seen = np.flatnonzero(np.isfinite(self.read(slice(start, stop))[current]).any(axis=0))
+                if len(seen):
+                    return min(last, start + int(seen[-1]) + least_delay)
         return last
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array, spans, zero_filled
+from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.notes import warn_of_infinite
 from tsar_dask.data.sources import Source
@@ -30,7 +31,12 @@ class Model:
         self._parameters = parameters
 
     def predict(
-        self, data: Source, prediction_time: Any = None, *, read: Read = None, storage_options: StorageOptions = None
+        self,
+        data: Source,
+        prediction_time: TimeLike | None = None,
+        *,
+        read: Read = None,
+        storage_options: StorageOptions = None,
     ) -> pd.DataFrame:
         """Return the rows t−P+1 … t+F of every series, with observed cells copied and all others inferred.
 
@@ -43,7 +49,7 @@ class Model:
         self,
         data: Source,
         level: Sequence[float] | None = None,
-        prediction_time: Any = None,
+        prediction_time: TimeLike | None = None,
         *,
         hide_future: bool = False,
         read: Read = None,
@@ -63,7 +69,7 @@ class Model:
     def explain(
         self,
         data: Source,
-        prediction_time: Any = None,
+        prediction_time: TimeLike | None = None,
         *,
         hide_future: bool = False,
         read: Read = None,
@@ -134,16 +140,16 @@ class Model:
 
     @property
     def trace(self) -> pd.DataFrame:
-        """Each candidate that the kernel's search scored, in order. The score is its error plus a small handicap."""
+        """Each candidate that the kernel's search scored, in order. The score is its error plus a small margin."""
         tuning = self._parameters.tuning
         return pd.DataFrame(tuning.trace, columns=["round", *tuning.chosen, "error", "score"])
 
     @property
     def series(self) -> pd.DataFrame:
         """Per series: its observed and its wild cells, σ, and its baseline's hyper-parameters."""
-        parameters, facts = self._parameters, self._parameters.facts
-        chosen = facts.chosen if parameters.seasons.cells else facts.chosen.astype(int)
-        columns = {"observed": facts.observed.astype(int), "wild": facts.wild.astype(int)}
+        parameters, stats = self._parameters, self._parameters.stats
+        chosen = stats.chosen if parameters.seasons.cells else stats.chosen.astype(int)
+        columns = {"observed": stats.observed.astype(int), "wild": stats.wild.astype(int)}
         columns |= {"sigma": parameters.baselines.sigma, **dict(zip(parameters.terms, chosen.T, strict=True))}
         return pd.DataFrame(columns, parameters.names)
 
@@ -164,15 +170,20 @@ class Model:
         return Predictor(self._parameters)
 
     def _infer(
-        self, data: Source, prediction_time: Any, read: Read, storage_options: StorageOptions, hide_future: bool = False
+        self,
+        data: Source,
+        prediction_time: TimeLike | None,
+        read: Read,
+        storage_options: StorageOptions,
+        hide_future: bool = False,
     ) -> tuple[pd.DatetimeIndex, Inference]:
         inputs = Inputs.open(self._parameters, data, read, storage_options)
-        origin = inputs.origin(prediction_time, self._predictor.shown, self.past)
+        origin = inputs.origin(prediction_time, self._predictor.available, self.past)
         rows = slice(origin + 1 - self.past, origin + 1 + self.future)
         values = inputs.read(rows)
         warn_of_infinite(int(np.isinf(values).sum()))
         if hide_future:
-            values[~self._predictor.shown] = np.nan
+            values[~self._predictor.available] = np.nan
         return inputs.panel.times(rows), self._predictor.infer(values, inputs.first_row + rows.start)
 
     @cached_property

@@ -28,12 +28,12 @@ class Inference:
 
 class Predictor:
     def __init__(self, parameters: Parameters) -> None:
-        self.parameters, settings, facts = parameters, parameters.settings, parameters.facts
-        self.shown, self.targets = settings.shown(parameters.names), settings.targets(parameters.names)
+        self.parameters, settings, stats = parameters, parameters.settings, parameters.stats
+        self.available, self.targets = settings.available(parameters.names), settings.targets(parameters.names)
         self.lower, self.upper = (
-            bound[:, None] for bound in settings.bounds(parameters.names, facts.never_negative > 0)
+            bound[:, None] for bound in settings.bounds(parameters.names, stats.never_negative > 0)
         )
-        self.unlearned = np.flatnonzero((facts.spread == 0) & settings.is_auto)
+        self.unlearned = np.flatnonzero((stats.spread == 0) & settings.rules.follows_unlearned)
         self._conditioners: dict[bytes, Conditioner] = {}
         self._latest: tuple[bytes, Posterior] | None = None
 
@@ -57,9 +57,8 @@ class Predictor:
             raise TsarError("The kernel is singular for this window. Fit with a larger regularization.") from None
         inferred = baseline + scale * (common + own)
         # The fit learned nothing of a series that was empty or constant, so the window's own level is the best guess.
-        inferred[self.unlearned] = baseline[self.unlearned] + observed_mean(
-            clean[self.unlearned] - baseline[self.unlearned]
-        ).reshape(-1, 1)
+        window_level = observed_mean(clean[self.unlearned] - baseline[self.unlearned])
+        inferred[self.unlearned] = baseline[self.unlearned] + window_level[:, None]
         observed = np.isfinite(values)
         filled = np.where(observed, values, inferred.clip(self.lower, self.upper))
         return Inference(filled, observed, baseline, scale * common, design, posterior)
@@ -72,7 +71,7 @@ class Predictor:
         known, centre = inference.observed[future], inference.values[future]
         variance = np.where(known, 0.0, inference.posterior.variance()[future])
         scale = np.where(known, 0.0, self.parameters.baselines.error_scale(inference.design)[future])
-        table = np.array(self.parameters.tuning.stretches)
+        table = np.array(self.parameters.tuning.interval_multipliers)
         widths = (scale * half_widths(variance, table, level) for level in levels)
         lower, upper = np.minimum(self.lower, centre), np.maximum(self.upper, centre)
         return [(np.maximum(centre - width, lower), np.minimum(centre + width, upper)) for width in widths]
@@ -81,17 +80,18 @@ class Predictor:
         key, latest = np.packbits(observed).tobytes(), self._latest
         if latest is None or latest[0] != key:
             # Known future values widen the usual pattern; all else that is missing is a gap in it.
-            beyond = observed & ~self.shown
-            shown = self.shown | whole | np.outer(beyond.any(axis=1), np.cumsum(np.flip(beyond.any(axis=0)))[::-1] > 0)
-            self._latest = latest = key, self._conditioner(shown).given(observed)
+            ahead = observed & ~self.available
+            rows_reached = np.flip(np.logical_or.accumulate(np.flip(ahead.any(axis=0))))
+            available = self.available | whole | np.outer(ahead.any(axis=1), rows_reached)
+            self._latest = latest = key, self._conditioner(available).given(observed)
         return latest[1]
 
-    def _conditioner(self, shown: Array) -> Conditioner:
-        key = np.packbits(shown).tobytes()
-        conditioner = self._conditioners.pop(key, None) or Conditioner(
-            self.parameters.kernel, self.parameters.tuning.chosen["regularization"], shown
-        )
-        self._conditioners = dict([*self._conditioners.items(), (key, conditioner)][-KEPT_PATTERNS:])
+    def _conditioner(self, available: Array) -> Conditioner:
+        key = np.packbits(available).tobytes()
+        kernel, regularization = self.parameters.kernel, self.parameters.tuning.chosen["regularization"]
+        conditioner = self._conditioners.pop(key, None) or Conditioner(kernel, regularization, available)
+        by_last_use = [*self._conditioners.items(), (key, conditioner)]
+        self._conditioners = dict(by_last_use[-KEPT_PATTERNS:])
         return conditioner
 
 

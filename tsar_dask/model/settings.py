@@ -12,6 +12,7 @@ from tsar_dask.data.options import Options
 from tsar_dask.data.panel import find_series
 from tsar_dask.data.zones import checked_zone
 from tsar_dask.errors import TsarError, listing
+from tsar_dask.methods import METHODS, Method
 
 Count = Annotated[int, Field(ge=0)]
 Positive = Annotated[int, Field(ge=1)]
@@ -56,8 +57,7 @@ class Settings(Options):
 
     @model_validator(mode="after")
     def _refuse_contradictions(self) -> Self:
-        if self.method == "paper" and self.kernel and self.kernel.model_dump(exclude_none=True):
-            raise TsarError("The paper's kernel has no level, pooling or shrinkage. Drop them, or use method='auto'.")
+        self.rules.refuse_kernel_settings(self.kernel.model_dump(exclude_none=True) if self.kernel else {})
         if self.calendar_cells and self.periods:
             raise TsarError("periods add harmonics, which calendar_cells replaces. Drop one of the two.")
         if both := set(self.late or ()) & set(self.ahead or ()):
@@ -72,14 +72,20 @@ class Settings(Options):
         return self.past + self.future
 
     @property
-    def is_auto(self) -> bool:
-        return self.method == "auto"
+    def rules(self) -> Method:
+        return METHODS[self.method]
+
+    @property
+    def fixed_kernel(self) -> dict[str, float]:
+        """The kernel's hyper-parameters that are given, and so not searched."""
+        given = {"rank": self.rank, "regularization": self.regularization} | dict(self.kernel or {})
+        return {name: value for name, value in given.items() if value is not None}
 
     @property
     def screens(self) -> bool:
-        return self.is_auto if self.screen is None else self.screen
+        return self.rules.screens if self.screen is None else self.screen
 
-    def shown(self, names: pd.Index) -> Array:
+    def available(self, names: pd.Index) -> Array:
         """Mark the cells of a window that live use has; shaped (series, length)."""
         rows = self.past + _per_series(self.ahead, names, "ahead", 0) - _per_series(self.late, names, "late", 0)
         return np.arange(self.length) < rows[:, None]
@@ -94,14 +100,14 @@ class Settings(Options):
         lower, upper = _per_series(self.lower, names, "lower", np.nan), _per_series(self.upper, names, "upper", np.inf)
         if (crossed := np.isnan(upper) | (lower > upper)).any():
             raise TsarError(f"The lower bound lies above the upper one for {listing(names[crossed])}. Correct them.")
-        usual = np.where(never_negative & self.is_auto & (upper >= 0), 0.0, -np.inf)
+        usual = np.where(never_negative & self.rules.keeps_sign & (upper >= 0), 0.0, -np.inf)
         return np.where(np.isnan(lower), usual, lower), upper
 
     def check_against(self, names: pd.Index) -> None:
         """Refuse what is impossible for these series."""
         if self.rank is not None and self.rank > len(names):
             raise TsarError(f"rank cannot be {self.rank} with {len(names)} series. Use 0 to {len(names)}, or None.")
-        if not (self.targets(names) & ~self.shown(names)[:, -1]).any():
+        if not (self.targets(names) & ~self.available(names)[:, -1]).any():
             raise TsarError("Every series is a predictor or known ahead, so nothing is left to forecast. Free one.")
         self.bounds(names, np.zeros(len(names), dtype=bool))
 

@@ -9,20 +9,20 @@ from tsar_dask.model.parameters import Parameters
 
 
 def summary(parameters: Parameters) -> dict[str, str]:
-    settings, seasons, facts, tuning = parameters.settings, parameters.seasons, parameters.facts, parameters.tuning
+    settings, seasons, stats, tuning = parameters.settings, parameters.seasons, parameters.stats, parameters.tuning
     grid, count = seasons.grid, len(parameters.names)
-    missing = 1 - (facts.observed.sum() + facts.wild.sum()) / (count * seasons.rows)
+    missing = 1 - (stats.observed.sum() + stats.wild.sum()) / (count * seasons.rows)
     terms = (
         f"{term} {low:g}" if low == high else f"{term} {low:g}–{high:g}"
-        for term, low, high in zip(parameters.terms, facts.chosen.min(axis=0), facts.chosen.max(axis=0), strict=True)
+        for term, low, high in zip(parameters.terms, stats.chosen.min(axis=0), stats.chosen.max(axis=0), strict=True)
     )
-    unit = "scaled MSE" if settings.is_auto else "MSE of normalized residuals"
+    unit = settings.rules.error_unit
     error = "none: nothing was searched" if tuning.held_out_error is None else f"{tuning.held_out_error:.4g} ({unit})"
     return {
         "Series": f"{count:,}: {listing(parameters.names, 3)}",
         "Fitted on": f"{seasons.rows:,} rows of {grid}, {grid.time(0)} to {grid.time(seasons.rows - 1)}",
         "Gaps": f"{missing:.1%} of cells",
-        "Wild readings": f"{facts.wild.sum():,.0f}, in {np.count_nonzero(facts.wild):,} series",
+        "Wild readings": f"{stats.wild.sum():,.0f}, in {np.count_nonzero(stats.wild):,} series",
         "Window": f"past {settings.past}, future {settings.future}",
         "Baselines": ("calendar cells, with penalties " if seasons.cells else "") + ", ".join(terms),
         "Kernel": ", ".join(f"{name} {value:.4g}" for name, value in tuning.chosen.items()),

@@ -20,6 +20,7 @@ from tsar_dask.errors import TsarError
 from tsar_dask.model.settings import Count, Settings
 from tsar_dask.pipeline.baselines import fit_baselines
 from tsar_dask.pipeline.blocks import value_blocks
+from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run, task
 from tsar_dask.pipeline.fit import open_for_fit
 from tsar_dask.pipeline.pairwise_kernel import tile_width
@@ -41,7 +42,7 @@ def correlate(
     series: Sequence[Any] | None = None,
     *,
     baseline: Mapping[str, float | None] | None = None,
-    client: Any = None,
+    client: ClientLike = None,
     read: Mapping[str, Any] | None = None,
     storage_options: StorageOptions = None,
 ) -> None:

@@ -15,11 +15,12 @@ from tsar_dask.data.store.writing import Outline, commit_new, create_group, stor
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.evaluation.scoring import shared_predictor
 from tsar_dask.model.inputs import Inputs, align
+from tsar_dask.model.loading import parameters_of
 from tsar_dask.model.model import Model
 from tsar_dask.model.predictor import Predictor
 from tsar_dask.pipeline.blocks import affordable_rows, read_task
+from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run, task
-from tsar_dask.retraining.registry import parameters_of
 from tsar_dask.version import __version__
 
 
@@ -28,7 +29,7 @@ def impute(
     data: Source,
     output: PathLike,
     *,
-    client: Any = None,
+    client: ClientLike = None,
     read: Mapping[str, Any] | None = None,
     storage_options: StorageOptions = None,
 ) -> int:

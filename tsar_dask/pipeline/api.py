@@ -8,6 +8,7 @@ from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import Source
 from tsar_dask.model.model import Model
 from tsar_dask.model.settings import Settings
+from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import run
 from tsar_dask.pipeline.fit import fit, open_for_fit
 
@@ -23,7 +24,7 @@ def tsar(
     series_baselines: Mapping[Any, Mapping[str, float | None]] | None = None,
     train_fraction: float = 2 / 3,
     search_width: int = 1,
-    client: Any = None,
+    client: ClientLike = None,
     *,
     kernel: Mapping[str, float | None] | None = None,
     search_origins: int | None = None,

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import dask
 import numpy as np
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.data.panel import ArrayValues, Panel, Placement, as_floats
+from tsar_dask.data.panel import ArrayValues, Columns, Panel, Placement, Values, as_floats
 from tsar_dask.pipeline.engine import Engine, task
 
 BLOCK_CELLS = 1 << 20  # small enough for the processor's cache
@@ -105,7 +104,7 @@ def read_task(engine: Engine, panel: Panel, columns: slice, rows: slice) -> Dela
     return task("read", _read_stored, values=panel.values, columns=stored, placement=placement)
 
 
-def _read_stored(values: Any, columns: Any, placement: Placement) -> Array:
+def _read_stored(values: Values, columns: Columns, placement: Placement) -> Array:
     return placement.apply(values.read(columns, placement.stored))
 
 

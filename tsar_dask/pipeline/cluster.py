@@ -1,18 +1,25 @@
 """Finding, starting and checking the Dask cluster that some work runs on."""
 
+from __future__ import annotations
+
 import logging
 import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import dask
 
 from tsar_dask.data.memory import machine_memory
 from tsar_dask.data.options import Options
 from tsar_dask.errors import TsarError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+ClientLike: TypeAlias = "Client | str | None"  # text is a scheduler's address
 
 CONNECT_SETTING = "distributed.comm.timeouts.connect"
 CONNECT_SECONDS = 10
@@ -27,7 +34,7 @@ class Tls(Options):
     key: str | None = None  # unless it is in the certificate's file
 
 
-def refuse_contradictions(client: Any, workers: int | None, tls: Tls | None) -> None:
+def refuse_contradictions(client: ClientLike, workers: int | None, tls: Tls | None) -> None:
     if client is not None and workers is not None:
         raise TsarError("A scheduler and a number of workers contradict each other. Give one of the two.")
     if tls and not isinstance(client, str):
@@ -35,7 +42,7 @@ def refuse_contradictions(client: Any, workers: int | None, tls: Tls | None) -> 
 
 
 @contextmanager
-def connected(client: Any = None, workers: int | None = None, tls: Tls | None = None) -> Iterator[Any]:
+def connected(client: ClientLike = None, workers: int | None = None, tls: Tls | None = None) -> Iterator[Client | None]:
     """Yield a client for an address or a new local cluster, else the given or active client, else None."""
     refuse_contradictions(client, workers, tls)
     if workers is not None:
@@ -60,7 +67,7 @@ def wrong_release(process: str, found: str | None, wanted: str) -> TsarError:
     return TsarError(f"{process} {has}. Install version {wanted} on the scheduler and on every worker.")
 
 
-def _active_client() -> Any:
+def _active_client() -> Client | None:
     try:
         return sys.modules["distributed"].get_client()
     except (KeyError, ValueError):
@@ -85,7 +92,7 @@ def _without_dasks_tracebacks() -> Iterator[None]:
             handler.removeFilter(is_plain)
 
 
-def _connect(address: str, tls: Tls | None) -> Any:
+def _connect(address: str, tls: Tls | None) -> Client:
     from distributed import Client, Security
 
     security = tls and Security(
@@ -105,7 +112,7 @@ def _connect(address: str, tls: Tls | None) -> Any:
 
 
 @contextmanager
-def _local_cluster(workers: int) -> Iterator[Any]:
+def _local_cluster(workers: int) -> Iterator[Client]:
     from distributed import Client, LocalCluster
 
     with (

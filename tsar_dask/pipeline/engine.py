@@ -1,5 +1,7 @@
 """Running task graphs, the same on this machine's threads and on a cluster."""
 
+from __future__ import annotations
+
 import itertools
 import logging
 import time
@@ -8,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 from dask import threaded
@@ -21,8 +23,12 @@ from tsar_dask.core.arrays import spans
 from tsar_dask.data.memory import machine_memory
 from tsar_dask.errors import TsarError
 from tsar_dask.pipeline.blas import one_blas_thread
-from tsar_dask.pipeline.cluster import connected, wrong_release
+from tsar_dask.pipeline.cluster import ClientLike, connected, wrong_release
 from tsar_dask.pipeline.link import DataLost, Link
+
+if TYPE_CHECKING:
+    from dask.typing import Key
+    from distributed import Client, Future
 
 logger = logging.getLogger("tsar_dask")
 
@@ -80,10 +86,10 @@ class _Call:
 class Engine:
     """Runs the stages of one piece of work, reports their progress, and knows the room that they have."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Client | None) -> None:
         self.client = client
         self.stage_seconds: dict[str, float] = {}
-        self._held: dict[Any, Any] = {}
+        self._held: dict[Key, Future] = {}
         self.link = None if client is None else Link(client)
         workers = self.link.workers() if self.link else [(CPU_COUNT, machine_memory())]
         self.threads = sum(threads for threads, _ in workers)
@@ -121,11 +127,11 @@ class Engine:
         while self._held:
             self._held.popitem()[1].release()
 
-    def _hold(self, future: Any) -> Delayed:
+    def _hold(self, future: Future) -> Delayed:
         self._held[future.key] = future
         return Delayed(future.key, {future.key: future})
 
-    def _submit(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
+    def _submit(self, stage: str, tasks: Sequence[Delayed]) -> list[Future]:
         assert self.link is not None
         new = [each for each in tasks if each.key not in self._held]
         started = self.link.submit(_graph(new), [each.key for each in new]) if new else []
@@ -150,7 +156,7 @@ class Engine:
         self.stage_seconds[stage] = self.stage_seconds.get(stage, 0.0) + time.perf_counter() - started
 
 
-def run(client: Any, work: Callable[[Engine], Result]) -> Result:
+def run(client: ClientLike, work: Callable[[Engine], Result]) -> Result:
     """Do `work` on a client, an address or this machine, and leave nothing behind in the cluster's memory."""
     with connected(client) as found, one_blas_thread:
         for _ in range(ATTEMPTS):

@@ -2,8 +2,8 @@
 
 from tsar_dask.data.memory import machine_memory
 from tsar_dask.errors import TsarError
-from tsar_dask.pipeline.baselines import sample_size
 from tsar_dask.pipeline.engine import Engine
+from tsar_dask.pipeline.estimators import estimator_of
 from tsar_dask.pipeline.plan import Plan
 
 USABLE = 0.7  # Dask pauses a worker at 0.8 of its memory
@@ -14,7 +14,7 @@ def refuse_too_large(engine: Engine, plan: Plan, count: int) -> None:
     rank, length, past = int(max(plan.kernel_ranges["rank"])), settings.length, settings.past
     columns = 1 + sum(seasons.width(term, highest) for term, highest in seasons.counts.items())
     worker, here = ("a worker thread", engine.task_memory), ("this machine", machine_memory())
-    searched = sample_size(plan, count)
+    searched = plan.method.sample_size(count, seasons.rows)
 
     def solver(series: int) -> int:
         return series * past**2 + 4 * length**2
@@ -27,9 +27,9 @@ def refuse_too_large(engine: Engine, plan: Plan, count: int) -> None:
         (f"The kernel at rank {rank:,}", 3 * rank * (seasons.rows + count + length * rank), worker, "Lower rank"),
     ]
     if plan.is_split:
-        held_out = 4 * searched * (seasons.rows - plan.split)
+        held_out = 4 * searched * (seasons.rows - plan.split.training)
         needs.append((f"The search with past {past:,}", solver(searched) + factors + held_out, worker, fewer))
-    if not settings.is_auto and rank:
+    if estimator_of(plan).pairs_all_series and rank:
         needs.append((f"The paper's correlations of {count:,} series", 2 * count**2, worker, "Use method='auto'"))
     for what, numbers, (where, memory), cure in needs:
         if 8 * numbers > USABLE * memory:

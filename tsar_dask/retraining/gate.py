@@ -10,7 +10,7 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.data.panel import Panel, match
 from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.backtest import spread_origins
-from tsar_dask.evaluation.scoring import Tally, evaluate, usual_season
+from tsar_dask.evaluation.scoring import ErrorSums, evaluate, usual_season
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.pipeline.engine import Engine
@@ -27,7 +27,7 @@ class Refusal(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
-    tally: Tally  # of the candidate
+    sums: ErrorSums  # of the candidate
     errors: dict[str, float | None]  # scaled MSE on the gate's rows, by forecaster
     refusal: Refusal | None
 
@@ -43,7 +43,7 @@ def check_feed(
     """Look at the rows before `end`: at those of the gate, and at the `new_rows` since the last version."""
     recent = panel.read(rows=slice(max(end - gate_rows(gate, end, future), 0), end))
     observed = np.isfinite(recent)
-    usual = current.facts.observed.mean() / current.seasons.rows if current else 0.0
+    usual = current.stats.observed.mean() / current.seasons.rows if current else 0.0
     share = min(observed.mean(), observed[:, -new_rows:].mean() if new_rows > 0 else 1.0)
     if share == 0 or share < gate.min_observed * usual:
         reason = f"The feed is mostly empty: only {share:.0%} of its latest cells hold a value."
@@ -54,7 +54,7 @@ def check_feed(
         return Refusal("stale", f"The feed is stale: its last value is from {last}, more than {gate.max_age} ago.")
     if current:
         columns = match(current.names, panel.names)
-        lively = recent[columns[(columns >= 0) & (current.facts.spread > 0)]]
+        lively = recent[columns[(columns >= 0) & (current.stats.spread > 0)]]
         lively = lively[np.isfinite(lively).sum(axis=1) >= 12]
         if len(lively) and np.mean(np.nanmin(lively, axis=1) == np.nanmax(lively, axis=1)) >= FROZEN_SHARE:
             return Refusal("stale", "The feed is stale: nearly all series repeat one value in their latest rows.")
@@ -76,23 +76,23 @@ def judge(
     comparable = first < end - 1
     first = first if comparable else new.first_unseen_origin(candidate)
     origins, season = spread_origins(first, end, candidate.settings.future, ORIGINS), usual_season(panel.grid)
-    tally = evaluate(engine, candidate, new, origins, levels, season)
+    sums = evaluate(engine, candidate, new, origins, levels, season)
     errors = {
-        name: None if np.isnan(error) else error for name, error in tally.scaled_mse(candidate.facts.spread).items()
+        name: None if np.isnan(error) else error for name, error in sums.scaled_mse(candidate.stats.spread).items()
     }
     refusal = None
-    if not np.isfinite(tally.squared).all():
+    if not np.isfinite(sums.squared).all():
         refusal = Refusal("kept", "The candidate's forecasts are not finite.")
     elif not comparable:
         refusal = Refusal("kept", "There are no rows yet that the current model was not fitted on, to compare them by.")
     elif current and old:
         theirs = evaluate(engine, current, old, origins, [], season)
-        ratio = _error_ratio(tally, theirs, match(current.names, candidate.names), current.facts.spread)
+        ratio = _error_ratio(sums, theirs, match(current.names, candidate.names), current.stats.spread)
         errors["ratio_to_current"] = ratio if np.isfinite(ratio) else None
         if ratio > 1 + gate.tolerance:
             reason = f"The candidate has {ratio:.3g} times the current error; the tolerance is {gate.tolerance:.0%}."
             refusal = Refusal("kept", reason)
-    return Verdict(tally, errors, refusal)
+    return Verdict(sums, errors, refusal)
 
 
 def _lined_up(current: Parameters | None, panel: Panel) -> Inputs | None:
@@ -102,7 +102,7 @@ def _lined_up(current: Parameters | None, panel: Panel) -> Inputs | None:
         raise TsarError(f"The source no longer fits the registry's model. {error} Or start a new registry.") from None
 
 
-def _error_ratio(ours: Tally, theirs: Tally, series: Array, spread: Array) -> float:
+def _error_ratio(ours: ErrorSums, theirs: ErrorSums, series: Array, spread: Array) -> float:
     """Compare on the series and horizons that both forecast, in the same units."""
     shared = np.flatnonzero((series >= 0) & (spread > 0))
     steps = slice(0, min(ours.count.shape[1], theirs.count.shape[1]))

@@ -16,12 +16,13 @@ from tsar_dask.evaluation.backtest import error_table
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.pipeline.cluster import connected
+from tsar_dask.model.versions import Record, State
+from tsar_dask.pipeline.cluster import ClientLike, connected
 from tsar_dask.pipeline.engine import Engine, run
 from tsar_dask.pipeline.fit import fit, open_for_fit
 from tsar_dask.retraining.gate import Refusal, Verdict, check_feed, gate_rows, judge
 from tsar_dask.retraining.job import Job, read_job
-from tsar_dask.retraining.registry import FOLDERS, Record, Registry, State
+from tsar_dask.retraining.registry import FOLDERS, Registry
 from tsar_dask.version import __version__
 from tsar_dask.visuals.plot import require_matplotlib
 from tsar_dask.visuals.report import UNSEEN_ROWS, page
@@ -29,7 +30,7 @@ from tsar_dask.visuals.report import UNSEEN_ROWS, page
 logger = logging.getLogger("tsar_dask")
 
 
-def retrain(job: PathLike, *, client: Any = None) -> dict[str, Any]:
+def retrain(job: PathLike, *, client: ClientLike = None) -> dict[str, Any]:
     """Run a job file, and return a summary whose "status" is published, kept, no_new_data, stale or empty.
 
     `client` takes the place of the job's cluster.
@@ -44,7 +45,7 @@ def retrain(job: PathLike, *, client: Any = None) -> dict[str, Any]:
         check_table_output(Location.of(parsed.forecasts, parsed.storage_options), inputs)
     panel, reading = open_for_fit(parsed.source, parsed.model, parsed.read, parsed.storage_options)
     parsed.model.check_against(panel.names)
-    end = Inputs.of(panel).origin(None, parsed.model.shown(panel.names), parsed.model.past) + 1
+    end = Inputs.of(panel).origin(None, parsed.model.available(panel.names), parsed.model.past) + 1
     summary = _Run(parsed, registry, panel, reading, end, client).until_settled()
 
     current = registry.state().current
@@ -63,7 +64,7 @@ class _Run:
     panel: Panel
     reading: dict[str, Any]
     end: int  # rows from here on hold only values that are known ahead
-    client: Any
+    client: ClientLike
 
     def until_settled(self) -> dict[str, Any]:
         """If another run publishes first, start over against its version."""
@@ -153,4 +154,4 @@ class _Run:
     def _report(self, candidate: Parameters, verdict: Verdict) -> str | None:
         if not self.job.report:
             return None
-        return page(Model(candidate), self.panel, error_table(verdict.tally, candidate, self.job.levels), UNSEEN_ROWS)
+        return page(Model(candidate), self.panel, error_table(verdict.sums, candidate, self.job.levels), UNSEEN_ROWS)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsar_dask.data.grid import YEAR_DAYS
+from tsar_dask.data.grid import YEAR_DAYS, TimeLike
 from tsar_dask.data.location import StorageOptions
 from tsar_dask.data.panel import find_series
 from tsar_dask.data.sources import Source
@@ -17,6 +17,7 @@ from tsar_dask.data.zones import wall_clock
 from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.backtest import average
 from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.loading import parameters_of, predictor_of
 from tsar_dask.model.model import Model
 
 # Without the extra, the error comes when a picture is asked for, and not on import.
@@ -41,22 +42,22 @@ def forecast(
     data: Source,
     series: Any,
     level: Sequence[float] = (80, 95),
-    prediction_time: Any = None,
+    prediction_time: TimeLike | None = None,
     *,
     read: Mapping[str, Any] | None = None,
     storage_options: StorageOptions = None,
 ) -> Figure:
     """Draw one series' forecast with its history, gaps and intervals, and with what came to pass if `data` has it."""
-    parameters, (column,) = model._parameters, _columns(model, [series])
+    parameters, (column,) = parameters_of(model), _columns(model, [series])
     inputs = Inputs.open(parameters, data, read, storage_options)
-    origin = inputs.origin(prediction_time, model._predictor.shown, model.past)
+    origin = inputs.origin(prediction_time, predictor_of(model).available, model.past)
     rows = slice(origin + 1 - max(model.past, 4 * model.future), origin + 1 + model.future)
     times = inputs.panel.times(rows)
     table = model.forecast(inputs.panel, level, times[-model.future - 1], hide_future=True)
     table = table[table["unique_id"] == parameters.names[column]]
     if table.empty:
         raise TsarError(f"{series!r} is a predictor only, and has no forecast. Choose another series.")
-    values = model._predictor.cleaned(inputs.read(rows))[column]
+    values = predictor_of(model).cleaned(inputs.read(rows))[column]
     times, now = times.tz_localize(None), len(times) - model.future
 
     figure, (axes,) = _figure(1)
@@ -78,13 +79,13 @@ def forecast(
 
 def baseline(model: Model, series: Any) -> Figure:
     """Draw one series' baseline through a week in each quarter, and through the year, as far as it was fitted."""
-    seasons, columns = model._parameters.seasons, _columns(model, [series])
+    seasons, columns = parameters_of(model).seasons, _columns(model, [series])
     rows = np.arange(max(0, seasons.rows - round(YEAR_DAYS / seasons.grid.step_days)), seasons.rows)
     # Whole weeks, spread over the span, are enough to draw a fine step.
     week = max(1, round(7 / seasons.grid.step_days))
     rows = rows[rows // week % max(1, len(rows) // 20_000) == 0][-200_000:]
     times = wall_clock(seasons.grid.times(rows), seasons.zone)
-    curve = pd.Series(model._parameters.baselines.take(columns).mean(seasons.design(rows))[0], times)
+    curve = pd.Series(parameters_of(model).baselines.take(columns).mean(seasons.design(rows))[0], times)
     figure, panels = _figure(2 if week > 1 else 1)
     if week > 1:
         days = times.day_of_week + (times - times.normalize()) / pd.Timedelta(days=1)
@@ -103,8 +104,8 @@ def baseline(model: Model, series: Any) -> Figure:
 
 def kernel(model: Model, series: Sequence[Any] | None = None) -> Figure:
     """Draw the kernel as a heatmap, one block for each pair of `series`; by default of the first few."""
-    fitted = model._parameters.kernel
-    few = min(len(model._parameters.names), 8, max(MOST_KERNEL_CELLS // fitted.length, 2))
+    fitted = parameters_of(model).kernel
+    few = min(len(parameters_of(model).names), 8, max(MOST_KERNEL_CELLS // fitted.length, 2))
     columns = np.arange(few) if series is None else _columns(model, series)
     matrix = fitted.dense(columns)
     figure, (axes,) = _figure(1, height=4.6)
@@ -119,7 +120,7 @@ def kernel(model: Model, series: Sequence[Any] | None = None) -> Figure:
 
 def directions(model: Model) -> Figure:
     """Draw each direction's share of the residuals' variance, and its weight on each series."""
-    fitted = model._parameters.kernel
+    fitted = parameters_of(model).kernel
     figure, panels = _figure(2 if model.rank else 1, height=4.6 if model.rank else 1.2)
     if model.rank == 0:
         panels[0].set_axis_off()
@@ -192,7 +193,7 @@ def _figure(panels: int, height: float | None = None) -> tuple[Figure, list[Any]
 
 
 def _columns(model: Model, series: Sequence[Any]) -> Any:
-    return find_series(series, model._parameters.names, "series")
+    return find_series(series, parameters_of(model).names, "series")
 
 
 def _label(name: object, most: int = 50) -> str:
@@ -202,4 +203,4 @@ def _label(name: object, most: int = 50) -> str:
 
 
 def _labels(model: Model, columns: Any) -> list[str]:
-    return [_label(name, 16) for name in model._parameters.names[columns]]
+    return [_label(name, 16) for name in parameters_of(model).names[columns]]

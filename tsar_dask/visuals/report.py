@@ -18,9 +18,10 @@ from tsar_dask.data.sources import Source
 from tsar_dask.evaluation.backtest import average, backtest
 from tsar_dask.evaluation.scoring import usual_season
 from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.loading import parameters_of
 from tsar_dask.model.model import Model
 from tsar_dask.model.summary import summary
-from tsar_dask.retraining.registry import parameters_of
+from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.version import __version__
 from tsar_dask.visuals import plot
 
@@ -38,7 +39,7 @@ def report(
     data: Source,
     output: PathLike,
     *,
-    client: Any = None,
+    client: ClientLike = None,
     read: Mapping[str, Any] | None = None,
     storage_options: StorageOptions = None,
 ) -> None:
@@ -78,13 +79,13 @@ def page(model: Model, panel: Panel, table: pd.DataFrame, method: str) -> str:
         worst=ranked.head(LISTED_SERIES),
         quality=_quality(model),
         pictures=_pictures(model, panel, table, ranked.index),
-        summary={"Method": model.method} | summary(model._parameters),
+        summary={"Method": model.method} | summary(parameters_of(model)),
         version=__version__,
     )
 
 
 def _quality(model: Model) -> dict[str, Any]:
-    series, rows = model.series, model._parameters.seasons.rows
+    series, rows = model.series, parameters_of(model).seasons.rows
     series = series.assign(missing=1 - (series["observed"] + series["wild"]) / rows)
     flawed = series[(series["missing"] >= 0.0005) | (series["wild"] > 0)]
     wildest = flawed[flawed["wild"] > 0].nlargest(LISTED_SERIES // 2, "wild")
@@ -93,7 +94,7 @@ def _quality(model: Model) -> dict[str, Any]:
         "missing": series["missing"].mean(),
         "wild": int(series["wild"].sum()),
         "empty": int((series["observed"] == 0).sum()),
-        "constant": int(((model._parameters.facts.spread == 0) & (series["observed"] > 0)).sum()),
+        "constant": int(((parameters_of(model).stats.spread == 0) & (series["observed"] > 0)).sum()),
         "listed": pd.concat([emptiest, wildest]).sort_values("missing", ascending=False),
     }
 

@@ -1,0 +1,33 @@
+"""Getting a model from wherever a user names one."""
+
+from tsar_dask.data.location import Location, PathLike, StorageOptions
+from tsar_dask.model.format import is_model, load
+from tsar_dask.model.model import Model
+from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.predictor import Predictor
+from tsar_dask.model.versions import Versions
+
+
+def load_model(url: PathLike, storage_options: StorageOptions = None, *, version: int | None = None) -> Model:
+    """Load a saved model, or a registry's current version or the one given."""
+    registry = Versions(Location.of(url, storage_options))
+    if version is not None or registry.state().entry:
+        return Model(registry.load(version))
+    return Model(load(registry.location))
+
+
+def holds_model(location: Location) -> bool:
+    return is_model(location) or Versions(location).state().entry > 0
+
+
+def as_model(model: Model | PathLike, storage_options: StorageOptions = None) -> Model:
+    return model if isinstance(model, Model) else load_model(model, storage_options)
+
+
+def parameters_of(model: Model | PathLike, storage_options: StorageOptions = None) -> Parameters:
+    """The way for other packages to a model's insides, which are no part of its public members."""
+    return as_model(model, storage_options)._parameters
+
+
+def predictor_of(model: Model) -> Predictor:
+    return model._predictor
