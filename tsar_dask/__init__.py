@@ -8,8 +8,10 @@ from tsar_dask.version import __version__
 
 if TYPE_CHECKING:
     from tsar_dask.evaluation.backtest import backtest
+    from tsar_dask.evaluation.cross_validation import cross_validation
     from tsar_dask.model.loading import load_model
     from tsar_dask.model.model import Model
+    from tsar_dask.operations.anomalies import anomalies
     from tsar_dask.operations.correlate import correlate
     from tsar_dask.operations.impute import impute
     from tsar_dask.operations.ingest import ingest
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
 # Imported on first use, so that a process that only predicts never loads Dask or numba.
 _HOMES = {
     "Model": "model.model",
+    "anomalies": "operations.anomalies",
+    "cross_validation": "evaluation.cross_validation",
     "backtest": "evaluation.backtest",
     "correlate": "operations.correlate",
     "impute": "operations.impute",
@@ -41,8 +45,10 @@ __all__ = [
     "TsarError",
     "TsarWarning",
     "__version__",
+    "anomalies",
     "backtest",
     "correlate",
+    "cross_validation",
     "impute",
     "ingest",
     "load_model",

@@ -20,7 +20,7 @@ spec:
           configMap: {name: tsar-dask-job}
       containers:
         - name: retrain
-          image: &image tsar-dask:0.1.0
+          image: &image tsar-dask:0.2.0
           command: [tsar-dask, retrain, /etc/tsar-dask/job.toml, --scheduler, $(DASK_SCHEDULER_ADDRESS)]
           env:
             # The scheduler's pod starts at the same time as this one.

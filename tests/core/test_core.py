@@ -15,6 +15,7 @@ from tsar_dask.core.harmonic_baseline import HarmonicFitter
 from tsar_dask.core.kernel import Kernel
 from tsar_dask.core.lag_correlations import lag_correlations
 from tsar_dask.core.naive import seasonal_naive
+from tsar_dask.core.posterior import Posterior
 from tsar_dask.core.residual_loops import bridge_gaps
 from tsar_dask.core.search import greedy_search
 
@@ -51,7 +52,7 @@ def test_conditional_means_and_variances_match_the_schur_complement(rank, gaps, 
     shown = np.arange(7) < rng.integers(2, 7, (5, 1))
     window = np.where(shown & (rng.random((5, 7)) >= gaps), rng.standard_normal((5, 7)), np.nan)
     shown[:stopped, :6], window[:stopped] = True, np.nan
-    posterior, unseen = Conditioner(kernel, 0.1, shown).given(~np.isnan(window)), np.isnan(window)
+    posterior, unseen = Posterior(Conditioner(kernel, 0.1, shown), ~np.isnan(window)), np.isnan(window)
     mean, variance = dense_paper.schur(kernel.dense(np.arange(5)), 0.1, window.T)
     np.testing.assert_allclose(sum(posterior.mean(window))[unseen], mean.T[unseen], atol=1e-9)
     np.testing.assert_allclose(posterior.variance()[unseen], variance.T[unseen] + 0.1, atol=1e-9)

@@ -67,15 +67,19 @@ def say(text: object) -> None:
     click.echo(text)
 
 
-def deliver(table: "pd.DataFrame", output: str | None, storage_options: dict[str, Any]) -> None:
-    """Write a table to the file that the user named, or else as CSV to stdout."""
+def deliver(
+    table: "pd.DataFrame | Iterator[pd.DataFrame]", output: str | None, storage_options: dict[str, Any]
+) -> None:
+    """Write a table, perhaps in pieces, to the file that the user named, or else as CSV to stdout."""
     from tsar_dask.data.location import Location
-    from tsar_dask.data.output import csv_text, write_table
+    from tsar_dask.data.output import csv_pieces, write_tables
 
+    pieces = table if isinstance(table, Iterator) else [table]
     if output in (None, "-"):
-        say(csv_text(table).removesuffix("\n"))
+        for text in csv_pieces(pieces):
+            say(text.removesuffix("\n"))
     else:
-        write_table(table, Location.of(output or "", storage_options))
+        write_tables(pieces, Location.of(output or "", storage_options))
 
 
 def say_outline(outline: dict[str, Any], missing_label: str = "Missing") -> None:

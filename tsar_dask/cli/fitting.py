@@ -13,9 +13,8 @@ def _check_early(settings: dict[str, Any]) -> None:
     """Refuse bad settings before a cluster is started for them."""
     from tsar_dask.model.settings import Settings
 
-    for name in ("past", "future"):
-        if name not in settings:
-            raise click.UsageError(f"Missing option '--{name}'.")
+    if "future" not in settings:
+        raise click.UsageError("Missing option '--future'.")
     Settings.parse(settings)
 
 
@@ -35,8 +34,8 @@ def fit(
     from tsar_dask.model.format import refuse_to_overwrite
 
     _check_early(settings)
-    refuse_file_ending(Location.of(output), "a model, which is a Zarr group")
     refuse_to_overwrite(Location.of(output, options["storage_options"]))
+    refuse_file_ending(Location.of(output), "a model, a Zarr group")
     with open_client() as client:
         model = tsar_dask.tsar(source, client=client, **settings, **options)
     model.save(output, options["storage_options"])

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Selection = slice | Array  # of series
 
 
 @dataclass(frozen=True)
@@ -24,15 +26,39 @@ class PerSeries:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+
         def joined(pieces: list[Any]) -> Any:
             return pieces[0].join(pieces) if isinstance(pieces[0], PerSeries) else np.concatenate(pieces)
 
         return cls(**{name: joined([getattr(part, name) for part in parts]) for name in parts[0].arrays()})
 
+    @classmethod
+    def gathered(cls, count: int, parts: Iterator[Self]) -> Self:
+        """Join parts as they come, so that memory never holds them all beside the whole."""
+        first = next(parts)
+        whole, start = first.take(np.zeros(count, dtype=np.int64)), 0
+        for part in chain([first], parts):
+            start = whole._put(part, start)
+        return whole
+
+    def _put(self, part: Self, start: int) -> int:
+        for name, array in part.arrays().items():
+            if isinstance(array, PerSeries):
+                stop = getattr(self, name)._put(array, start)
+            else:
+                getattr(self, name)[start : (stop := start + len(array))] = array
+        return stop
+
 
 def spans(total: int, size: int) -> Iterator[slice]:
     """Cut range(total) into slices of at most `size`."""
     return (slice(start, min(start + size, total)) for start in range(0, total, size))
+
+
+def indices(selection: Selection, total: int) -> Array:
+    return np.arange(*selection.indices(total)) if isinstance(selection, slice) else selection
 
 
 def evenly(start: int, stop: int, most: int) -> Array:

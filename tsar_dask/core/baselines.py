@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from tsar_dask.core.arrays import Array, PerSeries, observed_mean, ratio
+from tsar_dask.core.covariates import Effects
 from tsar_dask.core.screening import Fences
 
 # Residuals this small beside the values are rounding error, so the series counts as constant.
@@ -21,9 +22,12 @@ class Design(NamedTuple):
 
     mean: Any  # (rows, K), dense for harmonics and sparse for calendar cells
     scale: Array  # (rows, S), for the seasons of the residuals' size
+    holidays: Array | None = None  # marks the rows that are never screened
+    event_columns: tuple[int, ...] = ()  # of `mean`: holidays and days of the month
 
     def at(self, rows: slice | Array) -> "Design":
-        return Design(*(part[rows] for part in self))
+        holidays = None if self.holidays is None else self.holidays[rows]
+        return Design(self.mean[rows], self.scale[rows], holidays, self.event_columns)
 
 
 class Term(NamedTuple):
@@ -71,7 +75,7 @@ class Baselines(PerSeries):
     @classmethod
     def around(cls, coefficients: Array, values: Array, design: Design) -> "Baselines":
         """Measure the size of the residuals that `coefficients` leave in `values`."""
-        sizes = _combine(coefficients, design.mean)
+        sizes = combine(coefficients, design.mean)
         np.abs(np.subtract(values, sizes, out=sizes), out=sizes)
         gaps, usual = np.isnan(sizes), observed_mean(sizes)[:, None]
         # Regress the relative excess over the usual size, of which a gap has none.
@@ -86,7 +90,12 @@ class Baselines(PerSeries):
         return cls(coefficients, seasonal, sigma)
 
     def mean(self, design: Design) -> Array:
-        return _combine(self.coefficients, design.mean)
+        return combine(self.coefficients, design.mean)
+
+    def events(self, design: Design) -> Array | float:
+        """The part of the mean that comes on certain dates only."""
+        columns = [column for column in design.event_columns if self.coefficients[:, column].any()]
+        return combine(self.coefficients[:, columns], design.mean[:, columns]) if columns else 0.0
 
     def scale(self, design: Design) -> Array:
         return self.sigma[:, None] * _damped_scale(self.scale_coefficients, design)
@@ -120,10 +129,11 @@ class BaselineFit(PerSeries):
     stats: SeriesStats
     fences: Fences
     baselines: Baselines
+    effects: Effects
     infinite: Array  # cells
 
 
-def _combine(coefficients: Array, regressors: Any) -> Array:
+def combine(coefficients: Array, regressors: Any) -> Array:
     return np.ascontiguousarray(coefficients @ regressors.T)
 
 

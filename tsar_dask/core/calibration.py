@@ -29,10 +29,12 @@ def interval_multipliers(errors: Array) -> Array:
     return table
 
 
-def half_widths(variance: Array, table: Array, level: float) -> Array:
-    """Turn the variance of forecasts, shaped (M, F), into half-widths that never shrink with the horizon."""
+def half_widths(variance: Array, table: Array, gaussian: float) -> Array:
+    """Turn the variance of forecasts, shaped (M, F), into half-widths that never shrink with the horizon.
+
+    `gaussian` is the half-width that a standard normal variable would have.
+    """
     knots = np.array([gaussian_half_width(each) for each in LEVELS])
-    gaussian = gaussian_half_width(level)
     inside = np.clip(gaussian, knots[0], knots[-1])
     multiples = np.array([np.interp(inside, knots, knots * row) for row in table]) * gaussian / inside
     return np.maximum.accumulate(np.sqrt(variance) * multiples, axis=1)

@@ -8,7 +8,9 @@ import numpy as np
 from tsar_dask.core.arrays import Array, PerSeries, spans, zero_filled
 from tsar_dask.core.calibration import interval_multipliers
 from tsar_dask.core.conditioning import Conditioner
+from tsar_dask.core.joint_errors import JointErrors
 from tsar_dask.core.kernel import Kernel
+from tsar_dask.core.posterior import Posterior, completed
 
 CELLS_AT_ONCE = 1 << 22
 
@@ -69,13 +71,15 @@ class Holdout:
             return np.inf
         return total / max(count, 1)
 
-    def calibrate(self, kernel: Kernel, regularization: float) -> Array:
-        """Return the table of `calibration.interval_multipliers`."""
+    def calibrate(self, kernel: Kernel, regularization: float) -> tuple[Array, JointErrors]:
+        """Return the table of `calibration.interval_multipliers`, and how the errors move together."""
         conditioner = Conditioner(kernel, regularization, self.available)
-        deviation = np.sqrt(conditioner.given(self.available).variance()[:, self.past :, None])
+        deviation = np.sqrt(Posterior(conditioner, self.available).variance()[:, self.past :, None])
         batches = self._batches(most=256)
         errors = [self._errors(conditioner, batch) / (deviation * batch.calibration_scale) for batch in batches]
-        return interval_multipliers(np.concatenate(errors, axis=2).transpose(1, 0, 2).reshape(deviation.shape[1], -1))
+        scores = np.concatenate(errors, axis=2)
+        by_step = scores.transpose(1, 0, 2).reshape(deviation.shape[1], -1)
+        return interval_multipliers(by_step), JointErrors.of_errors(scores)
 
     def _batches(self, most: int | None = None) -> Iterator[Batch]:
         if isinstance(self.source, Batch):
@@ -88,7 +92,7 @@ class Holdout:
             yield self._cut(rows, origins[part])
 
     def _errors(self, conditioner: Conditioner, batch: Batch) -> Array:
-        common, own = conditioner.means(conditioner.completed(batch.inputs))
+        common, own = conditioner.means(completed(conditioner, batch.inputs))
         forecasts = common[:, self.past :] + own[:, self.past :]
         forecasts -= batch.targets
         return forecasts

@@ -5,18 +5,27 @@ L = P + F is the window's length, M the number of series and R the rank.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tsar_dask.core.arrays import Array, ratio
+from tsar_dask.core.arrays import Array, Selection, ratio
+
+
+class Shapes(NamedTuple):
+    """For each series, which row of `own_lags` it takes, and at what scale."""
+
+    numbers: Array
+    scales: Array
 
 
 @dataclass(frozen=True)
 class Kernel:
     directions: Array  # (M, R)
     factor_lags: Array  # (L, R, R): the covariance of factor r at t with factor s at t + τ
-    own_lags: Array  # (M, L): the first row of each block of D
+    own_lags: Array  # (M, L): the first row of each block of D; or a few rows that `shapes` hands out
+    shapes: Shapes | None = None
 
     @property
     def rank(self) -> int:
@@ -32,10 +41,13 @@ class Kernel:
         lag = np.arange(rows) - np.arange(self.length)[:, None] + self.length - 1
         return both_ways[lag].transpose(0, 2, 1, 3).reshape(self.length * self.rank, rows * self.rank)
 
-    def own_blocks(self, series: slice | Array) -> Array:
-        """View blocks of D, shaped (series, L, L), without expanding them."""
-        lags = self.own_lags[series]
-        return sliding_window_view(np.hstack([lags[:, :0:-1], lags]), self.length, axis=1)[:, ::-1]
+    def lags_of(self, series: Selection) -> Array:
+        if self.shapes is None:
+            return self.own_lags[series]
+        return self.own_lags[self.shapes.numbers[series]] * self.shapes.scales[series, None]
+
+    def own_blocks(self, series: Selection) -> Array:
+        return toeplitz(self.lags_of(series))
 
     def dense(self, series: Array) -> Array:
         """Expand the kernel of a few series, in the paper's order: by series, then by time."""
@@ -45,6 +57,11 @@ class Kernel:
         blocks = np.einsum("ir,arbs,js->iajb", directions, factors, directions, optimize=True)
         blocks[np.arange(count), :, np.arange(count)] += self.own_blocks(series)
         return blocks.reshape(count * length, count * length)
+
+
+def toeplitz(lags: Array) -> Array:
+    """View symmetric blocks, shaped (blocks, L, L), without expanding them."""
+    return sliding_window_view(np.hstack([lags[:, :0:-1], lags]), lags.shape[1], axis=1)[:, ::-1]
 
 
 @dataclass(frozen=True)
@@ -69,6 +86,8 @@ class ProjectedEstimate:
     directions: Array
     factor_lags: Array
     remainder_lags: dict[int, Array]  # rank → (M, L); rank 0 is always there
+    # The first lags of each factor and of each remainder along all of `directions`, if a smoother was asked for
+    smoothing_lags: tuple[Array, Array] | None = None
 
     def kernel(self, candidate: Mapping[str, float]) -> Kernel:
         """Blend the estimate with simpler ones. Each is semi-definite, so the blend is too."""

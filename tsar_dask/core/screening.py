@@ -1,7 +1,8 @@
 """Wild readings: values far outside a series' usual range that arrive abruptly and do not last."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ ABSURD = 50.0  # usual ranges beyond the usual range
 CLOSED_ROWS, OPEN_ROWS, STUCK_ROWS = 12, 3, 24
 
 
+class Timetable(NamedTuple):
+    """When spikes may recur without being wild."""
+
+    periods: Sequence[int]  # in rows
+    days_of_month: Sequence[Array] = ()  # of each row, counted from the start and from the end
+
+
 @dataclass(frozen=True)
 class Fences(PerSeries):
     low: Array
@@ -27,8 +35,8 @@ class Fences(PerSeries):
         return cls(np.full(count, -np.inf), np.full(count, np.inf), np.full(count, np.inf))
 
     @classmethod
-    def learn(cls, values: Array, periods: Sequence[int]) -> "Fences":
-        """Set fences around `values`, shaped (series, rows). Spikes that recur at a period, in rows, are let in."""
+    def learn(cls, values: Array, timetable: Timetable) -> "Fences":
+        """Set fences around `values`, shaped (series, rows). Spikes that keep a timetable are let in."""
         rows = np.sort(np.random.default_rng(0).permutation(values.shape[1] - 1)[:SAMPLED_ROWS])
         sample = values.take(rows, axis=1)
         steps = np.abs(values.take(rows + 1, axis=1) - sample)
@@ -51,11 +59,17 @@ class Fences(PerSeries):
 
         known = ((~np.isnan(sample)).sum(axis=1) >= LEAST_EVIDENCE) & (high > low)
         fences = cls(np.where(known, low, -np.inf), np.where(known, high, np.inf), np.where(known, jump, np.inf))
-        return fences._admitting_recurrent(values, periods)
+        return fences._admitting_recurrent(values, timetable)
 
-    def wild(self, values: Array) -> tuple[Array, Array]:
+    def absurd(self, values: Array) -> Array:
+        """Mark the cells that no event explains, such as an overflow's 1e9."""
+        return np.abs(values) > ABSURD * np.maximum(np.abs(self.low), np.abs(self.high))[:, None]
+
+    def wild(self, values: Array, spared_rows: Array | None = None) -> tuple[Array, Array]:
         """Return the series and the row of each wild cell."""
         outside = (values < self.low[:, None]) | (values > self.high[:, None])
+        if spared_rows is not None:
+            outside[:, spared_rows] = self.absurd(values[:, spared_rows])
         suspects = np.flatnonzero(outside.any(axis=1))
         if len(suspects) == 0:
             return suspects, suspects
@@ -80,20 +94,33 @@ class Fences(PerSeries):
         cells = np.repeat(wild, lengths)
         return series[cells], rows[cells]
 
-    def _admitting_recurrent(self, values: Array, periods: Sequence[int]) -> "Fences":
+    def _admitting_recurrent(self, values: Array, timetable: Timetable) -> "Fences":
         """Widen the fences of a series whose spikes keep a timetable."""
         series, rows = self.wild(values)
         low, high = self.low.copy(), self.high.copy()
-        for owner in np.unique(series):
-            spikes = rows[series == owner]
-            for period in periods:
-                repeats = np.isin(spikes - period, spikes) & np.isin(spikes + period, spikes)
-                on_time = spikes[repeats & ~np.isin(spikes + period // 2, spikes)]
+        owners, starts = np.unique(series, return_index=True)
+        for owner, spikes in zip(owners, np.split(rows, starts[1:]), strict=False):
+            if len(spikes) < 3:
+                continue
+            for on_time in _recurrent(spikes, timetable):
                 if 3 * len(on_time) >= len(spikes):
                     peaks, margin = values[owner, on_time], np.ptp(values[owner, on_time]) + self.jump[owner]
                     low[owner] = min(low[owner], peaks.min() - margin)
                     high[owner] = max(high[owner], peaks.max() + margin)
         return replace(self, low=low, high=high)
+
+
+def _recurrent(spikes: Array, timetable: Timetable) -> Iterator[Array]:
+    """Yield the rows of those spikes that each part of the timetable explains."""
+    for period in timetable.periods:
+        repeats = np.isin(spikes - period, spikes) & np.isin(spikes + period, spikes)
+        yield spikes[repeats & ~np.isin(spikes + period // 2, spikes)]
+    for days in timetable.days_of_month:
+        day = np.bincount(days[spikes]).argmax()
+        on_that_day = spikes[days[spikes] == day]
+        months = np.count_nonzero(np.diff(on_that_day) > 1) + 1
+        if months >= 3 and 2 * len(on_that_day) >= np.count_nonzero(days == day):
+            yield on_that_day
 
 
 def _quantiles(sample: Array, shares: list[float]) -> Array:

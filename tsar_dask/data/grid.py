@@ -136,7 +136,8 @@ class Grid:
 def listed_times(times: Any, grid: Grid, zone: tzinfo | None = None) -> pd.DatetimeIndex:
     """Read times that a user names. Naive ones are in `zone`, or else in the grid's."""
     try:
-        index = _index_of(times) if isinstance(times, list) else pd.DatetimeIndex(times)
+        is_listed = isinstance(times, list | tuple | pd.PeriodIndex)
+        index = _index_of(list(times)) if is_listed else pd.DatetimeIndex(times)
         if index.tz is None and grid.zone:
             index = index.tz_localize(zone or grid.zone)
     except Exception as error:  # pytz's errors share no base with pandas'
@@ -148,7 +149,7 @@ def listed_times(times: Any, grid: Grid, zone: tzinfo | None = None) -> pd.Datet
 
 def _index_of(times: list[Any]) -> pd.DatetimeIndex:
     """Keep microseconds, since pandas 2 would choose nanoseconds, which end in 2262."""
-    stamps = [pd.Timestamp(time) for time in times]
+    stamps = [time.to_timestamp() if isinstance(time, pd.Period) else pd.Timestamp(time) for time in times]
     zones = [stamp.tz for stamp in stamps if stamp.tz]
     if 0 < len(zones) < len(stamps):
         raise ValueError("only some of the times have a zone")

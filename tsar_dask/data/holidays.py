@@ -2,6 +2,7 @@
 
 from datetime import date
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,15 +24,27 @@ def checked_holidays(holidays: str | list[str] | None) -> str | list[str] | None
     return holidays
 
 
-def is_holiday(wall: pd.DatetimeIndex, holidays: str | list[str]) -> Array:
+def holiday_names(wall: pd.DatetimeIndex, holidays: str | list[str]) -> Array:
+    """Name the holiday at each time, or give "". A listed date is named by its month and day."""
+    days, places = np.unique(wall.to_numpy().astype("M8[D]"), return_inverse=True)
     if isinstance(holidays, str):
-        holidays = [day for year in wall.year.unique() for day in _country_holidays(holidays, int(year))]
-    return np.isin(wall.to_numpy().astype("M8[D]"), np.array(holidays, dtype="M8[D]"))
+        years = (_country_holidays(holidays, int(year)) for year in wall.year.unique())
+        names = {day: name for year in years for day, name in year.items()}
+    else:
+        names = {day: day[5:] for day in holidays}
+    return np.array([names.get(day, "") for day in days.astype(str)], dtype=object)[places]
+
+
+def is_holiday(wall: pd.DatetimeIndex, holidays: str | list[str]) -> Array:
+    return holiday_names(wall, holidays) != ""
 
 
 @lru_cache(maxsize=1024)
-def _country_holidays(code: str, year: int) -> list[str]:
+def _country_holidays(code: str, year: int) -> dict[str, str]:
     from holidays import country_holidays
 
     country, _, region = code.upper().partition("-")
-    return [day.isoformat() for day in country_holidays(country, subdiv=region or None, years=year)]
+    options: dict[str, Any] = {"subdiv": region or None, "years": year}
+    # Named in the country's own language, since the default follows this machine's.
+    language = country_holidays(country, **options).default_language
+    return {day.isoformat(): name for day, name in country_holidays(country, language=language, **options).items()}

@@ -1,6 +1,8 @@
 """What a reader understood, merged or skipped, so that nothing happens in silence."""
 
 import logging
+import os
+import sys
 import warnings
 from collections import Counter
 from dataclasses import dataclass, field
@@ -35,7 +37,15 @@ class Notes:
         for fact in self.facts:
             logger.info(fact)
         for line in self.caution_lines():
-            warnings.warn(line, TsarWarning, stacklevel=2)
+            warn(line)
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's own code."""
+    package, frame, depth = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, TsarWarning, stacklevel=depth)
 
 
 def warn_of_infinite(count: int) -> None:

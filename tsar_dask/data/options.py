@@ -40,7 +40,7 @@ class Options(BaseModel):
                 break
             group = inner[0]
         name = ".".join(path)
-        match problem["type"]:
+        match "missing" if problem["input"] is None and problem["type"].endswith("_type") else problem["type"]:
             case "extra_forbidden":
                 return f"There is no option {name!r}. {suggestion(path[-1], group.model_fields)}"
             case "missing":
@@ -57,6 +57,8 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | set | np.ndarray | pd.Index):
         return [_plain(item) for item in value]
+    if isinstance(value, pd.Period):
+        return str(value.to_timestamp())
     if isinstance(value, date | timedelta | PurePath | np.datetime64):
         return str(value)
     if isinstance(value, tzinfo):
@@ -87,6 +89,7 @@ class ReadOptions(Options):
     sheet: str | None = None
     unwritten: Literal["gap", "zero"] | None = None
     allow_jumps: bool = False
+    covariates: list[str] = []
 
     _zone_exists = field_validator("timezone")(checked_zone)
 

@@ -6,11 +6,16 @@ import gzip
 import io
 import json
 import lzma
+import mmap
 import os
 import re
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext
+from itertools import chain
 from pathlib import PurePath
+from tempfile import TemporaryFile
+from typing import IO, cast
 
 import pandas as pd
 import pyarrow as pa
@@ -21,6 +26,8 @@ from tsar_dask.errors import TsarError
 FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 SHEET_ROWS = 1 << 20
+SEPARATORS = {"csv": ",", "tsv": "\t"}
+TABLE_ENDINGS = (*SEPARATORS, "parquet", "pq", "json", "jsonl", "ndjson", "feather", "arrow", "xlsx")
 COMPRESSIONS = {"gz": "gzip", "gzip": "gzip", "bz2": "bz2", "xz": "xz", "zst": "zstd", "zstd": "zstd", "zip": "zip"}
 # Endings that promise a format which is not written here. Any other unknown one is just a part of the name.
 OTHER_FORMATS = (
@@ -30,7 +37,7 @@ OTHER_FORMATS = (
 )
 
 
-def csv_text(table: pd.DataFrame, separator: str = ",") -> str:
+def csv_text(table: pd.DataFrame, separator: str = ",", header: bool = True) -> str:
     """Mark with an apostrophe any text that a spreadsheet would run as a formula."""
 
     def inert(cell: object) -> object:
@@ -40,14 +47,45 @@ def csv_text(table: pd.DataFrame, separator: str = ",") -> str:
     for position, kind in enumerate(table.dtypes):
         if kind.kind == "O":
             table.isetitem(position, table.iloc[:, position].map(inert))
-    return table.to_csv(index=False, sep=separator, lineterminator="\n")
+    return table.to_csv(index=False, header=header, sep=separator, lineterminator="\n")
 
 
-def write_table(table: pd.DataFrame, location: Location) -> None:
-    """Write the format that the name's ending says, or else CSV: the whole file or nothing."""
+def write_tables(pieces: Iterable[pd.DataFrame], location: Location) -> None:
+    """Write the format that the name's ending says, or else CSV: the whole file or nothing.
+
+    Plain CSV, TSV and Parquet are written piece by piece.
+    """
     ending, compression = _table_format(location)
-    content = WRITERS[ending](table)
-    location.write(_compressed(content, compression, location.name.rpartition(".")[0]) if compression else content)
+    with TemporaryFile() as file:
+        if ending in ("parquet", "pq"):
+            _stream_parquet(iter(pieces), file)
+        elif ending in SEPARATORS:
+            file.writelines(text.encode() for text in csv_pieces(pieces, SEPARATORS[ending]))
+        else:
+            file.write(WRITERS[ending](pd.concat(pieces, ignore_index=True)))
+        file.flush()
+        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if file.tell() else nullcontext(b"") as content:
+            name, whole = location.name.rpartition(".")[0], cast(bytes, content)
+            location.write(
+                _compressed(bytes(whole), compression, name)
+                if compression
+                else whole
+                if location.is_local
+                else bytes(whole)
+            )
+
+
+def csv_pieces(pieces: Iterable[pd.DataFrame], separator: str = ",") -> Iterator[str]:
+    return (csv_text(piece, separator, header=number == 0) for number, piece in enumerate(pieces))
+
+
+def _stream_parquet(pieces: Iterator[pd.DataFrame], file: IO[bytes]) -> None:
+    from pyarrow import parquet
+
+    tables = (pa.Table.from_pandas(piece.rename(columns=str), preserve_index=False) for piece in pieces)
+    with parquet.ParquetWriter(file, (first := next(tables)).schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table.cast(first.schema))
 
 
 def check_table_output(location: Location, inputs: Sequence[object]) -> None:
@@ -58,7 +96,7 @@ def check_table_output(location: Location, inputs: Sequence[object]) -> None:
 
 def refuse_file_ending(location: Location, what: str, allowed: Sequence[str] = ("zarr",)) -> None:
     ending = _endings(location)[-1]
-    if ending in (*WRITERS, *COMPRESSIONS, *OTHER_FORMATS) and ending not in allowed:
+    if ending in (*TABLE_ENDINGS, *COMPRESSIONS, *OTHER_FORMATS) and ending not in allowed:
         raise TsarError(f"{location} would be {what}, which its name denies. End it in .{allowed[0]}.")
 
 
@@ -96,7 +134,7 @@ def _table_format(location: Location) -> tuple[str, str | None]:
             f"A table cannot be written as .{ending}. End the name in .csv, .tsv, .json, .jsonl, .parquet, .feather or "
             ".xlsx; .gz, .bz2, .xz, .zst or .zip may follow."
         )
-    return ending if ending in WRITERS else "csv", COMPRESSIONS.get(last)
+    return ending if ending in TABLE_ENDINGS else "csv", COMPRESSIONS.get(last)
 
 
 def _compressed(content: bytes, compression: str, name: str) -> bytes:
@@ -149,11 +187,8 @@ def _workbook(table: pd.DataFrame) -> bytes:
 
 
 WRITERS: dict[str, Callable[[pd.DataFrame], bytes]] = {
-    "csv": lambda table: csv_text(table).encode(),
-    "tsv": lambda table: csv_text(table, "\t").encode(),
     "json": lambda table: ("[" + ",\n".join(_json_lines(table)) + "]\n").encode(),
     **dict.fromkeys(("jsonl", "ndjson"), lambda table: "".join(f"{line}\n" for line in _json_lines(table)).encode()),
-    **dict.fromkeys(("parquet", "pq"), lambda table: table.rename(columns=str).to_parquet(index=False)),
     **dict.fromkeys(("feather", "arrow"), _feather),
     "xlsx": _workbook,
 }

@@ -1,7 +1,7 @@
 """A panel: named series on a time grid, whose values stay where they are until a part is read."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import Grid
+from tsar_dask.data.names import NameParts
 from tsar_dask.errors import TsarError, listing, suggestion
 
 Columns = slice | Array
@@ -55,6 +56,8 @@ class Wide:
     names: pd.Index
     values: Values
     grid: Grid | None = None  # where the source states one
+    covariates: Mapping[str, Values] = field(default_factory=dict)
+    name_parts: NameParts = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,26 @@ class Panel:
     places: Array  # the grid row of each stored row; absent rows are gaps
     like: pd.DatetimeIndex = field(repr=False)  # has the zone, unit and name that results should have
     columns: Array | None = None  # the stored column of each series, if not all are used
+    covariates: Mapping[str, Values] = field(default_factory=dict)  # stored like the values
+    name_parts: NameParts = field(default_factory=dict)
+
+    def with_covariates(self, names: Sequence[str]) -> "Panel":
+        """Keep just these covariates, in this order."""
+        if lacking := [name for name in names if name not in self.covariates]:
+            raise missing_covariates(lacking)
+        return (
+            self
+            if list(self.covariates) == names
+            else replace(self, covariates={name: self.covariates[name] for name in names})
+        )
+
+    def layers(self) -> list["Panel"]:
+        """Return the values, and each covariate as a panel of its own."""
+        return [self, *(replace(self, values=values, covariates={}) for values in self.covariates.values())]
+
+    def read_layers(self, columns: Columns = slice(None), rows: slice | None = None) -> Array:
+        """Return the values and the covariates, shaped (1 + covariates, series, rows)."""
+        return stacked([layer.read(columns, rows) for layer in self.layers()])
 
     def read(self, columns: Columns = slice(None), rows: slice | None = None) -> Array:
         """Return values shaped (series, rows). Rows may reach beyond the panel, where all is NaN."""
@@ -119,6 +142,18 @@ class Panel:
             return pd.DatetimeIndex(times.as_unit(self.like.unit), self.like.freq, name=self.like.name)
         except (ValueError, OverflowError):  # too distant for nanoseconds, or on another step than the source's
             return times.rename(self.like.name)
+
+
+def missing_covariates(names: Iterable[str]) -> TsarError:
+    return TsarError(
+        f"The data has no covariate {listing(names)}. Give a long table with a column for each, or a store or an "
+        f"xarray "
+        "dataset with a variable for each. `ingest --covariate NAME` puts one into a store."
+    )
+
+
+def stacked(layers: Sequence[Array]) -> Array:
+    return layers[0][None] if len(layers) == 1 else np.stack(layers)
 
 
 def refuse_repeated(names: Iterable[object], where: str) -> None:

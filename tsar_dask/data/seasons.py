@@ -1,7 +1,10 @@
 """The calendar behind the baselines: which regressors exist, and their values at any time."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise, starmap
 from math import ceil
 from typing import Any
 
@@ -10,11 +13,47 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines import Design
+from tsar_dask.core.screening import Timetable
 from tsar_dask.data.grid import DAY, MONTH_KINDS, YEAR_DAYS, Grid, microseconds
-from tsar_dask.data.holidays import is_holiday
+from tsar_dask.data.holidays import holiday_names, is_holiday
 from tsar_dask.data.zones import wall_clock
 
-BUILT_IN_TERMS = ("trend", "daily", "weekly", "annual", "daily_annual", "holiday")
+BUILT_IN_TERMS = ("trend", "daily", "weekly", "annual", "daily_annual", "holiday", "each_holiday", "day_of_month")
+EVENT_TERMS = ("holiday", "each_holiday", "day_of_month")
+# From the first and the last day, which most often stand out, to all of them.
+MONTH_DAYS = (
+    1,
+    -1,
+    2,
+    -2,
+    15,
+    3,
+    -3,
+    16,
+    14,
+    25,
+    20,
+    10,
+    5,
+    4,
+    6,
+    7,
+    8,
+    9,
+    11,
+    12,
+    13,
+    17,
+    18,
+    19,
+    21,
+    22,
+    23,
+    24,
+    26,
+    27,
+)
+MOST_NAMED_HOLIDAYS = 24
 HOLIDAY_COUNTS = (1, 2, 3, 5)
 OWN_PERIOD_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)
 PERIOD_DAYS = {"daily": 1.0, "weekly": 7.0, "annual": YEAR_DAYS}
@@ -34,10 +73,34 @@ class Seasons:
     cells: str | None = None  # "month" or "week" for the non-parametric baseline
     counts: dict[str, int] = field(default_factory=dict)  # the highest of each term, in the design's order
     seasonal_scale: bool = False  # whether the size of the residuals follows the seasons
+    named_holidays: list[str] | None = None  # those that recur in the fitted rows; None where holidays are screened
+
+    def with_named_holidays(self) -> "Seasons":
+        """Give each holiday that recurs a column of its own, and spare all holidays from screening."""
+        if not self.holidays:
+            return self
+        wall = self._wall(np.arange(self.rows)).normalize().unique()
+        names = Counter(holiday_names(wall, self.holidays))
+        recurring = [name for name, days in names.most_common() if name and days > 1]
+        return replace(self, named_holidays=recurring[:MOST_NAMED_HOLIDAYS])
+
+    @property
+    def recent_rows(self) -> int:
+        """The rows that show a series' seasons: eight weeks, or at a daily or longer step three years."""
+        return min(round((56 if self.grid.step_days < 1 else 3 * YEAR_DAYS) / self.grid.step_days), 3000)
+
+    @property
+    def timetable(self) -> Timetable:
+        by_month = (
+            np.abs(self._days_of_month(self._wall(np.arange(self.rows)))) if self.counts.get("day_of_month") else ()
+        )
+        return Timetable(self.grid.season_rows, list(by_month))
 
     def period(self, term: str) -> float:
-        """Return the days after which a term repeats; 0 if it does not."""
-        return (PERIOD_DAYS | {"daily_annual": YEAR_DAYS} | self.periods).get(term, 0.0)
+        """Return the days that it takes to see a term, which for most is its period; 0 if it has none."""
+        return (PERIOD_DAYS | {"daily_annual": YEAR_DAYS, "day_of_month": 3 * YEAR_DAYS / 12} | self.periods).get(
+            term, 0.0
+        )
 
     def limit(self, term: str) -> int:
         """Return the highest count of a term. Harmonics stay below the step's Nyquist limit."""
@@ -45,6 +108,10 @@ class Seasons:
             return 1
         if term == "holiday":  # a change of level, then changes of the day's shape
             return 1 + self.limit("daily")
+        if term == "each_holiday":
+            return int(bool(self.named_holidays))
+        if term == "day_of_month":
+            return len(MONTH_DAYS) * (self.grid.step_days < 2)
         if term == "daily_annual":
             return self.limit("daily")
         below_nyquist = max(ceil(self.period(term) / self.grid.step_days / 2 - 1e-9) - 1, 0)
@@ -53,6 +120,7 @@ class Seasons:
     def width(self, term: str, count: int) -> int:
         """Return the columns that a term takes at this count."""
         widths = {"trend": count, "holiday": max(2 * count - 1, 0), "daily_annual": 4 * MODULATING_HARMONICS * count}
+        widths |= {"each_holiday": count * len(self.named_holidays or ()), "day_of_month": count}
         return widths.get(term, 2 * len(_orders(term, count)))
 
     @property
@@ -79,7 +147,7 @@ class Seasons:
         return {axis: length for axis, length in axes.items() if length > 1}
 
     def cell_numbers(self, rows: Array) -> Array:
-        wall, axes = wall_clock(self.grid.times(rows), self.zone), self.cell_axes
+        wall, axes = self._wall(rows), self.cell_axes
         # A holiday has no cells of its own, and counts as a Sunday.
         weekday = np.where(is_holiday(wall, self.holidays or []), 6, wall.day_of_week)
         year = wall.month - 1 if axes["year"] == 12 else np.minimum((wall.day_of_year - 1) // 7, 51)
@@ -87,11 +155,32 @@ class Seasons:
         return np.ravel_multi_index([np.asarray(places[axis]) for axis in axes], tuple(axes.values()))
 
     def design(self, rows: Array) -> Design:
-        wall = wall_clock(self.grid.times(rows), self.zone)
+        wall = self._wall(rows)
         days = self._days(wall)
-        return Design(
-            self._cell_design(rows) if self.cells else self._harmonic_design(rows, wall, days), self._scale_design(days)
+        mean = self._cell_design(rows) if self.cells else self._harmonic_design(rows, wall, days)
+        spared = None if self.named_holidays is None else is_holiday(wall, self.holidays or [])
+        events = (column for term in EVENT_TERMS for column in self.columns.get(term, ()))
+        return Design(mean, self._scale_design(days), spared, tuple(events))
+
+    @cached_property
+    def columns(self) -> dict[str, range]:
+        """The columns of the design that each term has. The constant has the first."""
+        stops = np.cumsum([1, *(self.width(term, count) for term, count in self.counts.items())]).tolist()
+        return dict(zip(self.counts, starmap(range, pairwise(stops)), strict=True))
+
+    def _wall(self, rows: Array) -> pd.DatetimeIndex:
+        return wall_clock(self.grid.times(rows), self.zone)
+
+    def _days_of_month(self, wall: pd.DatetimeIndex) -> Array:
+        """Count from 1 at the month's start, and from −1 at its end; in business days on a grid of those."""
+        days = wall.to_numpy().astype("M8[D]")
+        edges = np.stack([days.astype("M8[M]") + months for months in (0, 1)]).astype("M8[D]")
+        counts = (
+            np.stack([np.busday_count(edges[0], days), -np.busday_count(days, edges[1])])
+            if self.grid.kind == "business"
+            else (days - edges).astype(int)
         )
+        return counts + np.array([[1], [0]])
 
     def _days(self, wall: pd.DatetimeIndex) -> Array:
         if self.grid.kind in MONTH_KINDS:  # months count as equally long
@@ -109,6 +198,11 @@ class Seasons:
             elif term == "holiday":
                 shapes = np.hstack([constant, self._waves(days, "daily", count - 1)])
                 columns.append(is_holiday(wall, self.holidays or [])[:, None] * shapes)
+            elif term == "each_holiday":
+                names = holiday_names(wall, self.holidays or [])
+                columns.append(names[:, None] == np.array(self.named_holidays, dtype=object))
+            elif term == "day_of_month":
+                columns.append((self._days_of_month(wall)[:, :, None] == MONTH_DAYS[:count]).any(axis=0))
             elif term == "daily_annual":
                 daily, annual = self._waves(days, "daily", count), self._waves(days, "annual", MODULATING_HARMONICS)
                 columns.append(_modulated(daily, annual))

@@ -1,18 +1,23 @@
-"""A model's forecasts from many origins, scored beside seasonal naive and the baseline alone."""
+"""A model's forecasts from many origins, as they are or scored beside seasonal naive and the baseline alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
 
-from tsar_dask.core.arrays import Array, ratio
+from tsar_dask.core.arrays import Array, observed_mean, ratio
 from tsar_dask.core.naive import seasonal_naive
 from tsar_dask.data.grid import Grid
-from tsar_dask.model.inputs import Inputs, align
+from tsar_dask.model.distribution import Wanted
+from tsar_dask.model.horizons import inferences
+from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import Predictor
-from tsar_dask.pipeline.blocks import affordable_rows, read_task
+from tsar_dask.model.predictor import Inference, Predictor
+from tsar_dask.pipeline.blocks import affordable_rows, value_blocks
 from tsar_dask.pipeline.engine import Engine, task, total
+from tsar_dask.pipeline.slabs import Slabs
 
 FORECASTERS = ("tsar", "seasonal_naive", "baseline")
 SEASONS_LOOKED_BACK = 4
@@ -38,55 +43,96 @@ class ErrorSums:
         return dict(zip(FORECASTERS, ratio(sums, self.count[varies].sum(), np.nan).tolist(), strict=True))
 
 
+class Replay(NamedTuple):
+    """What to forecast from each origin, which is shown just what live use would have."""
+
+    wanted: Wanted
+    steps: int
+    season: int
+
+
 def usual_season(grid: Grid) -> int:
     """Return the rows of the shortest season, or 1, which makes seasonal naive repeat the last value."""
     return next(iter(grid.season_rows), 1)
 
 
-def evaluate(
-    engine: Engine, parameters: Parameters, inputs: Inputs, origins: Array, levels: list[float], season: int
-) -> ErrorSums:
-    """Forecast from sorted rows of the panel, showing each window just what live use would have."""
-    settings, panel = parameters.settings, inputs.panel
-    history = max(settings.past, SEASONS_LOOKED_BACK * season)
-    shared = shared_predictor(engine, parameters, inputs)
-    span = min(affordable_rows(engine, len(panel.names)), (origins[-1] - origins[0]) // (2 * engine.threads) + 1)
+def evaluate(engine: Engine, parameters: Parameters, inputs: Inputs, origins: Array, replay: Replay) -> ErrorSums:
+    parts = engine.keep("backtest", _replays(engine, parameters, inputs, origins, replay, _error_sums))
+    return engine.compute("backtest", [total("backtest", parts)])[0]
+
+
+def forecasts(
+    engine: Engine, parameters: Parameters, inputs: Inputs, origins: Array, replay: Replay
+) -> list[dict[str, Array]]:
+    """Return each origin's columns, shaped (series, steps), with the actual values as `y`."""
+    parts = engine.compute("backtest", _replays(engine, parameters, inputs, origins, replay, _columns))
+    return [columns for part in parts for columns in part]
+
+
+def naive_errors(engine: Engine, inputs: Inputs, rows: int, season: int) -> Array:
+    """Return seasonal naive's mean absolute error over the first rows of each series, which is the unit of MASE."""
+    blocks = value_blocks(engine, inputs.panel.between(0, rows)).tasks()
+    errors = engine.compute("backtest", [task("backtest", _mean_change, block, lag=season) for block in blocks])
+    return np.where(inputs.columns >= 0, np.concatenate(errors)[inputs.columns], np.nan)
+
+
+def _mean_change(layers: Array, lag: int) -> Array:
+    values = np.where(np.isinf(layers[0]), np.nan, layers[0])
+    return observed_mean(np.abs(values[:, lag:] - values[:, :-lag]))
+
+
+def _replays(
+    engine: Engine, parameters: Parameters, inputs: Inputs, origins: Array, replay: Replay, collect: Callable[..., Any]
+) -> list[Delayed]:
+    """Return a task for each group of nearby `origins`, which are sorted rows of the panel."""
+    slabs = Slabs(engine, parameters, inputs)
+    history = max(slabs.history, SEASONS_LOOKED_BACK * replay.season)
+    span = min(affordable_rows(engine, len(inputs.panel.names)), (origins[-1] - origins[0]) // (2 * engine.threads) + 1)
+    ahead = parameters.settings.future * -(-replay.steps // parameters.settings.future)
     parts = []
     for group in np.split(origins, np.flatnonzero(np.diff((origins - origins[0]) // span)) + 1):
-        rows = slice(int(group[0]) + 1 - history, int(group[-1]) + 1 + settings.future)
-        values = read_task(engine, panel, slice(0, len(panel.names)), rows)
-        details = {"first_row": inputs.first_row + rows.start, "levels": levels, "season": season}
-        parts.append(task("backtest", _error_sums, values, shared, origins=group - rows.start, **details))
-    return engine.compute("backtest", [total("backtest", engine.keep("backtest", parts))])[0]
+        rows = slice(int(group[0]) + 1 - history, int(group[-1]) + 1 + ahead)
+        parts.append(slabs.task("backtest", collect, rows, origins=group - rows.start, replay=replay))
+    return parts
 
 
-def shared_predictor(engine: Engine, parameters: Parameters, inputs: Inputs) -> Delayed:
-    """Give each worker one predictor, whose factors all its tasks reuse, with the panel's column for each series."""
-    return engine.send("model", (Predictor(parameters), inputs.columns))
+def _replayed(predictor: Predictor, inputs: Inputs, origin: int, replay: Replay) -> Inference:
+    window, everyone = predictor.condition(inputs, origin, hide_future=True), np.arange(len(predictor.targets))
+    return Inference.join(list(inferences(predictor, window, everyone, replay.wanted.scores, replay.steps, True)))
 
 
-def _error_sums(
-    raw: Array, shared: tuple[Predictor, Array], origins: Array, first_row: int, levels: list[float], season: int
-) -> ErrorSums:
-    predictor, columns = shared
-    values, past = align(raw, columns), predictor.parameters.settings.past
-    clean, available = predictor.cleaned(values), predictor.available
-    future = available.shape[1] - past
+def _columns(predictor: Predictor, inputs: Inputs, origins: Array, replay: Replay) -> list[dict[str, Array]]:
+    def at(origin: int) -> dict[str, Array]:
+        inference, actual = (
+            _replayed(predictor, inputs, origin, replay),
+            inputs.read(slice(origin + 1, origin + 1 + replay.steps)),
+        )
+        return {"y": np.where(np.isinf(actual), np.nan, actual)} | replay.wanted.columns(
+            inference.mean, inference.quantiles
+        )
+
+    return [at(origin) for origin in origins]
+
+
+def _error_sums(predictor: Predictor, inputs: Inputs, origins: Array, replay: Replay) -> ErrorSums:
+    rows, (wanted, steps, season), past = slice(0, inputs.panel.rows), replay, predictor.past
+    clean = np.add(*predictor.cleaned(inputs.read_layers(rows), predictor.design(inputs, rows)))
+    available = np.pad(predictor.available, ((0, 0), (0, steps)))[:, : past + steps]
     scored = predictor.targets[:, None] & ~available[:, past:]
 
     def at(origin: int) -> ErrorSums:
-        window = slice(origin + 1 - past, origin + 1 + future)
-        inference = predictor.infer(np.where(available, values[:, window], np.nan), first_row + window.start)
-        baseline, actual = inference.baseline[:, past:], clean[:, origin + 1 : window.stop]
+        inference, window = _replayed(predictor, inputs, origin, replay), slice(origin + 1 - past, origin + 1 + steps)
+        actual, baseline = clean[:, origin + 1 : window.stop], inference.baseline
         known = np.hstack([clean[:, : window.start], np.where(available, clean[:, window], np.nan)])
-        naive = seasonal_naive(
-            known[:, -max(available.shape[1], SEASONS_LOOKED_BACK * season + future) :], future, season
-        )
+        naive = seasonal_naive(known[:, -max(past, SEASONS_LOOKED_BACK * season) - steps :], steps, season)
         counts = scored & ~np.isnan(actual)
-        forecasts = np.stack([inference.values[:, past:], np.where(np.isnan(naive), baseline, naive), baseline])
-        errors = np.where(counts, forecasts - actual, 0.0)
-        ends: Array = np.reshape(predictor.intervals(inference, levels), (len(levels), 2, *actual.shape))
-        tails = (1 - np.reshape(levels, (-1, 1, 1)) / 100) / 2
+        errors = np.where(
+            counts, np.stack([inference.mean, np.where(np.isnan(naive), baseline, naive), baseline]) - actual, 0.0
+        )
+        ends: Array = np.reshape(
+            wanted.intervals(inference.mean, inference.quantiles), (len(wanted.levels), 2, *actual.shape)
+        )
+        tails = (1 - np.reshape(wanted.levels, (-1, 1, 1)) / 100) / 2
         below, above = ends[:, 0] - actual, actual - ends[:, 1]
         pinball = (tails * (ends[:, 1] - ends[:, 0]) + np.maximum(below, 0) + np.maximum(above, 0)) / 2
         covered = counts & (below <= 0) & (above <= 0)

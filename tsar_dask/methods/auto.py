@@ -4,14 +4,19 @@ A model loads this file to predict, so what needs numba is imported where a fit 
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, ratio, scattered
+from tsar_dask.core.arrays import Array, observed_mean, ratio, scattered
 from tsar_dask.core.baselines import BaselineFit, Design, HarmonicRules, Term
 from tsar_dask.core.holdout import HeldOutRows, Holdout, SearchSample
-from tsar_dask.core.kernel import ProjectedEstimate
+from tsar_dask.core.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
+from tsar_dask.core.rehearsal import BlendRules
+from tsar_dask.core.rules_of_thumb import Cycle
+from tsar_dask.core.shapes import with_shared_shapes
+from tsar_dask.core.training import Schedule
 from tsar_dask.data.grid import YEAR_DAYS
 from tsar_dask.data.seasons import Seasons
 from tsar_dask.methods.method import Method, Ranges, Split
@@ -49,6 +54,40 @@ MOST_SEARCHED_CELLS = 1 << 24
 SCORED_FORECASTS = 1 << 15
 FEWEST_ORIGINS, MOST_ORIGINS = 48, 400
 SCORE_NOISE, MOST_MARGIN = 0.15, 0.01
+ODD_SERIES = 4.0  # times the typical size of held-out residuals
+
+# The additions
+EVENT_COUNTS: dict[str, Sequence[int]] = {"each_holiday": (0, 1), "day_of_month": (0, 2, 5, 13, 30)}
+EVENT_PENALTY = 1.02  # a few dates can seem to matter by chance
+LEAST_TREND_ROWS = 12
+MOST_HISTORY = 3000
+MOST_OWN_SHAPES, SHARED_SHAPES = 256, 48
+BLEND = BlendRules(
+    cycles=(),
+    history=0,
+    most_fits=6,
+    refitted_cells=3_000_000,
+    examples=60_000,
+    history_cells=6_000_000,
+    least_steps=10,
+    origins=96,
+    short_share=0.1,
+    recency=2.0,
+    later_share=0.3,
+    process_lean=1.0,
+    schedule=Schedule(
+        hidden=48,
+        process_logit=2.0,
+        direct_steps=150,
+        checkpoints=(25, 50, 100, 200, 350),
+        batch=512,
+        rate=0.003,
+        direct_rate=0.03,
+        noise=0.4,
+        ridge=0.2,
+        margin=0.1,
+    ),
+)
 
 
 class Auto(Method):
@@ -64,6 +103,13 @@ class Auto(Method):
 
     keeps_sign = True
     follows_unlearned = True
+
+    def adapting(self) -> Method:
+        return Adaptive()
+
+    def least_training_rows(self, past: int, future: int) -> int:
+        """Lags beyond the training rows count as uncorrelated, which leaves the kernel semi-definite."""
+        return max(past, 4)
 
     def term_counts(self, seasons: Seasons, training_days: float) -> dict[str, Sequence[int]]:
         ladders = TERM_COUNTS | seasons.requested_counts
@@ -127,9 +173,75 @@ class Auto(Method):
 
         count, total = rows.residuals.shape
         origins = origins or int(np.clip(SCORED_FORECASTS // count, FEWEST_ORIGINS, MOST_ORIGINS))
-        return Holdout(rows, scattered(split.past - 1, total - 1, origins), split.past, bridged_windows)
+        return Holdout(
+            _without_odd_series(rows), scattered(split.past - 1, total - 1, origins), split.past, bridged_windows
+        )
 
     def margin(self, count: int, split: Split) -> float:
         """About the noise in comparing two scores."""
         separate_forecasts = count * (split.rows - split.training) / split.future
         return min(MOST_MARGIN, SCORE_NOISE / separate_forecasts**0.5)
+
+
+class Adaptive(Auto):
+    """With the additions, which is the default: events in the calendar, the blend, and a smoother for gaps."""
+
+    def calendar(self, seasons: Seasons) -> Seasons:
+        return seasons.with_named_holidays()
+
+    def term_counts(self, seasons: Seasons, training_days: float) -> dict[str, Sequence[int]]:
+        events = {term: ladder for term, ladder in EVENT_COUNTS.items() if seasons.limit(term)}
+        if "day_of_month" in events:
+            # Each column costs time, and below a daily step the design is wide already.
+            most = 0 if training_days < seasons.period("day_of_month") else 5 if seasons.grid.step_days < 1 else 30
+            events["day_of_month"] = [count for count in events["day_of_month"] if count <= most]
+        return super().term_counts(seasons, training_days) | events
+
+    def complete_fixed_terms(self, fixed: dict[str, float]) -> dict[str, float]:
+        return dict.fromkeys([*TERM_COUNTS, *EVENT_COUNTS], 0.0) | fixed if set(fixed) >= BASIC_TERMS else fixed
+
+    def restrict(self, term: Term, seasons: Seasons, split: Split) -> Term:
+        term = super().restrict(term, seasons, split)
+        if term.name == "trend":
+            return term._replace(least_rows=max(LEAST_TREND_ROWS, min(2 * split.future, split.training)))
+        return term._replace(penalty_factor=EVENT_PENALTY) if term.name == "day_of_month" else term
+
+    def kernel(self, estimate: PairwiseEstimate | ProjectedEstimate, candidate: Mapping[str, float]) -> Kernel:
+        kernel = estimate.kernel(candidate)
+        return with_shared_shapes(kernel, SHARED_SHAPES) if len(kernel.directions) > MOST_OWN_SHAPES else kernel
+
+    def blend_rules(self, seasons: Seasons, split: Split) -> BlendRules:
+        cycles = _cycles(seasons)
+        return BLEND._replace(cycles=cycles, history=max(split.past, *(rows * repeats for rows, repeats in cycles), 8))
+
+    def smoothing_rank(self, count: int) -> int:
+        return min(count, 128 if count <= 256 else 32 if count <= 2048 else 12)
+
+
+def _cycles(seasons: Seasons) -> tuple[Cycle, Cycle]:
+    """Choose a short and a long cycle for the rules of thumb, such as the day and the week, within the fitted rows."""
+    grid = seasons.grid
+    per_day, per_year = 1 / grid.step_days, round(YEAR_DAYS / grid.step_days)
+    if grid.kind == "business":
+        wanted = [Cycle(5, 8), Cycle(260, 2)]
+    elif per_day > 1.5:
+        wanted = [Cycle(round(per_day), 7), Cycle(round(7 * per_day), 4)]
+    elif per_day > 0.3:
+        wanted = [Cycle(round(7 * per_day), 8), Cycle(round(364 * per_day), 2)]  # which keeps the day of the week
+    else:
+        wanted = [Cycle(4, 4), Cycle(per_year, 3)] if per_year > 12 else [Cycle(3, 4), Cycle(max(per_year, 4), 4)]
+    wanted += [Cycle(round(days * per_day), 4) for days in seasons.periods.values()]
+    # Where no season has come round yet, a cycle is still a measure of time.
+    seen = [cycle for cycle in wanted if cycle.rows <= min(0.8 * seasons.rows, MOST_HISTORY)]
+    seen = sorted(seen[-2:]) or [Cycle(int(np.clip(seasons.rows // 8, 2, 60)), 8)]
+    short, long = (seen[0], seen[1]) if len(seen) == 2 else (seen[0], seen[0]._replace(repeats=3))
+    room = min(0.7 * seasons.rows, MOST_HISTORY)
+    first, second = (Cycle(rows, int(np.clip(np.ceil(room / rows), 1, repeats))) for rows, repeats in (short, long))
+    return first, second
+
+
+def _without_odd_series(rows: HeldOutRows) -> HeldOutRows:
+    """Leave out series that have changed since the split, as by a new unit: their errors would rule the score."""
+    sizes = np.sqrt(observed_mean(rows.residuals**2))
+    typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+    return replace(rows, residuals=np.where(sizes[:, None] > ODD_SERIES * max(typical, 1), np.nan, rows.residuals))

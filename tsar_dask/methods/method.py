@@ -7,7 +7,9 @@ from typing import ClassVar, NamedTuple
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines import BaselineFit, Design, HarmonicRules, Term
 from tsar_dask.core.holdout import HeldOutRows, Holdout, SearchSample
-from tsar_dask.core.kernel import PairwiseEstimate, ProjectedEstimate
+from tsar_dask.core.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
+from tsar_dask.core.rehearsal import BlendRules
+from tsar_dask.data.grid import Grid
 from tsar_dask.data.seasons import Seasons
 
 Ranges = dict[str, tuple[float, ...]]  # each from the value that the search prefers to the one that it prefers least
@@ -36,6 +38,33 @@ class Method(ABC):
     # Forecasts
     keeps_sign: ClassVar[bool]  # whether a series that was never negative stays so
     follows_unlearned: ClassVar[bool]  # whether a series that was empty or constant takes its window's level
+
+    def adapting(self) -> "Method":
+        """Return this method with its additions, if it has any."""
+        return self
+
+    def default_past(self, grid: Grid, rows: int, future: int) -> int:
+        """Take two days, or else some weeks or months, as far as the rows allow."""
+        days = grid.step_days
+        usual = 96 if days < 1 / 400 else max(round(1 / days), 48) if days < 1 else 28 if days < 8 else 24
+        return max(min(usual, rows // 4, rows - self.least_training_rows(0, future) * 3 // 2, rows - future), 1)
+
+    def least_training_rows(self, past: int, future: int) -> int:
+        return past + future
+
+    def calendar(self, seasons: Seasons) -> Seasons:
+        return seasons
+
+    def blend_rules(self, seasons: Seasons, split: Split) -> BlendRules | None:
+        """Say how to learn a blend, if the method has one."""
+        return None
+
+    def smoothing_rank(self, count: int) -> int | None:
+        """Count the directions of a `Smoother` of its own, if the method has one."""
+        return None
+
+    def kernel(self, estimate: PairwiseEstimate | ProjectedEstimate, candidate: Mapping[str, float]) -> Kernel:
+        return estimate.kernel(candidate)
 
     @abstractmethod
     def term_counts(self, seasons: Seasons, training_days: float) -> dict[str, Sequence[int]]:

@@ -1,6 +1,14 @@
 """Getting a model from wherever a user names one."""
 
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
+from tsar_dask.data.sources import Source
+from tsar_dask.model.distribution import Wanted
 from tsar_dask.model.format import is_model, load
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
@@ -31,3 +39,13 @@ def parameters_of(model: Model | PathLike, storage_options: StorageOptions = Non
 
 def predictor_of(model: Model) -> Predictor:
     return model._predictor
+
+
+def forecast_in_pieces(
+    model: Model, data: Source, wanted: Wanted, prediction_time: TimeLike | None = None, **options: Any
+) -> Iterator[pd.DataFrame]:
+    """Yield what `Model.forecast` joins, so that a wide panel's forecast can be written as it is made."""
+    ids, groups, read, storage_options = (
+        options.pop(name, None) for name in ("ids", "groups", "read", "storage_options")
+    )
+    return model._request(data, prediction_time, read, storage_options, **options).tables(wanted, ids, groups)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,20 @@ import pandas as pd
 from tsar_dask.core.arrays import Array, spans, zero_filled
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
-from tsar_dask.data.notes import warn_of_infinite
 from tsar_dask.data.sources import Source
+from tsar_dask.model.distribution import Wanted
 from tsar_dask.model.format import save
 from tsar_dask.model.inputs import Inputs, rows_at
+from tsar_dask.model.one_step import one_step_table
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import Inference, Predictor, checked_levels
+from tsar_dask.model.predictor import Inference, Predictor
+from tsar_dask.model.request import Request
+from tsar_dask.model.results import as_frame, check_frame, joined_tables, labelled
 from tsar_dask.model.summary import as_html, as_text
+from tsar_dask.model.totals import PATH_SCORES, Draws, Groups, paths
+
+if TYPE_CHECKING:
+    import xarray
 
 Read = Mapping[str, Any] | None
 
@@ -42,8 +49,10 @@ class Model:
 
         t is `prediction_time`, by default the last row of `data`. Values after t are used if `data` has them.
         """
-        times, inference = self._infer(data, prediction_time, read, storage_options)
-        return pd.DataFrame(inference.values.T, times, self._parameters.names, copy=False)
+        request = self._request(data, prediction_time, read, storage_options)
+        pieces = request.infer(np.arange(len(request.names)), expects_future=True)
+        values = np.concatenate([np.hstack([piece.past, piece.mean]) for piece in pieces])
+        return pd.DataFrame(values.T, request.times(self.past), request.names, copy=False)
 
     def forecast(
         self,
@@ -51,38 +60,96 @@ class Model:
         level: Sequence[float] | None = None,
         prediction_time: TimeLike | None = None,
         *,
+        quantiles: Sequence[float] | None = None,
+        h: int | None = None,
+        ids: Sequence[Any] | None = None,
+        groups: Groups | None = None,
+        new_series: bool = False,
+        hide_future: bool = False,
+        frame: str = "pandas",
+        read: Read = None,
+        storage_options: StorageOptions = None,
+    ) -> Any:
+        """Return t+1 … t+F in long form: unique_id, ds and tsar, which is the mean.
+
+        Args:
+            level: percentages, which add tsar-lo-80, tsar-hi-80 and so on.
+            quantiles: shares, which add tsar-q-10 and so on.
+            h: the number of steps, if not the fitted `future`.
+            ids: only these series.
+            groups: totals in place of series. Give the series by group, or name parts of the series' names.
+            new_series: also those in `data` that the fit never saw.
+            hide_future: ignore cells that would not have been known at t, which replays a past forecast.
+            frame: "pandas", "polars", "arrow" or "xarray".
+        """
+        check_frame(frame)
+        wanted, choices = Wanted.parse(level, quantiles), {"h": h, "hide_future": hide_future, "new_series": new_series}
+        request = self._request(data, prediction_time, read, storage_options, **choices)
+        return as_frame(joined_tables(request.tables(wanted, ids, groups)), frame)
+
+    def sample(
+        self,
+        data: Source,
+        n: int = 100,
+        seed: int | None = None,
+        prediction_time: TimeLike | None = None,
+        *,
+        h: int | None = None,
+        ids: Sequence[Any] | None = None,
+        new_series: bool = False,
         hide_future: bool = False,
         read: Read = None,
         storage_options: StorageOptions = None,
-    ) -> pd.DataFrame:
-        """Return t+1 … t+F in long form: unique_id, ds, tsar, and tsar-lo-80, tsar-hi-80 and so on for each level.
+    ) -> "xarray.DataArray":
+        """Draw `n` joint paths, shaped (sample, time, series), whose quantiles are those of `forecast`."""
+        draws, choices = (
+            Draws.parse({"n": n, "seed": seed}),
+            {"h": h, "hide_future": hide_future, "new_series": new_series},
+        )
+        request = self._request(data, prediction_time, read, storage_options, **choices)
+        inference = Inference.join(list(request.infer(request.series(ids), PATH_SCORES)))
+        drawn = paths(inference, request.joint_errors, draws.n, np.random.default_rng(draws.seed))
+        return labelled(drawn.mT, request.names[inference.series], request.times())
 
-        With `hide_future`, cells that would not have been known at t are ignored, which replays a past forecast.
+    def fitted_values(
+        self,
+        data: Source,
+        level: Sequence[float] | None = None,
+        *,
+        ids: Sequence[Any] | None = None,
+        frame: str = "pandas",
+        read: Read = None,
+        storage_options: StorageOptions = None,
+    ) -> Any:
+        """Return unique_id, ds, y and tsar: the forecast of each row of `data` from the rows before it.
+
+        On rows that the model was fitted on, these errors are smaller than those to come.
         """
-        levels = checked_levels(level)
-        times, inference = self._infer(data, prediction_time, read, storage_options, hide_future)
-        columns = {"tsar": inference.values[:, self.past :]}
-        for each, (lower, upper) in zip(levels, self._predictor.intervals(inference, levels), strict=True):
-            columns |= {f"tsar-lo-{each:g}": lower, f"tsar-hi-{each:g}": upper}
-        return self._long(times, columns)
+        check_frame(frame)
+        wanted, request = Wanted.parse(level), self._request(data, None, read, storage_options)
+        return as_frame(one_step_table(request, request.series(ids), wanted), frame)
 
     def explain(
         self,
         data: Source,
         prediction_time: TimeLike | None = None,
         *,
+        h: int | None = None,
+        ids: Sequence[Any] | None = None,
         hide_future: bool = False,
         read: Read = None,
         storage_options: StorageOptions = None,
     ) -> pd.DataFrame:
         """Split a forecast into the columns baseline, common (from the factors) and own, which add up to tsar."""
-        times, inference = self._infer(data, prediction_time, read, storage_options, hide_future)
-        total, baseline, common = (
-            part[:, self.past :] for part in (inference.values, inference.baseline, inference.common)
-        )
-        return self._long(
-            times, {"tsar": total, "baseline": baseline, "common": common, "own": total - baseline - common}
-        )
+        request = self._request(data, prediction_time, read, storage_options, h=h, hide_future=hide_future)
+
+        def parts(piece: Inference) -> pd.DataFrame:
+            columns = {"tsar": piece.mean, "baseline": piece.baseline, "common": piece.common}
+            return request.table(
+                piece.series, request.times(), columns | {"own": piece.mean - piece.baseline - piece.common}
+            )
+
+        return joined_tables(map(parts, request.infer(request.series(ids))))
 
     def baseline(self, times: Any) -> pd.DataFrame:
         """Return every series' baseline at any times on the model's grid, however distant."""
@@ -97,8 +164,10 @@ class Model:
         inputs = Inputs.open(parameters, data, read, storage_options)
 
         def project(rows: slice) -> Array:
-            design = parameters.seasons.design(inputs.first_row + np.arange(rows.start, rows.stop))
-            residuals = parameters.baselines.normalize(self._predictor.cleaned(inputs.read(rows)), design)
+            design = self._predictor.design(inputs, rows)
+            residuals = parameters.baselines.normalize(
+                self._predictor.cleaned(inputs.read_layers(rows), design)[0], design
+            )
             return zero_filled(residuals).T @ parameters.kernel.directions
 
         parts = [project(rows) for rows in spans(inputs.panel.rows, max(64, (1 << 23) // len(inputs.panel.names)))]
@@ -111,6 +180,11 @@ class Model:
     @property
     def past(self) -> int:
         return self._parameters.settings.past
+
+    @property
+    def history(self) -> int:
+        """The latest rows that a forecast uses if it is given them. It needs only `past` of them."""
+        return self._predictor.history
 
     @property
     def future(self) -> int:
@@ -146,11 +220,20 @@ class Model:
 
     @property
     def series(self) -> pd.DataFrame:
-        """Per series: its observed and its wild cells, σ, and its baseline's hyper-parameters."""
+        """Per series: its observed and its wild cells, σ, its baseline's hyper-parameters, and each covariate's
+        effect.
+        """
         parameters, stats = self._parameters, self._parameters.stats
         chosen = stats.chosen if parameters.seasons.cells else stats.chosen.astype(int)
         columns = {"observed": stats.observed.astype(int), "wild": stats.wild.astype(int)}
         columns |= {"sigma": parameters.baselines.sigma, **dict(zip(parameters.terms, chosen.T, strict=True))}
+        columns |= dict(
+            zip(
+                (f"effect of {name}" for name in parameters.settings.covariates or ()),
+                parameters.effects.slopes.T,
+                strict=True,
+            )
+        )
         return pd.DataFrame(columns, parameters.names)
 
     @property
@@ -169,29 +252,13 @@ class Model:
     def _predictor(self) -> Predictor:
         return Predictor(self._parameters)
 
-    def _infer(
+    def _request(
         self,
         data: Source,
         prediction_time: TimeLike | None,
         read: Read,
         storage_options: StorageOptions,
-        hide_future: bool = False,
-    ) -> tuple[pd.DatetimeIndex, Inference]:
-        inputs = Inputs.open(self._parameters, data, read, storage_options)
-        origin = inputs.origin(prediction_time, self._predictor.available, self.past)
-        rows = slice(origin + 1 - self.past, origin + 1 + self.future)
-        values = inputs.read(rows)
-        warn_of_infinite(int(np.isinf(values).sum()))
-        if hide_future:
-            values[~self._predictor.available] = np.nan
-        return inputs.panel.times(rows), self._predictor.infer(values, inputs.first_row + rows.start)
-
-    @cached_property
-    def _unique_ids(self) -> pd.Index:
-        return self._parameters.names[self._predictor.targets].to_flat_index().repeat(self.future)
-
-    def _long(self, times: pd.DatetimeIndex, columns: dict[str, Array]) -> pd.DataFrame:
-        steps = self.past + np.arange(len(self._unique_ids)) % self.future
-        labels = {"unique_id": self._unique_ids.array.copy(), "ds": times.array.take(steps)}
-        numbers = {name: values[self._predictor.targets].ravel() for name, values in columns.items()}
-        return pd.DataFrame(labels | numbers, copy=False)
+        **choices: Any,
+    ) -> Request:
+        inputs = Inputs.open(self._parameters, data, read, storage_options, bool(choices.get("new_series")))
+        return Request.of(self._predictor, inputs, prediction_time, **choices)

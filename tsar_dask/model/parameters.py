@@ -1,13 +1,19 @@
 """Everything that a fit produces."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from tsar_dask.core.baselines import Baselines, SeriesStats
+from tsar_dask.core.blend import Blend
+from tsar_dask.core.covariates import Effects
+from tsar_dask.core.joint_errors import JointErrors
 from tsar_dask.core.kernel import Kernel
 from tsar_dask.core.screening import Fences
+from tsar_dask.core.smoothing import Smoother
+from tsar_dask.data.names import NameParts
 from tsar_dask.data.seasons import Seasons
 from tsar_dask.model.settings import Settings
 
@@ -34,6 +40,20 @@ class Parameters:
     kernel: Kernel
     tuning: SearchResult
     stage_seconds: dict[str, float]
+    name_parts: NameParts
+    effects: Effects
+    # None in a model without the additions, without held-out rows, or of format 1
+    blend: Blend | None
+    smoother: Smoother | None
+    errors: JointErrors | None
+
+    @cached_property
+    def smoothing(self) -> Smoother:
+        return self.smoother or Smoother.of_kernel(self.kernel)
+
+    @cached_property
+    def joint_errors(self) -> JointErrors:
+        return self.errors or JointErrors.of_kernel(self.kernel, self.settings.future)
 
     @property
     def terms(self) -> list[str]:

@@ -1,12 +1,13 @@
 """The arguments of a fit, checked before any work starts and kept with the model."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.data.grid import Grid
 from tsar_dask.data.holidays import checked_holidays
 from tsar_dask.data.options import Options
 from tsar_dask.data.panel import find_series
@@ -18,6 +19,8 @@ Count = Annotated[int, Field(ge=0)]
 Positive = Annotated[int, Field(ge=1)]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(ge=0, le=1)]
+UNCHOSEN = 0  # `past`, until `for_panel` chooses it
+PER_SERIES_SETTINGS = ("series_baselines", "late", "ahead", "predictors", "lower", "upper")
 Bound = float | dict[str, float] | None
 
 
@@ -30,7 +33,7 @@ class KernelSettings(Options):
 
 
 class Settings(Options):
-    past: Positive
+    past: Positive = UNCHOSEN
     future: Positive
     method: Literal["auto", "paper"] = "auto"
     rank: Count | None = None
@@ -51,6 +54,9 @@ class Settings(Options):
     predictors: list[str | int] | None = None
     lower: Bound = None
     upper: Bound = None
+    adapt: bool | None = None
+    covariates: list[str] | None = None
+    eigensolver: Literal["auto", "eigsh"] | None = None
 
     _zone_exists = field_validator("timezone")(checked_zone)
     _holidays_exist = field_validator("holidays")(checked_holidays)
@@ -58,13 +64,28 @@ class Settings(Options):
     @model_validator(mode="after")
     def _refuse_contradictions(self) -> Self:
         self.rules.refuse_kernel_settings(self.kernel.model_dump(exclude_none=True) if self.kernel else {})
+        if self.adapt and self.rules is METHODS[self.method]:
+            raise TsarError(f"The method {self.method!r} has no additions. Drop adapt, or use the default method.")
         if self.calendar_cells and self.periods:
             raise TsarError("periods add harmonics, which calendar_cells replaces. Drop one of the two.")
         if both := set(self.late or ()) & set(self.ahead or ()):
             raise TsarError(f"A series cannot be both late and ahead: {listing(sorted(both))}. Choose one.")
-        if blind := [name for name, steps in (self.late or {}).items() if steps >= self.past]:
+        if blind := [name for name, steps in (self.late or {}).items() if steps >= self.past != UNCHOSEN]:
             raise TsarError(f"{listing(blind)} would arrive too late for a window of {self.past} rows. Raise past.")
         return self
+
+    @model_validator(mode="before")
+    @classmethod
+    def _leave_past_open(cls, given: Any) -> Any:
+        is_open = isinstance(given, dict) and given.get("past", 1) is None
+        return {name: value for name, value in given.items() if name != "past"} if is_open else given
+
+    def for_panel(self, grid: Grid, rows: int) -> Self:
+        """Choose `past`, if the user has not."""
+        if self.past != UNCHOSEN:
+            return self
+        latest = max((self.late or {}).values(), default=0)
+        return self.model_copy(update={"past": max(self.rules.default_past(grid, rows, self.future), 2 * latest)})
 
     @property
     def length(self) -> int:
@@ -73,7 +94,9 @@ class Settings(Options):
 
     @property
     def rules(self) -> Method:
-        return METHODS[self.method]
+        """Whoever fixes the rank and the regularization asks for the plain model, unless `adapt` says otherwise."""
+        adapts = None in (self.rank, self.regularization) if self.adapt is None else self.adapt
+        return METHODS[self.method].adapting() if adapts else METHODS[self.method]
 
     @property
     def fixed_kernel(self) -> dict[str, float]:
@@ -97,11 +120,15 @@ class Settings(Options):
         return targets
 
     def bounds(self, names: pd.Index, never_negative: Array) -> tuple[Array, Array]:
-        lower, upper = _per_series(self.lower, names, "lower", np.nan), _per_series(self.upper, names, "upper", np.inf)
+        lower, upper = self.given_lower(names), _per_series(self.upper, names, "upper", np.inf)
         if (crossed := np.isnan(upper) | (lower > upper)).any():
             raise TsarError(f"The lower bound lies above the upper one for {listing(names[crossed])}. Correct them.")
         usual = np.where(never_negative & self.rules.keeps_sign & (upper >= 0), 0.0, -np.inf)
         return np.where(np.isnan(lower), usual, lower), upper
+
+    def given_lower(self, names: pd.Index) -> Array:
+        """Return each series' lower bound, or NaN where the user has set none."""
+        return _per_series(self.lower, names, "lower", np.nan)
 
     def check_against(self, names: pd.Index) -> None:
         """Refuse what is impossible for these series."""

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from tsar_dask.core.arrays import Array, spans
+from tsar_dask.core.smoothing import Smoother
+from tsar_dask.core.stretch import odd_windows
+from tsar_dask.core.surprise import SETTLING_ROWS
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.panel import match
 from tsar_dask.data.sources import Source
@@ -13,14 +16,13 @@ from tsar_dask.data.store.changes import Change
 from tsar_dask.data.store.draft import Draft
 from tsar_dask.data.store.writing import Outline, commit_new, create_group, store_chunks
 from tsar_dask.errors import TsarError, listing
-from tsar_dask.evaluation.scoring import shared_predictor
-from tsar_dask.model.inputs import Inputs, align
+from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.loading import parameters_of
 from tsar_dask.model.model import Model
 from tsar_dask.model.predictor import Predictor
-from tsar_dask.pipeline.blocks import affordable_rows, read_task
 from tsar_dask.pipeline.cluster import ClientLike
-from tsar_dask.pipeline.engine import Engine, run, task
+from tsar_dask.pipeline.engine import Engine, run
+from tsar_dask.pipeline.slabs import Slabs, slab_height
 from tsar_dask.version import __version__
 
 
@@ -39,24 +41,24 @@ def impute(
     """
     parameters, location = parameters_of(model, storage_options), Location.of(output, storage_options)
     inputs = Inputs.open(parameters, data, read, storage_options)
-    panel, margin = inputs.panel, parameters.settings.length
+    panel, length = inputs.panel, parameters.settings.length
     if (unknown := match(panel.names, parameters.names) < 0).any():
         raise TsarError(f"The model does not know {listing(panel.names[unknown])}. Fit it on all series of this data.")
 
     def work(engine: Engine, change: Change) -> int:
-        height, width = store_chunks(len(panel.names))
-        # Each task writes whole chunks, and windows start at the same rows however the work is cut.
-        stride = _stride(margin)
-        height = min(height, affordable_rows(engine, len(panel.names)), panel.rows // (2 * engine.threads))
-        height = stride * max(height // stride, 1)
+        width, height = store_chunks(len(panel.names))[1], slab_height(engine, panel)
+        if parameters.smoother is None:  # windows start at the same rows however the work is cut
+            height = _stride(length) * max(height // _stride(length), 1)
         outline = Outline(panel.grid, (panel.rows, len(panel.names)), (height, width), ["filled"])
         draft = change.draft(outline.specs)
-        shared, tasks = shared_predictor(engine, parameters, inputs), []
+        slabs, tasks = Slabs(engine, parameters, inputs), []
         for rows in spans(panel.rows, height):
-            values = read_task(
-                engine, panel, slice(0, len(panel.names)), slice(rows.start - margin, rows.stop + margin)
-            )
-            tasks.append(task("impute", _fill, values, shared, draft=draft, rows=rows, first_row=inputs.first_row))
+            # A smoother takes the data's own ends for ends; a window may reach beyond them.
+            padded = slice(rows.start - length, rows.stop + length)
+            if parameters.smoother:
+                padded = slice(max(rows.start - SETTLING_ROWS, 0), min(rows.stop + SETTLING_ROWS, panel.rows))
+            kept = slice(rows.start - padded.start, rows.stop - padded.start)
+            tasks.append(slabs.task("impute", _fill, padded, draft=draft, kept=kept, corner=(rows.start, 0)))
         filled = sum(engine.compute("impute", tasks))
         outline.write_coordinates(draft, panel.names)
         commit_new(change, draft, outline.attributes | {"imputed_by": f"tsar-dask {__version__}"}, engine.run_jobs)
@@ -70,20 +72,40 @@ def _stride(length: int) -> int:
     return max(length // 3, 1)
 
 
-def _fill(raw: Array, shared: tuple[Predictor, Array], draft: Draft, rows: slice, first_row: int) -> int:
-    """Fill and write `rows`. `raw` has a window's length of rows more on either side."""
-    predictor, columns = shared
-    length, present = predictor.parameters.settings.length, columns >= 0
-    values, result = align(raw, columns), raw[:, length:-length].copy()
-    gaps, stride = ~np.isfinite(result), _stride(length)
-    lead = (length - stride) // 2
-    for part in spans(result.shape[1], stride):
-        if gaps[:, part].any():
-            start = length + part.start - lead
-            inference = predictor.infer(
-                values[:, start : start + length], first_row + rows.start + start - length, whole=True
-            )
-            result[columns[present], part] = inference.values[present, lead : lead + part.stop - part.start]
-    draft.write("value", (rows.start, 0), result.T)
-    draft.write("filled", (rows.start, 0), gaps.T)
+def _fill(predictor: Predictor, inputs: Inputs, draft: Draft, kept: slice, corner: tuple[int, int]) -> int:
+    """Fill and write the `kept` rows of a slab."""
+    result, present = inputs.panel.read(rows=kept), inputs.columns >= 0
+    gaps, smoother = ~np.isfinite(result), predictor.parameters.smoother
+    inferred = (
+        _smoothed(predictor, smoother, inputs)[:, kept] if smoother else _by_windows(predictor, inputs, kept, gaps)
+    )
+    columns = inputs.columns[present]
+    result[columns] = np.where(gaps[columns], inferred[present], result[columns])
+    draft.write("value", corner, result.T)
+    draft.write("filled", corner, gaps.T)
     return int(gaps.sum())
+
+
+def _smoothed(predictor: Predictor, smoother: Smoother, inputs: Inputs) -> Array:
+    slab = predictor.slab(inputs)
+    # A series whose baseline does not hold is filled from its own readings alone, and tells the others nothing.
+    adrift, residuals = predictor.unlearned | odd_windows(slab.residuals), slab.residuals
+    residuals[adrift] = 0.0
+    inferred = slab.baseline + slab.scale * smoother.filled(residuals)
+    for series in np.flatnonzero(adrift):
+        departures = slab.values[series] - slab.baseline[series]
+        if len(seen := np.flatnonzero(np.isfinite(departures))):
+            inferred[series] = slab.baseline[series] + np.interp(np.arange(len(departures)), seen, departures[seen])
+    return inferred.clip(predictor.lower[:, None], predictor.upper[:, None])
+
+
+def _by_windows(predictor: Predictor, inputs: Inputs, kept: slice, gaps: Array) -> Array:
+    everyone, length = np.arange(len(predictor.targets)), predictor.past + predictor.future
+    inferred, stride = np.full((len(everyone), gaps.shape[1]), np.nan), _stride(length)
+    lead = (length - stride) // 2
+    for part in spans(gaps.shape[1], stride):
+        if gaps[:, part].any():
+            window = predictor.condition(inputs, kept.start + part.start - lead + predictor.past - 1, whole=True)
+            inference = predictor.infer(window, everyone)
+            inferred[:, part] = np.hstack([inference.past, inference.mean])[:, lead : lead + part.stop - part.start]
+    return inferred

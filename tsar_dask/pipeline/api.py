@@ -15,8 +15,8 @@ from tsar_dask.pipeline.fit import fit, open_for_fit
 
 def tsar(
     data: Source,
-    past: int,
-    future: int,
+    past: int | None = None,
+    future: int | None = None,
     method: str = "auto",
     rank: int | None = None,
     regularization: float | None = None,
@@ -38,13 +38,17 @@ def tsar(
     predictors: Sequence[Any] | None = None,
     lower: float | Mapping[Any, float] | None = None,
     upper: float | Mapping[Any, float] | None = None,
+    covariates: Sequence[str] | None = None,
+    adapt: bool | None = None,
+    eigensolver: str | None = None,
     read: Mapping[str, Any] | None = None,
     storage_options: StorageOptions = None,
 ) -> Model:
-    """Fit a model that sees `past` rows and forecasts `future` rows. Hyper-parameters that are left out are searched.
+    """Fit a model that forecasts `future` rows. Hyper-parameters that are left out are searched.
 
     Args:
         data: a wide or long table, an xarray object, or the path, URL or glob of a Zarr store or of table files.
+        past: the rows that the Gaussian process sees, and the fewest that a forecast needs. By default by the step.
         method: "auto", or "paper" for the paper's mathematics exactly.
         rank: the number R of directions that the series share.
         regularization: the ridge λ on the kernel.
@@ -65,6 +69,9 @@ def tsar(
         predictors: series that help the others, and are not forecast themselves.
         lower: a bound for all series, or bounds by series. For "auto" it is 0 where a series was never negative.
         upper: the same, from above.
+        covariates: further columns of a long table, or variables of a store, whose values are known ahead.
+        adapt: False for the baseline and the Gaussian process alone, as when `rank` and `regularization` are fixed.
+        eigensolver: "eigsh" for exact directions at any width, at the cost of many passes over the residuals.
         read: how to read the source, where that cannot be detected.
         storage_options: passed to fsspec for a URL. They are not kept in the model.
     """

@@ -10,7 +10,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.data.panel import ArrayValues, Columns, Panel, Placement, Values, as_floats
+from tsar_dask.data.panel import ArrayValues, Columns, Panel, Placement, Values, as_floats, stacked
 from tsar_dask.pipeline.engine import Engine, task
 
 BLOCK_CELLS = 1 << 20  # small enough for the processor's cache
@@ -22,7 +22,9 @@ COPIES = 16
 
 @dataclass(frozen=True)
 class Blocks:
-    """Arrays shaped (series, rows), one for each span of series. `tasks` makes them anew, unless they are held."""
+    """Arrays whose last axes are series and rows, one for each span of series. `tasks` makes them anew, unless they
+    are held.
+    """
 
     spans: list[slice]
     rows: int
@@ -48,7 +50,7 @@ class Blocks:
 def value_blocks(engine: Engine, panel: Panel, most_width: int | None = None) -> Blocks:
     """Plan the blocks so that one pass over them reads each chunk once."""
     count = len(panel.names)
-    affordable = max(1, engine.task_memory // (COPIES * 8 * panel.rows))
+    affordable = max(1, engine.task_memory // (COPIES * 8 * panel.rows * (1 + len(panel.covariates))))
     width = max(BLOCK_CELLS // panel.rows, LEAST_WIDTH, count // MOST_BLOCKS)
     width = min(width, affordable, -(-count // (2 * engine.threads)), most_width or count)
     chunk_width, chunk_rows = panel.values.chunks if panel.columns is None else (1, 1)
@@ -71,7 +73,7 @@ def value_blocks(engine: Engine, panel: Panel, most_width: int | None = None) ->
             pieces = [read_task(engine, panel, strip, rows) for rows in _row_spans(panel, height)]
             for cut in cuts[start]:
                 parts = pieces if len(cuts[start]) == 1 else [task("read", _cut, piece, series=cut) for piece in pieces]
-                blocks.append(parts[0] if len(parts) == 1 else task("read", np.hstack, parts))
+                blocks.append(parts[0] if len(parts) == 1 else task("read", np.concatenate, parts, axis=-1))
         return blocks
 
     planned = [slice(start + cut.start, start + cut.stop) for start in strips for cut in cuts[start]]
@@ -92,7 +94,11 @@ def is_in_memory(panel: Panel) -> bool:
 
 
 def read_task(engine: Engine, panel: Panel, columns: slice, rows: slice) -> Delayed:
-    """Return a task for `panel.read(columns, rows)` that keeps the values out of the graph."""
+    """Return a task for `panel.read_layers(columns, rows)` that keeps the values out of the graph."""
+    return task("read", stacked, [_layer_task(engine, layer, columns, rows) for layer in panel.layers()])
+
+
+def _layer_task(engine: Engine, panel: Panel, columns: slice, rows: slice) -> Delayed:
     if is_in_memory(panel):
         if engine.client is None:
             return task("read", partial(panel.read, columns, rows))
@@ -113,7 +119,7 @@ def _place_computed(array: Array, placement: Placement, sentinels: list[float]) 
 
 
 def _cut(strip: Array, series: slice) -> Array:
-    return strip[series].copy()
+    return strip[:, series].copy()
 
 
 def _even_spans(count: int, width: int) -> list[slice]:

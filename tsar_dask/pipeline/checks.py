@@ -45,11 +45,11 @@ def check_term(term: str, value: float | None, terms: list[str], seasons: Season
         )
 
 
-def check_rows(split: Split, train_fraction: float) -> None:
+def check_rows(split: Split, train_fraction: float, least_training: int) -> None:
     length, held_out = split.past + split.future, split.rows - split.training
-    if split.training >= length and held_out != 1:
+    if split.rows >= length and (not held_out or (split.training >= least_training and held_out > 1)):
         return
-    needed = np.ceil(max(length / train_fraction, 2 / (1 - train_fraction))) if held_out else length
+    needed = np.ceil(max(length, least_training / train_fraction, 2 / (1 - train_fraction))) if held_out else length
     raise TsarError(
         f"Too few rows: past {split.past} and future {split.future} need at least {needed:,.0f}, and there are "
         f"{split.rows:,}. Give more rows, or shorten past or future."

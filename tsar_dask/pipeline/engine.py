@@ -35,6 +35,7 @@ logger = logging.getLogger("tsar_dask")
 Result = TypeVar("Result")
 FAN_IN = 4
 ATTEMPTS = 4
+FETCHED_AT_ONCE = 64
 
 
 def task(stage: str, function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delayed:
@@ -117,6 +118,11 @@ class Engine:
             keys = dict.fromkeys(each.key for each in tasks)
             watch = Callback(posttask=lambda key, *_: key in keys and advance())
             return list(threaded.get(_graph(tasks), list(keys), callbacks=[watch._callback]))
+
+    def fetch(self, stage: str, kept: Sequence[Delayed]) -> Iterator[Any]:
+        """Fetch results that `keep` has left, a few at a time."""
+        for part in spans(len(kept), FETCHED_AT_ONCE):
+            yield from self.compute(stage, kept[part])
 
     def run_jobs(self, jobs: Sequence[Callable[[], None]]) -> None:
         self.compute("install", [task("install", job) for job in jobs])

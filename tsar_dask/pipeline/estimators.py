@@ -1,12 +1,13 @@
 """Stage 3: the graph that makes each kind of kernel estimate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 from dask.delayed import Delayed
 
 from tsar_dask.core.kernel import PairwiseEstimate, ProjectedEstimate
 from tsar_dask.pipeline.blocks import Blocks
+from tsar_dask.pipeline.directions import EstimateRequest
 from tsar_dask.pipeline.engine import Engine
 from tsar_dask.pipeline.pairwise_kernel import pairwise_estimate, tile_width
 from tsar_dask.pipeline.plan import Plan
@@ -14,7 +15,7 @@ from tsar_dask.pipeline.projected_kernel import projected_estimate
 
 
 class Estimator(NamedTuple):
-    graph: Callable[[Engine, Blocks, Sequence[int], int, Delayed | None], Delayed]
+    graph: Callable[[Engine, Blocks, EstimateRequest], Delayed]
     most_block_width: Callable[[int], int | None]  # given the window's length
     pairs_all_series: bool  # in one matrix, on one worker
 
@@ -27,9 +28,3 @@ ESTIMATORS = {
 
 def estimator_of(plan: Plan) -> Estimator:
     return ESTIMATORS[plan.method.estimate]
-
-
-def estimate_kernel(
-    engine: Engine, plan: Plan, residuals: Blocks, ranks: Sequence[float], directions: Delayed | None = None
-) -> Delayed:
-    return estimator_of(plan).graph(engine, residuals, [int(rank) for rank in ranks], plan.settings.length, directions)

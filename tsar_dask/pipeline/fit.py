@@ -1,73 +1,112 @@
-"""The whole fit: baselines, search, and the chosen kernel again on all rows."""
+"""The whole fit: baselines, search, blend, and the chosen kernel again on all rows."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
 from tsar_dask.core.baselines import BaselineFit
 from tsar_dask.core.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
 from tsar_dask.core.search import Candidate
+from tsar_dask.core.smoothing import Smoother
 from tsar_dask.data.location import StorageOptions
 from tsar_dask.data.notes import warn_of_infinite
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source, open_panel
 from tsar_dask.errors import TsarError
+from tsar_dask.model.doubts import warn_of_unseen
+from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.settings import Settings
-from tsar_dask.pipeline.baselines import Roles, fit_baselines
+from tsar_dask.pipeline.baselines import BaselineStage, Roles, fit_baselines
+from tsar_dask.pipeline.blending import learn_blend
 from tsar_dask.pipeline.blocks import value_blocks
+from tsar_dask.pipeline.directions import EstimateRequest
 from tsar_dask.pipeline.engine import Engine, task
-from tsar_dask.pipeline.estimators import estimate_kernel, estimator_of
+from tsar_dask.pipeline.estimators import estimator_of
 from tsar_dask.pipeline.limits import refuse_too_large
-from tsar_dask.pipeline.plan import make_plan
-from tsar_dask.pipeline.search import search_kernel, untuned
+from tsar_dask.pipeline.plan import Plan, make_plan
+from tsar_dask.pipeline.search import Search, search_kernel, untuned
 
 
 def open_for_fit(
     data: Source, settings: Settings, options: ReadOptions, storage_options: StorageOptions
 ) -> tuple[Panel, dict[str, Any]]:
     """Return the panel, and the reading options that the model keeps for later data."""
-    options = options.model_copy(update={"timezone": options.timezone or settings.timezone})
-    reading = options.model_dump(include={"timezone", "missing", "skip_columns", "allow_jumps"}, exclude_defaults=True)
-    return open_panel(data, options, storage_options), reading
+    if options.covariates and options.covariates != settings.covariates:
+        raise TsarError("Covariates are a setting of the model, and no reading option here. Give them as `covariates`.")
+    given = {"timezone": options.timezone or settings.timezone, "covariates": settings.covariates or []}
+    options = options.model_copy(update=given)
+    panel = open_panel(data, options, storage_options).with_covariates(options.covariates)
+    return panel, options.model_dump(exclude_defaults=True)
 
 
 def fit(
     engine: Engine, panel: Panel, settings: Settings, reading: dict[str, Any], warm: Parameters | None = None
 ) -> Parameters:
-    """Fit a panel. `warm`, a model of the same series, lends its hyper-parameters, directions and calibration."""
-    plan, fixed = make_plan(panel, settings, *((warm.stats.chosen, warm.tuning.chosen) if warm else ()))
+    """Fit a panel. `warm`, a model of the same series, lends all that was searched or learned from held-out rows."""
+    panel = panel.between(0, Inputs.of(panel).rows_with_readings())
+    settings = warm.settings if warm else settings.for_panel(panel.grid, panel.rows)
+    plan, fixed = make_plan(panel, settings, warm)
     refuse_too_large(engine, plan, len(panel.names))
     values = value_blocks(engine, panel, estimator_of(plan).most_block_width(settings.length))
-    stage = fit_baselines(
-        engine, values, plan, fixed, Roles(settings.available(panel.names), settings.targets(panel.names))
+    roles = Roles(settings.available(panel.names), settings.targets(panel.names), settings.given_lower(panel.names))
+    stage = fit_baselines(engine, values, plan, fixed, None if warm else roles)
+
+    search = _searched(engine, plan, stage) if plan.is_split and not warm else None
+    tuning = warm.tuning if warm else search.result if search else untuned(plan)
+    blend, errors = (warm.blend, warm.errors) if warm else (None, None)
+    if search and plan.blend:
+        blend = learn_blend(engine, plan, plan.blend, stage, search.kernel, tuning.chosen["regularization"])
+
+    estimate = _estimated(engine, plan, stage, int(tuning.chosen["rank"]), warm)
+    ((kernel, smoother),) = engine.compute("model", [task("model", _kernel, estimate, plan=plan, chosen=tuning.chosen)])
+    if search:
+        errors = search.errors.extended(stage.sampled, (smoother or kernel).directions)
+    fitted = BaselineFit.gathered(len(panel.names), engine.fetch("model", stage.fits))
+    parameters = Parameters(
+        settings=settings,
+        reading=reading,
+        names=panel.names,
+        name_parts=panel.name_parts,
+        seasons=plan.seasons,
+        stats=fitted.stats,
+        fences=fitted.fences,
+        baselines=fitted.baselines,
+        effects=fitted.effects,
+        kernel=kernel,
+        tuning=tuning,
+        blend=blend,
+        smoother=smoother,
+        errors=errors,
+        stage_seconds={name: round(spent, 3) for name, spent in engine.stage_seconds.items()},
     )
+    warn_of_infinite(int(fitted.infinite.sum()))
+    warn_of_unseen(parameters)
+    return parameters
+
+
+def _searched(engine: Engine, plan: Plan, stage: BaselineStage) -> Search:
     try:
-        tuning = warm.tuning if warm else search_kernel(engine, plan, stage.samples) if plan.is_split else untuned(plan)
+        return search_kernel(engine, plan, stage.samples)
     except np.linalg.LinAlgError:
         raise TsarError("The kernel is singular. Use a larger regularization, or leave it to the search.") from None
 
-    directions = engine.send("directions", warm.kernel.directions) if warm else None
-    estimate = estimate_kernel(engine, plan, stage.residuals, [tuning.chosen["rank"]], directions)
-    kernel, *blocks = engine.compute("model", [task("model", _kernel, estimate, chosen=tuning.chosen), *stage.fits])
-    fitted = BaselineFit.join(blocks)
-    warn_of_infinite(int(fitted.infinite.sum()))
-    seconds = {name: round(spent, 3) for name, spent in engine.stage_seconds.items()}
-    return Parameters(
-        settings,
-        reading,
-        panel.names,
-        plan.seasons,
-        fitted.stats,
-        fitted.fences,
-        fitted.baselines,
-        kernel,
-        tuning,
-        seconds,
-    )
+
+def _estimated(engine: Engine, plan: Plan, stage: BaselineStage, rank: int, warm: Parameters | None) -> Delayed:
+    request = EstimateRequest([rank], plan.settings.length, by_eigsh=plan.settings.eigensolver == "eigsh")
+    if warm is None or warm.smoother:
+        request = request._replace(smoothing_rank=plan.method.smoothing_rank(stage.residuals.count))
+    if warm:
+        request = request._replace(directions=engine.send("directions", (warm.smoother or warm.kernel).directions))
+    return estimator_of(plan).graph(engine, stage.residuals, request)
 
 
-def _kernel(estimate: PairwiseEstimate | ProjectedEstimate, chosen: Candidate) -> Kernel:
-    kernel = estimate.kernel(chosen)
-    return Kernel(*map(np.ascontiguousarray, (kernel.directions, kernel.factor_lags, kernel.own_lags)))
+def _kernel(
+    estimate: PairwiseEstimate | ProjectedEstimate, plan: Plan, chosen: Candidate
+) -> tuple[Kernel, Smoother | None]:
+    kernel, lags = plan.method.kernel(estimate, chosen), getattr(estimate, "smoothing_lags", None)
+    arrays = {name: np.ascontiguousarray(getattr(kernel, name)) for name in ("directions", "factor_lags", "own_lags")}
+    return replace(kernel, **arrays), lags and Smoother(estimate.directions, *lags)  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """Refusing, before any work, a fit that memory cannot hold."""
 
+from tsar_dask.core.own_blocks import KEPT_CELLS
 from tsar_dask.data.memory import machine_memory
 from tsar_dask.errors import TsarError
 from tsar_dask.pipeline.engine import Engine
@@ -17,7 +18,7 @@ def refuse_too_large(engine: Engine, plan: Plan, count: int) -> None:
     searched = plan.method.sample_size(count, seasons.rows)
 
     def solver(series: int) -> int:
-        return series * past**2 + 4 * length**2
+        return min(series * past**2, KEPT_CELLS) + 8 * series * length + 8 * length**2
 
     factors, fewer = 4 * (rank * length) ** 2, "Lower rank, past or future"
     needs = [

@@ -1,7 +1,5 @@
 """Stage 3 of "paper": the lag correlations of all pairs of series, in tiles that are reduced as they are made."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from dask.delayed import Delayed
 
@@ -9,7 +7,7 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.core.kernel import PairwiseEstimate
 from tsar_dask.core.lag_correlations import lag_correlations, own_correlations
 from tsar_dask.pipeline.blocks import Blocks
-from tsar_dask.pipeline.directions import tiled_directions
+from tsar_dask.pipeline.directions import EstimateRequest, tiled_directions
 from tsar_dask.pipeline.engine import Engine, task, total
 
 TILE_CELLS = 1 << 20
@@ -20,11 +18,9 @@ def tile_width(lags: int) -> int:
     return max(1, int((TILE_CELLS / lags) ** 0.5))
 
 
-def pairwise_estimate(
-    engine: Engine, residuals: Blocks, ranks: Sequence[int], lags: int, directions: Delayed | None = None
-) -> Delayed:
-    """Return a task for the `PairwiseEstimate` that serves each of `ranks`."""
-    rank = max(ranks)
+def pairwise_estimate(engine: Engine, residuals: Blocks, request: EstimateRequest) -> Delayed:
+    """Return a task for the `PairwiseEstimate` that serves each of the ranks."""
+    rank, lags, directions = max(request.ranks), request.lags, request.directions
     if rank == 0:
         own = [task("kernel", own_correlations, block, lags=lags) for block in residuals.tasks()]
         return task("kernel", _without_factors, engine.keep("kernel", own), lags=lags)

@@ -1,7 +1,6 @@
 """What a fit will search: the choices for each baseline term and for the kernel."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,14 +8,13 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines import Term
 from tsar_dask.core.cell_baseline import PENALTIES
+from tsar_dask.core.rehearsal import BlendRules
 from tsar_dask.data.panel import Panel, find_series
 from tsar_dask.data.seasons import Seasons
 from tsar_dask.methods.method import Method, Ranges, Split
-from tsar_dask.model.settings import Settings
+from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.settings import PER_SERIES_SETTINGS, Settings
 from tsar_dask.pipeline.checks import check_holidays, check_rows, check_term, period_days
-
-# Names of series would make every task as large as the panel is wide.
-PER_SERIES_SETTINGS = ("series_baselines", "late", "ahead", "predictors", "lower", "upper")
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,7 @@ class Plan:
     choices: Ranges  # of each baseline term, where it is searched
     kernel_ranges: Ranges
     split: Split
+    blend: BlendRules | None
 
     @property
     def method(self) -> Method:
@@ -43,38 +42,44 @@ class Plan:
         kinds = [tuple(self._term(*pair) for pair in zip(self.choices, row, strict=True)) for row in distinct]
         return [kinds[kind] for kind in inverse.ravel()]
 
-    @cached_property
-    def _first_columns(self) -> dict[str, int]:
-        widths = [self.seasons.width(term, count) for term, count in self.seasons.counts.items()]
-        return dict(zip(self.seasons.counts, np.cumsum([1, *widths]).tolist(), strict=False))
-
     def _term(self, name: str, fixed: float) -> Term:
         choices = self.choices[name] if fixed < 0 else (fixed,)
         if self.seasons.cells:
             return Term(name, choices)
         widths = tuple(self.seasons.width(name, int(count)) for count in choices)
-        return self.method.restrict(Term(name, choices, self._first_columns[name], widths), self.seasons, self.split)
+        return self.method.restrict(
+            Term(name, choices, self.seasons.columns[name].start, widths), self.seasons, self.split
+        )
 
 
-def make_plan(
-    panel: Panel, settings: Settings, fixed: Array | None = None, kernel: dict[str, float] | None = None
-) -> tuple[Plan, Array]:
-    """Return the plan and each series' fixed baseline values. A warm start passes those, and the kernel's."""
+def make_plan(panel: Panel, settings: Settings, warm: Parameters | None = None) -> tuple[Plan, Array]:
+    """Return the plan and each series' fixed baseline values. A `warm` model fixes those, and the kernel's."""
     settings.check_against(panel.names)
     seasons = _seasons(panel, settings)
     choices = _choices(settings, seasons)
-    fixed = _fixed_values(settings, seasons, list(choices), panel.names) if fixed is None else fixed
+    fixed = _fixed_values(settings, seasons, list(choices), panel.names)
+    if warm:
+        fixed = (
+            pd.DataFrame(warm.stats.chosen, columns=warm.terms).reindex(columns=list(choices), fill_value=0).to_numpy()
+        )
     searched = {term: choices[term] for term, values in zip(choices, fixed.T, strict=True) if np.isnan(values).any()}
     if not seasons.cells:
         highest_fixed = dict(zip(choices, np.fmax.reduce(fixed, axis=0, initial=0), strict=True))
         counts = {term: int(max([highest, *searched.get(term, ())])) for term, highest in highest_fixed.items()}
         seasons = replace(seasons, counts=counts)
-    ranges = settings.rules.kernel_ranges(len(panel.names), settings.length, settings.fixed_kernel | (kernel or {}))
+    ranges = settings.rules.kernel_ranges(
+        len(panel.names), settings.length, settings.fixed_kernel | (warm.tuning.chosen if warm else {})
+    )
     searching = any(len(each) > 1 for each in [*searched.values(), *ranges.values()])
+    searching |= bool(settings.adapt and not warm)
     training = min(round(settings.train_fraction * panel.rows), panel.rows - 1) if searching else panel.rows
     split = Split(panel.rows, training, settings.past, settings.future)
-    check_rows(split, settings.train_fraction)
-    return Plan(settings.model_copy(update=dict.fromkeys(PER_SERIES_SETTINGS)), seasons, choices, ranges, split), fixed
+    check_rows(split, settings.train_fraction, settings.rules.least_training_rows(split.past, split.future))
+    blend = settings.rules.blend_rules(seasons, split) if searching else None
+    # Names of series would make every task as large as the panel is wide.
+    return Plan(
+        settings.model_copy(update=dict.fromkeys(PER_SERIES_SETTINGS)), seasons, choices, ranges, split, blend
+    ), fixed
 
 
 def _seasons(panel: Panel, settings: Settings) -> Seasons:
@@ -84,7 +89,7 @@ def _seasons(panel: Panel, settings: Settings) -> Seasons:
     zone = settings.timezone or (grid.zone if method.follows_local_clock or needs_clock else None)
     periods = {name: period_days(name, text, grid) for name, text in (settings.periods or {}).items()}
     calendar = (zone, periods, settings.holidays, settings.calendar_cells)
-    return Seasons(grid, panel.rows, *calendar, seasonal_scale=method.seasonal_scale)
+    return method.calendar(Seasons(grid, panel.rows, *calendar, seasonal_scale=method.seasonal_scale))
 
 
 def _choices(settings: Settings, seasons: Seasons) -> Ranges:

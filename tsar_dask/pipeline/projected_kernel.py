@@ -1,6 +1,5 @@
-"""Stage 3 of "auto": lag sums of the factors and of each series' remainder, in time linear in the series."""
+"""Stage 3, in time linear in the series: lag sums of the factors and of each series' remainder."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -10,37 +9,50 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.core.kernel import ProjectedEstimate
 from tsar_dask.core.lag_correlations import lag_sums
 from tsar_dask.core.residual_loops import own_lag_means
+from tsar_dask.core.smoothing import LAGS
 from tsar_dask.pipeline.blocks import Blocks
-from tsar_dask.pipeline.directions import Factors, find_factors
+from tsar_dask.pipeline.directions import EstimateRequest, Factors, find_factors
 from tsar_dask.pipeline.engine import Engine, task
 
 
-def projected_estimate(
-    engine: Engine, residuals: Blocks, ranks: Sequence[int], lags: int, directions: Delayed | None = None
-) -> Delayed:
-    """Return a task for the `ProjectedEstimate` that serves each of `ranks`."""
-    factors, ranks = find_factors(engine, residuals, max(ranks), directions), sorted({0, *ranks})
+def projected_estimate(engine: Engine, residuals: Blocks, request: EstimateRequest) -> Delayed:
+    """Return a task for the `ProjectedEstimate` that serves each of the ranks."""
+    factors, ranks = find_factors(engine, residuals, request), sorted({0, *request.ranks})
+    details = {"ranks": ranks, "lags": request.lags, "smooths": request.smoothing_rank is not None}
     remainders = [
-        task("kernel", _remainder_lags, block, factors, span=span, ranks=ranks, lags=lags)
+        task("kernel", _remainder_lags, block, factors, span=span, **details)
         for span, block in zip(residuals.spans, residuals.tasks(), strict=True)
     ]
-    factor_lags = task("kernel", _factor_lags, factors, lags=lags)
+    factor_lags = task("kernel", _factor_lags, factors, rank=ranks[-1], lags=request.lags)
     *remainders, factor_lags = engine.keep("kernel", [*remainders, factor_lags])
     return task("kernel", _estimate, factors, factor_lags, remainders, ranks=ranks)
 
 
-def _remainder_lags(block: Array, factors: Factors, span: slice, ranks: list[int], lags: int) -> Array:
-    """Shaped (ranks, series, lags)."""
+def _remainder_lags(
+    block: Array, factors: Factors, span: slice, ranks: list[int], lags: int, smooths: bool
+) -> list[Array]:
+    """Return (series, lags) for each rank, and for a smoother its few lags at the full rank."""
     results = [own_lag_means(np.ascontiguousarray(block), lags)]
-    for lower, higher in pairwise(ranks):
-        block = block - factors.directions[span, lower:higher] @ factors.series[lower:higher]
-        results.append(own_lag_means(block, lags))
-    return np.stack(results)
+    stages = [(ends, lags) for ends in pairwise(ranks)] + [((ranks[-1], len(factors.series)), LAGS)] * smooths
+    for (lower, higher), count in stages:
+        explained = factors.directions[span, lower:higher].astype(block.dtype) @ factors.series[lower:higher]
+        block = np.subtract(block, explained, out=explained)
+        results.append(own_lag_means(block, count))
+    return results
 
 
-def _factor_lags(factors: Factors, lags: int) -> Array:
-    return lag_sums(factors.series, factors.series, lags)[lags - 1 :] / factors.series.shape[1]
+def _factor_lags(factors: Factors, rank: int, lags: int) -> Array:
+    leading = factors.series[:rank].astype(float)
+    return lag_sums(leading, leading, lags)[lags - 1 :] / leading.shape[1]
 
 
-def _estimate(factors: Factors, factor_lags: Array, remainders: list[Array], ranks: list[int]) -> ProjectedEstimate:
-    return ProjectedEstimate(factors.directions, factor_lags, dict(zip(ranks, np.hstack(remainders), strict=True)))
+def _estimate(
+    factors: Factors, factor_lags: Array, remainders: list[list[Array]], ranks: list[int]
+) -> ProjectedEstimate:
+    by_rank = [np.concatenate(parts) for parts in zip(*remainders, strict=True)]
+    smoothing = (
+        (own_lag_means(np.ascontiguousarray(factors.series), LAGS), by_rank.pop())
+        if len(by_rank) > len(ranks)
+        else None
+    )
+    return ProjectedEstimate(factors.directions, factor_lags, dict(zip(ranks, by_rank, strict=True)), smoothing)

@@ -2,6 +2,7 @@
 
 from itertools import count as counter
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -9,12 +10,14 @@ from dask.delayed import Delayed
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.calibration import LEVELS
 from tsar_dask.core.holdout import HeldOutRows, Holdout, SearchSample
+from tsar_dask.core.joint_errors import JointErrors
 from tsar_dask.core.kernel import PairwiseEstimate, ProjectedEstimate
 from tsar_dask.core.search import Candidate, greedy_search
 from tsar_dask.model.parameters import SearchResult
 from tsar_dask.pipeline.blocks import BLOCK_CELLS, Blocks
+from tsar_dask.pipeline.directions import EstimateRequest
 from tsar_dask.pipeline.engine import Engine, task
-from tsar_dask.pipeline.estimators import estimate_kernel, estimator_of
+from tsar_dask.pipeline.estimators import estimator_of
 from tsar_dask.pipeline.plan import Plan
 
 
@@ -24,15 +27,21 @@ def untuned(plan: Plan) -> SearchResult:
     return SearchResult(chosen, [], None, np.ones((plan.settings.future, len(LEVELS))).tolist())
 
 
-def search_kernel(engine: Engine, plan: Plan, samples: list[tuple[int, Delayed]]) -> SearchResult:
+class Search(NamedTuple):
+    result: SearchResult
+    kernel: Delayed  # the chosen one, of the sample's training rows
+    errors: JointErrors  # of the sample
+
+
+def search_kernel(engine: Engine, plan: Plan, samples: list[tuple[int, Delayed]]) -> Search:
     """Estimate kernels on the training part, and choose among them by their forecasts of the rest."""
     settings, training = plan.settings, _training_blocks(engine, plan, samples)
     # A fixed rank may exceed the sample, which then stands in at its own full rank.
-    ranks = [min(rank, training.count) for rank in plan.kernel_ranges["rank"]]
+    ranks = [min(int(rank), training.count) for rank in plan.kernel_ranges["rank"]]
     estimate, holdout = engine.keep(
         "search",
         [
-            estimate_kernel(engine, plan, training, ranks),
+            estimator_of(plan).graph(engine, training, EstimateRequest(ranks, settings.length)),
             task(
                 "search", _holdout, [task("search", attrgetter("held_out"), sample) for _, sample in samples], plan=plan
             ),
@@ -45,7 +54,9 @@ def search_kernel(engine: Engine, plan: Plan, samples: list[tuple[int, Delayed]]
         return candidate | {"rank": min(candidate["rank"], training.count)}
 
     def score_round(candidates: list[Candidate]) -> list[float]:
-        tasks = [task("search", _score, estimate, holdout, candidate=within_sample(each)) for each in candidates]
+        tasks = [
+            task("search", _score, estimate, holdout, plan=plan, candidate=within_sample(each)) for each in candidates
+        ]
         number = next(rounds)
         for candidate, error in zip(candidates, engine.compute("search", tasks), strict=True):
             steps = sum(plan.kernel_ranges[name].index(value) for name, value in candidate.items())
@@ -54,10 +65,12 @@ def search_kernel(engine: Engine, plan: Plan, samples: list[tuple[int, Delayed]]
 
     chosen = greedy_search(plan.kernel_ranges, score_round, settings.search_width, start=plan.method.search_start)
     error = next(row["error"] for row in trace if chosen.items() <= row.items())
-    (table,) = engine.compute(
-        "calibration", [task("calibration", _calibrate, estimate, holdout, candidate=within_sample(chosen))]
+    (kernel,) = engine.keep(
+        "calibration", [task("calibration", plan.method.kernel, estimate, candidate=within_sample(chosen))]
     )
-    return SearchResult(chosen, trace, error, table.tolist())
+    calibration = task("calibration", Holdout.calibrate, holdout, kernel, regularization=chosen["regularization"])
+    ((table, errors),) = engine.compute("calibration", [calibration])
+    return Search(SearchResult(chosen, trace, error, table.tolist()), kernel, errors)
 
 
 def _training_blocks(engine: Engine, plan: Plan, samples: list[tuple[int, Delayed]]) -> Blocks:
@@ -86,9 +99,5 @@ def _holdout(parts: list[HeldOutRows], plan: Plan) -> Holdout:
     return plan.method.holdout(HeldOutRows.join(parts), plan.split, plan.settings.search_origins)
 
 
-def _score(estimate: PairwiseEstimate | ProjectedEstimate, holdout: Holdout, candidate: Candidate) -> float:
-    return holdout.score(estimate.kernel(candidate), candidate["regularization"])
-
-
-def _calibrate(estimate: PairwiseEstimate | ProjectedEstimate, holdout: Holdout, candidate: Candidate) -> Array:
-    return holdout.calibrate(estimate.kernel(candidate), candidate["regularization"])
+def _score(estimate: PairwiseEstimate | ProjectedEstimate, holdout: Holdout, plan: Plan, candidate: Candidate) -> float:
+    return holdout.score(plan.method.kernel(estimate, candidate), candidate["regularization"])

@@ -9,8 +9,9 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.panel import Panel, match
 from tsar_dask.errors import TsarError
-from tsar_dask.evaluation.backtest import spread_origins
-from tsar_dask.evaluation.scoring import ErrorSums, evaluate, usual_season
+from tsar_dask.evaluation.origins import spread_origins
+from tsar_dask.evaluation.scoring import ErrorSums, Replay, evaluate, usual_season
+from tsar_dask.model.distribution import Wanted
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.pipeline.engine import Engine
@@ -18,6 +19,7 @@ from tsar_dask.retraining.job import Gate
 
 ORIGINS = 24
 FROZEN_SHARE = 0.9
+COMPARED = {"ratio_to_current": "error", "interval_ratio_to_current": "pinball loss of the intervals"}
 
 
 class Refusal(NamedTuple):
@@ -30,6 +32,7 @@ class Verdict:
     sums: ErrorSums  # of the candidate
     errors: dict[str, float | None]  # scaled MSE on the gate's rows, by forecaster
     refusal: Refusal | None
+    origins: Array
 
 
 def gate_rows(gate: Gate, rows: int, future: int) -> int:
@@ -76,7 +79,8 @@ def judge(
     comparable = first < end - 1
     first = first if comparable else new.first_unseen_origin(candidate)
     origins, season = spread_origins(first, end, candidate.settings.future, ORIGINS), usual_season(panel.grid)
-    sums = evaluate(engine, candidate, new, origins, levels, season)
+    replay = Replay(Wanted.parse(levels or [80]), candidate.settings.future, season)
+    sums = evaluate(engine, candidate, new, origins, replay)
     errors = {
         name: None if np.isnan(error) else error for name, error in sums.scaled_mse(candidate.stats.spread).items()
     }
@@ -86,13 +90,16 @@ def judge(
     elif not comparable:
         refusal = Refusal("kept", "There are no rows yet that the current model was not fitted on, to compare them by.")
     elif current and old:
-        theirs = evaluate(engine, current, old, origins, [], season)
-        ratio = _error_ratio(sums, theirs, match(current.names, candidate.names), current.stats.spread)
-        errors["ratio_to_current"] = ratio if np.isfinite(ratio) else None
-        if ratio > 1 + gate.tolerance:
-            reason = f"The candidate has {ratio:.3g} times the current error; the tolerance is {gate.tolerance:.0%}."
-            refusal = Refusal("kept", reason)
-    return Verdict(sums, errors, refusal)
+        theirs = evaluate(engine, current, old, origins, replay._replace(steps=current.settings.future))
+        ratios = _loss_ratios(sums, theirs, match(current.names, candidate.names), current.stats.spread)
+        for (key, loss), ratio in zip(COMPARED.items(), ratios, strict=True):
+            errors[key] = ratio if np.isfinite(ratio) else None
+            if not ratio <= 1 + gate.tolerance and not refusal:
+                reason = (
+                    f"The candidate has {ratio:.3g} times the current {loss}; the tolerance is {gate.tolerance:.0%}."
+                )
+                refusal = Refusal("kept", reason)
+    return Verdict(sums, errors, refusal, origins)
 
 
 def _lined_up(current: Parameters | None, panel: Panel) -> Inputs | None:
@@ -102,13 +109,15 @@ def _lined_up(current: Parameters | None, panel: Panel) -> Inputs | None:
         raise TsarError(f"The source no longer fits the registry's model. {error} Or start a new registry.") from None
 
 
-def _error_ratio(ours: ErrorSums, theirs: ErrorSums, series: Array, spread: Array) -> float:
-    """Compare on the series and horizons that both forecast, in the same units."""
+def _loss_ratios(ours: ErrorSums, theirs: ErrorSums, series: Array, spread: Array) -> list[float]:
+    """Compare squared errors and pinball losses, on the series and horizons that both forecast, in the same units."""
     shared = np.flatnonzero((series >= 0) & (spread > 0))
     steps = slice(0, min(ours.count.shape[1], theirs.count.shape[1]))
-    weights = (ours.count[series[shared], steps] == theirs.count[shared, steps]) / spread[shared, None] ** 2
-    new = np.sum(weights * ours.squared[0, series[shared], steps])
-    old = np.sum(weights * theirs.squared[0, shared, steps])
+    comparable = ours.count[series[shared], steps] == theirs.count[shared, steps]
     # Errors that are mere rounding count as equal.
-    floor = 1e-12 * max(theirs.count.sum(), 1)
-    return float((new + floor) / (old + floor))
+    floor, ratios = 1e-12 * max(theirs.count.sum(), 1), []
+    for new, old, power in ((ours.squared[0], theirs.squared[0], 2), (ours.pinball.sum(0), theirs.pinball.sum(0), 1)):
+        weights = comparable / spread[shared, None] ** power
+        new_loss, old_loss = np.sum(weights * new[series[shared], steps]), np.sum(weights * old[shared, steps])
+        ratios.append(float((new_loss + floor ** (power / 2)) / (old_loss + floor ** (power / 2))))
+    return ratios

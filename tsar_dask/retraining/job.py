@@ -10,7 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from tsar_dask.data.location import Location, PathLike
 from tsar_dask.data.options import Options, ReadOptions
 from tsar_dask.errors import TsarError
-from tsar_dask.model.predictor import checked_levels
+from tsar_dask.model.distribution import Wanted, checked_levels
 from tsar_dask.model.settings import Amount, Positive, Settings, Share
 from tsar_dask.pipeline.cluster import Tls, refuse_contradictions
 
@@ -54,6 +54,10 @@ class Job(Options):
     full_search_every: Positive = 7
     forecasts: str | None = None
     levels: list[float] = Field(default=[80.0, 95.0])
+    quantiles: list[float] = Field(default=[])
+    h: Positive | None = None
+    ids: list[str | int] | None = None
+    groups: dict[str, list[str | int]] | str | list[str] | None = None
     report: bool = False
     gate: Gate = Gate()
     cluster: Cluster = Cluster()
@@ -62,6 +66,11 @@ class Job(Options):
 
     _is_duration = field_validator("window")(_checked_duration)
     _are_levels = field_validator("levels")(checked_levels)
+
+    @model_validator(mode="after")
+    def _are_quantiles(self) -> Self:
+        Wanted.parse(self.levels, self.quantiles)
+        return self
 
 
 def read_job(path: PathLike) -> Job:

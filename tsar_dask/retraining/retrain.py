@@ -10,10 +10,13 @@ from typing import Any
 import pandas as pd
 
 from tsar_dask.data.location import Location, PathLike
-from tsar_dask.data.output import check_table_output, write_table
+from tsar_dask.data.output import check_table_output, write_tables
 from tsar_dask.data.panel import Panel, as_text
 from tsar_dask.evaluation.backtest import error_table
+from tsar_dask.evaluation.scoring import FORECASTERS
+from tsar_dask.model.distribution import Wanted
 from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.loading import forecast_in_pieces
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.versions import Record, State
@@ -44,15 +47,20 @@ def retrain(job: PathLike, *, client: ClientLike = None) -> dict[str, Any]:
         inputs = [parsed.source, job, *(f"{parsed.registry}/{folder}" for folder in FOLDERS)]
         check_table_output(Location.of(parsed.forecasts, parsed.storage_options), inputs)
     panel, reading = open_for_fit(parsed.source, parsed.model, parsed.read, parsed.storage_options)
-    parsed.model.check_against(panel.names)
-    end = Inputs.of(panel).origin(None, parsed.model.available(panel.names), parsed.model.past) + 1
+    settings = parsed.model.for_panel(panel.grid, panel.rows)
+    settings.check_against(panel.names)
+    end = Inputs.of(panel).origin(None, settings.available(panel.names), settings.past) + 1
     summary = _Run(parsed, registry, panel, reading, end, client).until_settled()
 
     current = registry.state().current
     writes = parsed.forecasts and current and summary["status"] not in ("stale", "empty")
     if writes and parsed.forecasts:
         model = Model(registry.load())
-        write_table(model.forecast(panel, parsed.levels), Location.of(parsed.forecasts, parsed.storage_options))
+        choices = parsed.model_dump(include={"h", "ids", "groups"})
+        tables = forecast_in_pieces(
+            model, panel, Wanted.parse(parsed.levels, parsed.quantiles), new_series=True, **choices
+        )
+        write_tables(tables, Location.of(parsed.forecasts, parsed.storage_options))
     summary |= {"current": current, "forecasts": str(Location.of(parsed.forecasts or "")) if writes else None}
     return summary | {"seconds": round(time.perf_counter() - started, 3)}
 
@@ -70,7 +78,7 @@ class _Run:
         """If another run publishes first, start over against its version."""
         while (summary := self._attempt(self.registry.state())) is None:
             logger.info("The registry changed during this run; comparing with its new version")
-        return {"version": None, "search": None, "errors": None} | summary
+        return {"version": None, "search": None, "errors": None, "loses_to_naive": None} | summary
 
     def _attempt(self, state: State) -> dict[str, Any] | None:
         current = self.registry.load(state.current) if state.current else None
@@ -87,7 +95,12 @@ class _Run:
         report, record = self._report(candidate, verdict), self._record(candidate, verdict, warm_runs)
         if (version := self.registry.add(candidate, report, record, state, self.job.keep)) is None:
             return None
-        return outcome | {"status": "published", "reason": f"Published version {version}.", "version": version}
+        reason, (ours, naive) = f"Published version {version}.", (verdict.errors[name] for name in FORECASTERS[:2])
+        if loses := ours is not None and naive is not None and ours > naive:
+            reason += (
+                f" It loses to seasonal naive on the latest rows: its scaled MSE is {ours:.3g}, against {naive:.3g}."
+            )
+        return outcome | {"status": "published", "reason": reason, "version": version, "loses_to_naive": loses}
 
     def _reason_not_to_fit(self, state: State, current: Parameters | None) -> Refusal | None:
         # The newest version counts, so that a rollback holds until there is new data.
@@ -116,7 +129,12 @@ class _Run:
             return candidate, judge(engine, self.panel, self.end, candidate, current, job.gate, job.levels)
 
         warm_runs = 1 + (state.record(state.current) or {}).get("warm_runs", 0)
-        same = current and current.settings == job.model and as_text(current.names).equals(as_text(self.panel.names))
+        chosen = {"past": job.model.past or current.settings.past} if current else {}
+        same = (
+            current
+            and current.settings == job.model.model_copy(update=chosen)
+            and as_text(current.names).equals(as_text(self.panel.names))
+        )
         if same and warm_runs < job.full_search_every:
             candidate, verdict = judged(current)
             if not verdict.refusal:
@@ -154,4 +172,9 @@ class _Run:
     def _report(self, candidate: Parameters, verdict: Verdict) -> str | None:
         if not self.job.report:
             return None
-        return page(Model(candidate), self.panel, error_table(verdict.sums, candidate, self.job.levels), UNSEEN_ROWS)
+        return page(
+            Model(candidate),
+            self.panel,
+            error_table(verdict.sums, candidate, self.job.levels, candidate.stats.spread),
+            UNSEEN_ROWS,
+        )

@@ -57,7 +57,9 @@ def forecast(
     table = table[table["unique_id"] == parameters.names[column]]
     if table.empty:
         raise TsarError(f"{series!r} is a predictor only, and has no forecast. Choose another series.")
-    values = predictor_of(model).cleaned(inputs.read(rows))[column]
+    values = np.add(*predictor_of(model).cleaned(inputs.read_layers(rows), predictor_of(model).design(inputs, rows)))[
+        column
+    ]
     times, now = times.tz_localize(None), len(times) - model.future
 
     figure, (axes,) = _figure(1)

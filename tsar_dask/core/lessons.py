@@ -1,0 +1,64 @@
+"""Learning a blend from rehearsals. It must earn each stretch of training on later rows than it was trained on."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tsar_dask.core.arrays import ratio
+from tsar_dask.core.blend import Blend
+from tsar_dask.core.blend_inputs import BlendInputs
+from tsar_dask.core.network import Network
+from tsar_dask.core.rehearsal import BlendRules, Rehearsal
+from tsar_dask.core.training import Examples, best_checkpoints, train, widening
+
+MOST_DEVIATION = 50.0  # of a reading, in local scales
+
+
+class Lessons:
+    """All rehearsals as shuffled examples, and their division into earlier and later ones."""
+
+    def __init__(self, parts: Sequence[Sequence[Rehearsal]], series: int, future: int, rules: BlendRules) -> None:
+        rehearsals, self.rules = [each for part in parts for each in part], rules
+        actual, spread, origin, row = (
+            np.concatenate([np.zeros(0), *(getattr(each, name) for each in rehearsals)])
+            for name in ("actual", "spread", "origin", "row")
+        )
+        cells = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(actual)))
+        self.is_empty = len(cells) == 0
+        if self.is_empty:
+            return
+        inputs, origin = BlendInputs.join([each.inputs for each in rehearsals]).take(cells), origin[cells]
+        span = np.ptp(origin) + 1
+        recent = 0.5 ** (rules.recency * (origin.max() - origin) / span)
+        # Squared errors count in units of each series' standard deviation, within limits.
+        size = ratio(inputs.scale, spread[cells])
+        weights = (recent, recent * (size / np.median(size)).clip(0.1, 10) ** 2)
+        deviation = ((actual[cells] - inputs.anchor) / inputs.scale).clip(-MOST_DEVIATION, MOST_DEVIATION)
+        self.all = Examples(
+            inputs, *(each.astype(np.float32) for each in (deviation, *(w / w.mean() for w in weights)))
+        )
+        # Series and overlapping horizons repeat each other in part.
+        self.separate_forecasts = min(len(cells) / 2, series**0.75 * span / future**0.5)
+        boundary = np.quantile(origin, 1 - rules.later_share)
+        self.earlier, self.later = np.flatnonzero(row[cells] <= boundary), np.flatnonzero(origin >= boundary)
+
+    def checkpoints(self) -> tuple[int, int, float]:
+        """Train on the earlier examples, and ask the later ones how much training helps and how wide to be."""
+        if self.is_empty or not len(self.earlier):
+            return 0, 0, 1.0
+        networks = train(self.all.take(self.earlier), self.rules.schedule, self.separate_forecasts)
+        later, margin = self.all.take(self.later), self.rules.schedule.margin / self.separate_forecasts**0.5
+        for_mean, for_quantiles = best_checkpoints(networks, later, margin)
+        # Half of it, on a logarithmic scale, since the final network has learned from the later rows too.
+        return for_mean, for_quantiles, widening(networks[for_quantiles], later) ** 0.5
+
+    def networks(self) -> list[Network]:
+        return [] if self.is_empty else train(self.all, self.rules.schedule, self.separate_forecasts)
+
+
+def chosen_blend(networks: list[Network], checkpoints: tuple[int, int, float], rules: BlendRules) -> Blend | None:
+    if not networks:
+        return None
+    for_mean, for_quantiles = networks[checkpoints[0]].copy(), networks[checkpoints[1]]
+    for_mean.output_bias[0] += rules.process_lean
+    return Blend(rules.cycles, rules.history, for_mean, for_quantiles, checkpoints[2])

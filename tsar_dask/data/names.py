@@ -1,0 +1,24 @@
+"""Names of series that have several parts, such as a store and an item."""
+
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+NameParts = dict[str, str]  # each part's column, and whether it holds "integer"s or "text"
+
+
+def joined(parts: Iterable[object]) -> str:
+    """Join with slashes. One within a part gets a backslash, so that different parts never give the same name."""
+    return "/".join(re.sub(r"[\\/]", r"\\\g<0>", str(part)) for part in parts)
+
+
+def split(names: pd.Index, parts: NameParts) -> pd.DataFrame:
+    """Return a column for each part, and a row for each name."""
+    pieces = (re.findall(r"((?:\\.|[^\\/])*)/", f"{name}/", re.DOTALL) for name in names)
+    rows = [[re.sub(r"\\(.)", r"\1", piece) for piece in name][: len(parts)] for name in pieces]
+    table = pd.DataFrame(rows).reindex(columns=range(len(parts))).set_axis(list(parts), axis=1)
+    whole = [
+        part for part, kind in parts.items() if kind == "integer" and table[part].str.fullmatch(r"-?\d{1,18}").all()
+    ]
+    return table.astype(dict.fromkeys(whole, "int64"))

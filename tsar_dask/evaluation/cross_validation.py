@@ -1,0 +1,61 @@
+"""Forecasts from rolling origins, beside what came to pass."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsar_dask.data.grid import TimeLike
+from tsar_dask.data.location import PathLike, StorageOptions
+from tsar_dask.data.sources import Source
+from tsar_dask.evaluation.origins import Rolling, Schedule
+from tsar_dask.evaluation.scoring import Replay, forecasts
+from tsar_dask.model.distribution import Wanted
+from tsar_dask.model.model import Model
+from tsar_dask.model.results import as_frame, check_frame, long_table
+from tsar_dask.pipeline.cluster import ClientLike
+from tsar_dask.pipeline.engine import Engine, run
+
+
+def cross_validation(
+    data: Source,
+    past: int | None = None,
+    future: int | None = None,
+    *,
+    model: Model | PathLike | None = None,
+    origins: int | Sequence[TimeLike] = 50,
+    start: TimeLike | None = None,
+    refit_every: int | None = None,
+    level: Sequence[float] | None = None,
+    quantiles: Sequence[float] | None = None,
+    h: int | None = None,
+    season: int | None = None,
+    frame: str = "pandas",
+    client: ClientLike = None,
+    read: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
+    **settings: Any,
+) -> Any:
+    """Return the forecasts that `backtest` scores: unique_id, ds, cutoff, y, tsar, and any intervals and quantiles.
+
+    The arguments are those of `backtest`, and `quantiles` and `frame` those of `Model.forecast`. `cutoff` is the last
+    time that a forecast has seen, and `y` is NaN in a gap.
+    """
+    check_frame(frame)
+    schedule = Schedule.parse({"origins": origins, "refit_every": refit_every, "season": season, "h": h})
+    wanted, settings = Wanted.parse(level, quantiles), settings | {"past": past, "future": future}
+    rolling = Rolling.of(data, model, settings, schedule, start, read, storage_options)
+
+    def work(engine: Engine) -> pd.DataFrame:
+        by_origin, replay, panel = [], Replay(wanted, rolling.steps, rolling.season), rolling.inputs.panel
+        for parameters, rows in rolling.models(engine):
+            by_origin += forecasts(engine, parameters, rolling.inputs, rows, replay)
+        targets, cutoffs = parameters.settings.targets(parameters.names), rolling.rows.repeat(rolling.steps)
+        rows = cutoffs + np.tile(np.arange(1, rolling.steps + 1), len(rolling.rows))
+        inside, times = rows < panel.rows, panel.times()
+        columns = {"cutoff": times.array.take(np.tile(cutoffs[inside], targets.sum()))}
+        columns |= {name: np.hstack([each[name][targets] for each in by_origin])[:, inside] for name in by_origin[0]}
+        return long_table(parameters.names[targets], times[rows[inside]], columns, parameters.name_parts)
+
+    return as_frame(run(client, work), frame)

@@ -1,0 +1,55 @@
+"""The intervals and quantiles that a user asks for, as normal scores and as columns."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Self
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.errors import TsarError
+
+
+@dataclass(frozen=True)
+class Wanted:
+    levels: list[float]
+    quantiles: list[float]
+
+    @classmethod
+    def parse(cls, level: object = None, quantiles: object = None) -> Self:
+        if not all(0 < each < 1 for each in _numbers(quantiles)):
+            raise TsarError(f"quantiles cannot be {quantiles!r}. Give shares between 0 and 1, such as [0.1, 0.5, 0.9].")
+        return cls(checked_levels(level), _numbers(quantiles))
+
+    @property
+    def scores(self) -> list[float]:
+        """Those of each interval's two ends, and then those of the quantiles."""
+        ends = [sign * NormalDist().inv_cdf(0.5 + level / 200) for level in self.levels for sign in (-1, 1)]
+        return ends + [NormalDist().inv_cdf(share) for share in self.quantiles]
+
+    def intervals(self, mean: Array, quantiles: Array) -> list[tuple[Array, Array]]:
+        """An interval always holds the mean, though that of a skewed series can lie beyond a central one's end."""
+        ends = quantiles[: 2 * len(self.levels)]
+        return [
+            (np.minimum(low, mean), np.maximum(high, mean)) for low, high in zip(ends[::2], ends[1::2], strict=True)
+        ]
+
+    def columns(self, mean: Array, quantiles: Array) -> dict[str, Array]:
+        columns = {"tsar": mean}
+        for level, (low, high) in zip(self.levels, self.intervals(mean, quantiles), strict=True):
+            columns |= {f"tsar-lo-{level:g}": low, f"tsar-hi-{level:g}": high}
+        names = (f"tsar-q-{100 * share:.10g}" for share in self.quantiles)
+        return columns | dict(zip(names, quantiles[2 * len(self.levels) :], strict=True))
+
+
+def checked_levels(level: object) -> list[float]:
+    if not all(1 <= each < 100 for each in _numbers(level)):
+        raise TsarError(f"level cannot be {level!r}. Give percentages from 1 to below 100, such as [80, 95].")
+    return _numbers(level)
+
+
+def _numbers(given: object) -> list[float]:
+    try:
+        return sorted(set(np.ravel(np.array([] if given is None else given, dtype=float)).tolist()))
+    except (TypeError, ValueError):
+        return [np.nan]

@@ -1,0 +1,127 @@
+"""One request for forecasts: its data, its origin, and the series that it is for."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.core.joint_errors import JointErrors
+from tsar_dask.data.grid import TimeLike
+from tsar_dask.data.options import Options
+from tsar_dask.data.panel import find_series
+from tsar_dask.errors import TsarError, listing
+from tsar_dask.model import doubts
+from tsar_dask.model.distribution import Wanted
+from tsar_dask.model.horizons import inferences
+from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.newcomers import newcomers
+from tsar_dask.model.predictor import Inference, Predictor
+from tsar_dask.model.results import long_table
+from tsar_dask.model.settings import Positive
+from tsar_dask.model.totals import SPREAD_SCORE, Groups, members, total
+
+
+class Choices(Options):
+    h: Positive | None = None
+    hide_future: bool = False
+    new_series: bool = False
+
+
+@dataclass(frozen=True)
+class Request:
+    """Series are numbered through `names`: first the model's own, and then any new ones."""
+
+    models: list[tuple[Predictor, Inputs]]
+    names: pd.Index
+    origin: int
+    is_last_row: bool
+    steps: int
+    hide_future: bool
+
+    @classmethod
+    def of(cls, predictor: Predictor, inputs: Inputs, prediction_time: TimeLike | None, **choices: Any) -> "Request":
+        chosen, parameters = Choices.parse(choices), predictor.parameters
+        doubts.warn_of_inputs(parameters, inputs, chosen.new_series)
+        origin = inputs.origin(prediction_time, predictor.available, predictor.past)
+        models, names = [(predictor, inputs)], parameters.names
+        if chosen.new_series and len(inputs.unknown_columns):
+            theirs, their_inputs = newcomers(
+                parameters, inputs, origin, max(predictor.history, parameters.seasons.recent_rows)
+            )
+            doubts.warn_of_unseen(theirs)
+            models.append((Predictor(theirs), their_inputs))
+            names = names.append(theirs.names)
+        return cls(models, names, origin, prediction_time is None, chosen.h or predictor.future, chosen.hide_future)
+
+    def times(self, past: int = 0) -> pd.Index:
+        return self.models[0][1].panel.times(slice(self.origin + 1 - past, self.origin + 1 + self.steps))
+
+    @property
+    def joint_errors(self) -> JointErrors:
+        first, *others = (predictor.parameters.joint_errors for predictor, _ in self.models)
+        return JointErrors(
+            np.concatenate([each.loadings for each in (first, *others)]), first.gains, first.autocorrelation
+        )
+
+    def series(self, ids: Sequence[Any] | None) -> Array:
+        """Find the series that a user has picked, by default all but the predictors."""
+        if ids is None:
+            targets = np.concatenate([predictor.targets for predictor, _ in self.models])
+            return np.flatnonzero(targets & self._is_wanted())
+        if not len(picked := [ids] if isinstance(ids, str | int) else list(ids)):
+            raise TsarError("ids names no series. Name some, or leave it out.")
+        return self._forecast_only(pd.unique(find_series(picked, self.names, "ids")))
+
+    def infer(self, series: Array, scores: Sequence[float] = (), expects_future: bool = False) -> Iterator[Inference]:
+        """Yield pieces, whose `series` count through `names`. The model's own come before new ones."""
+        offset, rows = 0, slice(self.origin + 1, self.origin + 1 + self.steps)
+        for predictor, inputs in self.models:
+            count = len(predictor.targets)
+            if len(theirs := series[(series >= offset) & (series < offset + count)] - offset):
+                doubts.refuse_unknown_covariates(predictor.parameters, inputs, theirs, rows)
+                window = predictor.condition(inputs, self.origin, self.hide_future)
+                doubts.warn_of_window(predictor, window, theirs, self.is_last_row and not offset)
+                if not (expects_future or self.is_last_row):
+                    doubts.warn_of_replay(predictor, window, theirs, self.steps)
+                for piece in inferences(predictor, window, theirs, scores, self.steps, self.hide_future):
+                    yield replace(piece, series=piece.series + offset)
+            offset += count
+
+    def tables(self, wanted: Wanted, ids: Sequence[Any] | None, groups: Groups | None) -> Iterator[pd.DataFrame]:
+        """Yield the forecast's long table, in pieces."""
+        if groups is None:
+            times = self.times()
+            for piece in self.infer(self.series(ids), wanted.scores):
+                yield self.table(piece.series, times, wanted.columns(piece.mean, piece.quantiles))
+        elif ids is None:
+            yield self._totals(wanted, groups)
+        else:
+            raise TsarError("groups gives totals in place of series, so ids cannot apply. Make a group of one series.")
+
+    def table(self, series: Array, times: pd.Index, columns: dict[str, Array]) -> pd.DataFrame:
+        return long_table(self.names[series], times, columns, self.models[0][0].parameters.name_parts)
+
+    def _totals(self, wanted: Wanted, groups: Groups) -> pd.DataFrame:
+        by_group = members(groups, self.names, self.models[0][0].parameters.name_parts)
+        if not isinstance(groups, Mapping):  # which takes in whatever has a name, so predictors must go
+            is_target = np.isin(np.arange(len(self.names)), self.series(None))
+            by_group = {group: each[is_target[each]] for group, each in by_group.items() if is_target[each].any()}
+        needed, scores = self._forecast_only(np.unique(np.concatenate(list(by_group.values())))), wanted.scores
+        inference = Inference.join(list(self.infer(needed, [*scores, -SPREAD_SCORE, SPREAD_SCORE] if scores else [])))
+        errors = self.joint_errors
+        totals = [total(inference.take(np.searchsorted(needed, each)), errors, scores) for each in by_group.values()]
+        means, quantiles = np.stack([mean for mean, _ in totals]), np.stack([each for _, each in totals], axis=1)
+        return long_table(pd.Index(list(by_group), tupleize_cols=False), self.times(), wanted.columns(means, quantiles))
+
+    def _is_wanted(self) -> Array:
+        """Data that holds new series alone asks for those alone."""
+        return np.concatenate([np.full(len(inputs.columns), (inputs.columns >= 0).any()) for _, inputs in self.models])
+
+    def _forecast_only(self, series: Array) -> Array:
+        targets = np.concatenate([predictor.targets for predictor, _ in self.models])
+        if len(predictors := series[~targets[series]]):
+            raise TsarError(f"Predictors have no forecast: {listing(self.names[predictors])}. Choose other series.")
+        return series

@@ -1,0 +1,87 @@
+"""Scoring each reading against what its neighbours in time and the other series imply."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsar_dask.core.arrays import Array, spans
+from tsar_dask.core.surprise import SETTLING_ROWS, surprises
+from tsar_dask.data.grid import TimeLike
+from tsar_dask.data.location import PathLike, StorageOptions
+from tsar_dask.data.options import Options
+from tsar_dask.data.sources import Source
+from tsar_dask.model.doubts import warn_of_inputs
+from tsar_dask.model.inputs import Inputs, rows_at
+from tsar_dask.model.loading import parameters_of
+from tsar_dask.model.model import Model
+from tsar_dask.model.predictor import Predictor
+from tsar_dask.model.results import as_frame, check_frame, with_parts
+from tsar_dask.model.settings import Amount
+from tsar_dask.pipeline.cluster import ClientLike
+from tsar_dask.pipeline.engine import Engine, run
+from tsar_dask.pipeline.slabs import Slabs, slab_height
+
+
+class Request(Options):
+    threshold: Amount = 0.0
+
+
+def anomalies(
+    model: Model | PathLike,
+    data: Source,
+    *,
+    threshold: float = 0.0,
+    start: TimeLike | None = None,
+    frame: str = "pandas",
+    client: ClientLike = None,
+    read: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
+) -> Any:
+    """Return unique_id, ds, y, expected and score for each reading from `start` on that scores `threshold` or more.
+
+    The score is the distance from `expected`, in standard deviations of such distances. A meter that departs from the
+    others scores high, and a change that they share does not.
+    """
+    check_frame(frame)
+    least, parameters = Request.parse({"threshold": threshold}).threshold, parameters_of(model, storage_options)
+    inputs = Inputs.open(parameters, data, read, storage_options)
+    warn_of_inputs(parameters, inputs)
+    panel, first = inputs.panel, 0
+    if start is not None:
+        first = int(np.clip(rows_at([start], panel.grid, panel.like.tz)[0], 0, panel.rows - 1))
+
+    def work(engine: Engine) -> list[tuple[Array, ...]]:
+        slabs, tasks = Slabs(engine, parameters, inputs), []
+        for part in spans(panel.rows - first, slab_height(engine, panel)):
+            kept = range(first + part.start, first + part.stop)
+            rows = slice(max(kept.start - SETTLING_ROWS, 0), min(kept.stop + SETTLING_ROWS, panel.rows))
+            tasks.append(slabs.task("anomalies", _scored, rows, first_row=rows.start, kept=kept, least=least))
+        return engine.compute("anomalies", tasks)
+
+    series, rows, *numbers = (np.concatenate(column) for column in zip(*run(client, work), strict=True))
+    order = np.argsort(series, kind="stable")
+    labels = {
+        "unique_id": parameters.names.to_flat_index().array.take(series[order]),
+        "ds": panel.times().array.take(rows[order]),
+    }
+    table = pd.DataFrame(
+        labels | {name: column[order] for name, column in zip(("y", "expected", "score"), numbers, strict=True)}
+    )
+    return as_frame(with_parts(table, parameters.names, series[order], parameters.name_parts), frame)
+
+
+def _scored(predictor: Predictor, inputs: Inputs, first_row: int, kept: range, least: float) -> tuple[Array, ...]:
+    """Return the series, row, reading, expectation and score of the cells in the `kept` rows that score enough."""
+    slab = predictor.slab(inputs)
+    readings = np.where(np.isinf(slab.values), np.nan, slab.values)
+    # A series that was constant has no scale but that of rounding.
+    scale = np.where(slab.scale > 0, slab.scale, 1e-6 * np.maximum(np.abs(slab.baseline), 1))
+    expected, scores = surprises(
+        predictor.parameters.smoothing, (readings - slab.baseline) / scale, np.isnan(slab.residuals)
+    )
+    inside = np.s_[:, kept.start - first_row : kept.stop - first_row]
+    series, rows = np.nonzero(scores[inside] >= least)
+    columns = (readings, slab.baseline + slab.scale * expected, scores)
+    return series, rows + kept.start, *(each[inside][series, rows].astype(float) for each in columns)
