@@ -71,7 +71,9 @@ class Network:
                 raise Killed
             if self.in_flight and self.random.random() < 0.01:
                 _ignoring_answer(self.in_flight.pop(self.random.randrange(len(self.in_flight))))
-            if self.random.random() > self.fault_rate * (1 if writes else 0.02):
+            # After one failed read Zarr goes on with the others unattended, which no schedule could repeat.
+            by_zarr = threading.current_thread().name.startswith("asyncio")
+            if by_zarr or self.random.random() > self.fault_rate * (1 if writes else 0.02):
                 return request()
             self.faults[fault := self.random.choice(FAULTS) if writes else "dropped"] += 1
             if fault.startswith("late") or fault == "killed":

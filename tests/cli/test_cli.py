@@ -101,7 +101,7 @@ def test_names_that_look_like_formulas_stay_text(folder, cli):
     [
         ("fit absent --past 4 --future 2 -o out", "no store or file"),
         ("fit data.csv --past 0 --future 2 -o out", "past cannot be 0"),
-        ("fit data.csv --future 2 -o out", "--past"),
+        ("fit data.csv --past 2 -o out", "--future"),
         ("fit data.csv --past 4 --future 2 --baseline daily -o out", "NAME=VALUE"),
         ("fit data.csv --past 4 --future 2 -o data.csv", "not a model"),
         ("fit data.csv --past 4 --future 2 -o out --workers 1 --scheduler tcp://127.0.0.1:1", "contradict"),

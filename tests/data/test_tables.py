@@ -281,7 +281,7 @@ def test_ingest_reports_what_it_understood_merged_and_skipped(saved, tmp_path):
 
 def test_a_panel_of_many_tiles_in_any_row_order(tmp_path, monkeypatch):
     monkeypatch.setattr("tsar_dask.data.tables.assembly.CELLS_PER_TILE", 1 << 16)
-    monkeypatch.setattr("tsar_dask.data.tables.cells.SPOOL_BYTES", 1000)
+    monkeypatch.setattr("tsar_dask.data.tables.spool.SPOOL_BYTES", 1000)
     data = planted(4500, 70)
     ingest(long_form(data).sample(frac=1, random_state=0), tmp_path / "store")
     assert_same_panel(stored_frame(tmp_path / "store")[data.columns], data)

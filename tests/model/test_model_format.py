@@ -32,7 +32,7 @@ def test_a_loaded_model_is_the_saved_one(settings, tmp_path):
 
 def test_a_model_is_a_zarr_group_of_numbers_whose_size_ignores_the_rows(tmp_path):
     sizes = []
-    for rows in (600, 6000):
+    for rows in (6000, 7000):
         tsar(planted(rows), 12, 6, rank=1).save(tmp_path / f"{rows}")
         arrays = [array for _, array in zarr.open_group(tmp_path / f"{rows}", mode="r").arrays()]
         assert {array.dtype for array in arrays} == {np.dtype(float)}

@@ -19,7 +19,7 @@ def with_time(data, row, time):
         (lambda data: data.to_numpy(), "no time index"),
         (lambda data: data.iloc[:0], "no rows"),
         (lambda data: data.iloc[:1], "Too few rows"),
-        (lambda data: data.iloc[:10], "Too few rows.*at least 14"),
+        (lambda data: data.iloc[:8], "Too few rows.*at least 9"),
         (lambda data: with_time(data, 0, "2024-01-01 00:17"), "off the grid of 1 hour.*00:17"),
         (lambda data: with_time(data, 9, "2024-01-01 09:30"), "off the grid.*09:30.*--resample"),
         (lambda data: with_time(data, 9, "2024-01-01 08:00"), "conflicting values.*08:00.*--duplicates"),

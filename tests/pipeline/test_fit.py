@@ -136,9 +136,9 @@ def test_rows_after_the_split_cannot_change_the_kernel_that_the_search_scores(me
 
     kernels, score = [], search._score
 
-    def spy(estimate, holdout, candidate):
+    def spy(estimate, holdout, plan, candidate):
         kernels.append(estimate.kernel(candidate).dense(np.arange(5)))
-        return score(estimate, holdout, candidate)
+        return score(estimate, holdout, plan, candidate)
 
     monkeypatch.setattr(search, "_score", spy)
     changed = data.copy()
@@ -171,7 +171,7 @@ def test_the_users_scheduler_setting_does_not_change_the_result(model, data):
 
 def test_a_wide_panels_two_pass_directions_and_sampled_search_forecast_like_the_exact_ones(monkeypatch):
     data = planted(500, 150, factors=3)
-    exact = tsar(data, 6, 3, rank=3)
+    exact = tsar(data, 6, 3, rank=3, adapt=False)
     monkeypatch.setattr("tsar_dask.pipeline.directions.MOST_TILED_SERIES", 10)
     monkeypatch.setattr("tsar_dask.methods.auto.MOST_SEARCHED_SERIES", 60)
     assert tsar(data, 6, 3, rank=3).held_out_error == pytest.approx(exact.held_out_error, rel=0.1)

@@ -34,7 +34,7 @@ def test_the_page_opens_with_the_verdict_stands_alone_and_keeps_names_as_text(tm
     assert "{{ 7 * 7 }}" in page
     assert not {"script", "link"} & {tag for tag, _ in tags(page) + tags(model._repr_html_())}
     sources = [attributes["src"] for _, attributes in tags(page) if "src" in attributes]
-    assert len(sources) == 7
+    assert len(sources) == 8
     assert all(source.startswith("data:image/png") for source in sources)
 
 

@@ -25,7 +25,8 @@ def program(context: click.Context, quiet: bool) -> None:
 
 
 for command in (
-    *(data.ingest, data.trim, data.correlate, fitting.fit, fitting.backtest),
+    *(data.ingest, data.trim, data.correlate, fitting.fit, fitting.backtest, fitting.cross_validation),
+    *(models.sample, models.fitted_values, models.anomalies),
     *(models.predict, models.explain, models.inspect, models.impute, models.report),
     *(registries.retrain, registries.versions, registries.rollback),
 ):

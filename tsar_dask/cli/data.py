@@ -14,10 +14,11 @@ from tsar_dask.cli.console import say, say_outline
 @click.argument("store")
 @click.option("--append", is_flag=True, help="Add later rows, new series and late values to the store.")
 @click.option("--overwrite", is_flag=True, help="Let --append change stored values.")
+@click.option("--covariate", "covariates", multiple=True, metavar="NAME", help="Keep this further column too.")
 @flags.reading()
 @flags.storage
 def ingest(source: tuple[str, ...], store: str, **options: Any) -> None:
-    """Turn CSV, Parquet, Excel or NetCDF files into a Zarr store."""
+    """Turn table files into a Zarr store, or add them to one."""
     say_outline(tsar_dask.ingest(source, store, **options), "Missing in new data" if options["append"] else "Missing")
 
 
@@ -34,7 +35,7 @@ def trim(store: str, series: tuple[str, ...], **options: Any) -> None:
 
 @click.command()
 @flags.sources
-@click.option("--output", "-o", required=True, metavar="STORE")
+@click.option("--output", "-o", required=True, metavar="STORE", help="Where to write the correlations.")
 @click.option("--max-lag", required=True, type=int, help="In steps, to either side.")
 @click.option("--series", multiple=True, metavar="NAME", help="Only these series.")
 @click.option("--baseline", multiple=True, metavar="TERM=N,…", help="Fix baseline terms, such as trend=0,daily=3.")
@@ -49,7 +50,7 @@ def correlate(
     open_client: flags.OpenClient,
     **options: Any,
 ) -> None:
-    """Write the lag correlations of all pairs of series to a Zarr store."""
+    """Write the lag correlations of all pairs of series."""
     with open_client() as client:
         tsar_dask.correlate(
             source, output, series=series or None, baseline=flags.terms(baseline), client=client, **options

@@ -42,30 +42,48 @@ def fit(
     say(model)
 
 
-@click.command()
-@flags.sources
-@click.option("--model", metavar="MODEL", help="Test this model, instead of fitting one.")
-@click.option("--origins", type=int, default=50, show_default=True, help="How many times to forecast from.")
-@click.option("--start", metavar="TIME", help="The first origin.  [default: four fifths into the data]")
-@click.option("--refit-every", type=int, metavar="ORIGINS", help="Fit again after this many origins.")
-@click.option("--season", type=int, metavar="ROWS", help="How far seasonal naive looks back.")
-@flags.levels
-@flags.table_output
-@flags.settings
-@flags.cluster
-@flags.reading("--source-timezone")
-@flags.storage
-def backtest(
+def _rolling(command: flags.Command) -> flags.Command:
+    """Add the flags of forecasts from rolling origins."""
+    added: list[Any] = [
+        flags.sources,
+        click.option("--model", metavar="MODEL", help="Test this model, instead of fitting one."),
+        click.option("--origins", type=int, default=50, show_default=True, help="How many times to forecast from."),
+        click.option("--start", metavar="TIME", help="The first origin.  [default: four fifths into the data]"),
+        click.option("--refit-every", type=int, metavar="ORIGINS", help="Fit again after this many origins."),
+        click.option("--season", type=int, metavar="ROWS", help="How far seasonal naive looks back."),
+        *(flags.horizon, flags.levels, flags.table_output, flags.settings, flags.cluster),
+        *(flags.reading("--source-timezone"), flags.storage),
+    ]
+    for flag in reversed(added):
+        command = flag(command)
+    return command
+
+
+def _run_rolling(
+    function: flags.Command,
     source: tuple[str, ...],
-    levels: tuple[float, ...],
     output: str | None,
     settings: dict[str, Any],
     open_client: flags.OpenClient,
     **options: Any,
 ) -> None:
-    """Tabulate errors and coverage over rolling origins, by series and horizon."""
     if options["model"] is None:
-        _check_early(settings)
+        _check_early(settings | ({"future": options["h"]} if options["h"] else {}))
     with open_client() as client:
-        table = tsar_dask.backtest(source, level=levels or (80, 95), client=client, **settings, **options)
+        table = function(source, client=client, **settings, **options)
     deliver(table, output, options["storage_options"])
+
+
+@click.command()
+@_rolling
+def backtest(levels: tuple[float, ...], **options: Any) -> None:
+    """Tabulate errors and coverage over rolling origins."""
+    _run_rolling(tsar_dask.backtest, level=levels or (80, 95), **options)
+
+
+@click.command("cross-validation")
+@_rolling
+@flags.quantiles
+def cross_validation(levels: tuple[float, ...], **options: Any) -> None:
+    """Forecast from rolling origins, beside the actual values."""
+    _run_rolling(tsar_dask.cross_validation, level=levels, **options)

@@ -58,7 +58,7 @@ def terms(texts: tuple[str, ...]) -> dict[str, float]:
 def _reading(given: dict[str, Any]) -> dict[str, Any]:
     if zone := given.pop("source_timezone", None):
         given["timezone"] = zone
-    return given
+    return given | {key: given[key][0] for key in ("time_column", "series_column") if len(given.get(key, ())) == 1}
 
 
 def _storage(given: dict[str, Any]) -> dict[str, Any]:
@@ -113,21 +113,24 @@ def reading(zone_flag: str = "--timezone") -> Callable[[Command], Command]:
     return group(
         "read",
         _reading,
-        option("--time-column", multiple=True, metavar="NAME", help="The times; twice for a date and a time of day."),
-        option("--series-column", metavar="NAME", help="The column of a long table that names the series."),
+        option("--time-column", multiple=True, metavar="NAME", help="The times; again for each further part of them."),
+        option(
+            "--series-column", multiple=True, metavar="NAME", help="The series' names; again for each part of them."
+        ),
         option("--value-column", metavar="NAME", help="The column, or variable, that holds the values."),
         option("--skip-column", "skip_columns", multiple=True, metavar="NAME", help="A column that is no series."),
         option(zone_flag, "source_timezone", metavar="ZONE", help="The zone of times that have none."),
-        option("--time-format", metavar="FORMAT", help="The times' spelling, in strftime's codes."),
-        option("--date-order", type=click.Choice(["day-first", "month-first"])),
+        option("--time-format", metavar="FORMAT", help="The times' spelling, in strftime's codes, or 'steps'."),
+        option("--date-order", type=click.Choice(["day-first", "month-first"]), help="For dates such as 01/02/2024."),
+        option("--layout", type=click.Choice(["date-columns", "day-rows"]), help="Time runs along the header."),
         option("--step", metavar="STEP", help="Such as 15min, 1h, 1D, B or MS."),
         option("--resample", type=click.Choice([*RULES, "nearest"]), help="Merge the readings within each step."),
         option("--duplicates", type=click.Choice(RULES), help="Merge repeated times whose values conflict."),
         option("--missing", multiple=True, metavar="TEXT", help="A further mark for a gap, such as -999."),
-        option("--decimal", type=click.Choice([".", ","])),
-        option("--delimiter", metavar="CHARACTER"),
-        option("--encoding", metavar="NAME"),
-        option("--sheet", metavar="NAME"),
+        option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+        option("--delimiter", metavar="CHARACTER", help="What separates cells; or the word tab."),
+        option("--encoding", metavar="NAME", help="The text's encoding, such as cp1252."),
+        option("--sheet", metavar="NAME", help="A workbook's sheet.  [default: the largest]"),
         option("--unwritten", type=click.Choice(["gap", "zero"]), help="What a store's absent chunks mean."),
         option("--allow-jumps", is_flag=True, default=None, help="Accept times that lie far from all the others."),
     )
@@ -152,13 +155,20 @@ cluster = group(
 settings = group(
     "settings",
     _settings,
-    option("--past", type=int, help="Rows that a forecast sees."),
+    option("--past", type=int, help="Rows that a forecast needs.  [default: by the step]"),
     option("--future", type=int, help="Rows that it forecasts."),
-    option("--method", type=click.Choice(["auto", "paper"]), help="[default: auto]"),
+    option("--method", type=click.Choice(["auto", "paper"]), help="paper is its exact mathematics.  [default: auto]"),
     option("--rank", type=int, help="Shared directions. Searched if left out."),
     option("--regularization", type=float, help="The ridge on the kernel. Searched if left out."),
     option("--baseline", multiple=True, metavar="TERM=N,…", help="Fix baseline terms, such as trend=0,daily=3."),
-    option("--series-baseline", "series_baselines", multiple=True, nargs=2, metavar="SERIES TERM=N,…"),
+    option(
+        "--series-baseline",
+        "series_baselines",
+        multiple=True,
+        nargs=2,
+        metavar="SERIES TERM=N,…",
+        help="Fix the baseline terms of one series.",
+    ),
     option("--kernel", multiple=True, metavar="NAME=X,…", help="Fix level, pooling or shrinkage."),
     option("--train-fraction", type=float, help="The share of rows that searches fit on.  [default: 2/3]"),
     option("--search-width", type=int, help="How far the greedy search looks.  [default: 1]"),
@@ -173,6 +183,9 @@ settings = group(
     option("--predictor", "predictors", multiple=True, metavar="SERIES", help="Use, but do not forecast."),
     option("--lower", multiple=True, metavar="[SERIES=]X", help="A lower bound, for all series or for one."),
     option("--upper", multiple=True, metavar="[SERIES=]X", help="An upper bound."),
+    option("--covariate", "covariates", multiple=True, metavar="NAME", help="A further column, known ahead."),
+    option("--adapt/--no-adapt", default=None, help="Blend with rules of thumb, and learn quantiles.  [default: on]"),
+    option("--eigensolver", type=click.Choice(["auto", "eigsh"]), help="eigsh gives exact directions at any width."),
 )
 
 
@@ -186,7 +199,7 @@ def table_output(command: Command) -> Command:
         from tsar_dask.data.output import check_table_output
 
         if values["output"] not in (None, "-"):
-            inputs = [values.get(name) for name in ("source", "model", "path")]
+            inputs = [values.get(name) for name in ("source", "model", "path", "groups")]
             output = Location.of(values["output"], _storage(values))
             check_table_output(output, inputs)
         return command(**values)
@@ -197,4 +210,12 @@ def table_output(command: Command) -> Command:
 levels = option("--level", "levels", multiple=True, type=float, help="An interval's coverage, in percent.")
 at = option("--at", metavar="TIME", help="The last time before the forecast.  [default: the last row]")
 hide_future = option("--hide-future", is_flag=True, help="Ignore what was not yet known at that time.")
+quantiles = option("--quantile", "quantiles", multiple=True, type=float, help="A quantile's share, such as 0.9.")
+horizon = option(
+    "--horizon", "--h", "h", type=int, metavar="STEPS", help="How far ahead.  [default: the model's future]"
+)
+ids = option(
+    "--id", "ids", multiple=True, metavar="SERIES", callback=lambda _, __, ids: ids or None, help="Only this series."
+)
+new_series = option("--new-series", is_flag=True, help="Also forecast series that the model was not fitted on.")
 sources = click.argument("source", nargs=-1, required=True)

@@ -1,5 +1,6 @@
 """Commands that use a saved model. MODEL may also be a registry, which stands for its current version."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import click
@@ -15,15 +16,102 @@ from tsar_dask.cli.console import deliver, say, say_outline
 @flags.at
 @flags.hide_future
 @flags.levels
+@flags.quantiles
+@flags.horizon
+@flags.ids
+@flags.new_series
+@click.option("--group", multiple=True, nargs=2, metavar="GROUP SERIES", help="Give totals, and put a series into one.")
+@click.option("--groups", metavar="FILE", help="Give totals, from a CSV file of the columns group and unique_id.")
+@click.option("--group-by", multiple=True, metavar="PART", help="Give totals by a part of the series' names.")
 @flags.table_output
 @flags.reading()
 @flags.storage
 def predict(
-    model: str, source: tuple[str, ...], at: str | None, levels: tuple[float, ...], output: str | None, **options: Any
+    model: str,
+    source: tuple[str, ...],
+    at: str | None,
+    levels: tuple[float, ...],
+    quantiles: tuple[float, ...],
+    output: str | None,
+    **options: Any,
 ) -> None:
-    """Forecast every series, as CSV. Values after --at that SOURCE holds are used, unless hidden."""
+    """Forecast series or their totals.
+
+    MODEL is a saved model or a registry. Values after --at that SOURCE holds are used, unless they are hidden.
+    """
+    from tsar_dask.model.distribution import Wanted
+    from tsar_dask.model.loading import forecast_in_pieces
+
+    storage = options["storage_options"]
+    options["groups"] = _groups(options.pop("group"), options["groups"], options.pop("group_by"), storage)
+    loaded = tsar_dask.load_model(model, storage)
+    deliver(forecast_in_pieces(loaded, source, Wanted.parse(levels, quantiles), at, **options), output, storage)
+
+
+def _groups(pairs: Sequence[tuple[str, str]], file: str | None, parts: Sequence[str], storage: dict[str, Any]) -> Any:
+    from tsar_dask.data.location import Location
+    from tsar_dask.data.tables.files import read_pairs
+
+    if parts and (pairs or file):
+        raise click.UsageError("--group-by makes the groups by itself. Drop it, or --group and --groups.")
+    groups: dict[str, list[str]] = {}
+    for group, series in [*pairs, *(read_pairs(Location.of(file, storage), "group", "unique_id") if file else ())]:
+        groups.setdefault(group, []).append(series)
+    return groups if pairs or file else list(parts) or None
+
+
+@click.command()
+@click.argument("model")
+@flags.sources
+@click.option("--paths", "-n", "n", type=int, default=100, show_default=True, help="How many paths to draw.")
+@click.option("--seed", type=int, help="Makes the paths repeatable.")
+@flags.at
+@flags.hide_future
+@flags.horizon
+@flags.ids
+@flags.new_series
+@flags.table_output
+@flags.reading()
+@flags.storage
+def sample(model: str, source: tuple[str, ...], at: str | None, output: str | None, **options: Any) -> None:
+    """Draw joint paths over series and time."""
+    paths = tsar_dask.load_model(model, options["storage_options"]).sample(source, prediction_time=at, **options)
+    table = paths.rename(series="unique_id", time="ds").to_dataframe(dim_order=["sample", "unique_id", "ds"])
+    deliver(table.reset_index(), output, options["storage_options"])
+
+
+@click.command("fitted-values")
+@click.argument("model")
+@flags.sources
+@flags.levels
+@flags.ids
+@flags.table_output
+@flags.reading()
+@flags.storage
+def fitted_values(
+    model: str, source: tuple[str, ...], levels: tuple[float, ...], output: str | None, **options: Any
+) -> None:
+    """Forecast each row from the rows before it."""
     loaded = tsar_dask.load_model(model, options["storage_options"])
-    deliver(loaded.forecast(source, levels, at, **options), output, options["storage_options"])
+    deliver(loaded.fitted_values(source, levels, **options), output, options["storage_options"])
+
+
+@click.command()
+@click.argument("model")
+@flags.sources
+@click.option("--threshold", type=float, default=0.0, help="Only readings that score this or more, such as 5.")
+@click.option("--start", metavar="TIME", help="Only readings from this time on.")
+@flags.table_output
+@flags.cluster
+@flags.reading()
+@flags.storage
+def anomalies(
+    model: str, source: tuple[str, ...], output: str | None, open_client: flags.OpenClient, **options: Any
+) -> None:
+    """Score how far each reading is from what the others imply."""
+    with open_client() as client:
+        table = tsar_dask.anomalies(model, source, client=client, **options)
+    deliver(table, output, options["storage_options"])
 
 
 @click.command()
@@ -62,7 +150,7 @@ def explain(
 @flags.reading()
 @flags.storage
 def inspect(path: str, table: str | None, output: str | None, read: dict[str, Any], storage_options: Any) -> None:
-    """Describe a model, a registry's current version, a store or a table file."""
+    """Describe a model, a registry, a store or a table file."""
     from tsar_dask.data.location import Location
     from tsar_dask.data.options import ReadOptions
     from tsar_dask.data.sources import open_panel
@@ -91,7 +179,7 @@ def inspect(path: str, table: str | None, output: str | None, read: dict[str, An
 @click.command()
 @click.argument("model")
 @flags.sources
-@click.option("--output", "-o", required=True, metavar="STORE")
+@click.option("--output", "-o", required=True, metavar="STORE", help="Where to write the new store.")
 @flags.cluster
 @flags.reading()
 @flags.storage
@@ -105,12 +193,14 @@ def impute(model: str, source: tuple[str, ...], output: str, open_client: flags.
 @click.command()
 @click.argument("model")
 @flags.sources
-@click.option("--output", "-o", default="report.html", show_default=True, metavar="FILE")
+@click.option(
+    "--output", "-o", default="report.html", show_default=True, metavar="FILE", help="Where to write the page."
+)
 @flags.cluster
 @flags.reading()
 @flags.storage
 def report(model: str, source: tuple[str, ...], output: str, open_client: flags.OpenClient, **options: Any) -> None:
-    """Write one HTML page on a model's accuracy, its data and what it learned."""
+    """Write an HTML page of forecasts, accuracy and anomalies."""
     with open_client() as client:
         tsar_dask.report(model, source, output, client=client, **options)
     say("Wrote the report.")

@@ -17,7 +17,10 @@ NOT_PUBLISHED = 3
 @click.option("--strict", is_flag=True, help=f"Exit with {NOT_PUBLISHED} if no version is published.")
 @flags.cluster
 def retrain(job: str, strict: bool, open_client: flags.OpenClient) -> int:
-    """Run a job file: fit, judge and publish. The last line on stdout is a JSON summary."""
+    """Run a job file: fit, judge and publish.
+
+    The last line on stdout is a JSON summary.
+    """
     from tsar_dask.retraining.job import read_job
 
     try:
@@ -56,5 +59,8 @@ def versions(registry: str, as_json: bool, storage_options: dict[str, Any]) -> N
 @click.argument("version", type=int, required=False)
 @flags.storage
 def rollback(registry: str, version: int | None, storage_options: dict[str, Any]) -> None:
-    """Make VERSION current; by default the one before the current one."""
+    """Make an earlier version of a registry current.
+
+    Without VERSION, that is the one before the current one.
+    """
     say(f"Version {tsar_dask.rollback(registry, version, storage_options)} is current.")

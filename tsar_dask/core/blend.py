@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.blend_inputs import Situation, blend_inputs
+from tsar_dask.core.blend_inputs import blend_inputs
 from tsar_dask.core.network import KNOTS, MEDIAN, Network
 from tsar_dask.core.rules_of_thumb import Cycle
+from tsar_dask.core.situation import Situation
 
 
 class Blended(NamedTuple):
     mean: Array  # (cases, steps)
-    process_weight: Array  # (cases, steps), in the mean
     quantiles: Array  # (scores, cases, steps)
 
 
@@ -38,7 +38,7 @@ class Blend:
             return cells.reshape(*cells.shape[:-1], steps, len(situation.values)).mT
 
         mean, quantiles = (by_case(inputs.anchor + inputs.scale * each) for each in (mixed.centre, quantiles))
-        return Blended(mean, by_case(mixed.weights[0]), quantiles)
+        return Blended(mean, quantiles)
 
 
 def interpolation(points: Sequence[float], knots: Array) -> Array:

@@ -5,34 +5,23 @@ All is in units of a local scale, so that one network serves series of any size,
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from tsar_dask.core.arrays import Array, evenly
+from tsar_dask.core.breaks import restated
 from tsar_dask.core.rules_of_thumb import Cycle, History, mean
+from tsar_dask.core.situation import Situation
 
 MOST_DEVIATION = 30.0  # in local scales, which bounds the harm that one candidate can do
 ABSENT = -30.0  # the logit of a candidate that has no forecast
 # A candidate whose latest errors are this many times the best one's loses weight, by this power of the excess.
-TOLERATED_ERROR, DISTRUST = 2.5, 4.0
+TOLERATED_ERROR, DISTRUST = 1.5, 4.0
+USUAL_POWER = 0.25
+MOST_TOLERANCE = 2.0
 BACKTEST_STEPS = 8
 FEW_READINGS = 3
-
-
-class Situation(NamedTuple):
-    """Forecasts that are to be made, one for each case, in the series' own units."""
-
-    values: Array  # (cases, rows) up to the origin
-    past_baseline: Array  # (cases, rows)
-    baseline: Array  # (cases, steps)
-    process: Array  # (cases, steps): the Gaussian process's forecast
-    process_level: Array  # (cases,): its mean departure from the baseline, over the whole horizon
-    error_scale: Array  # (cases, steps): the size of the residuals in the fit
-    sigma: Array  # (cases,): the same, over all seasons
-    events: Array  # (cases, steps): what holidays and covariates add to all of the above
-    floor: Array  # (cases, steps): the least that a forecast can be
-    steps: Array  # from 0, within the horizon
 
 
 @dataclass(frozen=True)
@@ -55,6 +44,7 @@ class BlendInputs:
 
 
 def blend_inputs(situation: Situation, cycles: Sequence[Cycle], horizon: int) -> BlendInputs:
+    situation = restated(situation, cycles[0].rows)
     centre, unit = _centre_and_unit(situation, cycles[0].rows)
 
     def reduced(values: Array, origin: Array | float = centre) -> Array:
@@ -70,17 +60,15 @@ def blend_inputs(situation: Situation, cycles: Sequence[Cycle], horizon: int) ->
 
     absent = np.isnan(candidates)
     reversion = np.abs(reduced(situation.process_level, 0.0) - history.residual_line.mean(history.rows, history.season))
-    distrust = _distrust(history, horizon, np.sqrt(far_scale * np.fmax(far_scale, sigma)), reversion)
+    distrust = _distrust(history, horizon, far_scale * np.sqrt(sigma / far_scale).clip(1, MOST_TOLERANCE), reversion)
     prior_logits = np.where(absent, np.float32(ABSENT), -distrust[:, None])
-    candidates[absent] = 0
-    trust = np.exp(distrust.min(axis=0) - distrust)[:, None] * ~absent + np.float32(1e-30)
-    anchor = np.einsum("kcn,kcn->cn", trust, candidates) / trust.sum(axis=0)
+    anchor = _middle(candidates[0], rules["baseline at moment"], rules["short profile at moment"])
     deviations = (candidates - anchor) / scale
     deviations[absent] = 0
 
     recent = history.values[-max(4 * history.season, 2 * horizon) :]
     magnitudes = [error_scale, np.abs(anchor + level), np.abs(deviations).mean(axis=0) * scale, *sizes.values()]
-    features = [
+    features: list[Any] = [
         reach - 0.7,
         (steps[:, None] / horizon).astype(np.float32),
         2 * mean(np.where(np.isnan(recent), np.nan, recent == -level).astype(np.float32)),
@@ -100,6 +88,12 @@ def blend_inputs(situation: Situation, cycles: Sequence[Cycle], horizon: int) ->
     )
 
 
+def _middle(first: Array, second: Array, third: Array) -> Array:
+    """Take the median of three forecasts, so that no one of them can lead astray. Only the second is sure to exist."""
+    first, third = (np.where(np.isnan(each), second, each) for each in (first, third))
+    return np.maximum(np.minimum(first, second), np.minimum(np.maximum(first, second), third))
+
+
 def _centre_and_unit(situation: Situation, season: int) -> tuple[Array, Array]:
     recent = situation.values[:, -4 * season :].T
     centre = np.where(np.isnan(centre := mean(recent)), situation.past_baseline[:, -1], centre)
@@ -117,6 +111,8 @@ def _sizes(history: History, horizon: int) -> dict[str, Array]:
         "latest residual step": history.change(residuals, 1, history.moment),
         "recent residual step": history.change(residuals, 1, max(season, 4)),
         "usual residual step": history.change(residuals, 1, rows),
+        "usual step": history.change(values, 1, rows),
+        "usual stride": history.change(values, lag, rows),
         "stride": history.change(values, lag, span),
         "residual stride": history.change(residuals, lag, span),
         "usual residual stride": history.change(residuals, lag, rows),
@@ -137,14 +133,17 @@ def _local_scale(
 ) -> tuple[Array, Array, Array]:
     """Return how far each step reaches, on a log scale that is 1 at the long lag; its scale; and that at the lag."""
 
-    def smaller(*pairs: tuple[str, str]) -> Array:
-        return mean(np.stack([np.fmin(sizes[one], sizes[other]) for one, other in pairs]))
-
     lag = _long_lag(history, horizon)
-    near = smaller(("step", "residual step"), ("step", "usual residual step"))
-    near = near + 0.05 * np.nan_to_num(sizes["usual residual step"])
+
+    def typical(name: str) -> Array:
+        """Mostly by the latest rows, though a series that has been still of late may move again."""
+        latest, usual = (np.fmin(sizes[f"{when}{name}"], sizes[f"{when}residual {name}"]) for when in ("", "usual "))
+        return np.fmax(
+            latest ** (1 - USUAL_POWER) * usual**USUAL_POWER, np.where(latest > 0, 0.02, 0.2).astype(np.float32) * usual
+        )
+
+    near, far = typical("step"), typical("stride")
     near = np.where(np.isnan(near) | (history.count < FEW_READINGS), fitted, near) + 1e-3 * fitted + 1e-6
-    far = smaller(("stride", "residual stride"), ("residual stride", "usual residual stride"))
     far = np.maximum(np.where(np.isnan(far), near * lag**0.5, far), near)  # a random walk, if nothing else is known
     reach = (np.log(steps[:, None] + 1 + history.age) / np.log(lag)).astype(np.float32)
     # Beyond the lag that was measured, errors grow a little even in a series that has shown no drift.

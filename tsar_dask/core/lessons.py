@@ -11,6 +11,7 @@ from tsar_dask.core.network import Network
 from tsar_dask.core.rehearsal import BlendRules, Rehearsal
 from tsar_dask.core.training import Examples, best_checkpoints, train, widening
 
+LEAST_SIZE = 0.5
 MOST_DEVIATION = 50.0  # of a reading, in local scales
 
 
@@ -32,7 +33,7 @@ class Lessons:
         recent = 0.5 ** (rules.recency * (origin.max() - origin) / span)
         # Squared errors count in units of each series' standard deviation, within limits.
         size = ratio(inputs.scale, spread[cells])
-        weights = (recent, recent * (size / np.median(size)).clip(0.1, 10) ** 2)
+        weights = (recent, recent * (size / np.median(size)).clip(LEAST_SIZE, 10) ** 2)
         deviation = ((actual[cells] - inputs.anchor) / inputs.scale).clip(-MOST_DEVIATION, MOST_DEVIATION)
         self.all = Examples(
             inputs, *(each.astype(np.float32) for each in (deviation, *(w / w.mean() for w in weights)))

@@ -14,6 +14,7 @@ from tsar_dask.core.arrays import Array
 
 MOST_DIFFERENCES = 96  # that are sampled to measure a size
 MOST_MEDIAN_ROWS = 15
+MOST_REPEATS = 28
 
 
 class Cycle(NamedTuple):
@@ -70,7 +71,11 @@ class History:
             rules[f"drift of {name}"] = rules["flat at last"] + slope * (steps[:, None] + 1).astype(np.float32)
         for name, cycle in zip(("short", "long"), self.cycles, strict=True):
             rules |= {f"{name} {rule}": each for rule, each in self._cyclic(cycle, stop, steps, baseline).items()}
-        return rules
+        # The short cycle over all rows has the least noise, and leaves the level to the other rules.
+        lasting = Cycle(self.season, min(self.rows // self.season, MOST_REPEATS))
+        return rules | {
+            f"lasting {rule}": each for rule, each in self._profiles(lasting, stop, steps, baseline).items()
+        }
 
     def change(self, line: Array, lag: int, width: int) -> Array:
         """Measure the mean absolute change over `lag` rows, within the last `width` rows of values or residuals."""
@@ -87,35 +92,48 @@ class History:
         slopes["most steps"] = median(np.diff(line.at(stop - 1 - stride * np.arange(13)), axis=0)) / -stride
         return slopes
 
-    def _cyclic(self, cycle: Cycle, stop: int, steps: Array, baseline: Array) -> dict[str, Array]:
-        values, residuals = self.value_line, self.residual_line
-        earlier_stops = stop - cycle.rows * np.arange(1, cycle.repeats + 1)
-        same_phase = earlier_stops[:, None] + steps % cycle.rows
-        earlier = values.at(same_phase)
-        profile = mean(earlier)
-
-        def levels(width: int) -> tuple[Array, Array]:
-            """Return the level of the last rows, and that of the same rows in earlier cycles."""
-            return values.mean(stop, width), mean(values.mean(earlier_stops, width))
-
-        (moment, usual_moment), (season, usual_season) = levels(self.moment), levels(self.season)
-        with np.errstate(all="ignore"):
-            gain = (season + self.centre) / (usual_season + self.centre)
-        gain[~((gain > 0.2) & (gain < 5))] = np.nan
-        level, span = values.mean(stop, cycle.rows), cycle.rows * cycle.repeats
-        growth = (level - values.mean(stop - cycle.rows, cycle.rows)) * (steps[:, None] // cycle.rows + 1)
-        residual_profile = mean(residuals.at(same_phase)) - residuals.mean(stop, span)
+    def _profiles(self, cycle: Cycle, stop: int, steps: Array, baseline: Array) -> dict[str, Array]:
+        values, residuals, (earlier_stops, same_phase) = (
+            self.value_line,
+            self.residual_line,
+            _earlier(cycle, stop, steps),
+        )
+        profile, shift = (
+            mean(values.at(same_phase)),
+            values.mean(stop, self.season) - mean(values.mean(earlier_stops, self.season)),
+        )
+        residual_shape = mean(residuals.at(same_phase)) - residuals.mean(stop, cycle.rows * cycle.repeats)
         return {
-            "last cycle": earlier[0],
-            "last cycle with growth": earlier[0] + growth.astype(np.float32),
             "profile": profile,
-            "median profile": median(earlier),
-            "profile at moment": profile + (moment - usual_moment),
-            "profile at season": profile + (season - usual_season),
-            "profile at cycle": profile + (level - values.mean(stop, span)),
-            "scaled profile": profile * gain + self.centre * (gain - 1),
-            "residual profile": baseline + residual_profile + residuals.mean(stop, self.season),
+            "profile at season": profile + shift,
+            "residual profile": baseline + residual_shape + residuals.mean(stop, self.season),
         }
+
+    def _cyclic(self, cycle: Cycle, stop: int, steps: Array, baseline: Array) -> dict[str, Array]:
+        values, rules = self.value_line, self._profiles(cycle, stop, steps, baseline)
+        earlier_stops, same_phase = _earlier(cycle, stop, steps)
+        earlier, profile, level = values.at(same_phase), rules["profile"], values.mean(stop, cycle.rows)
+        with np.errstate(all="ignore"):
+            gain = (values.mean(stop, self.season) + self.centre) / (
+                mean(values.mean(earlier_stops, self.season)) + self.centre
+            )
+        gain[~((gain > 0.2) & (gain < 5))] = np.nan
+        cycles_ahead = (steps[:, None] // cycle.rows + 1).astype(np.float32)
+        return rules | {
+            "last cycle": earlier[0],
+            "last cycle with growth": earlier[0] + (level - values.mean(stop - cycle.rows, cycle.rows)) * cycles_ahead,
+            "median profile": median(earlier),
+            "profile at moment": profile
+            + (values.mean(stop, self.moment) - mean(values.mean(earlier_stops, self.moment))),
+            "profile at cycle": profile + (level - values.mean(stop, cycle.rows * cycle.repeats)),
+            "scaled profile": profile * gain + self.centre * (gain - 1),
+        }
+
+
+def _earlier(cycle: Cycle, stop: int, steps: Array) -> tuple[Array, Array]:
+    """Return where `stop` fell in each earlier cycle, and the rows of each step's phase in those."""
+    stops = stop - cycle.rows * np.arange(1, cycle.repeats + 1)
+    return stops, stops[:, None] + steps % cycle.rows
 
 
 def mean(values: Array) -> Array:

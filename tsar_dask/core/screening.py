@@ -15,6 +15,7 @@ JUMP_MARGIN = 3.0  # times the 98th percentile of steps
 ABSURD = 50.0  # usual ranges beyond the usual range
 # The most rows that a wild stretch can last: if it is over, if it runs to the edge, and if it does so on one value.
 CLOSED_ROWS, OPEN_ROWS, STUCK_ROWS = 12, 3, 24
+LASTING_ROWS = 100
 
 
 class Timetable(NamedTuple):
@@ -91,7 +92,7 @@ class Fences(PerSeries):
         reach = ABSURD * (self.high - self.low)[owners]
         absurd = (least > self.high[owners] + reach) | (most < self.low[owners] - reach)
         wild = outside[starts] & ((abrupt & brief) | (absurd & (stuck | (lengths <= CLOSED_ROWS))))
-        cells = np.repeat(wild, lengths)
+        cells = np.repeat(wild, lengths) & ~_lasting(outside, edge, np.repeat(stuck, lengths))
         return series[cells], rows[cells]
 
     def _admitting_recurrent(self, values: Array, timetable: Timetable) -> "Fences":
@@ -108,6 +109,13 @@ class Fences(PerSeries):
                     low[owner] = min(low[owner], peaks.min() - margin)
                     high[owner] = max(high[owner], peaks.max() + margin)
         return replace(self, low=low, high=high)
+
+
+def _lasting(outside: Array, edge: Array, stuck: Array) -> Array:
+    """Mark the runs outside the fences that go on and keep moving, as after a change of unit, however they jump."""
+    cuts = np.flatnonzero(edge | np.r_[False, outside[1:] != outside[:-1], False])
+    lengths, moving = np.diff(cuts), np.add.reduceat(~stuck, cuts[:-1], dtype=int)
+    return np.repeat(moving > np.where(edge[cuts[1:]], 2 * OPEN_ROWS, LASTING_ROWS), lengths)
 
 
 def _recurrent(spikes: Array, timetable: Timetable) -> Iterator[Array]:

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines import Baselines, Design
-from tsar_dask.core.blend_inputs import Situation
+from tsar_dask.core.situation import Situation
 
 # A window whose residuals are this many times their usual size, and the panel's typical window's, is left out of the
 # Gaussian process: its baseline no longer holds, and it would move the factors of all series.

@@ -1,7 +1,7 @@
 """Regular time grids: the mapping between times and row numbers, in both directions and without end."""
 
 from dataclasses import dataclass, replace
-from datetime import date, tzinfo
+from datetime import date, timedelta, tzinfo
 from typing import Any, Literal
 
 import numpy as np
@@ -14,9 +14,23 @@ from tsar_dask.errors import TsarError, listing
 DAY = 86_400_000_000  # in microseconds, the unit of all integer times here
 YEAR_DAYS = 365.25
 
-TimeLike = str | date | np.datetime64 | pd.Period
-Kind = Literal["elapsed", "clock", "business", "month", "month end", "business month start", "business month end"]
+TimeLike = str | int | date | timedelta | np.datetime64 | pd.Period
+Kind = Literal[
+    "elapsed",
+    "clock",
+    "business",
+    "month",
+    "month end",
+    "business month start",
+    "business month end",
+    "1st and 15th",
+    "1st and 16th",
+    "15th and last",
+]
+Counting = Literal["integer", "duration"]
 MONTH_KINDS: tuple[Kind, ...] = ("month end", "month", "business month start", "business month end")
+# The two days of each month, counted from its first; −1 is the last.
+HALF_MONTHS: dict[Kind, tuple[int, int]] = {"1st and 15th": (0, 14), "1st and 16th": (0, 15), "15th and last": (14, -1)}
 
 
 def microseconds(times: pd.DatetimeIndex) -> Array:
@@ -39,6 +53,7 @@ class Grid:
     step: int
     zone: str | None = None
     offset: int = 0  # microseconds into the business day, or into the month
+    counting: Counting | None = None  # where times are no dates. An integer is held as that many microseconds
 
     @classmethod
     def through(cls, time: pd.DatetimeIndex, kind: Kind, step: int, zone: str | None) -> "Grid":
@@ -56,8 +71,14 @@ class Grid:
             return times.tz_localize("UTC").tz_convert(self.zone)
         return times.tz_localize(self.zone, ambiguous=np.ones(len(times), dtype=bool), nonexistent="shift_forward")
 
-    def time(self, row: int) -> pd.Timestamp:
-        return self.times(np.array([row]))[0]
+    def labels(self, times: pd.DatetimeIndex) -> pd.Index:
+        """Return times as users know them."""
+        if self.counting is None:
+            return times
+        return pd.Index(microseconds(times).view("m8[us]") if self.counting == "duration" else microseconds(times))
+
+    def time(self, row: int) -> Any:
+        return self.labels(self.times(np.array([row])))[0]
 
     def floor(self, times: pd.DatetimeIndex) -> Array:
         """Return the last row at or before each time."""
@@ -89,6 +110,9 @@ class Grid:
     def units(self, counts: Array) -> Array:
         if self.kind == "business":
             return np.busday_count("1970-01-01", (counts // DAY).astype("M8[D]"))
+        if self.kind in HALF_MONTHS:
+            firsts = 2 * counts.view("M8[us]").astype("M8[M]").astype(np.int64)
+            return firsts - 1 + (counts >= self._starts(firsts)) + (counts >= self._starts(firsts + 1))
         if self.kind in MONTH_KINDS:
             return counts.view("M8[us]").astype("M8[M]").astype(np.int64)
         return counts
@@ -97,18 +121,24 @@ class Grid:
     def step_days(self) -> float:
         """The average length of a step."""
         unit = 7 / 5 if self.kind == "business" else YEAR_DAYS / 12 if self.kind in MONTH_KINDS else 1 / DAY
-        return self.step * unit
+        return self.step * (YEAR_DAYS / 24 if self.kind in HALF_MONTHS else unit)
 
     @property
     def season_rows(self) -> list[int]:
         """The day, the week and the year, where they are a whole number of rows above one."""
+        if self.counting == "integer":
+            return []
         rows = [days / self.step_days for days in (1, 7, YEAR_DAYS)]
         whole = [round(count) for count in rows if count > 1.5 and abs(count - round(count)) < 1e-6]
         return whole or ([round(rows[-1])] if rows[-1] > 1.5 and self.step_days >= 7 else [])
 
     def __str__(self) -> str:
+        if self.kind in HALF_MONTHS:
+            return f"half a month, on the {self.kind}"
         count, unit = self.step, {"business": "business day"}.get(self.kind, str(self.kind))
-        if self.kind in ("elapsed", "clock"):
+        if self.counting == "integer":
+            unit = "step"
+        elif self.kind in ("elapsed", "clock"):
             sizes = {"day": DAY, "hour": DAY // 24, "minute": 60_000_000, "second": 1_000_000, "microsecond": 1}
             count, unit = next((count // size, name) for name, size in sizes.items() if count % size == 0)
         return f"{count} {unit}{'s' * (count != 1)}"
@@ -125,6 +155,9 @@ class Grid:
             return units
         if self.kind == "business":
             days = np.busday_offset(np.datetime64("1970-01-01"), units)
+        elif self.kind in HALF_MONTHS:
+            day = np.take(HALF_MONTHS[self.kind], units % 2)
+            days = (units // 2 + (day < 0)).astype("M8[M]").astype("M8[D]") + day
         else:
             at_end = self.kind.endswith("end")
             days = (units + at_end).astype("M8[M]").astype("M8[D]") - np.timedelta64(int(at_end), "D")
@@ -136,12 +169,20 @@ class Grid:
 def listed_times(times: Any, grid: Grid, zone: tzinfo | None = None) -> pd.DatetimeIndex:
     """Read times that a user names. Naive ones are in `zone`, or else in the grid's."""
     try:
+        if grid.counting:
+            counts = (
+                pd.to_timedelta(list(times)).as_unit("us").asi8
+                if grid.counting == "duration"
+                else list(map(int, times))
+            )
+            return from_microseconds(np.array(counts))
         is_listed = isinstance(times, list | tuple | pd.PeriodIndex)
         index = _index_of(list(times)) if is_listed else pd.DatetimeIndex(times)
         if index.tz is None and grid.zone:
             index = index.tz_localize(zone or grid.zone)
     except Exception as error:  # pytz's errors share no base with pandas'
-        raise TsarError(f"That is not one clear time: {error}. Write it like 2024-03-01T12:00+01:00.") from None
+        example = grid.time(0) if grid.counting else "2024-03-01T12:00+01:00"
+        raise TsarError(f"That is not one clear time: {error}. Write it like {example}.") from None
     if index.hasnans or (index.tz is not None and grid.zone is None):
         raise TsarError(f"{listing(index)} cannot be used: the data's times are plain ones, without a zone.")
     return index

@@ -1,14 +1,18 @@
 """Wide panels in pandas and xarray objects."""
 
+import re
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tsar_dask.data.options import ReadOptions, option
+from tsar_dask.data.names import NameParts, canonical, joined
+from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.panel import ArrayValues, Wide, refuse_repeated
-from tsar_dask.data.tables.layout import columns_to_skip
+from tsar_dask.data.tables.columns import columns_to_skip
+from tsar_dask.data.tables.layout import ID_LIKE
 from tsar_dask.data.zones import checked_zone
 from tsar_dask.errors import TsarError, listing, suggestion
 
@@ -18,7 +22,10 @@ def wide_frame(frame: pd.DataFrame, options: ReadOptions) -> Wide | None:
     if not frame.columns.is_unique or frame.columns.inferred_type.startswith("mixed"):
         refuse_repeated(frame.columns, "the frame")
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-    is_long = options.series_column or options.time_column or "unique_id" in frame.columns
+    is_long = options.series_column or options.time_column or options.covariates or "unique_id" in frame.columns
+    is_long = is_long or options.layout or _has_spellings(frame.columns)
+    if frame.shape[1] < 16 and not is_long:  # few enough for one of them to be an id
+        is_long = not index.is_unique or any(re.fullmatch(ID_LIKE, str(name)) for name in frame.columns)
     if is_long or columns_to_skip(frame.columns, options) or not isinstance(index, pd.DatetimeIndex) or index.hasnans:
         return None
     kinds = set(frame.dtypes.to_numpy())
@@ -29,6 +36,12 @@ def wide_frame(frame: pd.DataFrame, options: ReadOptions) -> Wide | None:
     return Wide(index, frame.columns, ArrayValues(values.T, options.sentinels))
 
 
+def _has_spellings(names: pd.Index) -> bool:
+    if names.inferred_type != "string" or "".join(names.tolist()).isascii():
+        return False
+    return len(set(map(canonical, names))) < len(names)
+
+
 @dataclass(frozen=True)
 class Arrangement:
     """Which variables of a dataset hold the panel."""
@@ -37,18 +50,21 @@ class Arrangement:
     names: pd.Index
     variables: list[str]  # one with both dimensions, or one for each series
     time_dimension: str
+    covariates: list[str]
+    name_parts: NameParts
 
 
 def arrange(dataset: Any, options: ReadOptions, where: str) -> Arrangement:
     time = _time_coordinate(dataset, options, where)
     dimension = time.dims[0]
-    unwanted = (time.name, time.attrs.get("bounds"), *options.skip_columns)
-    along_time = {
-        str(name): variable
-        for name, variable in dataset.data_vars.items()
-        if dimension in variable.dims and variable.ndim <= 2 and name not in unwanted
+    unwanted = (time.name, time.attrs.get("bounds"), *options.skip_columns, *options.covariates)
+    timed = {
+        str(name): each for name, each in dataset.data_vars.items() if dimension in each.dims and name not in unwanted
     }
-    panels = [name for name, variable in along_time.items() if variable.ndim == 2 and variable.dtype.kind in "fiu"]
+    # Maps and cubes are series too, unless there is something plainer.
+    along_time = {name: each for name, each in timed.items() if each.ndim <= 2 or name == options.value_column}
+    along_time = along_time if any(each.dtype.kind in "fiub" for each in along_time.values()) else timed
+    panels = [name for name, variable in along_time.items() if variable.ndim >= 2 and variable.dtype.kind in "fiu"]
     if options.value_column and options.value_column not in along_time:
         hint = suggestion(options.value_column, along_time)
         raise TsarError(f"{where} has no variable {options.value_column!r} along time. {hint}")
@@ -63,7 +79,13 @@ def arrange(dataset: Any, options: ReadOptions, where: str) -> Arrangement:
             f"{where} holds no panel of numbers. It needs one variable by time and series, or one for each series."
         )
     others = [other for other in along_time[variables[0]].dims if other != dimension]
-    names = _series_names(dataset, others[0], options) if others else pd.Index(variables)
+    names, parts = _series_names(dataset, others[0], options) if len(others) == 1 else pd.Index(variables), {}
+    if len(others) > 1:
+        levels = [_series_names(dataset, other, ReadOptions()) for other in others]
+        names = pd.Index([joined(name) for name in product(*levels)])
+        parts = {
+            other: "integer" if level.dtype.kind == "i" else "text" for other, level in zip(others, levels, strict=True)
+        }
     refuse_repeated(names, where)
     times = time.to_index()
     times = pd.DatetimeIndex(times if isinstance(times, pd.DatetimeIndex) else times.to_datetimeindex(time_unit="us"))
@@ -71,7 +93,11 @@ def arrange(dataset: Any, options: ReadOptions, where: str) -> Arrangement:
         raise TsarError(f"{where} has rows without a time. Fill in its time coordinate, or drop those rows.")
     if times.tz is None and (zone := checked_zone(time.attrs.get("timezone"))):
         times = times.tz_localize("UTC").tz_convert(zone)
-    return Arrangement(times, names, variables, dimension)
+    covariates = [name for name in options.covariates if name in dataset.variables]
+    for name in covariates:
+        if not {dimension} <= set(dataset[name].dims) <= set(along_time[variables[0]].dims):
+            raise TsarError(f"The covariate {name!r} must run along time, and along the series or nothing else.")
+    return Arrangement(times, names, variables, dimension, covariates, parts)
 
 
 def wide_xarray(source: Any, options: ReadOptions, where: str) -> Wide:
@@ -80,10 +106,20 @@ def wide_xarray(source: Any, options: ReadOptions, where: str) -> Wide:
     array = dataset[found.variables[0]]
     if array.ndim == 1:
         array = dataset[found.variables].to_dataarray()
-    variable = array.transpose(..., found.time_dimension).variable
-    if variable.chunks is None:
-        return Wide(found.times, found.names, ArrayValues(variable, options.sentinels))
-    return Wide(found.times, found.names, ArrayValues(variable.data, options.sentinels, variable.data.chunksize))
+
+    def by_series(layer: Any) -> ArrayValues:
+        variable = (
+            (layer if layer is array else layer.broadcast_like(array))
+            .transpose(*array.transpose(..., found.time_dimension).dims)
+            .variable
+        )
+        data = (
+            variable if variable.ndim == 2 and variable.chunks is None else variable.data.reshape(len(found.names), -1)
+        )
+        return ArrayValues(data, options.sentinels, getattr(data, "chunksize", (1, 1)))
+
+    covariates = {name: by_series(dataset[name]) for name in found.covariates}
+    return Wide(found.times, found.names, by_series(array), None, covariates, found.name_parts)
 
 
 def _time_coordinate(dataset: Any, options: ReadOptions, where: str) -> Any:
@@ -92,7 +128,7 @@ def _time_coordinate(dataset: Any, options: ReadOptions, where: str) -> Any:
         is_time = variable.dtype.kind == "M" or type(dataset.indexes.get(name)).__name__ == "CFTimeIndex"
         return variable.ndim == 1 and is_time
 
-    names = [name for name in dataset.variables if holds_times(name) and options.time_column in (None, name)]
+    names = [name for name in dataset.variables if holds_times(name) and listed(options.time_column) in ([], [name])]
     if not names:
         raise TsarError(f"{where} has no time index. Give it a coordinate of dates and times.")
     return dataset[min(names, key=lambda name: (name != "time", name not in dataset.dims))]
@@ -101,8 +137,11 @@ def _time_coordinate(dataset: Any, options: ReadOptions, where: str) -> Any:
 def _series_names(dataset: Any, dimension: str, options: ReadOptions) -> pd.Index:
     """Use the dimension's own coordinate, else a text variable along it, else its positions."""
     along = [str(name) for name, variable in dataset.variables.items() if variable.dims == (dimension,)]
-    if options.series_column and options.series_column not in along:
-        raise TsarError(f"There is no coordinate {options.series_column!r}. {suggestion(options.series_column, along)}")
+    chosen = listed(options.series_column)
+    if len(chosen) > 1 or not set(chosen) <= set(along):
+        raise TsarError(
+            f"There is no coordinate {listing(chosen)} that names the series. {suggestion(chosen[0], along)}"
+        )
     texts = [name for name in along if dataset[name].dtype.kind in "OSUT"]
-    name = options.series_column or (texts[0] if texts and dimension not in along else dimension)
+    name = chosen[0] if chosen else (texts[0] if texts and dimension not in along else dimension)
     return pd.Index([each.decode() if isinstance(each, bytes) else each for each in dataset[name].values.tolist()])

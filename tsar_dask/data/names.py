@@ -1,11 +1,21 @@
-"""Names of series that have several parts, such as a store and an item."""
+"""Names of series: their spellings, and their parts, such as a store and an item."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import pandas as pd
 
 NameParts = dict[str, str]  # each part's column, and whether it holds "integer"s or "text"
+
+
+SPELLINGS = "Names that differ from another only in the kind of space or in Unicode form, taken as that series"
+
+
+def canonical(name: object) -> object:
+    if not isinstance(name, str) or name.isascii():
+        return name
+    return re.sub(r"[^\S\t\n\r]", " ", unicodedata.normalize("NFC", name))
 
 
 def joined(parts: Iterable[object]) -> str:

@@ -7,6 +7,8 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from tsar_dask.errors import TsarWarning
 
 logger = logging.getLogger("tsar_dask")
@@ -23,7 +25,7 @@ class Notes:
         if fact not in self.facts:
             self.facts.append(fact)
 
-    def count(self, caution: str, times: int = 1) -> None:
+    def count(self, caution: str, times: int | np.integer = 1) -> None:
         if times:
             self.cautions[caution] += int(times)
 

@@ -72,8 +72,8 @@ Rule = Literal["first", "last", "mean", "sum", "min", "max"]
 class ReadOptions(Options):
     """What a source leaves unsaid. Each is detected where it can be, and asked for where it cannot."""
 
-    time_column: str | list[str] | None = None  # or a date column and a clock column
-    series_column: str | None = None
+    time_column: str | list[str] | None = None  # or several, such as a date and a time of day
+    series_column: str | list[str] | None = None  # or several, for the parts of a name
     value_column: str | None = None
     skip_columns: list[str] = []
     timezone: str | None = None
@@ -88,6 +88,7 @@ class ReadOptions(Options):
     encoding: str | None = None
     sheet: str | None = None
     unwritten: Literal["gap", "zero"] | None = None
+    layout: Literal["date-columns", "day-rows"] | None = None
     allow_jumps: bool = False
     covariates: list[str] = []
 
@@ -98,6 +99,10 @@ class ReadOptions(Options):
         """The numbers among `missing`."""
         marks = (str(each).strip().replace(",", ".") for each in self.missing)
         return [float(mark) for mark in marks if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", mark)]
+
+
+def listed(names: str | list[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else names or []
 
 
 def option(name: str, value: str) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import Grid
-from tsar_dask.data.names import NameParts
+from tsar_dask.data.names import NameParts, canonical
 from tsar_dask.errors import TsarError, listing, suggestion
 
 Columns = slice | Array
@@ -132,10 +132,12 @@ class Panel:
     def select(self, series: Array) -> "Panel":
         return replace(self, names=self.names[series], columns=series if self.columns is None else self.columns[series])
 
-    def times(self, rows: slice | None = None) -> pd.DatetimeIndex:
+    def times(self, rows: slice | None = None) -> pd.Index:
         """Label rows in the manner of the source."""
         rows = rows or slice(0, self.rows)
         times = self.grid.times(np.arange(rows.start, rows.stop))
+        if self.grid.counting:
+            return self.grid.labels(times)
         if self.like.tz is not None:
             times = times.tz_convert(self.like.tz)
         try:
@@ -166,7 +168,13 @@ def match(wanted: pd.Index, names: pd.Index) -> Array:
     """Find each wanted series among `names`, or give -1. A file's "7" is a frame's 7."""
     if wanted.equals(names):
         return np.arange(len(names))
-    return as_text(names).get_indexer(as_text(wanted))
+    wanted, names = as_text(wanted), as_text(names)
+    found = names.get_indexer(wanted)
+    if len(missed := np.flatnonzero(found < 0)):
+        taken = set(found.tolist())
+        spellings = {canonical(name): at for at, name in enumerate(names) if at not in taken}
+        found[missed] = [spellings.pop(canonical(name), -1) for name in wanted[missed]]
+    return found
 
 
 def as_text(names: pd.Index) -> pd.Index:

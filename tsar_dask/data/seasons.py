@@ -14,7 +14,7 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines import Design
 from tsar_dask.core.screening import Timetable
-from tsar_dask.data.grid import DAY, MONTH_KINDS, YEAR_DAYS, Grid, microseconds
+from tsar_dask.data.grid import DAY, HALF_MONTHS, MONTH_KINDS, YEAR_DAYS, Grid, microseconds
 from tsar_dask.data.holidays import holiday_names, is_holiday
 from tsar_dask.data.zones import wall_clock
 
@@ -183,6 +183,8 @@ class Seasons:
         return counts + np.array([[1], [0]])
 
     def _days(self, wall: pd.DatetimeIndex) -> Array:
+        if self.grid.kind in HALF_MONTHS:
+            return self.grid.units(microseconds(wall)) * YEAR_DAYS / 24
         if self.grid.kind in MONTH_KINDS:  # months count as equally long
             return np.asarray(wall.year * 12 + wall.month) * YEAR_DAYS / 12
         return microseconds(wall) / DAY

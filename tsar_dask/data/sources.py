@@ -2,10 +2,11 @@
 
 import glob
 import os
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from tsar_dask.data.labelled import wide_frame, wide_xarray
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
-from tsar_dask.data.panel import Panel, Wide
+from tsar_dask.data.panel import ArrayValues, Panel, Wide
 from tsar_dask.data.steps import place
 from tsar_dask.data.store.reading import StoredValues, is_store, open_store
 from tsar_dask.data.tables.assembly import Assembly
@@ -76,13 +77,20 @@ def open_cells(source: Source, options: ReadOptions, storage_options: StorageOpt
         yield cells
 
 
+class _File(NamedTuple):
+    location: Location
+    depth: int  # in folders below the place that the user has named
+
+
 def _parts(source: Source, storage_options: StorageOptions) -> Iterator[Any]:
     """Expand lists, globs and folders."""
     if isinstance(source, list | tuple):
         for part in source:
             yield from _parts(part, storage_options)
     elif isinstance(source, str | os.PathLike):
-        yield from _locations(Location.of(source, storage_options))
+        named = Location.of(source, storage_options)
+        fixed_part = re.split(r"[*?[]", named.url)[0] if glob.has_magic(named.url) else f"{named.url}/"
+        yield from (_File(file, file.url.count("/") - fixed_part.count("/")) for file in _locations(named))
     else:
         yield source
 
@@ -99,8 +107,8 @@ def _locations(location: Location) -> list[Location]:
 
 def _open(part: Any, options: ReadOptions) -> Any:
     """Open what is already wide, and leave the rest for `_gathered`."""
-    if isinstance(part, Location):
-        return open_store(part, options) if is_store(part) else part
+    if isinstance(part, _File):
+        return open_store(part.location, options) if is_store(part.location) else part
     if isinstance(part, pd.Series):
         part = part.to_frame("y" if part.name is None else part.name)
     if isinstance(part, pd.DataFrame):
@@ -113,7 +121,7 @@ def _open(part: Any, options: ReadOptions) -> Any:
 
 def _in_place(wide: Wide, options: ReadOptions, grid: Grid | None, notes: Notes) -> Panel | None:
     """Use the values where they lie, unless rows must be merged or told apart."""
-    times = wide.times
+    times, counting = wide.times, wide.grid and wide.grid.counting
     if len(times) == 0 or len(wide.names) == 0:
         raise TsarError("The data has no rows or no series. Give at least one series, with a row for each time.")
     if options.resample or not times.is_unique:
@@ -127,10 +135,16 @@ def _in_place(wide: Wide, options: ReadOptions, grid: Grid | None, notes: Notes)
         times = times.tz_convert(options.timezone)
     if grid is None and wide.grid and not options.step and not options.timezone:
         grid = None if wide.grid.off_grid(times).any() else wide.grid
-    grid, rows = place(times, options, grid)
+    try:
+        grid, rows = place(times, options, grid, counting=counting or None)
+    except TsarError:
+        if isinstance(wide.values, ArrayValues) and np.isnan(wide.values.read(slice(1), slice(None))).any():
+            return None  # the rows at fault may be empty ones, which the table reader passes over
+        raise
     note_skipped_hours(grid, rows, notes)
     first = int(np.min(rows))
-    return Panel(wide.names, grid.from_row(first), int(np.max(rows)) - first + 1, wide.values, rows - first, times[:0])
+    placed = (grid.from_row(first), int(np.max(rows)) - first + 1, wide.values, rows - first, times[:0])
+    return Panel(wide.names, *placed, covariates=wide.covariates, name_parts=wide.name_parts)
 
 
 @contextmanager
@@ -139,8 +153,8 @@ def _gathered(parts: list[Any], options: ReadOptions, notes: Notes) -> Iterator[
         for part in parts:
             if isinstance(part, Wide):
                 cells.add_wide(part)
-            elif isinstance(part, Location):
-                read_file(part, cells)
+            elif isinstance(part, _File):
+                read_file(part.location, cells, max(part.depth, 0))
             else:
                 cells.add_table(frame_table(part))
         yield cells

@@ -1,13 +1,14 @@
 """Finding the grid that some times lie on, and placing them on it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.data.grid import DAY, MONTH_KINDS, Grid, Kind, microseconds
+from tsar_dask.data.grid import DAY, HALF_MONTHS, MONTH_KINDS, Counting, Grid, Kind, microseconds
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.zones import wall_clock, zone_name
 from tsar_dask.errors import TsarError, listing
@@ -22,18 +23,34 @@ MONTH_STEPS: dict[str, Kind] = {"S": "month", "E": "month end"}
 
 
 def place(
-    times: pd.DatetimeIndex, options: ReadOptions, grid: Grid | None = None, known_leap: int = 1
+    times: pd.DatetimeIndex,
+    options: ReadOptions,
+    grid: Grid | None = None,
+    known_leap: int = 1,
+    counting: Counting | None = None,
 ) -> tuple[Grid, Array]:
     """Return the row of each time, on `grid` or else on a grid of their own that starts at the first."""
     distinct = times if times.is_monotonic_increasing and times.is_unique else times.unique().sort_values()
+    if grid and grid.counting != counting:
+        kinds = {None: "dates", "integer": "step numbers", "duration": "elapsed times"}
+        raise TsarError(f"These times are {kinds[counting]}. Give {kinds[grid.counting]}, as the model or store has.")
     if grid is None:
         if options.resample and not options.step:
             raise TsarError(f"Resampling needs a step. Name it with {option('step', '1h')}.")
+        if options.step and options.step.isdigit() != (counting == "integer"):
+            raise TsarError(
+                f"{options.step!r} is not a step of these times. Write it like "
+                f"{'1' if counting == 'integer' else '15min, 1h or MS'}."
+            )
         grid = _named_grid(distinct, options) if options.step else infer_grid(distinct)
+        if counting:
+            step = grid.step if grid.kind == "elapsed" else _commonest(np.diff(microseconds(distinct)))
+            grid = replace(Grid.through(grid.times(np.array([0])), "elapsed", step, None), counting=counting)
         grid = grid.from_row(_rows(distinct[:1], grid, options)[0])
     if not options.resample and (off := grid.off_grid(distinct)).any():
         raise TsarError(
-            f"{off.sum():,} of the times lie off the grid of {grid} through {grid.time(0)}: {listing(distinct[off])}. "
+            f"{off.sum():,} of the times lie off the grid of {grid} through {grid.time(0)}: "
+            f"{listing(grid.labels(distinct[off]))}. "
             f"Correct them, or resample with {option('resample', 'mean')} and {option('step', '1h')}."
         )
     refuse_strays(np.unique(grid.floor(distinct)), grid, options, known_leap)
@@ -67,6 +84,8 @@ def _candidates(times: pd.DatetimeIndex) -> Iterator[Grid]:
         steps.insert(0, ("clock", clock_step))
     if clock_step == DAY and wall.day_of_week.max() < 5 and (wall[-1] - wall[0]).days >= 7:
         steps.insert(0, ("business", 1))
+    if 13 * DAY <= clock_step <= 17 * DAY:
+        steps += [(kind, 1) for kind in HALF_MONTHS]
     if clock_step >= 25 * DAY:
         months = max(int(np.gcd.reduce(np.diff(wall.year * 12 + wall.month))), 1)
         steps[:0] = [(kind, months) for kind in MONTH_KINDS]
@@ -97,6 +116,8 @@ def _round_start(day: pd.Timestamp, kind: Kind, step: int) -> pd.Timestamp:
     """Find where resampled intervals begin: at midnight, on a Monday, or with a month, quarter or year."""
     if kind == "business":
         return pd.offsets.BDay().rollback(day)
+    if kind in HALF_MONTHS:
+        return day.replace(day=HALF_MONTHS[kind][0] + 1)
     if kind in MONTH_KINDS:
         start = day.replace(day=1) - pd.DateOffset(months=(day.month - 1) % step)
         return start if kind == "month" else start - pd.Timedelta(days=1)
@@ -104,10 +125,14 @@ def _round_start(day: pd.Timestamp, kind: Kind, step: int) -> pd.Timestamp:
 
 
 def _parse_step(text: str) -> tuple[Kind, int]:
+    if text.isdigit() and int(text):  # of step numbers
+        return "elapsed", int(text)
     try:
         offset = to_offset(text)
         name = offset.rule_code.split("-")[0]
         if offset.n > 0:
+            if name in ("SMS", "SME") and offset.n == 1:
+                return "1st and 15th" if name == "SMS" else "15th and last", 1
             if name == "B":
                 return "business", offset.n
             if name[0] in "MQY":

@@ -85,8 +85,8 @@ def error_table(sums: ErrorSums, parameters: Parameters, levels: list[float], na
 
 
 def average(table: pd.DataFrame, by: str | list[str]) -> pd.DataFrame:
-    """Average a backtest's scaled errors and coverage within groups, weighting each row by its count."""
-    measures = table.filter(regex="^(scaled_|coverage|mase$)")
+    """Average a backtest's errors and coverage within groups, weighting each row by its count."""
+    measures = table.filter(regex="^(scaled_|coverage|mase$|mae$)")
     groups = [table[name] for name in np.atleast_1d(by)]
     sums, counts = (
         part.mul(table["count"], axis=0).groupby(groups, sort=False).sum() for part in (measures, measures.notna())

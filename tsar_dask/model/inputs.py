@@ -139,5 +139,7 @@ def rows_at(times: Any, grid: Grid, zone: tzinfo | None = None) -> Array:
     index = listed_times(times, grid, zone)
     if (off := grid.off_grid(index)).any():
         nearest = grid.time(grid.floor(index[off][:1])[0])
-        raise TsarError(f"{listing(index[off])} lies off the model's grid of {grid}. Use a time on it, like {nearest}.")
+        raise TsarError(
+            f"{listing(grid.labels(index[off]))} lies off the model's grid of {grid}. Use a time on it, like {nearest}."
+        )
     return grid.floor(index)

@@ -155,7 +155,7 @@ class Model:
         """Return every series' baseline at any times on the model's grid, however distant."""
         seasons, times = self._parameters.seasons, times if pd.api.types.is_list_like(times) else [times]
         rows = rows_at(times, seasons.grid)
-        index = times if isinstance(times, pd.DatetimeIndex) else seasons.grid.times(rows)
+        index = times if isinstance(times, pd.DatetimeIndex) else seasons.grid.labels(seasons.grid.times(rows))
         return pd.DataFrame(self._parameters.baselines.mean(seasons.design(rows)).T, index, self._parameters.names)
 
     def factors(self, data: Source, *, read: Read = None, storage_options: StorageOptions = None) -> pd.DataFrame:

@@ -187,19 +187,18 @@ class Predictor:
         cases = np.flatnonzero(wanted & has_history & (varies | ~self.unlearned[series]))
         deviation = self._deviation_without_history(plain, stretch.error_scale[:, steps], has_history)
         quantiles = plain.mean[:, None] + np.reshape(scores, (-1, 1)) * deviation[:, None]
-        mean, common = plain.mean.copy(), plain.common.copy()
+        mean = plain.mean.copy()
         if len(cases):
             origins, lower = np.full(len(cases), history - 1), self.lower[series[cases]]
             situation = stretch.situation(cases, origins, history, steps, departures[cases], lower)
             blended = blend(situation, self.future, scores)
             mean[cases] = (blended.mean + situation.events).clip(plain.lower[cases], plain.upper[cases])
             quantiles[cases] = (blended.quantiles + situation.events).swapaxes(0, 1)
-            common[cases] *= blended.process_weight
         mean = np.where(plain.known, plain.mean, mean)
         quantiles = np.where(
             wanted[:, None, None], np.where(plain.known[:, None], mean[:, None], quantiles), plain.unbounded
         )
-        return replace(plain, mean=mean, common=common, unbounded=quantiles)
+        return replace(plain, mean=mean, unbounded=quantiles)
 
     def _deviation_without_history(self, plain: Inference, error_scale: Array, has_history: Array) -> Array:
         """A series that the fit has hardly seen either may be anything that the panel's series are."""

@@ -49,7 +49,7 @@ def impute(
         width, height = store_chunks(len(panel.names))[1], slab_height(engine, panel)
         if parameters.smoother is None:  # windows start at the same rows however the work is cut
             height = _stride(length) * max(height // _stride(length), 1)
-        outline = Outline(panel.grid, (panel.rows, len(panel.names)), (height, width), ["filled"])
+        outline = Outline(panel.grid, (panel.rows, len(panel.names)), (height, width), ["filled"], (), panel.name_parts)
         draft = change.draft(outline.specs)
         slabs, tasks = Slabs(engine, parameters, inputs), []
         for rows in spans(panel.rows, height):

@@ -1,6 +1,6 @@
 """Turning exports into a store, and describing a store."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -12,10 +12,11 @@ from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.output import refuse_file_ending
-from tsar_dask.data.panel import Panel
+from tsar_dask.data.panel import Panel, missing_covariates
 from tsar_dask.data.sources import Source, open_cells
 from tsar_dask.data.store.appending import Written, append_cells, create_store
 from tsar_dask.data.store.changes import Change, Root
+from tsar_dask.data.store.documents import root_attributes
 from tsar_dask.data.store.editing import Editor, refuse_foreign
 from tsar_dask.data.store.lock import in_turn
 from tsar_dask.data.store.reading import is_store
@@ -29,13 +30,15 @@ def ingest(
     *,
     append: bool = False,
     overwrite: bool = False,
+    covariates: Sequence[str] = (),
     read: Mapping[str, Any] | None = None,
     storage_options: StorageOptions = None,
 ) -> dict[str, Any]:
     """Stream files or tables into a Zarr store, and return what was understood.
 
     With `append`, add later rows, new series and late values to the store, or create it if there is none.
-    Only with `overwrite` too may stored values change.
+    Only with `overwrite` too may stored values change. `covariates` names further columns to keep; an append keeps
+    those that the store has without being told.
     """
     if overwrite and not append:
         raise TsarError("overwrite lets an append change stored values. Use it together with append.")
@@ -60,8 +63,13 @@ def ingest(
         with Change.begin(location, root, "create") as change:
             return create_store(change, cells)
 
-    check_place()
+    asked = ReadOptions.parse({"covariates": covariates}).covariates or options.covariates
+    stored = root_attributes(location) if check_place() else {}
+    remembered = {"covariates": list(dict.fromkeys([*stored.get("covariates", ()), *asked]))}
+    options = options.model_copy(update=remembered)
     with open_cells(source, options, storage_options, notes) as cells:
+        if lacking := [name for name in asked if name not in cells.covariates]:
+            raise missing_covariates(lacking)
         written = in_turn(location, attempt)
     details = {"missing": 1 - written.readings / written.extent}
     return outline_of(written.grid, written.rows, written.series) | details | {"notes": cells.notes.lines()}

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tsar_dask.data.grid import Grid
+from tsar_dask.data.grid import DAY, Grid
 from tsar_dask.data.seasons import BUILT_IN_TERMS, Seasons
 from tsar_dask.errors import TsarError, suggestion
 from tsar_dask.methods.method import Split
@@ -12,7 +12,7 @@ RESERVED_NAMES = (*BUILT_IN_TERMS, "observed", "wild", "sigma")  # the other col
 
 
 def check_holidays(holidays: str | list[str] | None, grid: Grid) -> None:
-    if holidays and grid.step_days >= 7:
+    if holidays and (grid.step_days >= 7 or grid.counting):
         raise TsarError(f"Holidays cannot be told apart at a step of {grid}. Drop them.")
 
 
@@ -20,12 +20,13 @@ def period_days(name: str, text: str, grid: Grid) -> float:
     if name in RESERVED_NAMES:
         raise TsarError(f"A period cannot be named {name!r}, which is taken. Give it another name.")
     try:
-        days = pd.Timedelta(text) / pd.Timedelta(days=1)
+        days = float(text) / DAY if grid.counting == "integer" else pd.Timedelta(text) / pd.Timedelta(days=1)
     except ValueError:
         days = np.nan
     if not days > 2 * grid.step_days:
         raise TsarError(
-            f"The period {name!r} cannot be {text!r}. Give a length above two steps, like 12.42h or 29.53D."
+            f"The period {name!r} cannot be {text!r}. Give a length above two steps, like 12.42h or 29.53D; for step "
+            f"numbers, like 24."
         )
     return days
 

@@ -53,6 +53,8 @@ def check_feed(
         cure = f"Its rows end at {panel.grid.time(end - 1)}; if that is mistyped, use `tsar-dask trim --after`."
         return Refusal("empty", f"{reason} {cure}")
     last = panel.grid.time(end - 1 - int(np.flip(observed.any(axis=0)).argmax()))
+    if gate.max_age and panel.grid.counting:
+        raise TsarError("max_age needs times that are dates. Drop it from the job.")
     if gate.max_age and pd.Timestamp.now(last.tz) - last > pd.Timedelta(gate.max_age):
         return Refusal("stale", f"The feed is stale: its last value is from {last}, more than {gate.max_age} ago.")
     if current:

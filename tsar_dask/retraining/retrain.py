@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from tsar_dask.data.grid import listed_times
 from tsar_dask.data.location import Location, PathLike
 from tsar_dask.data.output import check_table_output, write_tables
 from tsar_dask.data.panel import Panel, as_text
@@ -27,8 +29,8 @@ from tsar_dask.retraining.gate import Refusal, Verdict, check_feed, gate_rows, j
 from tsar_dask.retraining.job import Job, read_job
 from tsar_dask.retraining.registry import FOLDERS, Registry
 from tsar_dask.version import __version__
-from tsar_dask.visuals.plot import require_matplotlib
-from tsar_dask.visuals.report import UNSEEN_ROWS, page
+from tsar_dask.visuals.canvas import require_matplotlib
+from tsar_dask.visuals.report import Backtest, page
 
 logger = logging.getLogger("tsar_dask")
 
@@ -108,7 +110,7 @@ class _Run:
         new_rows = self.end
         if newest and current:
             Inputs.lined_up(current, self.panel)
-            new_rows = self.end - 1 - int(self.panel.grid.floor(pd.DatetimeIndex([newest["data_end"]]))[0])
+            new_rows = self.end - 1 - int(self.panel.grid.floor(listed_times([newest["data_end"]], self.panel.grid))[0])
         refusal = check_feed(self.panel, self.end, new_rows, self.job.gate, current, self.job.model.future)
         if refusal or not newest or new_rows > 0:
             return refusal
@@ -158,9 +160,9 @@ class _Run:
         return {
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "package_version": __version__,
-            "fitted_start": grid.time(0).isoformat(),
-            "fitted_end": grid.time(candidate.seasons.rows - 1).isoformat(),
-            "data_end": self.panel.grid.time(self.end - 1).isoformat(),
+            "fitted_start": _text(grid.time(0)),
+            "fitted_end": _text(grid.time(candidate.seasons.rows - 1)),
+            "data_end": _text(self.panel.grid.time(self.end - 1)),
             **self._inputs(),
             "hyperparameters": candidate.tuning.chosen,
             "warm_runs": warm_runs,
@@ -172,9 +174,10 @@ class _Run:
     def _report(self, candidate: Parameters, verdict: Verdict) -> str | None:
         if not self.job.report:
             return None
-        return page(
-            Model(candidate),
-            self.panel,
-            error_table(verdict.sums, candidate, self.job.levels, candidate.stats.spread),
-            UNSEEN_ROWS,
-        )
+        unmeasured = np.full(len(candidate.names), np.nan)  # the page shows no MASE
+        table, model = error_table(verdict.sums, candidate, self.job.levels, unmeasured), Model(candidate)
+        return page(model, self.panel, Backtest(model, table, verdict.origins))
+
+
+def _text(time: object) -> str:
+    return time.isoformat() if isinstance(time, pd.Timestamp) else str(time)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.data.grid import Grid
-from tsar_dask.data.panel import match
+from tsar_dask.data.names import SPELLINGS
+from tsar_dask.data.panel import as_text, match
 from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.steps import refuse_strays
 from tsar_dask.data.store.changes import Change
@@ -18,9 +19,9 @@ from tsar_dask.data.store.undo import Undo, UndoLog
 from tsar_dask.data.store.writing import Outline, blank_leftovers, chunk_keys, commit_new, store_chunks
 from tsar_dask.data.tables.assembly import Assembly, Tile
 from tsar_dask.data.tables.cells import Cells
-from tsar_dask.errors import TsarError
+from tsar_dask.errors import TsarError, listing
 
-NO_REVISIONS = (np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros(0))
+NO_REVISIONS = (np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0, dtype=np.int64))
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,13 @@ class Written:
 def create_store(change: Change, cells: Cells) -> Written:
     assembly = Assembly(cells, cells.options, cells.notes)
     shape = (assembly.last_row + 1, len(assembly.names))
-    outline, readings = Outline(assembly.grid, shape, store_chunks(shape[1])), 0
-    draft = change.draft(outline.specs)
-    with prefetched(assembly.tiles(np.arange(shape[1]), outline.chunks)) as tiles:
-        for tile in tiles:
-            draft.write("value", (tile.rows.start, tile.columns.start), tile.values)
-            readings += int(np.count_nonzero(~np.isnan(tile.values)))
+    outline = Outline(assembly.grid, shape, store_chunks(shape[1]), (), list(cells.covariates), cells.name_parts)
+    draft, readings = change.draft(outline.specs), 0
+    for name, spool in zip(outline.layers, cells.spools, strict=True):
+        with prefetched(assembly.tiles(spool, np.arange(shape[1]), outline.chunks)) as tiles:
+            for tile in tiles:
+                draft.write(name, (tile.rows.start, tile.columns.start), tile.values)
+                readings += int(np.count_nonzero(~np.isnan(tile.values))) if spool is cells.spool else 0
     outline.write_coordinates(draft, assembly.names)
     commit_new(change, draft, outline.attributes | {"longest_leap": _longest_leap(assembly.rows)})
     return Written(assembly.grid, *shape, readings, shape[0] * shape[1])
@@ -55,21 +57,22 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool) -> Written:
     columns = match(assembly.names, names)
     new_names = assembly.names[columns < 0]
     columns[columns < 0] = len(names) + np.arange(len(new_names))
-    after = replace(before, shape=(max(before.shape[0], assembly.last_row + 1), len(names) + len(new_names)))
+    notes.count(SPELLINGS, np.count_nonzero(~as_text(assembly.names).isin([*names, *as_text(new_names)])))
+    shape = (max(before.shape[0], assembly.last_row + 1), len(names) + len(new_names))
+    after = replace(before, shape=shape, covariates=list(dict.fromkeys([*before.covariates, *cells.covariates])))
     draft = store.change.draft(after.specs, store.separator)
+    lacking = [name for name in before.covariates if name not in cells.covariates]
+    notes.count(f"Covariates of the store that the new data lacks ({listing(lacking)})", len(lacking))
 
     revisions, readings = [NO_REVISIONS], 0
-    for tile in _chunks_with_readings(assembly.tiles(columns, before.chunks), before.chunks):
-        given = ~np.isnan(tile.values)
-        readings += int(np.count_nonzero(given))
-        stored = store.values(tile.rows, tile.columns)
-        revisions.append(_revisions(tile, stored, before.grid, names, overwrite))
-        merged = np.full(before.chunks, np.nan)
-        merged[: stored.shape[0], : stored.shape[1]] = stored
-        if (merged[given] != tile.values[given]).any():
-            merged[given] = tile.values[given]
-            draft.write("value", (tile.rows.start, tile.columns.start), merged)
-    undo = Undo(*(np.concatenate(part) for part in zip(*revisions, strict=True)), shape=np.array(after.shape))  # type: ignore[misc]
+    for name, spool in zip(["value", *cells.covariates], cells.spools, strict=True):
+        for tile in _chunks_with_readings(assembly.tiles(spool, columns, before.chunks), before.chunks):
+            readings += int(np.count_nonzero(~np.isnan(tile.values))) if spool is cells.spool else 0
+            stored = store.values(name, tile.rows, tile.columns)
+            revised = _revisions(tile, stored, before.grid, names, name, overwrite)
+            revisions.append((*revised, np.full(len(revised[0]), after.layers.index(name))))
+            _merge(draft, name, tile, stored)
+    undo = Undo._make([*(np.concatenate(part) for part in zip(*revisions, strict=True)), np.array(shape)])
     late = int(np.isnan(undo.values).sum())
     notes.tell(f"Added {after.shape[0] - before.shape[0]:,} rows, {len(new_names):,} series and {late:,} late values")
     notes.count("Stored values overwritten", len(undo.values) - late)
@@ -81,6 +84,15 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool) -> Written:
         UndoLog(store.location).write(store.change.name, undo)
         store.commit(draft, after, longest_leap=longest_leap)
     return Written(before.grid, *after.shape, readings, len(columns) * (assembly.last_row - assembly.first_row + 1))
+
+
+def _merge(draft: Draft, name: str, tile: Tile, stored: Array) -> None:
+    """Stage a chunk with the tile's readings over the stored ones, if that changes it."""
+    merged, given = np.full(tile.values.shape, np.nan), ~np.isnan(tile.values)
+    merged[: stored.shape[0], : stored.shape[1]] = stored
+    if (merged[given] != tile.values[given]).any():
+        merged[given] = tile.values[given]
+        draft.write(name, (tile.rows.start, tile.columns.start), merged)
 
 
 def _longest_known(store: Editor) -> int:
@@ -114,7 +126,9 @@ def _chunks_with_readings(tiles: Iterator[Tile], chunk: tuple[int, int]) -> Iter
                 yield Tile(slice(rows.start, rows.start + chunk[0]), slice(left, left + chunk[1]), whole)
 
 
-def _revisions(tile: Tile, stored: Array, grid: Grid, names: pd.Index, overwrite: bool) -> tuple[Array, Array, Array]:
+def _revisions(
+    tile: Tile, stored: Array, grid: Grid, names: pd.Index, layer: str, overwrite: bool
+) -> tuple[Array, Array, Array]:
     """Return the rows, columns and old values of the stored cells that this tile would change."""
     given = tile.values[: stored.shape[0], : stored.shape[1]]
     differs = ~np.isnan(given) & (given != stored)
@@ -123,7 +137,8 @@ def _revisions(tile: Tile, stored: Array, grid: Grid, names: pd.Index, overwrite
     if len(clashes := np.flatnonzero(~np.isnan(old))) and not overwrite:
         shown = (f"{names[columns[at]]!r} at {grid.time(rows[at])}, {old[at]} to {new[at]}" for at in clashes[:3])
         raise TsarError(
-            f"The new data would change stored values: {'; '.join(shown)}. Nothing was written. "
+            f"The new data would change stored values{'' if layer == 'value' else f' of {layer}'}: "
+            f"{'; '.join(shown)}. Nothing was written. "
             "To replace them, use --overwrite (in Python, overwrite=True)."
         )
     return rows, columns, old
@@ -135,5 +150,5 @@ def _restage_the_rest(store: Editor, draft: Draft) -> None:
     for rows in spans(store.outline.shape[0], height):
         for columns in spans(store.outline.shape[1], width):
             if f"value/c/{rows.start // height}/{columns.start // width}" not in staged:
-                draft.write("value", (rows.start, columns.start), store.values(rows, columns))
+                draft.write("value", (rows.start, columns.start), store.values("value", rows, columns))
     blank_leftovers(store.location, replace(draft, specs={"value": draft.specs["value"]}))

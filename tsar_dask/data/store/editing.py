@@ -28,7 +28,14 @@ class Editor:
         self.snapshot = Snapshot.of(self.location, self.attributes)
         values = open_array(self.location, "value", self.metadata["value"])
         masks = [name for name, array in self.metadata.items() if array["data_type"] == "bool"]
-        self.outline = Outline(Grid(**self.attributes["grid"]), values.shape, values.chunks, masks)
+        self.outline = Outline(
+            Grid(**self.attributes["grid"]),
+            values.shape,
+            values.chunks,
+            masks,
+            self.attributes.get("covariates", []),
+            dict(self.attributes.get("name_parts", ())),
+        )
 
     @classmethod
     @contextmanager
@@ -49,11 +56,13 @@ class Editor:
     def names(self) -> list[str]:
         return self.read("series", slice(None)).tolist()
 
-    def values(self, rows: slice, columns: slice | Array) -> Array:
+    def values(self, name: str, rows: slice, columns: slice | Array) -> Array:
         """Read values, shaped (rows, series), without those of an append that was killed in format 1."""
-        values = self.read("value", rows, columns)
+        if name not in self.metadata:  # a covariate that is new
+            return np.full_like(self.read("value", rows, columns), np.nan)
+        values = self.read(name, rows, columns)
         if killed := self.snapshot.killed_append():
-            killed.apply(values.T, np.arange(self.outline.shape[1])[columns], rows)
+            killed.apply(values.T, np.arange(self.outline.shape[1])[columns], rows, layer=0)
         return values
 
     def commit(self, draft: Draft, outline: Outline, **attributes: Any) -> None:

@@ -1,7 +1,7 @@
 """Reading a Zarr store where it lies, whoever wrote it."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import Grid, from_microseconds
-from tsar_dask.data.labelled import arrange
+from tsar_dask.data.labelled import arrange, wide_xarray
 from tsar_dask.data.location import Location
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import Columns, Wide, as_floats
@@ -29,6 +29,7 @@ class Variable:
     gap_marks: tuple[float, ...]
     scale: float
     offset: float
+    width: int = 1  # the series that an array along time alone stands for
     metadata: dict[str, Any] | None = None  # of our own stores, as the root had it
 
 
@@ -42,6 +43,7 @@ class StoredValues:
     chunks: tuple[int, int]
     options: ReadOptions
     snapshot: Snapshot | None  # of our own stores: later appends stay unseen
+    layer: int = 0  # of our own stores: from 1 for the covariates
 
     def read(self, columns: Columns, rows: slice) -> Array:
         if len(self.variables) > 1:
@@ -50,13 +52,13 @@ class StoredValues:
             return np.concatenate(lines) if lines else np.zeros((0, rows.stop - rows.start))
         values = self._read(self.variables[0], columns, rows)
         if self.snapshot:
-            self.snapshot.restore(values, columns, rows)
+            self.snapshot.restore(values, columns, rows, self.layer)
         return values
 
     def _read(self, variable: Variable, columns: Columns, rows: slice) -> Array:
         def cut(array: Any) -> Array:
             if array.ndim == 1:
-                return array[rows][None][columns]
+                return np.broadcast_to(array[rows], (variable.width, rows.stop - rows.start))[columns]
             return array.oindex[rows, columns].T if variable.time_axis == 0 else array.oindex[columns, rows]
 
         with self.location.explained("read"):
@@ -157,9 +159,15 @@ def _open_ours(location: Location, root: dict[str, Any], options: ReadOptions) -
         snapshot.later_changes()
     if not times.is_monotonic_increasing or not times.is_unique or not names.is_unique:
         raise ValueError("its coordinates are damaged")
-    grid, variable = Grid(**root["attributes"]["grid"]), Variable("value", 0, (), 1, 0, metadata["value"])
-    values = StoredValues(location, 3, (variable,), arrays["value"].chunks[::-1], options, snapshot)
-    return Wide(times.tz_localize("UTC").tz_convert(grid.zone), names, values, grid)
+    attributes, chunks = root["attributes"], arrays["value"].chunks[::-1]
+    layers = {
+        name: StoredValues(
+            location, 3, (Variable(name, 0, (), 1, 0, metadata=metadata[name]),), chunks, options, snapshot, layer
+        )
+        for layer, name in enumerate(["value", *attributes.get("covariates", ())])
+    }
+    grid, parts = Grid(**attributes["grid"]), dict(attributes.get("name_parts", ()))
+    return Wide(times.tz_localize("UTC").tz_convert(grid.zone), names, layers.pop("value"), grid, layers, parts)
 
 
 def _open_foreign(location: Location, options: ReadOptions) -> Wide:
@@ -171,11 +179,19 @@ def _open_foreign(location: Location, options: ReadOptions) -> Wide:
     dataset = xarray.open_zarr(zarr_store(location), chunks=None, mask_and_scale=False, decode_timedelta=False)
     group: Any = zarr.open_group(zarr_store(location), mode="r")
     found = arrange(dataset, options, str(location))
-    variables = tuple(_variable(dataset[name], group[name], found.time_dimension) for name in found.variables)
-    first, time_axis = group[found.variables[0]], variables[0].time_axis
-    chunks = (first.chunks[1 - time_axis] if first.ndim == 2 else 1, first.chunks[time_axis])
-    values = StoredValues(location, group.metadata.zarr_format, variables, chunks, options, snapshot=None)
-    return Wide(found.times, found.names, values)
+    if found.name_parts:  # of several dimensions, which xarray and Dask fold into one
+        return wide_xarray(xarray.open_zarr(zarr_store(location), decode_timedelta=False), options, str(location))
+
+    def stored(names: list[str], width: int = 1) -> StoredValues:
+        variables = tuple(
+            replace(_variable(dataset[name], group[name], found.time_dimension), width=width) for name in names
+        )
+        first, time_axis = group[names[0]], variables[0].time_axis
+        chunks = (first.chunks[1 - time_axis] if first.ndim == 2 else 1, first.chunks[time_axis])
+        return StoredValues(location, group.metadata.zarr_format, variables, chunks, options, snapshot=None)
+
+    covariates = {name: stored([name], len(found.names)) for name in found.covariates}
+    return Wide(found.times, found.names, stored(found.variables), None, covariates)
 
 
 def _variable(variable: Any, array: Any, time_dimension: str) -> Variable:

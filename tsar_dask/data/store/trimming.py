@@ -21,7 +21,8 @@ def keep_only(store: Editor, rows: range, columns: Array) -> Outline:
         old_rows = slice(rows.start + down.start, rows.start + down.stop)
         for across in spans(len(columns), 16 * after.chunks[1]):
             corner = (down.start, across.start)
-            draft.write("value", corner, store.values(old_rows, columns[across]))
+            for name in after.layers:
+                draft.write(name, corner, store.values(name, old_rows, columns[across]))
             for mask in after.masks:
                 draft.write(mask, corner, store.read(mask, old_rows, columns[across]))
     names = store.names()

@@ -21,14 +21,16 @@ class Undo(NamedTuple):
     rows: Array
     columns: Array
     values: Array
+    layers: Array  # 0 for the values, and from 1 for the covariates
     shape: Array  # that the append meant the store to reach
 
-    def apply(self, values: Array, columns: Columns, rows: slice) -> None:
+    def apply(self, values: Array, columns: Columns, rows: slice, layer: int) -> None:
         """Put the old values back into a part of the store, shaped (series, rows)."""
         places = np.full(self.shape[1], -1)
         wanted = np.arange(self.shape[1])[columns]
         places[wanted] = np.arange(len(wanted))
         inside = (places[self.columns] >= 0) & (self.rows >= rows.start) & (self.rows < rows.stop)
+        inside &= self.layers == layer
         values[places[self.columns[inside]], self.rows[inside] - rows.start] = self.values[inside]
 
 
@@ -43,7 +45,8 @@ class UndoLog:
     def read(self, change: str) -> Undo | None:
         if (content := (self._folder / f"{change}.npz").read()) is None:
             return None
-        arrays = np.load(io.BytesIO(content), allow_pickle=False)
+        arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
+        arrays.setdefault("layers", np.zeros_like(arrays["rows"]))  # format 1 has no covariates
         return Undo(*(arrays[name] for name in Undo._fields))
 
     def changes(self) -> list[str]:
@@ -82,16 +85,16 @@ class Snapshot:
             raise self._outdated()
         return later + ([now["pending"]] if "pending" in now else [])
 
-    def restore(self, values: Array, columns: Columns, rows: slice) -> None:
+    def restore(self, values: Array, columns: Columns, rows: slice, layer: int) -> None:
         """Take later appends out of `values`, shaped (series, rows), which must have been read before this call."""
         log = UndoLog(self.store)
         for change in reversed(self.later_changes()):
             if change.startswith("append"):
                 if (undo := log.read(change)) is None:
                     raise self._outdated()
-                undo.apply(values, columns, rows)
+                undo.apply(values, columns, rows, layer)
         if killed := self.killed_append():
-            killed.apply(values, columns, rows)
+            killed.apply(values, columns, rows, layer)
 
     def killed_append(self) -> Undo | None:
         """Format 1 wrote its entry, then the chunks in place, and committed last."""

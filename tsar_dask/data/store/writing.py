@@ -1,13 +1,15 @@
 """New groups, which appear whole or not at all, and the arrays of a store."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
 
 from tsar_dask.data.grid import Grid, microseconds
 from tsar_dask.data.location import Location
+from tsar_dask.data.names import NameParts
 from tsar_dask.data.output import refuse_file_ending
 from tsar_dask.data.store.changes import Change, Jobs, Root, run_here
 from tsar_dask.data.store.documents import MARKER, PRIVATE, ROOT, root_attributes, stamp
@@ -27,14 +29,27 @@ class Outline:
     shape: tuple[int, int]  # rows by series
     chunks: tuple[int, int]
     masks: Sequence[str] = ()
+    covariates: Sequence[str] = ()
+    name_parts: NameParts = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in self.covariates:
+            if name in ("value", "time", "series", "filled") or not re.fullmatch(r"[^\W_][\w ()%°+-]*", name):
+                raise TsarError(f"A store cannot hold a covariate named {name!r}. Rename it, with letters and digits.")
+
+    @property
+    def layers(self) -> list[str]:
+        return ["value", *self.covariates]
 
     @property
     def specs(self) -> dict[str, Spec]:
         """Times with a zone are held in UTC."""
         time_attributes = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
         time_attributes |= {"timezone": self.grid.zone} if self.grid.zone else {}
+        if self.grid.counting:
+            time_attributes = {"units": "microseconds"} if self.grid.counting == "duration" else {}
         return {
-            "value": Spec(("time", "series"), self.shape, self.chunks),
+            **dict.fromkeys(self.layers, Spec(("time", "series"), self.shape, self.chunks)),
             "time": Spec.coordinate("time", self.shape[0], np.int64, time_attributes),
             "series": Spec.coordinate("series", self.shape[1], str),
             **{name: Spec(("time", "series"), self.shape, self.chunks, bool) for name in self.masks},
@@ -42,7 +57,13 @@ class Outline:
 
     @property
     def attributes(self) -> dict[str, Any]:
-        return stamp("store", FORMAT_VERSION, grid=asdict(self.grid))
+        return stamp(
+            "store",
+            FORMAT_VERSION,
+            grid=asdict(self.grid),
+            covariates=list(self.covariates),
+            name_parts=list(self.name_parts.items()),
+        )
 
     def write_coordinates(self, draft: Draft, names: Sequence[object], stored: tuple[int, int] = (0, 0)) -> None:
         """Write the times and the names that lie beyond the shape that is `stored` already."""

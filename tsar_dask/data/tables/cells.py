@@ -2,56 +2,30 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
-from itertools import chain
-from tempfile import SpooledTemporaryFile
-from typing import Any, Self
+from itertools import chain, product
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsar_dask.core.arrays import Array, spans
+from tsar_dask.data.names import NameParts
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import Wide
 from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.tables.layout import Layout, find_layout
+from tsar_dask.data.tables.name_book import NameBook
 from tsar_dask.data.tables.numbers import Numbers
-from tsar_dask.data.tables.stamps import Stamps, stamp_column
+from tsar_dask.data.tables.reshaping import reshaped
+from tsar_dask.data.tables.spool import CELL, Spool
+from tsar_dask.data.tables.stamps import Stamps
 from tsar_dask.data.tables.table import CELLS_PER_BATCH, Table, is_text
 from tsar_dask.errors import TsarError
 
-CELL = np.dtype([("series", np.int32), ("stamp", np.int32), ("value", np.float64)])
-SPOOL_BYTES = 1 << 25
-MOST_SERIES = 10_000_000
+LEAST_READINGS = 1.5  # for each series, in a table of many series and times
 SUMMARY_ROW = r"(?i)(grand )?(total|sum|summe|gesamt|average|mean|min|max)"
-
-
-class Spool:
-    """Records that spill from memory to a nameless file, which the system removes even after a kill."""
-
-    def __init__(self) -> None:
-        self.file = SpooledTemporaryFile(SPOOL_BYTES)  # noqa: SIM115
-        self.count = 0
-
-    def append(self, records: Array) -> None:
-        try:
-            self.file.seek(self.count * CELL.itemsize)
-            self.file.write(records.data)
-        except OSError as error:
-            raise TsarError(f"Cannot write scratch data: {error}. Set TMPDIR to a disk with more room.") from None
-        self.count += len(records)
-
-    def read(self, *parts: slice) -> Array:
-        records, filled = np.empty(sum(part.stop - part.start for part in parts), CELL), 0
-        for part in parts:
-            self.file.seek(part.start * CELL.itemsize)
-            filled += self.file.readinto(records[filled : filled + part.stop - part.start].data) // CELL.itemsize
-        return records
-
-    def __iter__(self) -> Iterator[Array]:
-        return (self.read(part) for part in spans(self.count, CELLS_PER_BATCH))
 
 
 class Cells:
@@ -59,91 +33,110 @@ class Cells:
 
     def __init__(self, options: ReadOptions, notes: Notes) -> None:
         self.options, self.notes = options, notes
-        self.names: dict[Any, int] = {}
-        self.stamps = Stamps()
+        self.names, self.stamps = NameBook(notes), Stamps()
+        self.name_parts: NameParts = {}
         self.spool = Spool()
+        self.covariates: dict[str, Spool] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self.spool.file.close()
+        for spool in self.spools:
+            spool.file.close()
 
-    def checkpoint(self) -> tuple[int, Counter[str]]:
-        return self.spool.count, self.notes.cautions.copy()
+    @property
+    def spools(self) -> list[Spool]:
+        return [self.spool, *self.covariates.values()]
 
-    def rewind(self, checkpoint: tuple[int, Counter[str]]) -> None:
-        self.spool.count, self.notes.cautions = checkpoint
+    def checkpoint(self) -> tuple[list[int], Counter[str]]:
+        return [spool.count for spool in self.spools], self.notes.cautions.copy()
+
+    def rewind(self, checkpoint: tuple[list[int], Counter[str]]) -> None:
+        counts, self.notes.cautions = checkpoint
+        for number, spool in enumerate(self.spools):
+            spool.count = counts[number] if number < len(counts) else 0
 
     def add_wide(self, wide: Wide) -> None:
-        series, stamps = self._series_codes(wide.names), self.stamps.codes(pa.array(wide.times))
+        times = wide.grid.labels(wide.times) if wide.grid else wide.times
+        series, stamps = self.names.codes(wide.names), self.stamps.codes(pa.array(times))
+        self.name_parts = self.name_parts or wide.name_parts
         chunk_series, chunk_rows = wide.values.chunks
         height = chunk_rows * max(1, 1024 // chunk_rows)
         width = chunk_series * max(1, CELLS_PER_BATCH // height // chunk_series)
-        for rows in spans(len(stamps), height):
-            for columns in spans(len(series), width):
-                self._append(series[columns, None], stamps[rows], wide.values.read(columns, rows))
+        layers = [(self.spool, wide.values), *((self._spool_of(name), each) for name, each in wide.covariates.items())]
+        for (spool, values), rows, columns in product(layers, spans(len(stamps), height), spans(len(series), width)):
+            spool.append(_records(series[columns, None], stamps[rows], values.read(columns, rows)))
 
     def add_table(self, table: Table, decimal: str | None = None) -> None:
-        first = next(table.batches, None)
+        first, options = next(table.batches, None), self.options
         if first is None:
             self.notes.count("Tables without rows skipped", 1)
             return
-        layout = find_layout(table, first, self.options, self.notes)
-        numbers = Numbers(table, self.options, decimal or self.options.decimal, self.notes)
+        if long := reshaped(table, first, options, self.notes):
+            table, options = long
+            first = next(table.batches)
+        layout = find_layout(table, first, options, self.notes)
+        if len(layout.series) > 1:
+            kinds = ("integer" if pa.types.is_integer(first[at].type) else "text" for at in layout.series)
+            names = (str(table.header[at]) or f"part {number}" for number, at in enumerate(layout.series, 1))
+            self.name_parts = self.name_parts or dict(zip(names, kinds, strict=True))
+        numbers = Numbers(table, options, decimal or options.decimal, self.notes)
         with prefetched(table.batches) as later:
             for batch in chain([first], later):
                 self._add_batch(table, layout, numbers, batch)
         numbers.finish()
 
+    def _spool_of(self, covariate: str) -> Spool:
+        return self.covariates.get(covariate) or self.covariates.setdefault(covariate, Spool())
+
     def _add_batch(self, table: Table, layout: Layout, numbers: Numbers, batch: list[pa.Array]) -> None:
-        times = stamp_column(batch, layout).dictionary_encode(null_encoding="encode")
-        if not (timed := self._timed_rows(table, layout, batch, times)).all():
-            batch = [column.filter(timed) for column in batch]
-            times = stamp_column(batch, layout).dictionary_encode()
+        times = layout.time.stamps(batch).dictionary_encode(null_encoding="encode")
+        if not (usable := self._usable_rows(table, layout, numbers, batch, times)).all():
+            batch = [column.filter(usable) for column in batch]
+            times = layout.time.stamps(batch).dictionary_encode()
         for at in layout.unnamed:
-            if _filled(batch[at]).any():
+            if numbers.filled(batch[at]).any():
                 raise TsarError(f"Column {at + 1} of {table.where} has values but no name. Name it, or remove it.")
-        if (count := len(times)) == 0:
+        if len(times) == 0:
             return
         stamps = self.stamps.codes(times.dictionary).take(times.indices.to_numpy())
+        if layout.series:
+            series = self.names.codes_of_rows([batch[at] for at in layout.series])
+        else:
+            series = self.names.codes([table.header[at] for at in layout.values])[:, None]
+        if layout.values:
+            self.spool.append(_records(series, stamps, _parsed(table, layout.values, numbers, batch, times)))
+        for name, at in layout.covariates.items():
+            self._spool_of(name).append(_records(series, stamps, _parsed(table, [at], numbers, batch, times)))
+        if len(self.names) > 1_000_000 and self.stamps.count > 10_000:
+            refuse_one_reading_each(len(self.names), self.spool.count)
 
-        # Columns of one type are parsed in one piece, since a wide table has many short ones.
-        values = np.empty((len(layout.values), count))
-        for kind in {batch[at].type for at in layout.values}:
-            places = [place for place, at in enumerate(layout.values) if batch[at].type == kind]
-            columns = [layout.values[place] for place in places]
-
-            def describe(cell: int, columns: list[int] = columns) -> str:
-                return f"column {table.header[columns[cell // count]]!r} at {times[cell % count]}"
-
-            text = pa.concat_arrays([batch[at] for at in columns]) if len(columns) > 1 else batch[columns[0]]
-            values[places] = numbers.parse(text, describe).reshape(-1, count)
-
-        if layout.series is None:
-            self._append(self._series_codes([table.header[at] for at in layout.values])[:, None], stamps, values)
-            return
-        names = batch[layout.series].dictionary_encode(null_encoding="encode")
-        labels = [name.strip() if isinstance(name, str) else name for name in names.dictionary.to_pylist()]
-        if None in labels or "" in labels:
-            raise TsarError(f"{table.where} has rows without a series name. Fill in {table.header[layout.series]!r}.")
-        self._append(self._series_codes(labels).take(names.indices.to_numpy()), stamps, values)
-
-    def _timed_rows(self, table: Table, layout: Layout, batch: list[pa.Array], times: pa.DictionaryArray) -> Array:
-        """Mark the rows that have a time. The others must be empty, remarks, totals or the header again."""
+    def _usable_rows(
+        self, table: Table, layout: Layout, numbers: Numbers, batch: list[pa.Array], times: pa.DictionaryArray
+    ) -> Array:
+        """Mark the rows that have a time and a name. The others must be empty, remarks, totals or the header again."""
         distinct = times.dictionary
-        usable = distinct.is_valid()
+        plausible = distinct.is_valid()
         if is_text(distinct):
-            usable = pc.match_substring_regex(distinct, r"\d" if self.options.time_format else Stamps.PLAUSIBLE)
-        timed = usable.fill_null(False).to_numpy(zero_copy_only=False).take(times.indices.to_numpy())
-        if timed.all():
-            return timed
-        untimed = np.flatnonzero(~timed)
-        has_values = np.any([_filled(batch[at].take(untimed)) for at in layout.values], axis=0)
-        labels = [str(label or "").strip() for label in times.take(untimed).to_pylist()]
-        names = labels if layout.series is None else batch[layout.series].take(untimed).to_pylist()
+            plausible = pc.match_substring_regex(distinct, r"\d" if self.options.time_format else Stamps.PLAUSIBLE)
+        timed = plausible.fill_null(False).to_numpy(zero_copy_only=False).take(times.indices.to_numpy())
+        named = np.any([_filled(batch[at]) for at in layout.series], axis=0) if layout.series else True
+        if (usable := timed & named).all():
+            return usable
+        rows, heading = np.flatnonzero(~usable), str(table.header[layout.time.first])
+        has_values = np.any(
+            [numbers.filled(batch[at].take(rows)) for at in (*layout.values, *layout.covariates.values())], axis=0
+        )
+        self.notes.count("Empty rows skipped", np.count_nonzero(~has_values & timed[rows]))
+        if (has_values & timed[rows]).any():
+            raise TsarError(
+                f"{table.where} has rows without a series name. Fill in {table.header[layout.series[0]]!r}."
+            )
+        rows, has_values = rows[~timed[rows]], has_values[~timed[rows]]
+        labels = [str(label or "").strip() for label in batch[layout.time.first].take(rows).to_pylist()]
+        names = batch[layout.series[0]].take(rows).to_pylist() if layout.series else labels
         for label, name, valued in zip(labels, names, has_values, strict=True):
-            heading = str(table.header[layout.time])
             is_summary = re.match(SUMMARY_ROW, label) or (not label and re.fullmatch(SUMMARY_ROW, str(name).strip()))
             if valued and not is_summary and not (heading and label.startswith(heading)):
                 raise TsarError(
@@ -153,20 +146,44 @@ class Cells:
             self.notes.count(
                 "Remarks, totals and repeated headers skipped" if label or valued else "Empty rows skipped"
             )
-        return timed
+        return usable
 
-    def _series_codes(self, names: Any) -> Array:
-        codes = np.array([self.names.setdefault(name, len(self.names)) for name in names], dtype=np.int32)
-        if len(self.names) > MOST_SERIES:
-            raise TsarError(f"There are over {MOST_SERIES:,} series. Check that the right column names them.")
-        return codes
 
-    def _append(self, series: Array, stamps: Array, values: Array) -> None:
-        records = np.empty(values.shape, CELL)
-        records["series"], records["stamp"], records["value"] = series, stamps, values
-        self.spool.append(records.ravel())
+def refuse_one_reading_each(series: int, readings: int) -> None:
+    if readings < LEAST_READINGS * series:
+        raise TsarError(
+            f"Nearly every row names a new series: there are {series:,} in {readings:,} rows, and the limit is two for "
+            f"every three rows. That column may number the readings. Name the one for the series with "
+            f"{option('series_column', 'NAME')}."
+        )
+
+
+def _parsed(table: Table, columns: list[int], numbers: Numbers, batch: list[pa.Array], times: pa.Array) -> Array:
+    """Columns of one type are parsed in one piece, since a wide table has many short ones."""
+    values, count = np.empty((len(columns), len(times))), len(times)
+    for kind in {batch[at].type for at in columns}:
+        places = [place for place, at in enumerate(columns) if batch[at].type == kind]
+        alike = [columns[place] for place in places]
+
+        def describe(cell: int, alike: list[int] = alike) -> str:
+            return f"column {table.header[alike[cell // count]]!r} at {times[cell % count]}"
+
+        text = pa.concat_arrays([batch[at] for at in alike]) if len(alike) > 1 else batch[alike[0]]
+        values[places] = numbers.parse(text, describe).reshape(-1, count)
+    return values
+
+
+def _records(series: Array, stamps: Array, values: Array) -> Array:
+    records = np.empty(np.broadcast_shapes(series.shape, values.shape), CELL)
+    records["series"], records["stamp"], records["value"] = series, stamps, values
+    return records.ravel()
 
 
 def _filled(column: pa.Array) -> Array:
-    filled = pc.not_equal(pc.utf8_trim_whitespace(column), "") if is_text(column) else column.is_valid()
-    return filled.fill_null(False).to_numpy(zero_copy_only=False)
+    if not is_text(column):
+        return column.is_valid().to_numpy(zero_copy_only=False)
+    return (
+        pc.greater(pc.binary_length(pc.ascii_trim_whitespace(column)), 0)
+        .fill_null(False)
+        .to_numpy(zero_copy_only=False)
+    )

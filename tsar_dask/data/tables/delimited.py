@@ -19,7 +19,9 @@ from tsar_dask.data.tables.table import Table, flat, text_columns
 from tsar_dask.errors import TsarError
 
 BLOCK_BYTES = 1 << 24
-HEAD_LINES = 100
+MOST_LINE_BYTES = 1 << 26
+HEAD_LINES = 200
+MOST_COLUMNS = 2_000_000
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma"}
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -32,9 +34,11 @@ CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp125
 
 
 def delimited_table(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> Table:
-    blocks = _line_blocks(_as_utf8(file, options, where, notes))
+    blocks = _line_blocks(_as_utf8(file, options, where, notes), where)
     first = next(blocks, b"")
     lines = [line.decode() for line in islice(_lines(first), HEAD_LINES)]
+    if max((line.count(mark) for line in lines for mark in DELIMITERS), default=0) > MOST_COLUMNS:
+        raise TsarError(f"{where} has a line of over {MOST_COLUMNS:,} cells, which is the limit. Give a long table.")
     if "\0" in "".join(lines):
         raise TsarError(f"{where} is not a table. Give CSV, TSV, Parquet, Excel, NetCDF or a Zarr store.")
     delimiter = _named_delimiter(options.delimiter) if options.delimiter else _detect_delimiter(lines)
@@ -112,7 +116,7 @@ def _detect_encoding(block: bytes, where: str, notes: Notes) -> str:
     return best.encoding
 
 
-def _line_blocks(pieces: Iterator[bytes]) -> Iterator[bytes]:
+def _line_blocks(pieces: Iterator[bytes], where: str) -> Iterator[bytes]:
     """Recut the stream so that each block ends with a line, outside quotes."""
     held, carried = next(pieces, b""), b""
     for piece in pieces:
@@ -122,6 +126,12 @@ def _line_blocks(pieces: Iterator[bytes]) -> Iterator[bytes]:
         if end:
             yield b"".join([carried, memoryview(held)[:end]])
         carried, held = held[end:] if end else carried + held, piece
+        if len(carried) >= MOST_LINE_BYTES:
+            raise TsarError(
+                f"{where} has a line of over {MOST_LINE_BYTES >> 20} MiB, which is the limit. Check that it is a "
+                f"table, "
+                "and that each quote is closed."
+            )
     yield carried + held
 
 
@@ -140,10 +150,11 @@ def _detect_delimiter(lines: list[str]) -> str:
     """Take the separator that cuts the most lines into equally many cells. Commas come last: numbers hold them too."""
 
     def merit(delimiter: str) -> int:
-        widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter) if len(row) > 1)
+        widths = Counter(len(row) for row in csv.reader(tabular, delimiter=delimiter) if len(row) > 1)
         return max(widths.values(), default=0)
 
-    csv.field_size_limit(max(csv.field_size_limit(), BLOCK_BYTES))
+    tabular = [line for line in lines if not line.startswith("#")] or lines
+    csv.field_size_limit(max(csv.field_size_limit(), 2 * MOST_LINE_BYTES))
     merits = {delimiter: merit(delimiter) for delimiter in DELIMITERS}
     return next(delimiter for delimiter, count in merits.items() if count >= 0.7 * max(merits.values()))
 

@@ -15,7 +15,7 @@ WHERE = "the frame"
 
 def frame_table(frame: Any) -> Table:
     if isinstance(frame, pd.DataFrame):
-        return Table(WHERE, _header(frame), _pandas_batches([frame]))
+        return Table(WHERE, _header(frame), _pandas_batches([frame]), keys=range(len(_index_levels(frame))))
     if hasattr(frame, "partitions"):  # Dask
         partitions = (partition.compute() for partition in frame.partitions)
         return Table(WHERE, _header(frame._meta), _pandas_batches(partitions))
@@ -42,11 +42,12 @@ def rows_per_batch(width: int) -> int:
 
 def _index_levels(frame: pd.DataFrame) -> list[pd.Index]:
     """The levels of the index that carry more than row numbers."""
+    is_nested = frame.index.nlevels > 1 and any(level.dtype.kind == "M" for level in frame.index.levels)
     levels = (frame.index.get_level_values(level) for level in range(frame.index.nlevels))
     return [
         level
         for level in levels
-        if level.name not in frame.columns and (level.name is not None or level.dtype.kind not in "iuf")
+        if level.name not in frame.columns and (level.name is not None or level.dtype.kind not in "iuf" or is_nested)
     ]
 
 

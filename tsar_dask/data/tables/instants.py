@@ -36,6 +36,11 @@ def instants(
 
     `repeats` counts how often a series comes twice at the times that it is asked about.
     """
+    if clocks.elapsed is not None:
+        times = _within_days(clocks, options, grid, notes)
+        return times, times
+    if clocks.counting and options.timezone:
+        raise TsarError("Step numbers and elapsed times have no zone. Name none.")
     naive = np.isnan(clocks.offsets)
     zone = zone_for(bool(naive.any()), options, grid, notes)
     wall = from_microseconds(clocks.wall)
@@ -54,7 +59,7 @@ def instants(
 
 def note_skipped_hours(grid: Grid, rows: Array, notes: Notes) -> None:
     """Point out naive times that lack exactly one small hour of a spring or autumn Sunday."""
-    if grid.zone or grid.kind != "elapsed" or grid.step > DAY // 24:
+    if grid.zone or grid.counting or grid.kind != "elapsed" or grid.step > DAY // 24:
         return
     rows = np.unique(rows)
     leaps = np.diff(rows)
@@ -62,6 +67,23 @@ def note_skipped_hours(grid: Grid, rows: Array, notes: Notes) -> None:
     # Among many absent rows, one such hour would be chance.
     if len(before) and (signs := near_clock_change(grid.times(before + 1)).sum()) * 20 >= len(before):
         notes.count(f"Hours that are absent just where clocks change. {NAME_THE_ZONE}", signs)
+
+
+def _within_days(clocks: Clocks, options: ReadOptions, grid: Grid | None, notes: Notes) -> pd.DatetimeIndex:
+    """Place numbered periods after their day's midnight."""
+    days, zone = from_microseconds(clocks.wall), zone_for(True, options, grid, notes)
+    midnights, ends = (
+        each.tz_localize(zone, ambiguous=np.ones(len(days), dtype=bool), nonexistent="shift_forward")
+        for each in (days, days + pd.Timedelta(days=1))
+    )
+    times = midnights + pd.to_timedelta(clocks.elapsed, "us")
+    if (beyond := times >= ends).any():
+        cure = f"Check them, and that the zone is {zone}" if zone else NAME_THE_ZONE
+        raise TsarError(f"{listing(days[beyond].unique().date)} has more periods than fit into that day. {cure}.")
+    last = pd.Series(clocks.elapsed).groupby(days).max()
+    short = (last.max() - last == DAY // 24) & near_clock_change(last.index)
+    notes.count(f"Days that are an hour short just where clocks change. {NAME_THE_ZONE}", 0 if zone else short.sum())
+    return times
 
 
 def _zone_of(offsets: Array) -> str | None:

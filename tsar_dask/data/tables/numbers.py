@@ -15,7 +15,7 @@ from tsar_dask.errors import TsarError
 
 MISSING_WORDS = (
     *("", "-", "--", "---", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "<na>", "nat"),
-    *("null", "(null)", "\\n", "none", "nil", "missing", "no data", "nd", "n/d", "#n/a", "#na", "#nv", "#null!"),
+    *("null", "(null)", "\\n", "none", "nil", "missing", "no data", "nd", "n/d", "n/e", "#n/a", "#na", "#nv", "#null!"),
     *("#value!", "#div/0!", "#num!", "#ref!"),
 )
 SKIP_IT = '--skip-column NAME (in Python, read={"skip_columns": ["NAME"]})'
@@ -53,6 +53,13 @@ class Numbers:
         elif column.type != pa.float32():
             column = column.cast(pa.float64(), safe=False)
         return as_floats(column.to_numpy(zero_copy_only=False), self.sentinels)
+
+    def filled(self, column: pa.Array) -> Array:
+        """Mark the cells that are not gaps."""
+        if not is_text(column):
+            return ~column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+        is_gap = pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(column.fill_null(""))), self.words)
+        return ~is_gap.to_numpy(zero_copy_only=False)
 
     def finish(self) -> None:
         if self.decimal is None and self.doubtful:

@@ -1,7 +1,10 @@
 """Excel and OpenDocument sheets, read as text so that they follow the same rules as CSV."""
 
+import re
+import zipfile
 from datetime import datetime, timedelta
-from typing import Any, BinaryIO
+from functools import reduce
+from typing import IO, Any, BinaryIO
 
 from tsar_dask.core.arrays import spans
 from tsar_dask.data.notes import Notes
@@ -12,10 +15,14 @@ from tsar_dask.data.tables.header import find_header
 from tsar_dask.data.tables.table import Table, text_columns
 from tsar_dask.errors import TsarError, listing, suggestion
 
+MOST_CELLS = 10_000_000
+MOST_UNPACKED_BYTES = 1 << 30
+
 
 def sheet_table(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> Table:
     from python_calamine import CalamineError, CalamineWorkbook
 
+    _refuse_too_large(file, where)
     try:
         book = CalamineWorkbook.from_filelike(file)
         if options.sheet and options.sheet not in book.sheet_names:
@@ -32,6 +39,28 @@ def sheet_table(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) 
     names, data = [cell.strip() for cell in rows[header]], rows[first_data:]
     batches = (text_columns(data[part], len(names)) for part in spans(len(data), rows_per_batch(len(names))))
     return Table(where, names, batches)
+
+
+def _refuse_too_large(file: BinaryIO, where: str) -> None:
+    """Measure a zipped workbook as it streams by, since it is then read whole, and each sheet as a full rectangle."""
+    if zipfile.is_zipfile(file):
+        archive, cure = zipfile.ZipFile(file), "which is the limit for a workbook. Save it as CSV or Parquet"
+        if sum(entry.file_size for entry in archive.infolist()) > MOST_UNPACKED_BYTES:
+            raise TsarError(f"{where} unpacks to over {MOST_UNPACKED_BYTES >> 20:,} MiB, {cure}.")
+        sheets = (name for name in archive.namelist() if re.search(r"worksheets/[^/]*xml$|^content.xml$", name))
+        if sum(_cells(archive.open(name)) for name in sheets) > MOST_CELLS:
+            raise TsarError(f"{where} spans over {MOST_CELLS:,} cells, {cure}, or delete far-off empty cells.")
+    file.seek(0)
+
+
+def _cells(sheet: IO[bytes]) -> int:
+    written, rows, columns = 0, 0, 1
+    while written <= MOST_CELLS and (piece := sheet.read(1 << 22)):
+        written += sum(map(piece.count, (b"</c>", b":c>", b"</table:table-cell>")))
+        rows = max([rows, *map(int, re.findall(rb'row r="(\d+)"[^>]*[^/]>', piece)[-1:])])
+        for letters in set(re.findall(rb'c r="([A-Z]{2,3})\d+"[^>]*[^/]>', piece)):
+            columns = max(columns, reduce(lambda number, letter: 26 * number + letter - 64, letters, 0))
+    return max(written, rows * columns // 4)  # an empty cell costs less than a full one
 
 
 def _text(cell: Any) -> str:

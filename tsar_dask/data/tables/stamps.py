@@ -7,8 +7,8 @@ import pyarrow.compute as pc
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions
-from tsar_dask.data.tables.layout import Layout
 from tsar_dask.data.tables.times import MONTH, WEEKDAY, Clocks, parse_times
+from tsar_dask.errors import TsarError
 
 
 class Stamps:
@@ -28,22 +28,17 @@ class Stamps:
             places = pc.index_in(stamps, known)
         return codes[places.to_numpy()]
 
-    def parse(self, options: ReadOptions, notes: Notes) -> Clocks:
-        """Return the time of each code."""
-        wall, offsets, zone = np.empty(self.count, dtype=np.int64), np.empty(self.count), None
+    def parse(self, options: ReadOptions, notes: Notes, wanted: Array) -> Clocks:
+        """Return the time of each code. One that is not `wanted` is not read, and gets the time of one that is."""
+        wall, offsets, elapsed = np.empty(self.count, np.int64), np.empty(self.count), np.zeros(self.count, np.int64)
+        zone, countings = None, set()
         for stamps, codes in self.books.values():
-            clocks = parse_times(stamps, options, notes)
-            wall[codes], offsets[codes], zone = clocks.wall, clocks.offsets, zone or clocks.zone
-        return Clocks(wall, offsets, zone)
-
-
-def stamp_column(batch: list[pa.Array], layout: Layout) -> pa.Array:
-    """Return the time column, joined with the clock column if there is one."""
-    if layout.clock is None:
-        return batch[layout.time]
-    dates, clocks = (pc.utf8_trim_whitespace(batch[at].cast(pa.string())) for at in (layout.time, layout.clock))
-    dates = pc.replace_substring_regex(dates, r"[ T]00:00(:00(\.0+)?)?$", "")
-    clocks = pc.replace_substring_regex(clocks, r"^(\d\d?)$", r"\1:00")
-    # A span such as 6:00-6:59 counts from its start. A clock with seconds is followed by an offset instead.
-    clocks = pc.replace_substring_regex(clocks, r"^(\d\d?:\d\d) ?[-–] ?\d\d?:\d\d$", r"\1")
-    return pc.binary_join_element_wise(dates, clocks.fill_null("0:00"), " ")
+            if (kept := wanted[codes]).any():
+                clocks, codes = parse_times(stamps.filter(kept), options, notes), codes[kept]
+                wall[codes], offsets[codes], zone = clocks.wall, clocks.offsets, zone or clocks.zone
+                elapsed[codes] = 0 if clocks.elapsed is None else clocks.elapsed
+                countings.add(clocks.counting)
+        if len(countings) > 1:
+            raise TsarError("Some times are dates, and others step numbers or elapsed times. Give one kind.")
+        source = np.where(wanted, np.arange(self.count), wanted.argmax())
+        return Clocks(wall[source], offsets[source], zone, countings.pop(), elapsed[source] if elapsed.any() else None)

@@ -1,7 +1,7 @@
 """What every file format is reduced to: a header and batches of columns."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
@@ -16,6 +16,8 @@ class Table:
     batches: Iterator[list[pa.Array]]
     # The marks that need no further evidence in "1.234" and "1,234". A comma-separated file settles both.
     plain_marks: str = "."
+    keys: Sequence[int] = ()  # the columns that were levels of an index
+    partitions: Sequence[int] = ()  # the columns that come from folders named KEY=VALUE
 
 
 def is_text(column: pa.Array) -> bool:
@@ -39,3 +41,11 @@ def _usual(kind: pa.DataType) -> pa.DataType:
 def text_columns(rows: Sequence[Sequence[str]], width: int) -> list[pa.Array]:
     """Turn rows of text into columns, with null for empty and absent cells."""
     return [pa.array([row[at] or None if at < len(row) else None for row in rows], pa.string()) for at in range(width)]
+
+
+def with_partitions(table: Table, partitions: Mapping[str, str]) -> Table:
+    """Add a constant column for each KEY=VALUE folder that a file lies in."""
+    added = {name: value for name, value in partitions.items() if name not in table.header}
+    batches = ([*batch, *(pa.repeat(value, len(batch[0])) for value in added.values())] for batch in table.batches)
+    places = range(len(table.header), len(table.header) + len(added))
+    return replace(table, header=[*table.header, *added], batches=batches, partitions=places) if added else table

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.data.grid import DAY, from_microseconds, microseconds
+from tsar_dask.data.grid import DAY, Counting, from_microseconds, microseconds
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.steps import infer_grid
@@ -19,7 +19,8 @@ MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 WEEKDAY = r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+"
 DATE_LIKE = (
     rf"(?i)^({WEEKDAY})?(\d{{4}}[-/.]\d\d?[-/.]\d\d?(\D|$)|\d\d?[-/.] ?\d\d?[-/.] ?(\d{{4}}|\d\d)(\D|$)|\d{{8}}[T ]\d"
-    rf"|\d{{4}}[-/]\d\d$|\d\d?[-/]\d{{4}}$|\d{{4}}-?q[1-4]$|(\d{{1,4}}(st|nd|rd|th|\.)?[- /]?)?{MONTH}[- /,]*\d\d?\b"
+    rf"|\d{{4}}[-/]\d\d$|\d\d?[-/]\d{{4}}$|\d{{4}}[- ]?(q[1-4]|w\d\d?(-\d)?|m\d\d)$"
+    rf"|(\d{{1,4}}(st|nd|rd|th|\.)?[- /]?)?{MONTH}[- /,]*\d\d?\b"
     rf"|(\d\d?(st|nd|rd|th|\.)?[- /]?)?{MONTH}[- /,]*\d{{4}})"
 )
 # A date, then perhaps a clock, then perhaps an offset or a zone.
@@ -28,9 +29,11 @@ PARTS = (
     r"(?:\s*(?:Z|UTC|GMT)?(?P<offset>[+-]\d\d?(?::?\d\d)?)|\s*(?P<zone>[A-Z]{1,5}))?)?$"
 )
 CLOCKS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S%p", "%I:%M%p", "%I%p", "%I:%M:%S.%f%p", "%H", "%H%M", "%H%M%S")
+DATES = ("%Y-%m-%d", "%Y%m%d", "%Y-%m", "%m-%Y", "%b-%y", "%b %y", "%G-W%V-%u", "%YM%m", "%Y-%b-%d", "%Y-%B-%d")
 ORDERS = {"day-first": ("%d-%m-%Y", "%d-%m-%y"), "month-first": ("%m-%d-%Y", "%m-%d-%y")}
 COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 EPOCH_UNITS = {"seconds": 1e6, "milliseconds": 1e3, "microseconds": 1.0, "nanoseconds": 1e-3}
+DURATION = r"(\d+ days?,? )?\d+:\d\d(:\d\d(\.\d+)?)?"
 EXCEL_DAYS_TO_1970 = 25_569
 
 
@@ -41,6 +44,8 @@ class Clocks:
     wall: Array  # microseconds
     offsets: Array  # microseconds ahead of UTC; NaN where none is given
     zone: str | None = None
+    counting: Counting | None = None
+    elapsed: Array | None = None  # microseconds to add once the wall time is an instant
 
     @classmethod
     def of(cls, times: pd.DatetimeIndex) -> "Clocks":
@@ -49,10 +54,21 @@ class Clocks:
 
 
 def parse_times(stamps: pa.Array, options: ReadOptions, notes: Notes) -> Clocks:
+    if pa.types.is_duration(stamps.type):
+        return _counted(stamps.cast(pa.duration("us"), safe=False).cast(pa.int64()).to_numpy(), "duration")
+    if pa.types.is_time(stamps.type):
+        stamps = stamps.cast(pa.string())
     if pa.types.is_temporal(stamps.type):
         zone = getattr(stamps.type, "tz", None)
         return Clocks.of(pd.DatetimeIndex(stamps.cast(pa.timestamp("us", zone), safe=False).to_pandas()))
     text = pd.Series(stamps.cast(pa.string()).to_pylist(), dtype=object).str.strip(' \t\xa0"')
+    if text.str.contains(" #", regex=False).any():
+        return _from_periods(text, options, notes)
+    if options.time_format == "steps":
+        return _from_steps(pd.to_numeric(text, errors="coerce"), text)
+    if text.str.fullmatch(DURATION).all() and not options.time_format:
+        whole = text.str.replace(r"(^|\s)(\d+:\d\d)$", r"\1\2:00", regex=True)
+        return _counted(pd.TimedeltaIndex(pd.to_timedelta(whole)).as_unit("us").asi8, "duration")
     if options.time_format:
         return _from_format(text, options.time_format)
     if not is_text(stamps) or text.str.fullmatch(r"-?\d+([.,]\d*)?([eE]\+?\d+)?").all():
@@ -72,12 +88,13 @@ def _unreadable(text: pd.Series) -> TsarError:
 
 def _from_format(text: pd.Series, time_format: str) -> Clocks:
     try:
-        times = pd.to_datetime(text, format=time_format, errors="coerce", utc="%z" in time_format)
-    except ValueError as error:
+        times = pd.to_datetime(text, format=time_format, errors="coerce", utc="%z" in time_format.lower())
+        index = pd.DatetimeIndex(times).as_unit("us")
+    except Exception as error:  # pandas passes on whatever `re`, dateutil or its own arithmetic raise
         raise TsarError(f"{time_format!r} is not a time format: {error}. Use strftime's codes.") from None
     if times.hasnans:
         raise _unreadable(text[times.isna()])
-    return Clocks.of(pd.DatetimeIndex(times))
+    return Clocks.of(index)
 
 
 def _from_numbers(numbers: pd.Series, notes: Notes) -> Clocks:
@@ -89,7 +106,7 @@ def _from_numbers(numbers: pd.Series, notes: Notes) -> Clocks:
         # Epoch seconds can pass for ten such digits, but not when they also step by whole minutes.
         if not times.hasnans and not (digits == 10 and (numbers.diff().dropna() % 60 == 0).all()):
             return Clocks.of(pd.DatetimeIndex(times))
-    if 10_000 <= middle < 100_000:
+    if 10_000 <= middle < 100_000 and numbers.min() > 1000:
         notes.tell("Times: Excel dates")
         seconds = np.round((numbers.to_numpy() - EXCEL_DAYS_TO_1970) * 86_400)
         return Clocks.of(from_microseconds(seconds * 1e6))
@@ -97,10 +114,34 @@ def _from_numbers(numbers: pd.Series, notes: Notes) -> Clocks:
         if 1e13 <= middle * size < 1e16 and numbers.abs().max() * size < 1e18:
             notes.tell(f"Times: {unit} since 1970, in UTC")
             return Clocks.of(from_microseconds(np.round(numbers.to_numpy() * size)).tz_localize("UTC"))
-    raise TsarError(
-        f"There is no time index: the time column holds plain numbers, such as {listing(numbers, 3)}. "
-        "Give dates, epoch times or Excel dates."
-    )
+    notes.tell("Times: step numbers")
+    return _from_steps(numbers, numbers)
+
+
+def _from_steps(numbers: pd.Series, written: pd.Series) -> Clocks:
+    if not (whole := (numbers % 1 == 0) & (numbers.abs() < 2**53)).all():
+        raise TsarError(
+            f"There is no time index: the time column holds {listing(written[~whole], 3)}. Give dates, whole step "
+            "numbers, elapsed times such as 0:00:05, epoch times or Excel dates."
+        )
+    return _counted(numbers.to_numpy(np.int64), "integer")
+
+
+def _counted(counts: Array, counting: Counting) -> Clocks:
+    return Clocks(counts, np.full(len(counts), np.nan), counting=counting)
+
+
+def _from_periods(text: pd.Series, options: ReadOptions, notes: Notes) -> Clocks:
+    """Read "DATE #3x30". Periods count elapsed time from midnight, so a day on which clocks change has more or
+    fewer.
+    """
+    parts = text.str.extract(r"^(?P<date>.*) #(?P<number>\d+)(?:\.0)?x(?P<minutes>\d+)$")
+    if (unread := parts["date"].isna() | (pd.to_numeric(parts["number"]) < 1)).any():
+        raise TsarError(f"A day's periods must be numbered from 1, unlike {listing(text[unread])}. Correct them.")
+    codes, dates = pd.factorize(parts["date"])
+    days, lengths = parse_times(pa.array(list(dates)), options, notes), parts["minutes"].to_numpy(np.int64) * 60_000_000
+    notes.tell(f"Periods: {parts['minutes'].iloc[0]} minutes, labelled by their start")
+    return Clocks(days.wall[codes], days.offsets[codes], elapsed=(parts["number"].to_numpy(np.int64) - 1) * lengths)
 
 
 def _from_text(text: pd.Series, options: ReadOptions, notes: Notes) -> Clocks:
@@ -113,8 +154,16 @@ def _from_text(text: pd.Series, options: ReadOptions, notes: Notes) -> Clocks:
 
     dates = parts["date"].fillna("").str.replace(r"[-/.] ?", "-", regex=True).str.rstrip("-,")
     numeric = dates.str.fullmatch(r"\d\d?-\d\d?-\d{2,4}")
-    days = _first_that_fits(dates.mask(numeric, ""), ("%Y-%m-%d", "%Y%m%d", "%Y-%m", "%m-%Y", "%b-%y", "%b %y"))
-    worded = days.isna() & dates.str.contains("[A-Z]") & parts["date"].str.match(DATE_LIKE, na=False)
+    dates = dates.str.replace(r"^(\d{4})[- ]?W(\d\d?)$", r"\1-W\2-1", regex=True).str.replace(
+        r"^(\d{4}) Q", r"\1Q", regex=True
+    )
+    days = _first_that_fits(dates.mask(numeric, ""), DATES)
+    worded = (
+        days.isna()
+        & dates.str.contains("[A-Z]")
+        & ~dates.str.contains(r"-W\d")
+        & parts["date"].str.match(DATE_LIKE, na=False)
+    )
     days[worded] = _first_that_fits(dates[worded], ("mixed",))
     if numeric.any():
         readings = {

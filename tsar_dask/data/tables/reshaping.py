@@ -1,0 +1,143 @@
+"""Tables that run time along their header: a column for each date, or for each hour of a day. Both become long."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tsar_dask.data.notes import Notes
+from tsar_dask.data.options import ReadOptions, listed, option
+from tsar_dask.data.tables.columns import Columns, columns_to_skip, key
+from tsar_dask.data.tables.layout import ID_LIKE, SERIES_NAMES
+from tsar_dask.data.tables.table import Table
+from tsar_dask.data.tables.time_columns import TimeColumns, find_time_columns, period_minutes
+from tsar_dask.data.tables.times import DATE_LIKE
+from tsar_dask.errors import TsarError, listing
+
+CLOCK_HEADING = r"(\d\d?:\d\d)(:00)?( ?[-–] ?\d\d?:\d\d(:00)?)?"
+NUMBERED_HEADING = r"(h|he|hr|hh|hour|hourending|sp|period)0*(\d+)"
+COLUMNS_IN_A_DAY = {23, 24, 25, 46, 48, 50, 96, 100}
+TIME, VALUE = "ds", "y"
+
+
+def are_dates(cells: Sequence[object]) -> bool:
+    dates = sum(bool(re.match(DATE_LIKE, str(cell).strip())) for cell in cells)
+    return dates >= 3 and 2 * dates > len(cells)
+
+
+def reshaped(
+    table: Table, first: list[pa.Array], options: ReadOptions, notes: Notes
+) -> tuple[Table, ReadOptions] | None:
+    """Return the long table, from its first batch on, and the options that read it; None for any other layout."""
+    if options.layout is None and len(table.header) < 4:
+        return None
+    columns, header = Columns(table, first), [str(name).strip() for name in table.header]
+    if options.layout == "date-columns" or (options.layout is None and are_dates(header[:50] + header[-50:])):
+        spelling = r"[^\d]*\d" if options.time_format else rf"{DATE_LIKE}|\d{{4}}$"
+        stamps = {at: name for at, name in enumerate(header) if re.match(spelling, name)}
+        dates, fact = None, "Layout: a column for each date"
+        if options.layout is None and 0 not in stamps and columns.holds_dates(0):
+            return None  # series that are named by dates, such as contracts or cohorts
+    elif stamps := _times_of_day(header, options):
+        dates, fact = find_time_columns(_without(columns, stamps), options), "Layout: a row for each day"
+        has_clock = any(re.search(r"[ T](?!0?0:00)\d\d?:\d\d", cell) for cell in columns.sample(dates.first))
+        if options.layout is None and has_clock:
+            return None
+    elif options.layout is None:
+        return None
+    if not stamps:
+        raise TsarError(f"No column of {table.where} is headed by a date or a time of day. Leave out the layout.")
+    notes.tell(fact)
+
+    unused = {*stamps, *columns_to_skip(header, options), *(dates.parts.values() if dates else ())}
+    leading = [at for at in range(len(header)) if at not in unused]
+    parts = [columns.named(name) for name in listed(options.series_column)] or _naming(columns, leading, bool(dates))
+    skipped = [header[at] for at in leading if at not in parts]
+    notes.count(f"Columns skipped ({listing(skipped)})", len(skipped))
+    names = [header[at] or f"part {number}" for number, at in enumerate(parts, 1)]
+    batches = _melted(chain([first], table.batches), stamps, parts, dates)
+    given = {"time_column": TIME, "series_column": names or None, "value_column": VALUE, "skip_columns": []}
+    return replace(table, header=[*names, TIME, VALUE], batches=batches, keys=(), partitions=()), options.model_copy(
+        update=given
+    )
+
+
+def _times_of_day(header: list[str], options: ReadOptions) -> dict[int, str]:
+    """Return what each column of a day adds to its date; nothing if the header does not divide a day."""
+    clocks = {at: found[1] for at, name in enumerate(header) if (found := re.fullmatch(CLOCK_HEADING, name))}
+    if len(clocks) >= 12 or (clocks and options.layout):
+        # A midnight that stands last ends the day.
+        last = max(clocks)
+        return {
+            at: " 24:00" if at == last and not int(clock.replace(":", "")) else f" {clock}"
+            for at, clock in clocks.items()
+        }
+    pattern = r"(\D*?)0*(\d+)" if options.layout else NUMBERED_HEADING
+    numbers = {at: int(found[2]) for at, name in enumerate(header) if (found := re.fullmatch(pattern, key(name)))}
+    start = min(numbers.values(), default=0)
+    if (
+        len(numbers) not in COLUMNS_IN_A_DAY
+        or start > 1
+        or sorted(numbers.values()) != list(range(start, start + len(numbers)))
+    ):
+        return {}
+    return {at: f" #{number - start + 1}x{period_minutes('', len(numbers))}" for at, number in numbers.items()}
+
+
+def _without(columns: Columns, unwanted: dict[int, str]) -> Columns:
+    header = ["" if at in unwanted else name for at, name in enumerate(columns.table.header)]
+    batch = [
+        pa.nulls(len(column), pa.string()) if at in unwanted else column for at, column in enumerate(columns.batch)
+    ]
+    return Columns(replace(columns.table, header=header), batch)
+
+
+def _naming(columns: Columns, leading: list[int], has_dates: bool) -> list[int]:
+    """Take the columns of words and of ids. Coordinates, totals and flags only describe a row."""
+
+    def is_id(at: int) -> bool:
+        return columns.key(at) in SERIES_NAMES or bool(re.fullmatch(ID_LIKE, str(columns.table.header[at])))
+
+    rows = len(columns.batch[0])
+    parts = [
+        at
+        for at in leading
+        if columns.holds_words(at) or is_id(at) or at in (*columns.table.keys, *columns.table.partitions)
+    ]
+    if not has_dates:
+        parts = parts or [at for at in leading if columns.distinct([at]) == rows][:1]
+        if not parts and rows > 1:
+            raise TsarError(
+                f"Which column of {columns.table.where} names the rows? Use {option('series_column', 'NAME')}."
+            )
+        return parts
+    # With dates down the rows, a weekday or a flag changes from row to row, and names nothing.
+    dates = [at for at in range(len(columns.batch)) if columns.holds_dates(at)][:1]
+    numbers = [at for at in leading if at not in parts and columns.holds_whole_numbers(at)]
+    chosen = parts if columns.distinct(dates + parts) == rows else parts + numbers[:1]
+    for at in reversed(chosen.copy()):
+        rest = [other for other in chosen if other != at]
+        if columns.distinct(dates + rest) == columns.distinct(dates + chosen) and columns.distinct(
+            rest
+        ) < columns.distinct(chosen):
+            chosen = rest
+    return chosen
+
+
+def _melted(
+    batches: Iterator[list[pa.Array]], stamps: dict[int, str], parts: list[int], dates: TimeColumns | None
+) -> Iterator[list[pa.Array]]:
+    for batch in batches:
+        # Row by row, so that the two readings of a repeated hour keep their order.
+        rows, places = np.divmod(np.arange(len(batch[0]) * len(stamps)), len(stamps))
+        kind = batch[min(stamps)].type if len({batch[at].type for at in stamps}) == 1 else pa.string()
+        values = pa.concat_arrays([batch[at].cast(kind) for at in stamps]).take(places * len(batch[0]) + rows)
+        times = pa.array(list(stamps.values())).take(places)
+        if dates:
+            days = pc.replace_substring_regex(dates.stamps(batch).cast(pa.string()), r"[ T]0?0:00(:00(\.0+)?)?$", "")
+            times = pc.binary_join_element_wise(days.take(rows), times, "")
+        yield [*(batch[at].take(rows) for at in parts), times, values]
