@@ -15,7 +15,10 @@ SYNTHETIC = {
     "fit": speed.fit,
     "predict": speed.predict,
     "lags": speed.lags,
-    "wide": speed.wide,
+    "scaling": speed.scaling,
+    "mstl": speed.against_mstl,
+    "filling": speed.filling,
+    "million": speed.million,
     "ingest": ingest.streaming,
     "append": ingest.appending,
     "schedules": schedules.many,
@@ -34,6 +37,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(SYNTHETIC | REAL))
     parser.add_argument("--panels", type=Path, help="the folder of real panels, as Parquet files")
+    parser.add_argument("--scratch", type=Path, help="a folder that keeps the synthetic stores between runs")
     arguments = parser.parse_args()
     names = arguments.names or list(SYNTHETIC | (REAL if arguments.panels else {}))
     if unknown := set(names) - set(SYNTHETIC | (REAL if arguments.panels else {})):
@@ -43,6 +47,6 @@ if __name__ == "__main__":
     for name in names:
         print(f"\n== {name}", flush=True)
         with tempfile.TemporaryDirectory() as scratch:
-            (SYNTHETIC | REAL)[name](arguments.panels if name in REAL else Path(scratch))
+            (SYNTHETIC | REAL)[name](arguments.panels if name in REAL else arguments.scratch or Path(scratch))
     if not arguments.panels:
         print(f"\nWith --panels, these run too: {', '.join(REAL)}")

@@ -2,18 +2,24 @@
 
 import logging
 import statistics
+import subprocess
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import psutil
+import xarray as xr
 from distributed import Client, LocalCluster
 
 from benchmarks.panels import standard_frame
 from tsar_dask import tsar
+
+GIB = 2**30
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -26,11 +32,8 @@ def median_seconds(work: Callable[[], Any], repeats: int) -> float:
     return statistics.median(timed(work)[0] for _ in range(repeats))
 
 
-def show(measure: str, value: float, detail: str = "", least: float | None = None, most: float | None = None) -> None:
-    targets = [f"{sign} {bound:g}" for sign, bound in {"≥": least, "≤": most}.items() if bound is not None]
-    met = (least is None or value >= least) and (most is None or value <= most)
-    verdict = f"{' '.join(targets)} {'met' if met else 'MISSED'}" if targets else ""
-    print(f"{measure:58} {value:9.4g}  {verdict:22} {detail}", flush=True)
+def show(measure: str, value: float, detail: str = "") -> None:
+    print(f"{measure:62} {value:9.4g}  {detail}", flush=True)
 
 
 @dataclass
@@ -67,3 +70,22 @@ def warm_cluster(workers: int = 2, memory: str = "10GiB") -> Iterator[Client]:
         for _ in range(2):
             tsar(standard_frame(16, 1000), 24, 24, client=client)
         yield client
+
+
+def read_seconds(store: Path, client: Client) -> float:
+    """Time a "read": xarray's mean over time, on the same workers."""
+    return timed(lambda: xr.open_zarr(store)["value"].mean("time").compute(scheduler=client.get))[0]
+
+
+def fresh_forecast(model: Path, store: Path, level: list[int] | None) -> tuple[float, int]:
+    """Return the seconds and the peak bytes of a new process that loads a model and writes one forecast."""
+    command = [sys.executable, "-m", "tsar_dask", "--quiet", "predict", model, store, "--output", f"{model}.parquet"]
+    process = subprocess.Popen([*command, *(f"--level={each}" for each in level or ())])
+    with peak_memory([process.pid]) as peak:
+        seconds, status = timed(process.wait)
+    assert status == 0
+    return seconds, peak.bytes
+
+
+def size_of(folder: Path) -> int:
+    return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())

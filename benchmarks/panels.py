@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 ROWS = 17_520
-CHUNKS = (2048, 64)
+CHUNKS = (4000, 250)
 FACTORS = 4
 
 
@@ -44,11 +44,13 @@ def standard_store(folder: Path, count: int, rows: int = ROWS, dtype: str = "flo
         start, stop = block_info[None]["array-location"][1]
         return standard_values(start, stop - start, rows).astype(dtype)
 
+    if (path := folder / f"{count}x{rows}.zarr").exists():
+        return path
     chunks = da.core.normalize_chunks((rows, CHUNKS[1]), (rows, count))
     values = da.map_blocks(strip, chunks=chunks, meta=np.zeros((0, 0), dtype))
     times, names = _labels(count, rows)
     dataset = xr.Dataset({"value": (("time", "series"), values)}, {"time": times, "series": names})
-    dataset.to_zarr(path := folder / f"{count}x{rows}.zarr", encoding={"value": {"chunks": CHUNKS}})
+    dataset.to_zarr(path, encoding={"value": {"chunks": CHUNKS}})
     return path
 
 

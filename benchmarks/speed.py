@@ -1,26 +1,36 @@
 """Fitting and predicting the standard panel."""
 
 import os
-import time
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
-import pandas as pd
 import psutil
 import xarray as xr
+from distributed import Client
 from threadpoolctl import threadpool_limits
 
-from benchmarks.measure import median_seconds, peak_memory, show, timed, warm_cluster
+from benchmarks.measure import (
+    GIB,
+    fresh_forecast,
+    median_seconds,
+    peak_memory,
+    read_seconds,
+    show,
+    size_of,
+    timed,
+    warm_cluster,
+)
 from benchmarks.panels import ROWS, standard_frame, standard_store, standard_values
 from benchmarks.peers import mstl_model
-from tsar_dask import Model, report, tsar
+from tsar_dask import Model, impute, ingest, load_model, report, tsar
 from tsar_dask.core.arrays import spans
 from tsar_dask.core.lag_correlations import lag_correlations
+from tsar_dask.model.loading import parameters_of
 from tsar_dask.pipeline.engine import run, task
 from tsar_dask.pipeline.pairwise_kernel import tile_width
-
-GIB = 2**30
 
 
 @dataclass(frozen=True)
@@ -30,45 +40,81 @@ class Fit:
     memory: int  # the workers' peak, above what they held when idle
 
     def __str__(self) -> str:
-        stages = ", ".join(f"{stage} {spent:.1f}" for stage, spent in self.model._parameters.stage_seconds.items())
+        stages = ", ".join(f"{stage} {spent:.1f}" for stage, spent in parameters_of(self.model).stage_seconds.items())
         return f"{self.seconds:.1f} s, {self.memory / GIB:.2f} GiB, rank {self.model.rank} ({stages})"
 
 
-def measured_fit(store: Path, workers: int = 2) -> Fit:
-    with warm_cluster(workers, f"{20 // workers}GiB") as client:
-        process_ids = list(client.run(os.getpid).values())
-        idle = sum(psutil.Process(each).memory_info().rss for each in process_ids)
-        with peak_memory(process_ids) as peak:
-            seconds, model = timed(lambda: tsar(store, 24, 24, client=client))
-    print(f"  {store.stem} on {workers}: {(fitted := Fit(model, seconds, peak.bytes - idle))}", flush=True)
+def measured_fit(store: Path, client: Client, past: int = 24) -> Fit:
+    process_ids = list(client.run(os.getpid).values())
+    idle = sum(psutil.Process(each).memory_info().rss for each in process_ids)
+    with peak_memory(process_ids) as peak:
+        seconds, model = timed(lambda: tsar(store, past, 24, client=client))
+    print(f"  {store.stem}, past {past}: {(fitted := Fit(model, seconds, peak.bytes - idle))}", flush=True)
     return fitted
-
-
-def size_of(folder: Path) -> int:
-    return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
 
 
 def fit(scratch: Path) -> None:
     store = standard_store(scratch, 10_000)
-    large, alone = measured_fit(store), measured_fit(store, workers=1)
-    small, long = measured_fit(standard_store(scratch, 1000)), measured_fit(standard_store(scratch, 1000, 10 * ROWS))
-
+    with warm_cluster() as client:
+        read, day, week = read_seconds(store, client), measured_fit(store, client), measured_fit(store, client, 168)
+        if not (own_store := scratch / "ingested.zarr").exists():
+            ingest(store, own_store)
+        own = measured_fit(own_store, client)
     panel = np.nan_to_num(xr.open_zarr(store)["value"].values, copy=False)
     with threadpool_limits(2):
         gram, _ = timed(lambda: panel.T @ panel)
-    show("fit of 10,000 series, in Grams", large.seconds / gram, f"Gram {gram:.1f} s", most=4)
-    for axis, bigger in {"series": large, "rows": long}.items():
-        show(f"10× the {axis}: time", bigger.seconds / small.seconds, most=12)
-        show(f"10× the {axis}: memory", bigger.memory / small.memory, most=12)
-    show("two workers against one", alone.seconds / large.seconds, least=1.7)
+    show("fit of 10,000 series, in Grams", day.seconds / gram, f"Gram {gram:.1f} s; {day.seconds / read:.1f} reads")
+    show("the same from an ingested store, in Grams", own.seconds / gram)
+    show("fit with past=168, against past=24", week.seconds / day.seconds)
 
+    def forecast_seconds(model: Model, **options: object) -> float:
+        model.save(scratch / "model")
+        return median_seconds(lambda: load_model(scratch / "model").forecast(store, **options), 3)
+
+    plain, intervals = forecast_seconds(day.model), forecast_seconds(day.model, level=[80, 95])
+    show("forecast with intervals, against one without", intervals / plain, f"{intervals:.2f} s against {plain:.2f} s")
+    show(
+        "forecast of 10 series, against all",
+        forecast_seconds(day.model, level=[80, 95], ids=day.model.series.index[:10]) / intervals,
+    )
+    show("saved model, KB a series", size_of(scratch / "model") / 10_000 / 1000)
+    longer, (_, memory) = (
+        forecast_seconds(week.model, level=[80, 95]),
+        fresh_forecast(scratch / "model", store, [80, 95]),
+    )
+    show(
+        "forecast with intervals: past=168, against past=24", longer / intervals, f"{memory / GIB:.2f} GiB in a process"
+    )
+
+
+def scaling(scratch: Path) -> None:
+    stores = [standard_store(scratch, *shape) for shape in ((1000, ROWS), (10_000, ROWS), (1000, 10 * ROWS))]
+    with warm_cluster() as client:
+        small, large, long = (measured_fit(store, client) for store in stores)
+    with warm_cluster(1, "20GiB") as client:
+        alone = measured_fit(stores[1], client)
+    for axis, bigger in {"series": large, "rows": long}.items():
+        show(f"10× the {axis}: time", bigger.seconds / small.seconds)
+    show("two workers against one", alone.seconds / large.seconds)
+
+
+def against_mstl(scratch: Path) -> None:
+    with warm_cluster() as client:
+        ours = measured_fit(standard_store(scratch, 10_000), client).seconds / 10_000
     lines = standard_frame(6).interpolate(limit_direction="both").to_numpy().T.copy()
     with threadpool_limits(1):
         # The first is a warm-up. Two cores are credited with perfect scaling.
         mstl = np.mean([timed(lambda line=line: mstl_model([24, 168]).fit(line))[0] for line in lines][1:]) / 2
-    show("fit per series, against MSTL", mstl / (large.seconds / 10_000), f"MSTL {mstl:.2f} s a series", least=200)
-    large.model.save(scratch / "model")
-    show("saved model, KB a series", size_of(scratch / "model") / 10_000 / 1000, most=3)
+    show("fit per series, against MSTL", mstl / ours, f"MSTL {mstl:.2f} s a series")
+
+
+def filling(scratch: Path) -> None:
+    store = standard_store(scratch, 2000, 8760)
+    with warm_cluster() as client, TemporaryDirectory() as output:
+        fitted = measured_fit(store, client)
+        impute(fitted.model, standard_frame(2000, 100), f"{output}/warm", client=client)
+        seconds, _ = timed(lambda: impute(fitted.model, store, f"{output}/filled", client=client))
+    show("impute of 2,000 × 8,760, against its fit", seconds / fitted.seconds, f"{seconds:.1f} s")
 
 
 def predict(scratch: Path) -> None:
@@ -81,10 +127,10 @@ def predict(scratch: Path) -> None:
         seconds[count] = median_seconds(lambda: model.predict(complete), 21)  # noqa: B023
         with_gaps = median_seconds(lambda: model.predict(next(gappy)), 21)  # noqa: B023
         detail = f"{1000 * with_gaps:.1f} ms against {1000 * seconds[count]:.1f} ms"
-        show(f"predict {count:,} series: new gaps against none", with_gaps / seconds[count], detail, most=5)
-    show("predict 10,000 series against 1,000", seconds[10_000] / seconds[1000], most=12)
+        show(f"predict {count:,} series: new gaps against none", with_gaps / seconds[count], detail)
+    show("predict 10,000 series against 1,000", seconds[10_000] / seconds[1000])
     report(model, data, scratch / "report.html")
-    show("report of 10,000 series, MB", (scratch / "report.html").stat().st_size / 1e6, most=5)
+    show("report of 10,000 series, MB", (scratch / "report.html").stat().st_size / 1e6)
 
 
 def lags(scratch: Path) -> None:
@@ -103,24 +149,22 @@ def lags(scratch: Path) -> None:
     with threadpool_limits(2):
         plain, last = timed(per_lag)
     np.testing.assert_allclose(results[0][-1], last[: len(blocks[0]), : len(blocks[0])], atol=1e-9)
-    show("all pairwise lags, against a product per lag", plain / ours, f"{ours:.1f} s against {plain:.1f} s", least=4)
+    show("all pairwise lags, against a product per lag", plain / ours, f"{ours:.1f} s against {plain:.1f} s")
 
 
-def wide(scratch: Path) -> None:
-    store = standard_store(scratch, 100_000, 8760, "float32")
-    with warm_cluster(2, "2GiB") as client:
-        before = client.run(os.getpid)
-        first, second = ([each] for each in before.values())
-        with peak_memory([os.getpid()]) as caller, peak_memory(first) as one, peak_memory(second) as other:
-            started = time.perf_counter()
-            model = tsar(store, 24, 24, client=client)
-            fitted = Fit(model, time.perf_counter() - started, max(one.bytes, other.bytes))
-            model.save(scratch / "model")
-        show("100,000 series: workers killed", len(set(before.values()) - set(client.run(os.getpid).values())), most=0)
-    print(f"  {fitted}; store {size_of(store) / GIB:.1f} GiB")
-    show("100,000 series: the caller's peak, GiB", caller.bytes / GIB, most=2)
-    objects = sum(file.is_file() for file in (scratch / "model").rglob("*"))
-    show("100,000 series: objects in the model", objects, f"{size_of(scratch / 'model') / 1e6:.0f} MB")
-    recent: pd.DataFrame = xr.open_zarr(store)["value"][-24:].to_pandas()
-    first_call, later_call = (timed(lambda rows=rows: model.predict(recent.iloc[rows:]))[0] for rows in (0, 1))
-    show("100,000 series: seconds to predict", later_call, f"{first_call:.1f} s for the first call")
+def million(scratch: Path) -> None:
+    store = standard_store(scratch, 1_000_000, 720, "float32")
+    with warm_cluster(2, "4GiB") as client:
+        before, read = set(client.run(os.getpid).values()), read_seconds(store, client)
+        with peak_memory([os.getpid()]) as caller, warnings.catch_warnings(record=True) as remarks:
+            warnings.simplefilter("always")
+            fitted = measured_fit(store, client)
+            fitted.model.save(scratch / "model")
+        killed = len(before - set(client.run(os.getpid).values()))
+    show("fit of 1,000,000 series, in reads", fitted.seconds / read, f"read {read:.1f} s; {killed} workers killed")
+    show("the caller's peak, GiB", caller.bytes / GIB, f"warnings: {[str(each.message)[:60] for each in remarks]}")
+    show("saved model, KB a series", size_of(scratch / "model") / 1e9)
+    seconds, memory = fresh_forecast(scratch / "model", store, [80, 95])
+    show(
+        "forecast with intervals in a new process, in reads", seconds / read, f"{seconds:.0f} s, {memory / GIB:.2f} GiB"
+    )

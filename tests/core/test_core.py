@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from panels import ar1
 
-from tsar_dask.core.baselines import HarmonicRules, Term
+from tsar_dask.core.baselines import HarmonicRules, SeriesTerms, Term
 from tsar_dask.core.cell_baseline import smooth_cells
 from tsar_dask.core.conditioning import Conditioner
 from tsar_dask.core.directions import leading_eigenvectors
@@ -71,7 +71,9 @@ def test_rows_after_the_split_cannot_change_training_coefficients():
     fitter = HarmonicFitter(design, HarmonicRules(60, 1e-8, 50.0, 1, 1, own_splits=True), np.r_[0, np.ones(4)])
     values = np.where(rng.random((2, 90)) < 0.1, np.nan, rng.standard_normal((2, 90)))
     changed = values + 100 * (np.arange(90) >= 60)
-    before, after = (fitter.fit(each, [(Term("all", (4,), 1, (4,)),)] * 2) for each in (values, changed))
+    before, after = (
+        fitter.fit(each, SeriesTerms([(Term("all", (4,), 1, (4,)),)], np.zeros(2, int))) for each in (values, changed)
+    )
     np.testing.assert_allclose(after.training, before.training, atol=1e-9)
     assert np.abs(after.final - before.final).max() > 1
 

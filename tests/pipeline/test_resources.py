@@ -6,7 +6,7 @@ import pytest
 from processes import python
 
 from tsar_dask.data import memory
-from tsar_dask.pipeline.engine import Engine
+from tsar_dask.pipeline.engine import run
 
 GIB = 1 << 30
 
@@ -25,9 +25,9 @@ def test_work_is_planned_within_a_containers_or_a_jobs_memory(membership, limits
         (tmp_path / name).write_text(str(content))
     monkeypatch.setattr(memory, "MEMBERSHIPS", tmp_path / "cgroup")
     monkeypatch.setattr(memory, "GROUPS", tmp_path)
-    assert Engine(None).memory == GIB
+    assert run(None, lambda engine: engine.memory) == GIB
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "512")
-    assert Engine(None).memory == GIB // 2
+    assert run(None, lambda engine: engine.memory) == GIB // 2
 
 
 def test_loops_compile_where_no_cache_can_be_written():

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
+from tqdm import tqdm
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,54 +18,41 @@ SECONDS_BETWEEN_LINES = 5.0
 
 
 class ProgressHandler(logging.Handler):
-    """Redraws one line on a terminal. In a log it prints when a stage begins, and now and then within one."""
+    """Prints when a stage begins, and now and then within one, unless a terminal shows the bar."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.stage, self.shown_at, self.line_is_open = "", 0.0, False
+        self.stage, self.shown_at = "", 0.0
 
     def emit(self, record: logging.LogRecord) -> None:
         stage, now = getattr(record, "stage", ""), time.monotonic()
-        if stage and sys.stderr.isatty():
-            click.echo(f"\r\x1b[K{record.getMessage()}", nl=False, err=True, color=True)
-            self.line_is_open = True
-        elif not stage or stage != self.stage or now - self.shown_at > SECONDS_BETWEEN_LINES:
-            self.clear_line()
-            click.echo(record.getMessage(), err=True)
+        is_due = stage != self.stage or now - self.shown_at > SECONDS_BETWEEN_LINES
+        if not stage or (is_due and not sys.stderr.isatty()):
+            say(record.getMessage(), err=True)
             self.stage, self.shown_at = stage, now
-
-    def clear_line(self) -> None:
-        if self.line_is_open:
-            click.echo("\r\x1b[K", nl=False, err=True, color=True)
-        self.line_is_open = False
-
-
-_handler = ProgressHandler()
 
 
 @contextmanager
 def show_progress_and_warnings(quiet: bool) -> Iterator[None]:
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        _handler.clear_line()
-        click.echo(f"Warning: {message}", err=True)
+        say(f"Warning: {message}", err=True)
 
-    logger = logging.getLogger("tsar_dask")
+    logger, handler = logging.getLogger("tsar_dask"), ProgressHandler()
     level = logger.level
-    logger.addHandler(_handler)
+    logger.addHandler(handler)
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
             yield
     finally:
-        _handler.clear_line()
-        logger.removeHandler(_handler)
+        logger.removeHandler(handler)
         logger.setLevel(level)
 
 
-def say(text: object) -> None:
-    _handler.clear_line()
-    click.echo(text)
+def say(text: object, err: bool = False) -> None:
+    with tqdm.external_write_mode():
+        click.echo(text, err=err)
 
 
 def deliver(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries, observed_mean, ratio
+from tsar_dask.core.arrays import Array, PerSeries, Selection
 from tsar_dask.core.covariates import Effects
 from tsar_dask.core.screening import Fences
 
@@ -52,6 +52,16 @@ class HarmonicRules(NamedTuple):
     own_splits: bool  # whether a lopsided series splits its own cells instead
 
 
+class SeriesTerms(NamedTuple):
+    """The terms of each series. Most have the same."""
+
+    kinds: list[tuple[Term, ...]]
+    numbers: Array  # (series,)
+
+    def take(self, series: Selection) -> "SeriesTerms":
+        return SeriesTerms(self.kinds, self.numbers[series])
+
+
 class Estimates(NamedTuple):
     """The outcome of a block's baseline searches."""
 
@@ -63,7 +73,7 @@ class Estimates(NamedTuple):
 class Fitter(Protocol):
     """Searches and fits one form of baseline."""
 
-    def fit(self, values: Array, terms: list[tuple[Term, ...]]) -> Estimates: ...
+    def fit(self, values: Array, terms: SeriesTerms) -> Estimates: ...
 
 
 @dataclass(frozen=True)
@@ -71,23 +81,6 @@ class Baselines(PerSeries):
     coefficients: Array  # (series, K)
     scale_coefficients: Array  # (series, S)
     sigma: Array  # (series,) 0 for a constant series and 1 for an empty one
-
-    @classmethod
-    def around(cls, coefficients: Array, values: Array, design: Design) -> "Baselines":
-        """Measure the size of the residuals that `coefficients` leave in `values`."""
-        sizes = combine(coefficients, design.mean)
-        np.abs(np.subtract(values, sizes, out=sizes), out=sizes)
-        gaps, usual = np.isnan(sizes), observed_mean(sizes)[:, None]
-        # Regress the relative excess over the usual size, of which a gap has none.
-        np.copyto(sizes, usual, where=gaps)
-        excess = ratio(sizes @ design.scale - usual * design.scale.sum(axis=0), usual)
-        seasonal = excess @ np.linalg.pinv(design.scale.T @ design.scale, hermitian=True)
-        sizes /= _damped_scale(seasonal, design)
-        sizes[gaps] = np.nan
-        sigma = np.sqrt(observed_mean(np.square(sizes, out=sizes)))
-        sigma[sigma <= ROUNDING * np.abs(coefficients).max(axis=1)] = 0.0
-        sigma[gaps.all(axis=1)] = 1.0
-        return cls(coefficients, seasonal, sigma)
 
     def mean(self, design: Design) -> Array:
         return combine(self.coefficients, design.mean)
@@ -134,6 +127,11 @@ class BaselineFit(PerSeries):
 
 
 def combine(coefficients: Array, regressors: Any) -> Array:
+    if isinstance(regressors, np.ndarray) and len(regressors) > 256:
+        # Most series have few harmonics, so many columns are of no use to any.
+        used = np.flatnonzero(coefficients.any(axis=0))
+        if 2 * len(used) < coefficients.shape[1] and len(coefficients) >= 32:
+            coefficients, regressors = coefficients[:, used], regressors.take(used, axis=1)
     return np.ascontiguousarray(coefficients @ regressors.T)
 
 

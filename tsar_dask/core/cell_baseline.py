@@ -8,7 +8,7 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
 from tsar_dask.core.arrays import Array, observed_mean
-from tsar_dask.core.baselines import Estimates, Term
+from tsar_dask.core.baselines import Estimates, SeriesTerms, Term
 from tsar_dask.core.search import Candidate, greedy_search
 
 PENALTIES = tuple(10.0**power for power in range(4, -4, -1))
@@ -22,8 +22,8 @@ class CellFitter:
     def __init__(self, cells: Array, shape: tuple[int, ...], split: int, width: int) -> None:
         self.cells, self.shape, self.split, self.width = cells, shape, split, width
 
-    def fit(self, values: Array, terms: list[tuple[Term, ...]]) -> Estimates:
-        fits = [self._fit_series(*pair) for pair in zip(values, terms, strict=True)]
+    def fit(self, values: Array, terms: SeriesTerms) -> Estimates:
+        fits = [self._fit_series(line, terms.kinds[number]) for line, number in zip(values, terms.numbers, strict=True)]
         return Estimates(*(np.array(column) for column in zip(*fits, strict=True)))
 
     def _fit_series(self, values: Array, terms: tuple[Term, ...]) -> tuple[Array, Array, list[float]]:

@@ -36,10 +36,12 @@ class Conditioner:
         self.prior = self.kernel.factor_covariance(self.rows)
         self.precision = self.blocks.precision()
 
-    def means(self, windows: Array) -> Mean:
-        """Condition on windows, shaped (M, L, windows), that observe all available cells and hold 0 elsewhere."""
-        common, weights = self.common_and_weights(windows)
-        return Mean(common, self.blocks.apply(weights))
+    def forecasts(self, windows: Array, past: int) -> Array:
+        """Return the means after `past` of (M, L, windows) that observe all available cells and hold 0 elsewhere."""
+        seen = windows[:, : self.rows]
+        common = self._common(seen)
+        remainder = np.subtract(seen, common[:, : self.rows])
+        return common[:, past:] + self.blocks.extrapolate(remainder, past)
 
     @cached_property
     def gain(self) -> Array:
@@ -64,21 +66,19 @@ class Conditioner:
     def common_and_weights(self, windows: Array) -> tuple[Array, Array]:
         """Return the common part of the means, and K⁻¹ y."""
         seen = windows[:, : self.rows]
-        factors = self.prior @ np.linalg.solve(self.system(self.precision), self.project(self.blocks.solve(seen)))
-        common = self.expand(factors)
+        common = self._common(seen)
         return common, self.blocks.solve(seen - common[:, : self.rows])
+
+    def _common(self, seen: Array) -> Array:
+        return self.expand(
+            self.prior @ np.linalg.solve(self.system(self.precision), self.blocks.solve_and_project(seen))
+        )
 
     def system(self, precision: Array) -> Array:
         """Return I + G Σ_lr."""
         system = precision @ self.prior[: len(precision)]
         system[np.diag_indices(len(system))] += 1
         return system
-
-    def project(self, cells: Array, series: Selection = slice(None)) -> Array:
-        """Apply V to (series, n, windows)."""
-        count, rows, windows = cells.shape
-        projected = self.kernel.directions[series].T @ cells.reshape(count, -1)
-        return projected.reshape(-1, rows, windows).transpose(1, 0, 2).reshape(-1, windows)
 
     def expand(self, factors: Array, series: Selection = slice(None)) -> Array:
         """Apply Vᵀ to (L R, windows)."""

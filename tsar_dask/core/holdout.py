@@ -92,8 +92,8 @@ class Holdout:
             yield self._cut(rows, origins[part])
 
     def _errors(self, conditioner: Conditioner, batch: Batch) -> Array:
-        common, own = conditioner.means(completed(conditioner, batch.inputs))
-        forecasts = common[:, self.past :] + own[:, self.past :]
+        inputs = batch.inputs if isinstance(self.source, Batch) else completed(conditioner, batch.inputs)
+        forecasts = conditioner.forecasts(inputs, self.past)
         forecasts -= batch.targets
         return forecasts
 

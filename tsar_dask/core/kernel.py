@@ -97,6 +97,8 @@ class ProjectedEstimate:
         factor_lags = (1 - shrinkage) * between_factors * self.factor_lags[:, :rank, :rank]
         own = (1 - shrinkage) * self.remainder_lags[rank] + shrinkage * self.remainder_lags[0]
         # Pooling leans toward the panel's average shape, at each series' own variance.
-        own = (1 - pooling) * own + pooling * own[:, :1] * ratio(own.sum(axis=0), own[:, :1].sum(axis=0))
+        own = (1 - pooling) * own + pooling * own[:, :1] * ratio(
+            own.sum(axis=0, dtype=float), own[:, :1].sum(axis=0, dtype=float)
+        ).astype(own.dtype)
         # A constant at all lags lets each window estimate its own level.
         return Kernel(self.directions[:, :rank], factor_lags, own + candidate["level"])

@@ -59,13 +59,27 @@ class OwnBlocks:
             return self._kept[series] @ cells
         return np.concatenate([self.inverses(some) @ cells[part] for part, some in self.batches(series)])
 
-    def apply(self, weights: Array, series: Selection = slice(None)) -> Array:
-        """Apply D to (series, n, windows)."""
-        own = np.empty((len(weights), self.kernel.length, weights.shape[2]))
+    def apply(self, weights: Array, series: Selection = slice(None), past: int = 0) -> Array:
+        """Apply the rows of D from `past` on to (series, n, windows)."""
+        own = np.empty((len(weights), self.kernel.length - past, weights.shape[2]))
         for part, some in self.batches(series):
-            blocks = np.ascontiguousarray(self.kernel.own_blocks(some)[:, :, : self.rows])
+            blocks = np.ascontiguousarray(self.kernel.own_blocks(some)[:, past:, : self.rows])
             np.matmul(blocks, weights[part], out=own[part])
         return own
+
+    def project(self, cells: Array, series: Selection = slice(None)) -> Array:
+        """Apply V to (series, n, windows)."""
+        count, rows, windows = cells.shape
+        projected = self.kernel.directions[series].T @ cells.reshape(count, rows * windows)
+        return projected.reshape(-1, rows, windows).transpose(1, 0, 2).reshape(-1, windows)
+
+    def solve_and_project(self, cells: Array, series: Selection = slice(None)) -> Array:
+        """Apply V A⁻¹."""
+        return self.project(self.solve(cells, series), series) if self.kernel.rank else np.zeros((0, cells.shape[2]))
+
+    def extrapolate(self, cells: Array, past: int) -> Array:
+        """Apply the rows of D A⁻¹ from `past` on."""
+        return self.apply(self.solve(cells), past=past)
 
     def precision(self) -> Array:
         """Return G = V A⁻¹ Vᵀ."""
@@ -109,7 +123,8 @@ class SharedBlocks(OwnBlocks):
         # Series of one shape share an inverse if they are available for as long. What is available has no holes.
         codes = self.shape_numbers * (self.kernel.length + 1) + self.available.sum(axis=1)
         _, examples, self.kinds = np.unique(codes, return_index=True, return_inverse=True)
-        self.shared = self._inverted(self.kernel.own_lags[self.shape_numbers[examples]], self.available[examples])
+        self.shape_of_kind = self.shape_numbers[examples]
+        self.shared = self._inverted(self.kernel.own_lags[self.shape_of_kind], self.available[examples])
 
     def inverses(self, series: Selection) -> Array:
         return self.shared[self.kinds[series]] / self.scales[series, None, None]
@@ -120,9 +135,24 @@ class SharedBlocks(OwnBlocks):
     def solve(self, cells: Array, series: Selection = slice(None)) -> Array:
         return _grouped_products(self.shared, self.kinds[series], cells) / self.scales[series, None, None]
 
-    def apply(self, weights: Array, series: Selection = slice(None)) -> Array:
-        blocks = toeplitz(self.kernel.own_lags)[:, :, : self.rows]
+    def apply(self, weights: Array, series: Selection = slice(None), past: int = 0) -> Array:
+        blocks = toeplitz(self.kernel.own_lags)[:, past:, : self.rows]
         return _grouped_products(blocks, self.shape_numbers[series], weights * self.scales[series, None, None])
+
+    def solve_and_project(self, cells: Array, series: Selection = slice(None)) -> Array:
+        """Within a kind, projecting first leaves far less to solve."""
+        kinds, (_, rows, windows) = self.kinds[series], cells.shape
+        weighted = self.kernel.directions[series] / self.scales[series, None]
+        total = np.zeros((self.kernel.rank, rows, windows))
+        for kind, members in _groups(kinds) if self.kernel.rank else ():
+            total += self.shared[kind] @ (weighted[members].T @ cells[members].reshape(len(members), -1)).reshape(
+                total.shape
+            )
+        return total.transpose(1, 0, 2).reshape(-1, windows)
+
+    def extrapolate(self, cells: Array, past: int) -> Array:
+        blocks = toeplitz(self.kernel.own_lags[self.shape_of_kind])[:, past:, : self.rows]
+        return _grouped_products(np.ascontiguousarray(blocks) @ self.shared, self.kinds, cells)
 
     def precision(self) -> Array:
         weighted = self.kernel.directions / np.sqrt(self.scales[:, None])
@@ -151,10 +181,14 @@ def by_time(total: Array | int) -> Array:
     return np.transpose(total, (0, 2, 1, 3)).reshape(rows * rank, rows * rank)
 
 
+def _groups(kinds: Array) -> Iterator[tuple[int, Array]]:
+    return ((kind, np.flatnonzero(kinds == kind)) for kind in np.flatnonzero(np.bincount(kinds)).tolist())
+
+
 def _grouped_products(matrices: Array, kinds: Array, cells: Array) -> Array:
     products = np.empty((len(cells), matrices.shape[1], cells.shape[2]))
-    for kind in np.flatnonzero(np.bincount(kinds)):
-        members, matrix = np.flatnonzero(kinds == kind), np.ascontiguousarray(matrices[kind])
+    for kind, members in _groups(kinds):
+        matrix = np.ascontiguousarray(matrices[kind])
         products[members] = (
             (cells[members, :, 0] @ matrix.T)[..., None] if cells.shape[2] == 1 else matrix @ cells[members]
         )

@@ -37,9 +37,9 @@ class Posterior:
         base = self.base
         projected = np.zeros((len(base.precision), 1))
         for part in spans(len(window), ROWS_AT_ONCE // base.rows):
-            projected += base.project(self.blocks.solve(self._seen(window[part]), part), part)
+            projected += self.blocks.solve_and_project(self._seen(window[part]), part)
         for series, rows, solved in self._downdates():
-            projected -= base.project(rows.mT @ (solved @ self._seen(window[series])), series)
+            projected -= self.blocks.project(rows.mT @ (solved @ self._seen(window[series])), series)
         return self._solve_factors(projected) if len(projected) else np.zeros((0, 1))
 
     def mean(self, window: Array, series: Selection = slice(None), factors: Array | None = None) -> Mean:
@@ -111,7 +111,7 @@ class Posterior:
             factors, result = (base.gain[:size] @ guess.ravel()).reshape(base.rows, -1), guess.reshape(-1, 1).copy()
             for series, rows, solved in self._downdates():
                 common = base.kernel.directions[series] @ factors.T
-                result -= base.project(rows.mT @ (solved @ common[..., None]), series)
+                result -= self.blocks.project(rows.mT @ (solved @ common[..., None]), series)
             return result
 
         system = LinearOperator((size, size), apply, dtype=float)

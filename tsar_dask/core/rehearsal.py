@@ -37,7 +37,6 @@ class RehearsalSample(PerSeries):
     values: Array  # (series, rows), screened and without the covariates' effects
     effects: Array  # of the covariates; (series, 1) and 0 if there are none
     fit: BaselineFit  # with the baselines of the training rows
-    fixed: Array  # (series, terms), NaN where searched
     lower: Array
     available: Array  # (series, P + F)
     targets: Array
@@ -126,6 +125,6 @@ def _departures(
         windows = np.where(available, residuals[:, rows], np.nan)
         odd = odd_windows(windows[:, :past])[:, None]
         windows = bridged_windows(np.where(odd, np.nan, windows), residuals)
-        common, own = conditioner.means(np.where(available, windows, 0.0))
-        parts.append(np.where(odd, np.nan, (common + own)[:, past:] * scale[:, rows[past:]]))
+        forecasts = conditioner.forecasts(np.where(available, windows, 0.0), past)
+        parts.append(np.where(odd, np.nan, forecasts * scale[:, rows[past:]]))
     return np.concatenate(parts, axis=2)

@@ -4,7 +4,6 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, ratio
 from tsar_dask.core.compiling import compiled
-from tsar_dask.core.harmonic_loops import dot
 
 
 @compiled
@@ -13,11 +12,11 @@ def persistence(residuals: Array) -> Array:
     result = np.zeros(len(residuals))
     for series in range(len(residuals)):
         line, products, squares = residuals[series], 0.0, 0.0
-        for row in range(1, len(line)):
-            product = line[row - 1] * line[row]
-            if not np.isnan(product):
-                products += 2 * product
-                squares += line[row - 1] ** 2 + line[row] ** 2
+        later = line[1:]
+        for row in range(len(later)):
+            product = line[row] * later[row]
+            products += 2 * product if product == product else 0.0
+            squares += line[row] ** 2 + later[row] ** 2 if product == product else 0.0
         if squares > 0:
             result[series] = min(max(products / squares, 0.0), 0.999)
     return result
@@ -30,7 +29,7 @@ def bridge_gaps(residuals: Array, correlations: Array) -> None:
         line, rho = residuals[series], correlations[series]
         rows, before = len(line), -1
         for after in range(rows + 1):
-            if after < rows and np.isnan(line[after]):
+            if after < rows and line[after] != line[after]:
                 continue
             for row in range(before + 1, after):
                 left, left_pull = (line[before], rho ** (row - before)) if before >= 0 else (0.0, 0.0)
@@ -44,15 +43,28 @@ def bridge_gaps(residuals: Array, correlations: Array) -> None:
 def own_lag_means(series: Array, lags: int) -> Array:
     """Return Σ_t x[t] x[t + τ] / T of each complete series, shaped (series, lags)."""
     count, rows = series.shape
-    sums = np.zeros((count, lags))
+    sums, padded = np.zeros((count, lags + 3)), np.zeros(rows + lags + 3, series.dtype)
     for index in range(count):
-        line = series[index]
-        # A short piece stays in the first-level cache for all its lags.
+        padded[:rows] = series[index]
+        # A short piece stays in the first-level cache for all its lags, and is short enough to be summed in float32.
         for start in range(0, rows, 2048):
-            for lag in range(min(lags, rows - start)):
-                later = line[start + lag : start + lag + 2048]
-                sums[index, lag] += dot(later, line[start:])
-    return sums / rows
+            line = padded[start : min(start + 2048, rows)]
+            for lag in range(0, min(lags, rows - start), 4):
+                _add_four_lags(line, padded[start + lag :], sums[index, lag:])
+    return (sums[:, :lags] / rows).astype(series.dtype)
+
+
+@compiled
+def _add_four_lags(line: Array, later: Array, sums: Array) -> None:
+    first = second = third = fourth = line.dtype.type(0)
+    by_one, by_two, by_three = later[1:], later[2:], later[3:]
+    for row in range(len(line)):
+        first += line[row] * later[row]
+        second += line[row] * by_one[row]
+        third += line[row] * by_two[row]
+        fourth += line[row] * by_three[row]
+    for lag, total in enumerate((first, second, third, fourth)):
+        sums[lag] += total
 
 
 def completed(residuals: Array) -> Array:

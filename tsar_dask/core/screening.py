@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -38,27 +39,26 @@ class Fences(PerSeries):
     @classmethod
     def learn(cls, values: Array, timetable: Timetable) -> "Fences":
         """Set fences around `values`, shaped (series, rows). Spikes that keep a timetable are let in."""
-        rows = np.sort(np.random.default_rng(0).permutation(values.shape[1] - 1)[:SAMPLED_ROWS])
-        sample = values.take(rows, axis=1)
-        steps = np.abs(values.take(rows + 1, axis=1) - sample)
+        earlier, later = _sampled_pairs(values)
+        steps, sample = np.abs(later - earlier), np.sort(earlier, axis=1)
         (median,) = _quantiles(sample, [0.5])
         resting = sample == median[:, None]
-        sparse = 2 * resting.sum(axis=1) > (~np.isnan(sample)).sum(axis=1)
+        sparse = 2 * np.count_nonzero(resting, axis=1) > _counts(sample)
 
         # The range is that of the events in a sparse series, and it ignores zeros, which may be dropouts.
-        sample[(sample == 0) | (resting & sparse[:, None])] = np.nan
+        _drop(sample, (sample == 0) | (resting & sparse[:, None]))
         q10, q90 = _quantiles(sample, [0.1, 0.9])
         reach = ABSURD * (np.fmax(q90, median) - np.fmin(q10, median))
-        absurd = (sample < (q10 - reach)[:, None]) | (sample > (q90 + reach)[:, None])
-        sample[absurd] = np.nan
+        _drop(sample, (sample < (q10 - reach)[:, None]) | (sample > (q90 + reach)[:, None]))
         steps[(steps == 0) | (steps > reach[:, None])] = np.nan
+        steps.sort(axis=1)
         q01, q10, q90, q99 = _quantiles(sample, [0.01, 0.1, 0.9, 0.99])
         low = np.fmin(q01 - TAIL_MARGIN * (q10 - q01), median) - np.where(sparse, reach, 0)
         high = np.fmax(q99 + TAIL_MARGIN * (q99 - q90), median) + np.where(sparse, reach, 0)
         jump = JUMP_MARGIN * _quantiles(steps, [0.98])[0]
         jump = np.where(np.isnan(jump), high - low, jump)
 
-        known = ((~np.isnan(sample)).sum(axis=1) >= LEAST_EVIDENCE) & (high > low)
+        known = (_counts(sample) >= LEAST_EVIDENCE) & (high > low)
         fences = cls(np.where(known, low, -np.inf), np.where(known, high, np.inf), np.where(known, jump, np.inf))
         return fences._admitting_recurrent(values, timetable)
 
@@ -68,16 +68,19 @@ class Fences(PerSeries):
 
     def wild(self, values: Array, spared_rows: Array | None = None) -> tuple[Array, Array]:
         """Return the series and the row of each wild cell."""
-        outside = (values < self.low[:, None]) | (values > self.high[:, None])
-        if spared_rows is not None:
-            outside[:, spared_rows] = self.absurd(values[:, spared_rows])
-        suspects = np.flatnonzero(outside.any(axis=1))
+        suspects = np.flatnonzero(
+            (np.fmin.reduce(values, axis=1) < self.low) | (np.fmax.reduce(values, axis=1) > self.high)
+        )
         if len(suspects) == 0:
             return suspects, suspects
+        values, fences = values[suspects], self.take(suspects)
+        outside = (values < fences.low[:, None]) | (values > fences.high[:, None])
+        if spared_rows is not None:
+            outside[:, spared_rows] = fences.absurd(values[:, spared_rows])
         # All observed cells of the suspects in one line, cut into stretches at each jump, fence and new series.
-        series, rows = np.nonzero(~np.isnan(values[suspects]))
-        series = suspects[series]
-        line, outside = values[series, rows], outside[series, rows]
+        observed = ~np.isnan(values)
+        series, cells = suspects.repeat(np.count_nonzero(observed, axis=1)), np.flatnonzero(observed)
+        line, outside = values[observed], outside[observed]
         edge = np.r_[True, series[1:] != series[:-1], True]
         jumps = np.r_[False, np.abs(np.diff(line)) > self.jump[series[1:]], False]
         cuts = np.flatnonzero(edge | jumps | np.r_[False, outside[1:] != outside[:-1], False])
@@ -92,8 +95,10 @@ class Fences(PerSeries):
         reach = ABSURD * (self.high - self.low)[owners]
         absurd = (least > self.high[owners] + reach) | (most < self.low[owners] - reach)
         wild = outside[starts] & ((abrupt & brief) | (absurd & (stuck | (lengths <= CLOSED_ROWS))))
-        cells = np.repeat(wild, lengths) & ~_lasting(outside, edge, np.repeat(stuck, lengths))
-        return series[cells], rows[cells]
+        found = np.repeat(wild, lengths)
+        if found.any():
+            found &= ~_lasting(outside, edge, np.repeat(stuck, lengths))
+        return series[found], cells[found] % values.shape[1]
 
     def _admitting_recurrent(self, values: Array, timetable: Timetable) -> "Fences":
         """Widen the fences of a series whose spikes keep a timetable."""
@@ -131,7 +136,31 @@ def _recurrent(spikes: Array, timetable: Timetable) -> Iterator[Array]:
             yield on_that_day
 
 
-def _quantiles(sample: Array, shares: list[float]) -> Array:
-    """Take each series' quantiles despite gaps, far faster than np.nanquantile; shaped (shares, series)."""
-    last = np.maximum((~np.isnan(sample)).sum(axis=1) - 1, 0)
-    return np.sort(sample, axis=1)[np.arange(len(sample)), np.round(np.outer(shares, last)).astype(int)]
+def _sampled_pairs(values: Array) -> tuple[Array, Array]:
+    """Return some rows, and the row after each."""
+    if values.shape[1] <= SAMPLED_ROWS + 1:
+        return values[:, :-1], values[:, 1:]
+    rows = _sampled_rows(values.shape[1])
+    return values.take(rows, axis=1), values.take(rows + 1, axis=1)
+
+
+@lru_cache(maxsize=4)
+def _sampled_rows(total: int) -> Array:
+    return np.sort(np.random.default_rng(0).permutation(total - 1)[:SAMPLED_ROWS])
+
+
+def _drop(ordered: Array, cells: Array) -> None:
+    """Turn cells into gaps, and sort the series that had any again."""
+    changed = np.flatnonzero(cells.any(axis=1))
+    ordered[changed] = np.sort(np.where(cells[changed], np.nan, ordered[changed]), axis=1)
+
+
+def _counts(ordered: Array) -> Array:
+    """Count the readings of sorted series, whose gaps stand last."""
+    return np.where(np.isnan(ordered[:, -1]), np.isnan(ordered).argmax(axis=1), ordered.shape[1])
+
+
+def _quantiles(ordered: Array, shares: list[float]) -> Array:
+    """Take each sorted series' quantiles, far faster than np.nanquantile; shaped (shares, series)."""
+    last = np.maximum(_counts(ordered) - 1, 0)
+    return ordered[np.arange(len(ordered)), np.round(np.outer(shares, last)).astype(int)]

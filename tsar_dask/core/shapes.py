@@ -11,7 +11,7 @@ ROUNDS = 6
 
 def with_shared_shapes(kernel: Kernel, count: int) -> Kernel:
     """Cluster the blocks of D by k-means, and give each series its cluster's mean at its own scale."""
-    lags, scales = kernel.own_lags, np.maximum(kernel.own_lags[:, 0], 1e-9)
+    lags, scales = kernel.own_lags, np.maximum(kernel.own_lags[:, 0], 1e-9, dtype=float)
     # Forecasts depend on how fast the correlation falls from 1, so that is compared on a logarithmic scale.
     compared = np.unique(np.r_[np.geomspace(1, kernel.length - 1, 8).round().astype(int), evenly(1, kernel.length, 8)])
     points = np.log(np.maximum(1 - lags[:, compared] / scales[:, None], 1e-4))

@@ -39,9 +39,10 @@ class ArrayValues:
         return as_floats(self.array[columns, rows], self.sentinels)
 
 
-def as_floats(stored: Any, sentinels: Sequence[float]) -> Array:
+def as_floats(stored: Any, sentinels: Sequence[float], is_ours: bool = False) -> Array:
+    """Keep the order in memory, since transposing costs more than reading. What `is_ours` need not be copied."""
     stored = np.asarray(stored)
-    values = np.array(stored, dtype=float, order="C")
+    values = np.asarray(stored, dtype=float) if is_ours else np.array(stored, dtype=float)
     for sentinel in sentinels:
         # Compared in the stored type, in which -999.9 may have been rounded.
         values[stored == float(sentinel)] = np.nan

@@ -60,6 +60,7 @@ ODD_SERIES = 4.0  # times the typical size of held-out residuals
 EVENT_COUNTS: dict[str, Sequence[int]] = {"each_holiday": (0, 1), "day_of_month": (0, 2, 5, 13, 30)}
 EVENT_PENALTY = 1.02  # a few dates can seem to matter by chance
 LEAST_TREND_ROWS = 12
+LARGE_PANEL_CELLS = 1 << 25
 MOST_HISTORY = 3000
 MOST_OWN_SHAPES, SHARED_SHAPES = 256, 48
 BLEND = BlendRules(
@@ -208,11 +209,17 @@ class Adaptive(Auto):
 
     def kernel(self, estimate: PairwiseEstimate | ProjectedEstimate, candidate: Mapping[str, float]) -> Kernel:
         kernel = estimate.kernel(candidate)
-        return with_shared_shapes(kernel, SHARED_SHAPES) if len(kernel.directions) > MOST_OWN_SHAPES else kernel
+        if len(kernel.directions) > MOST_OWN_SHAPES:
+            return with_shared_shapes(kernel, SHARED_SHAPES)
+        return replace(kernel, own_lags=kernel.own_lags.astype(float))
 
     def blend_rules(self, seasons: Seasons, split: Split) -> BlendRules:
         cycles = _cycles(seasons)
         return BLEND._replace(cycles=cycles, history=max(split.past, *(rows * repeats for rows, repeats in cycles), 8))
+
+    def residual_type(self, cells: int) -> type:
+        """Normalized residuals lose nothing in float32 that their sampling error has not taken already."""
+        return np.float32 if cells >= LARGE_PANEL_CELLS else np.float64
 
     def smoothing_rank(self, count: int) -> int:
         return min(count, 128 if count <= 256 else 32 if count <= 2048 else 12)

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines import BaselineFit, Design, HarmonicRules, Term
 from tsar_dask.core.holdout import HeldOutRows, Holdout, SearchSample
@@ -51,6 +53,9 @@ class Method(ABC):
 
     def least_training_rows(self, past: int, future: int) -> int:
         return past + future
+
+    def residual_type(self, cells: int) -> type:
+        return np.float64
 
     def calendar(self, seasons: Seasons) -> Seasons:
         return seasons

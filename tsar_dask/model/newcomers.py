@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tsar_dask.core.arrays import Array, evenly, observed_mean, ratio
-from tsar_dask.core.baselines import Baselines, Design, SeriesStats
+from tsar_dask.core.baselines import Baselines, Design, SeriesStats, combine
 from tsar_dask.core.covariates import Effects
 from tsar_dask.core.joint_errors import JointErrors
 from tsar_dask.core.kernel import Kernel, Shapes
@@ -27,7 +27,8 @@ def newcomers(parameters: Parameters, inputs: Inputs, origin: int, history: int)
         parameters.seasons.design(inputs.first_row + np.arange(rows.start, rows.stop)),
     )
     values = np.where(np.isinf(layers[0]), np.nan, layers[0])
-    spread = np.sqrt(observed_mean((values - observed_mean(values)[:, None]) ** 2))
+    varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
+    spread = np.sqrt(observed_mean((values - observed_mean(values)[:, None]) ** 2)) * varies
 
     known = np.flatnonzero(parameters.stats.spread > 0)
     examples = known[evenly(0, len(known), MOST_EXAMPLES)]
@@ -40,11 +41,11 @@ def newcomers(parameters: Parameters, inputs: Inputs, origin: int, history: int)
     values[fences.wild(values, design.holidays)] = np.nan
 
     coefficients = _likely_coefficients(values, design, parameters.baselines.coefficients[examples] / units, parameters)
-    baselines = Baselines.around(coefficients, values, design._replace(scale=design.scale[:, :0]))
+    sigma = np.sqrt(observed_mean((values - combine(coefficients, design.mean)) ** 2)) * (spread > 0)
     seasonal = observed_mean(parameters.baselines.scale_coefficients[examples].T)
     observed, lowest = np.count_nonzero(~np.isnan(values), axis=1).astype(float), np.fmin.reduce(layers[0], axis=1)
     chosen = np.zeros((count, len(parameters.terms)))
-    stats = SeriesStats(observed, np.zeros(count), spread * (baselines.sigma > 0), 1.0 * (lowest >= 0), chosen)
+    stats = SeriesStats(observed, np.zeros(count), spread, 1.0 * (lowest >= 0), chosen)
     settings, errors = parameters.settings, parameters.joint_errors
     by_name = {name: None for name in PER_SERIES_SETTINGS if isinstance(getattr(settings, name), dict | list)}
     theirs = replace(
@@ -53,7 +54,7 @@ def newcomers(parameters: Parameters, inputs: Inputs, origin: int, history: int)
         names=panel.names,
         stats=stats,
         fences=fences,
-        baselines=replace(baselines, scale_coefficients=np.tile(seasonal, (count, 1))),
+        baselines=Baselines(coefficients, np.tile(seasonal, (count, 1)), sigma),
         effects=effects,
         kernel=_average_kernel(parameters.kernel, count),
         smoother=None,

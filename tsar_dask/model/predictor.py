@@ -18,6 +18,7 @@ from tsar_dask.core.stretch import Stretch, odd_windows
 from tsar_dask.errors import TsarError
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
+from tsar_dask.progress import tracked
 
 KEPT_PATTERNS = 3
 CELLS_AT_ONCE = 1 << 21
@@ -161,7 +162,9 @@ class Predictor:
     def pieces(self, series: Array) -> Iterator[Array]:
         """Cut series into parts that are inferred at once, of a round size so that they start with a store's chunks."""
         size = CELLS_AT_ONCE // (self.history + 64 * self.future)
-        return (series[part] for part in spans(len(series), 1000 * (size // 1000) or max(size, 16)))
+        return tracked(
+            "forecast", [series[part] for part in spans(len(series), 1000 * (size // 1000) or max(size, 16))]
+        )
 
     def _process_deviations(self, window: Window, inference: Inference, scores: Sequence[float]) -> Array:
         future = np.s_[:, self.past : self.past + inference.mean.shape[1]]

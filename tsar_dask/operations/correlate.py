@@ -18,7 +18,7 @@ from tsar_dask.data.store.draft import Draft, Spec
 from tsar_dask.data.store.writing import commit_new, create_group
 from tsar_dask.errors import TsarError
 from tsar_dask.model.settings import Count, Settings
-from tsar_dask.pipeline.baselines import fit_baselines
+from tsar_dask.pipeline.baselines import fit_baselines, share_design
 from tsar_dask.pipeline.blocks import value_blocks
 from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run, task
@@ -64,7 +64,10 @@ def correlate(
 
     def work(engine: Engine, change: Change) -> None:
         values = value_blocks(engine, panel, tile_width(lags))
-        residuals = fit_baselines(engine, values, plan, fixed).residuals.kept(engine, "residuals")
+        engine.progress.phase(0.2, rounds=4)
+        residuals = fit_baselines(engine, values, share_design(engine, plan)[0], plan, fixed).residuals.kept(
+            engine, "residuals"
+        )
         width, blocks = residuals.spans[0].stop, list(zip(residuals.spans, residuals.tasks(), strict=True))
         specs = {
             "correlation": Spec(("lag", "series", "other"), (2 * lags - 1, count, count), (2 * lags - 1, width, width)),
@@ -77,6 +80,7 @@ def correlate(
             for at, (rows, left) in enumerate(blocks)
             for columns, right in blocks[at:]
         ]
+        engine.progress.phase(1.0)
         engine.compute("correlations", tiles)
         draft.write("lag", (0,), np.arange(1 - lags, lags))
         draft.write_names("series", panel.names)

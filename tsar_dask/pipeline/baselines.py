@@ -1,19 +1,21 @@
 """Stage 1: each block's wild readings, baselines and normalized residuals."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array, evenly
-from tsar_dask.core.baselines import BaselineFit, Design, Fitter
-from tsar_dask.core.block_fit import early_baselines, fit_block, residuals_of
+from tsar_dask.core.baselines import BaselineFit, Design, Fitter, SeriesTerms
+from tsar_dask.core.block_fit import early_baselines, fit_part, parts_of, residuals_of
+from tsar_dask.core.block_loops import damp
 from tsar_dask.core.cell_baseline import CellFitter
+from tsar_dask.core.compiling import is_ready
 from tsar_dask.core.harmonic_baseline import HarmonicFitter
-from tsar_dask.core.holdout import SearchSample
 from tsar_dask.core.rehearsal import RehearsalSample
 from tsar_dask.core.screening import Timetable
 from tsar_dask.methods.method import Split
@@ -49,36 +51,48 @@ class BaselineStage:
     samples: list[tuple[int, Delayed]]  # `SearchSample`s, with their numbers of series
     rehearsal_samples: list[Delayed]  # of the same series, if there is a blend to learn
     sampled: Array
+    sampled_terms: SeriesTerms
     shared: Delayed
 
 
+def share_design(engine: Engine, plan: Plan) -> tuple[Delayed, bool]:
+    """Return the `SharedDesign`, and whether the workers' loops are compiled yet."""
+    shared, ready = engine.keep("design", [task("design", _shared_design, plan=plan), task("design", _is_compiled)])
+    return shared, engine.compute("design", [ready])[0]
+
+
 def fit_baselines(
-    engine: Engine, values: Blocks, plan: Plan, fixed: Array, roles: Roles | None = None
+    engine: Engine, values: Blocks, shared: Delayed, plan: Plan, fixed: Array, roles: Roles | None = None
 ) -> BaselineStage:
     """Fit every block. With `roles`, also set a sample of series aside for the kernel's search."""
     sampled = _sampled(plan, roles) if roles and plan.is_split else np.zeros(values.count, dtype=bool)
-    (shared,) = engine.keep("design", [task("design", _shared_design, plan=plan)])
-    blocks, fits, samples, rehearsals, counts = values.tasks(), [], [], [], []
-    for span, block in zip(values.spans, blocks, strict=True):
+    # Residuals that can be kept are made while their block is at hand. Otherwise each later pass reads it again.
+    dtype = plan.method.residual_type(values.count * values.rows)
+    keeps, outputs, counts = values.is_small(engine, dtype), defaultdict(list), []
+    for span, block in zip(values.spans, values.tasks(), strict=True):
         picks = np.flatnonzero(sampled[span])
         picked = roles.take(span).take(picks) if roles and len(picks) else None
-        both = task("baselines", _fit_block, block, shared, plan=plan, fixed=fixed[span], picks=picks, roles=picked)
-        fits.append(task("baselines", itemgetter(0), both))
-        if picked:
-            samples.append(task("baselines", itemgetter(1), both))
-            rehearsals += [task("baselines", itemgetter(2), both)] if plan.blend else []
-            counts.append(len(picks))
+        details = {"terms": plan.terms(fixed[span]), "picks": picks, "roles": picked, "dtype": dtype if keeps else None}
+        fitted = task("baselines", _fit_block, block, shared, plan=plan, **details)
+        wanted = {"fit": True, "residuals": keeps, "sample": picked, "rehearsal": picked and plan.blend}
+        for name in filter(wanted.get, wanted):
+            outputs[name].append(task("baselines", itemgetter(name), fitted))
+        counts += [len(picks)] if picked else []
+    kept = iter(engine.keep("baselines", list(chain(*outputs.values()))))
+    held = {name: list(islice(kept, len(outputs[name]))) for name in outputs}
 
-    def residual_tasks(blocks: list[Delayed], fits: list[Delayed]) -> list[Delayed]:
-        return [task("residuals", _residuals, *pair, shared, plan=plan) for pair in zip(blocks, fits, strict=True)]
+    def remade() -> list[Delayed]:
+        pairs = zip(values.tasks(), held["fit"], strict=True)
+        return [task("residuals", _residuals, *pair, shared, plan=plan, dtype=dtype) for pair in pairs]
 
-    # Residuals that can be kept are made while their block is at hand. Otherwise each later pass reads it again.
-    held = residual_tasks(blocks, fits) if values.is_small(engine) else []
-    kept = iter(engine.keep("baselines", fits + samples + rehearsals + held))
-    fits, samples, rehearsals, held = (list(islice(kept, len(each))) for each in (fits, samples, rehearsals, held))
-    residuals = Blocks(values.spans, values.rows, lambda: held or residual_tasks(values.tasks(), fits))
     return BaselineStage(
-        fits, residuals, list(zip(counts, samples, strict=True)), rehearsals, np.flatnonzero(sampled), shared
+        fits=held["fit"],
+        residuals=Blocks(values.spans, values.rows, lambda: held.get("residuals") or remade()),
+        samples=list(zip(counts, held.get("sample", []), strict=True)),
+        rehearsal_samples=held.get("rehearsal", []),
+        sampled=np.flatnonzero(sampled),
+        sampled_terms=plan.terms(fixed[sampled] if sampled.any() else fixed[:1]),
+        shared=shared,
     )
 
 
@@ -100,6 +114,10 @@ def fitter_for(plan: Plan, design: Design, split: Split) -> Fitter:
     return HarmonicFitter(design.mean[: split.rows], plan.method.harmonic_rules(split, width), seasons.ridge_weights)
 
 
+def _is_compiled() -> bool:
+    return is_ready(damp)  # the last loop of a block's fit
+
+
 def _shared_design(plan: Plan) -> SharedDesign:
     design = plan.seasons.design(np.arange(plan.seasons.rows))
     timetable = plan.seasons.timetable if plan.settings.screens else None
@@ -107,21 +125,42 @@ def _shared_design(plan: Plan) -> SharedDesign:
 
 
 def _fit_block(
-    raw: Array, shared: SharedDesign, plan: Plan, fixed: Array, picks: Array, roles: Roles | None
-) -> tuple[BaselineFit, SearchSample | None, RehearsalSample | None]:
-    fit, values, coefficients = fit_block(raw, shared.design, shared.fitter, plan.terms(fixed), shared.timetable)
+    raw: Array,
+    shared: SharedDesign,
+    plan: Plan,
+    terms: SeriesTerms,
+    picks: Array,
+    roles: Roles | None,
+    dtype: type | None,
+) -> dict[str, Any]:
+    """Return the block's "fit"; with a `dtype` its "residuals"; and with `roles` the samples of the `picks`."""
+    fits, training, picked = [], [], []
+    residuals: Array | None = np.empty(raw.shape[1:], dtype) if dtype else None
+    for part in parts_of(raw):
+        fitted = fit_part(part, shared.design, shared.fitter, terms.take(part.series), shared.timetable)
+        inside = picks[(picks >= part.series.start) & (picks < part.series.stop)] - part.series.start
+        fits.append(fitted.fit)
+        training.append(fitted.training[inside])
+        picked.append(part.values[inside])
+        if residuals is not None:
+            residuals[part.series] = plan.method.prepare(fitted.residuals)
+    outputs = {"fit": (fit := BaselineFit.join(fits)), "residuals": residuals}
     if roles is None:
-        return fit, None, None
-    values, baselines = (
-        values[picks],
-        early_baselines(coefficients[picks], values[picks], shared.design, plan.split.training),
-    )
+        return outputs
+    values = np.concatenate(picked)
+    baselines = early_baselines(np.concatenate(training), values, shared.design, plan.split.training)
     early = replace(fit.take(picks), baselines=baselines)
     sample = plan.method.search_sample(values, early, shared.design, plan.split, roles.available, roles.targets)
     effects = early.effects.of(raw[1:, picks]) if len(raw) > 1 else np.zeros((len(picks), 1))
     lower = np.where(np.isnan(roles.lower), np.where(early.stats.never_negative, 0.0, -np.inf), roles.lower)
-    return fit, sample, RehearsalSample(values, effects, early, fixed[picks], lower, roles.available, roles.targets)
+    return outputs | {
+        "sample": sample,
+        "rehearsal": RehearsalSample(values, effects, early, lower, roles.available, roles.targets),
+    }
 
 
-def _residuals(raw: Array, fit: BaselineFit, shared: SharedDesign, plan: Plan) -> Array:
-    return plan.method.prepare(residuals_of(raw, fit, shared.design))
+def _residuals(raw: Array, fit: BaselineFit, shared: SharedDesign, plan: Plan, dtype: type) -> Array:
+    residuals: Array = np.empty(raw.shape[1:], dtype)
+    for part in parts_of(raw):
+        residuals[part.series] = plan.method.prepare(residuals_of(part, fit.take(part.series), shared.design))
+    return residuals

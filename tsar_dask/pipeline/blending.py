@@ -5,7 +5,7 @@ from itertools import pairwise
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import spans
-from tsar_dask.core.baselines import Baselines
+from tsar_dask.core.baselines import Baselines, SeriesTerms
 from tsar_dask.core.blend import Blend
 from tsar_dask.core.block_fit import early_baselines
 from tsar_dask.core.conditioning import Conditioner
@@ -33,7 +33,7 @@ def learn_blend(
     (cuts,) = engine.compute("blend", [task("blend", cut_rows, sample, training=plan.split.training, rules=rules)])
     parts, pieces = [], -(-LEAST_TASKS // (len(cuts) - 1))
     for cut, end in pairwise(cuts):
-        baselines = task("blend", _refitted, sample, stage.shared, plan=plan, rows=cut)
+        baselines = task("blend", _refitted, sample, stage.shared, plan=plan, terms=stage.sampled_terms, rows=cut)
         for piece in spans(end - cut, -(-(end - cut) // pieces)):
             details = {"span": range(cut - 1, end - 1)[piece], "share": 1 / (pieces * (len(cuts) - 1))}
             parts.append(
@@ -52,12 +52,12 @@ def _conditioner(sample: RehearsalSample, kernel: Kernel, regularization: float)
     return Conditioner(kernel, regularization, sample.available)
 
 
-def _refitted(sample: RehearsalSample, shared: SharedDesign, plan: Plan, rows: int) -> Baselines:
+def _refitted(sample: RehearsalSample, shared: SharedDesign, plan: Plan, terms: SeriesTerms, rows: int) -> Baselines:
     """Search and fit the baselines as if the data ended at `rows`."""
     if rows == plan.split.training and plan.seasons.rows * len(sample.values) > 1 << 20:
         return sample.fit.baselines
     split = plan.split._replace(rows=rows, training=min(max(round(plan.settings.train_fraction * rows), 1), rows - 1))
-    estimates = fitter_for(plan, shared.design, split).fit(sample.values[:, :rows], plan.terms(sample.fixed))
+    estimates = fitter_for(plan, shared.design, split).fit(sample.values[:, :rows], terms)
     return early_baselines(estimates.final, sample.values, shared.design, rows)
 
 

@@ -10,14 +10,15 @@ import numpy as np
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.data.panel import ArrayValues, Columns, Panel, Placement, Values, as_floats, stacked
+from tsar_dask.data.panel import ArrayValues, Columns, Panel, Placement, Values, as_floats
 from tsar_dask.pipeline.engine import Engine, task
 
-BLOCK_CELLS = 1 << 20  # small enough for the processor's cache
+BLOCK_CELLS = 1 << 22
 LEAST_WIDTH = 32  # below it, matrix products with the design lose their speed
 MOST_BLOCKS = 4000
 # A task holds about this many arrays of its block's size, and must leave its worker room for more.
-COPIES = 16
+COPIES = 12
+SLAB_COPIES = 16
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,9 @@ class Blocks:
     def kept(self, engine: Engine, stage: str) -> "Blocks":
         return Blocks.held(self.spans, self.rows, engine.keep(stage, self.tasks()))
 
-    def is_small(self, engine: Engine) -> bool:
-        """Tell whether memory can spare the room to keep them."""
-        return 8 * self.count * self.rows <= engine.memory / 6
+    def is_small(self, engine: Engine, dtype: type) -> bool:
+        """Tell whether memory can spare the room to keep their residuals."""
+        return np.dtype(dtype).itemsize * self.count * self.rows <= 0.35 * engine.memory
 
 
 def value_blocks(engine: Engine, panel: Panel, most_width: int | None = None) -> Blocks:
@@ -86,7 +87,7 @@ def value_blocks(engine: Engine, panel: Panel, most_width: int | None = None) ->
 
 def affordable_rows(engine: Engine, count: int) -> int:
     """Return how many rows of all series one task may hold."""
-    return max(1, engine.task_memory // (COPIES * 8 * count))
+    return max(1, engine.task_memory // (SLAB_COPIES * 8 * count))
 
 
 def is_in_memory(panel: Panel) -> bool:
@@ -95,14 +96,15 @@ def is_in_memory(panel: Panel) -> bool:
 
 def read_task(engine: Engine, panel: Panel, columns: slice, rows: slice) -> Delayed:
     """Return a task for `panel.read_layers(columns, rows)` that keeps the values out of the graph."""
-    return task("read", stacked, [_layer_task(engine, layer, columns, rows) for layer in panel.layers()])
+    layers = [_layer_task(engine, layer, columns, rows) for layer in panel.layers()]
+    return layers[0] if len(layers) == 1 else task("read", np.concatenate, layers)
 
 
 def _layer_task(engine: Engine, panel: Panel, columns: slice, rows: slice) -> Delayed:
-    if is_in_memory(panel):
+    if is_in_memory(alone := panel.with_covariates([])):
         if engine.client is None:
-            return task("read", partial(panel.read, columns, rows))
-        return engine.send("read", panel.read(columns, rows))
+            return task("read", partial(alone.read_layers, columns, rows))
+        return engine.send("read", alone.read_layers(columns, rows))
     placement, stored = panel.placement(rows), panel.stored_columns(columns)
     if isinstance(panel.values, ArrayValues):
         lazy = panel.values.array[stored, placement.stored]
@@ -111,11 +113,11 @@ def _layer_task(engine: Engine, panel: Panel, columns: slice, rows: slice) -> De
 
 
 def _read_stored(values: Values, columns: Columns, placement: Placement) -> Array:
-    return placement.apply(values.read(columns, placement.stored))
+    return placement.apply(values.read(columns, placement.stored))[None]
 
 
 def _place_computed(array: Array, placement: Placement, sentinels: list[float]) -> Array:
-    return placement.apply(as_floats(array, sentinels))
+    return placement.apply(as_floats(array, sentinels))[None]
 
 
 def _cut(strip: Array, series: slice) -> Array:

@@ -93,7 +93,7 @@ def _sketched_factors(engine: Engine, residuals: Blocks, rank: int, exact: Array
 
 
 def _products(left: Array, right: Array) -> Array:
-    return left @ right.T
+    return left @ right.astype(left.dtype, copy=False).T
 
 
 def _eigenvectors_of_tiles(tiles: list[Array], places: list[tuple[slice, slice]], rank: int) -> Array:
@@ -109,7 +109,7 @@ def _no_factors(count: int, rows: int) -> Factors:
 
 
 def _project(block: Array, directions: Array, span: slice) -> Array:
-    return directions[span].T @ block
+    return directions[span].T.astype(block.dtype, copy=False) @ block
 
 
 def _noise(count: int, rows: int) -> Array:
@@ -122,9 +122,9 @@ def _sketch(block: Array, noise: Array, precision: type | None = None) -> Array:
 
 
 def _orthonormal(lines: list[Array]) -> Array:
-    return np.ascontiguousarray(np.linalg.qr(np.concatenate(lines).T)[0].T)
+    return np.ascontiguousarray(np.linalg.qr(np.concatenate(lines, dtype=float).T)[0].T)
 
 
 def _factors_in_span(loadings: list[Array], projected: Array, rank: int) -> Factors:
-    directions, rotation = directions_in_span(np.concatenate(loadings), rank)
-    return Factors(directions, rotation.T @ projected)
+    directions, rotation = directions_in_span(np.concatenate(loadings, dtype=float), rank)
+    return Factors(directions, (rotation.T @ projected).astype(projected.dtype))

@@ -25,6 +25,7 @@ from tsar_dask.errors import TsarError
 from tsar_dask.pipeline.blas import one_blas_thread
 from tsar_dask.pipeline.cluster import ClientLike, connected, wrong_release
 from tsar_dask.pipeline.link import DataLost, Link
+from tsar_dask.progress import Progress
 
 if TYPE_CHECKING:
     from dask.typing import Key
@@ -87,8 +88,8 @@ class _Call:
 class Engine:
     """Runs the stages of one piece of work, reports their progress, and knows the room that they have."""
 
-    def __init__(self, client: Client | None) -> None:
-        self.client = client
+    def __init__(self, client: Client | None, progress: Progress) -> None:
+        self.client, self.progress = client, progress
         self.stage_seconds: dict[str, float] = {}
         self._held: dict[Key, Future] = {}
         self.link = None if client is None else Link(client)
@@ -155,7 +156,7 @@ class Engine:
         started, done = time.perf_counter(), itertools.count()
 
         def advance() -> None:
-            logger.info("%s: %d/%d", stage, next(done), count, extra={"stage": stage})
+            self.progress.report(stage, next(done), count)
 
         advance()
         yield advance
@@ -168,7 +169,8 @@ def run(client: ClientLike, work: Callable[[Engine], Result]) -> Result:
         for _ in range(ATTEMPTS):
             engine = None
             try:
-                return work(engine := Engine(found))
+                with Progress() as progress:
+                    return work(engine := Engine(found, progress))
             except DataLost:
                 # Dask recomputes what a dead worker held, except for data that was sent to it.
                 logger.info("Data was lost with a worker; starting again")

@@ -20,7 +20,7 @@ from tsar_dask.model.doubts import warn_of_unseen
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.settings import Settings
-from tsar_dask.pipeline.baselines import BaselineStage, Roles, fit_baselines
+from tsar_dask.pipeline.baselines import BaselineStage, Roles, fit_baselines, share_design
 from tsar_dask.pipeline.blending import learn_blend
 from tsar_dask.pipeline.blocks import value_blocks
 from tsar_dask.pipeline.directions import EstimateRequest
@@ -29,6 +29,8 @@ from tsar_dask.pipeline.estimators import estimator_of
 from tsar_dask.pipeline.limits import refuse_too_large
 from tsar_dask.pipeline.plan import Plan, make_plan
 from tsar_dask.pipeline.search import Search, search_kernel, untuned
+
+SAMPLE_STAGES_CELLS = 3e7  # the search and the blend take about as long as the other stages do on this many cells
 
 
 def open_for_fit(
@@ -53,14 +55,23 @@ def fit(
     refuse_too_large(engine, plan, len(panel.names))
     values = value_blocks(engine, panel, estimator_of(plan).most_block_width(settings.length))
     roles = Roles(settings.available(panel.names), settings.targets(panel.names), settings.given_lower(panel.names))
-    stage = fit_baselines(engine, values, plan, fixed, None if warm else roles)
+    # The shares of time are rough: the stages on all series grow with the panel, and those on the sample do not.
+    on_all = len(panel.names) * panel.rows / (len(panel.names) * panel.rows + (0 if warm else SAMPLE_STAGES_CELLS))
+    engine.progress.phase(0.0)
+    shared, is_compiled = share_design(engine, plan)
+    engine.progress.phase(0.75 * on_all if is_compiled else 0.75)
+    if not is_compiled:
+        engine.progress.remark("compiling", "Compiling for this machine. Later fits start at once")
+    stage = fit_baselines(engine, values, shared, plan, fixed, None if warm else roles)
 
+    engine.progress.phase((1 - on_all) / (1 - 0.75 * on_all), rounds=14)
     search = _searched(engine, plan, stage) if plan.is_split and not warm else None
     tuning = warm.tuning if warm else search.result if search else untuned(plan)
     blend, errors = (warm.blend, warm.errors) if warm else (None, None)
     if search and plan.blend:
         blend = learn_blend(engine, plan, plan.blend, stage, search.kernel, tuning.chosen["regularization"])
 
+    engine.progress.phase(0.9, rounds=3)
     estimate = _estimated(engine, plan, stage, int(tuning.chosen["rank"]), warm)
     ((kernel, smoother),) = engine.compute("model", [task("model", _kernel, estimate, plan=plan, chosen=tuning.chosen)])
     if search:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.baselines import Term
+from tsar_dask.core.baselines import SeriesTerms, Term
 from tsar_dask.core.cell_baseline import PENALTIES
 from tsar_dask.core.rehearsal import BlendRules
 from tsar_dask.data.panel import Panel, find_series
@@ -36,11 +36,15 @@ class Plan:
     def is_split(self) -> bool:
         return self.split.training < self.split.rows
 
-    def terms(self, fixed: Array) -> list[tuple[Term, ...]]:
+    def terms(self, fixed: Array) -> SeriesTerms:
         """Return each series' terms, given its fixed values, shaped (series, terms), with NaN for searched ones."""
-        distinct, inverse = np.unique(np.nan_to_num(fixed, nan=-1), axis=0, return_inverse=True)
+        codes = np.nan_to_num(fixed, nan=-1)
+        if (codes == codes[0]).all():
+            distinct, numbers = codes[:1], np.zeros(len(codes), dtype=np.intp)
+        else:
+            distinct, numbers = np.unique(codes, axis=0, return_inverse=True)
         kinds = [tuple(self._term(*pair) for pair in zip(self.choices, row, strict=True)) for row in distinct]
-        return [kinds[kind] for kind in inverse.ravel()]
+        return SeriesTerms(kinds, numbers.ravel().astype(np.min_scalar_type(len(kinds))))
 
     def _term(self, name: str, fixed: float) -> Term:
         choices = self.choices[name] if fixed < 0 else (fixed,)

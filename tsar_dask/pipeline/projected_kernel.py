@@ -51,7 +51,7 @@ def _estimate(
 ) -> ProjectedEstimate:
     by_rank = [np.concatenate(parts) for parts in zip(*remainders, strict=True)]
     smoothing = (
-        (own_lag_means(np.ascontiguousarray(factors.series), LAGS), by_rank.pop())
+        (own_lag_means(factors.series.astype(float), LAGS), by_rank.pop().astype(float))
         if len(by_rank) > len(ranks)
         else None
     )

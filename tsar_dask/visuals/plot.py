@@ -70,7 +70,9 @@ def baseline(model: Model | PathLike, series: Any) -> Figure:
     rows = rows[rows // week % max(1, len(rows) // 20_000) == 0][-200_000:]
     times = wall_clock(seasons.grid.times(rows), seasons.zone)
     curve = pd.Series(parameters_of(model).baselines.take(columns).mean(seasons.design(rows))[0], times)
-    figure, panels = new_figure(2 if week > 1 else 1)
+    slow = curve.rolling(week, center=True).mean() if len(curve) > 2 * week else curve
+    has_slow_part = week == 1 or slow.max() - slow.min() > 0.02 * np.ptp(curve.to_numpy())
+    figure, panels = new_figure((week > 1) + has_slow_part)
     if week > 1:
         days = times.day_of_week + (times - times.normalize()) / pd.Timedelta(days=1)
         for quarter, name in enumerate(("Jan–Mar", "Apr–Jun", "Jul–Sep", "Oct–Dec"), 1):
@@ -80,9 +82,9 @@ def baseline(model: Model | PathLike, series: Any) -> Figure:
         panels[0].set_xticks(range(7), ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
         figure.legend(loc="outside upper center", ncols=4, frameon=False, columnspacing=1)
     _title(figure, model, columns)
-    drawn = time_axis(panels[-1], seasons.grid.labels(seasons.grid.times(rows)))
-    panels[-1].plot(drawn, curve.rolling(week, center=True).mean() if len(curve) > 2 * week else curve, color=ACCENT)
-    panels[-1].set_ylabel("weekly mean" if len(curve) > 2 * week > 2 else "baseline")
+    if has_slow_part:
+        panels[-1].plot(time_axis(panels[-1], seasons.grid.labels(seasons.grid.times(rows))), slow, color=ACCENT)
+        panels[-1].set_ylabel("weekly mean" if len(curve) > 2 * week > 2 else "baseline")
     return figure
 
 

@@ -59,7 +59,8 @@ class StoredValues:
         def cut(array: Any) -> Array:
             if array.ndim == 1:
                 return np.broadcast_to(array[rows], (variable.width, rows.stop - rows.start))[columns]
-            return array.oindex[rows, columns].T if variable.time_axis == 0 else array.oindex[columns, rows]
+            indexed = array if isinstance(columns, slice) else array.oindex
+            return indexed[rows, columns].T if variable.time_axis == 0 else indexed[columns, rows]
 
         with self.location.explained("read"):
             array = open_array(self.location, variable.name, variable.metadata, self.zarr_format)
@@ -75,7 +76,7 @@ class StoredValues:
                     f"A chunk of {variable.name!r} in {self.location} cannot be read: {error}. "
                     "Restore the store from a copy, or ingest its data again."
                 ) from None
-        values = as_floats(stored, variable.gap_marks)
+        values = as_floats(stored, variable.gap_marks, is_ours=stored.flags.writeable)
         if unwritten is not None:
             values[unwritten] = np.nan
         if (variable.scale, variable.offset) != (1, 0):
