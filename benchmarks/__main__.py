@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import accuracy, ingest, real_speed, schedules, speed
+from benchmarks import accuracy, board, ingest, joint, real_speed, schedules, speed
 
 SYNTHETIC = {
     "fit": speed.fit,
@@ -26,11 +26,18 @@ SYNTHETIC = {
 REAL = {
     "boosting": real_speed.against_boosting,
     "warm": real_speed.warm_start,
+    "sketch": real_speed.sketch,
+    "board": board.board,
     "accuracy": accuracy.errors,
     "paper": accuracy.paper,
     "peers": accuracy.peers,
     "gaps": accuracy.heavy_gaps,
     "impute": accuracy.imputation,
+    "covariates": joint.covariates,
+    "new": joint.new_series,
+    "totals": joint.totals,
+    "anomalies": joint.faults,
+    "odd": joint.odd_series,
 }
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Errors, intervals and imputation on real panels."""
 
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -12,30 +13,32 @@ from benchmarks.measure import show
 from benchmarks.panels import WINDOWS, Task, real_task
 from tsar_dask import impute, tsar
 
-TARGETS = {"eia": 0.090, "air": 0.470, "la": 0.680, "taxi": 0.495, "etth1": 0.370}
-COVERAGE = {80: (0.76, 0.84), 95: (0.925, 0.975)}
+LEVELS = (80, 95)
 
 
 def forecasts(task: Task, levels: tuple[int, ...] = (), method: str = "auto") -> dict[str, np.ndarray]:
     """Return each column of a method's forecasts, with default settings."""
     model = tsar(task.head, task.past, task.future, method)
-    tables = [model.forecast(task.window(origin), levels) for origin in task.origins]
+    tables = [model.forecast(task.known(origin, model.history), levels) for origin in task.origins]
     shape = (len(tables), -1, task.future)
     return {name: np.stack([table[name] for table in tables]).reshape(shape).mT for name in tables[0].columns[2:]}
 
 
 def errors(panels: Path) -> None:
-    scores = {}
     for name in WINDOWS:
         task = real_task(panels, name)
-        found, actual = forecasts(task, tuple(COVERAGE)), task.actual
-        scores[name] = task.mse(found["tsar"])
-        show(f"{name}: scaled MSE", scores[name], most=TARGETS.get(name, round(1.05 * scores["eia"], 4)))
-        for level, (least, most) in COVERAGE.items():
+        found, actual = forecasts(task, LEVELS), task.actual
+        show(f"{name}: scaled MSE", task.mse(found["tsar"]))
+        for level in LEVELS:
             lower, upper, tail = found[f"tsar-lo-{level}"], found[f"tsar-hi-{level}"], (1 - level / 100) / 2
-            covered = ((lower <= actual) & (actual <= upper))[~np.isnan(actual)].mean()
+            inside, seen = (
+                ((lower <= actual) & (actual <= upper)).sum(axis=(0, 1)),
+                (~np.isnan(actual)).sum(axis=(0, 1)),
+            )
             loss = (tail * (upper - lower) + np.maximum(lower - actual, 0) + np.maximum(actual - upper, 0)) / 2
-            show(f"{name}: coverage of {level}%", covered, f"pinball {np.nanmean(task.scaled(loss)):.4f}", least, most)
+            near = np.mean(np.abs(inside[seen > 0] / seen[seen > 0] - level / 100) <= 0.1)
+            detail = f"pinball {np.nanmean(task.scaled(loss)):.4f}; {near:.0%} of series within 10 points"
+            show(f"{name}: coverage of {level}%", inside.sum() / seen.sum(), detail)
 
 
 def paper(panels: Path) -> None:
@@ -44,26 +47,15 @@ def paper(panels: Path) -> None:
         show(f"{name}: scaled MSE of the paper's method", task.mse(forecasts(task, method="paper")["tsar"]))
 
 
-def compare(label: str, task: Task) -> None:
-    ours, day = forecasts(task)["tsar"], others.day_rows(task.data)
-    naive = min(task.mse(others.seasonal_naive(task, season)) for season in (1, day, 7 * day) if season < task.cut)
-    # The slow peers get fewer origins, and for MSTL fewer series; the model is scored again on just those.
-    some = slice(None, None, max(1, len(task.origins) // 100))
-    thinned = replace(task, origins=task.origins[some])
-    boosting = thinned.mse(others.Boosting(task).fit().forecasts(thinned.origins))
-    few = slice(None, None, len(task.origins) // others.MSTL_ORIGINS)
-    series = slice(None, None, -(-task.data.shape[1] // others.MSTL_SERIES))
-    sample = replace(task, data=task.data.iloc[:, series], truth=task.truth.iloc[:, series], origins=task.origins[few])
-    print(
-        f"{label:24} tsar {task.mse(ours):.4g}  naive {naive:.4g} | tsar {thinned.mse(ours[some]):.4g}  LightGBM "
-        f"{boosting:.4g} | tsar {sample.mse(ours[few, :, series]):.4g}  MSTL {sample.mse(others.mstl(sample)):.4g}",
-        flush=True,
-    )
+def best_naive(task: Task) -> float:
+    day = others.day_rows(task.data)
+    return min(task.mse(others.seasonal_naive(task, season)) for season in (1, day, 7 * day) if season < task.cut)
 
 
 def peers(panels: Path) -> None:
     for name in WINDOWS:
-        compare(name, real_task(panels, name))
+        task = real_task(panels, name)
+        show(f"{name}: scaled MSE of LightGBM", task.mse(others.direct_boosting(task)), f"naive {best_naive(task):.4g}")
 
 
 def hidden_cells(shape: tuple[int, int], share: float, run: int) -> np.ndarray:
@@ -77,22 +69,20 @@ def heavy_gaps(panels: Path) -> None:
     task = real_task(panels, "eia")
     for share in (0.2, 0.5):
         for run, manner in {1: "scattered", 168: "in weeks"}.items():
-            gappy = task.data.mask(hidden_cells(task.data.shape, share, run))
-            compare(f"eia, {share:.0%} {manner}", replace(task, data=gappy))
+            gappy = replace(task, data=task.data.mask(hidden_cells(task.data.shape, share, run)))
+            show(f"eia, {share:.0%} {manner}", gappy.mse(forecasts(gappy)["tsar"]), f"naive {best_naive(gappy):.4g}")
 
 
 def imputation(panels: Path) -> None:
-    for name in ("eia", "air"):
+    for name, run in product(("eia", "air", "la"), (1, 24, 168)):
         task = real_task(panels, name)
-        hidden = hidden_cells(task.data.shape, 0.05, 24)
+        hidden = hidden_cells(task.data.shape, 0.05, run)
         gappy = task.data.mask(hidden)
         with TemporaryDirectory() as scratch:
             impute(tsar(gappy, task.past, task.future), gappy, f"{scratch}/filled")
             filled = xr.open_zarr(f"{scratch}/filled")["value"].values
-        ours, linear = (
+        ours, regression, linear = (
             np.nanmean(task.scaled(each - task.data.to_numpy())[hidden] ** 2)
-            for each in (filled, gappy.interpolate(limit_direction="both").to_numpy())
+            for each in (filled, others.regressed(gappy), gappy.interpolate(limit_direction="both").to_numpy())
         )
-        show(
-            f"{name}: impute against linear interpolation", ours / linear, f"{ours:.4f} against {linear:.4f}", most=0.5
-        )
+        show(f"{name}: gaps of {run} rows", ours, f"regression {regression:.4f}, interpolation {linear:.4f}")

@@ -74,8 +74,8 @@ class Task:
         """Shaped (origin, step, series), like all forecasts here."""
         return self.truth.to_numpy()[self.origins[:, None] + np.arange(1, self.future + 1)]
 
-    def window(self, origin: int) -> pd.DataFrame:
-        return self.data.iloc[origin + 1 - self.past : origin + 1]
+    def known(self, origin: int, rows: int) -> pd.DataFrame:
+        return self.data.iloc[max(origin + 1 - rows, 0) : origin + 1]
 
     def scaled(self, errors: np.ndarray) -> np.ndarray:
         spread = self.truth.iloc[: self.cut].std(ddof=0).to_numpy()

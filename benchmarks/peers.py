@@ -7,7 +7,7 @@ import pandas as pd
 
 from benchmarks.panels import Task
 
-MSTL_ORIGINS, MSTL_SERIES = 10, 24
+TRAINING_CASES = 400_000
 LAGS = [*range(1, 49), 168]
 
 
@@ -32,13 +32,58 @@ def mstl_model(seasons: list[int]) -> Any:
     return MSTL(season_length=seasons)
 
 
-def mstl(task: Task) -> np.ndarray:
-    """Refit at each origin, on the last five weeks."""
-    day = day_rows(task.data)
-    model = mstl_model([day, 7 * day] if task.cut > 21 * day else [day])
-    recents = (history(task, origin, 35 * day).to_numpy() for origin in task.origins)
-    forecasts = [[model.forecast(line.copy(), task.future)["mean"] for line in recent.T] for recent in recents]
-    return np.transpose(forecasts, (0, 2, 1))
+def regressed(gappy: pd.DataFrame) -> np.ndarray:
+    """Fill each gap by a ridge regression on the series that were observed at the same time."""
+    scores = ((gappy - gappy.mean()) / gappy.std()).to_numpy()
+    filled, gaps = np.nan_to_num(scores), np.isnan(scores)
+    for _ in range(3):  # each round's fillings improve the next one's covariance
+        precision = np.linalg.inv(filled.T @ filled / len(filled) + 0.02 * np.eye(filled.shape[1]))
+        for row in np.flatnonzero(gaps.any(axis=1)):
+            gap = gaps[row]
+            pull = precision[gap] @ np.where(gap, 0, filled[row])
+            filled[row, gap] = -np.linalg.solve(precision[np.ix_(gap, gap)], pull)
+    return filled * gappy.std().to_numpy() + gappy.mean().to_numpy()
+
+
+def direct_boosting(task: Task) -> np.ndarray:
+    """One LightGBM for all series and steps, with seasonal features, stopped early on the last tenth of the fit."""
+    from lightgbm import LGBMRegressor, early_stopping
+
+    centre, spread = task.head.mean().fillna(0), task.head.std().replace(0, 1).fillna(1)
+    scaled, day, times = (task.data - centre) / spread, day_rows(task.data), task.data.index
+    values, actual = scaled.ffill().fillna(0).to_numpy(np.float32), scaled.to_numpy()
+    levels = [scaled.rolling(rows, min_periods=1).mean().to_numpy(np.float32) for rows in (6, day, 7 * day)]
+    calendar = np.column_stack(
+        [60 * times.hour + times.minute, times.dayofweek, times.dayofyear * (task.cut > 365 * day)]
+    )
+    seasons = [(rows, count) for rows, count in ((day, 7), (7 * day, 4)) if 3 * rows < task.cut]
+
+    def features(origin: np.ndarray, step: np.ndarray, series: np.ndarray) -> np.ndarray:
+        def at(rows: np.ndarray) -> np.ndarray:
+            return np.where(rows >= 0, values[rows.clip(0), series], np.nan)
+
+        columns = [step, series, *calendar[origin + step].T, *(at(origin - lag) for lag in (0, 1, 2, 3, 6))]
+        columns += [*(level[origin, series] for level in levels), values.mean(axis=1)[origin]]
+        for rows, count in seasons:
+            latest = origin + step - rows * -(-step // rows)
+            same_phase = np.stack([at(latest - rows * back) for back in range(count)])
+            shift = at(origin) - at(origin - rows)
+            columns += [*same_phase[:2], np.nanmean(same_phase, axis=0), shift, same_phase[0] + shift]
+        return np.column_stack(columns)
+
+    def cases(start: int, stop: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        bounds = ((start, stop - task.future), (1, task.future + 1), (0, values.shape[1]))
+        origin, step, series = (rng.integers(*each, count) for each in bounds)
+        seen = ~np.isnan(target := actual[origin + step, series])
+        return features(origin[seen], step[seen], series[seen]), target[seen]
+
+    rng, split = np.random.default_rng(0), task.cut * 9 // 10
+    trees = LGBMRegressor(n_estimators=1000, learning_rate=0.07, num_leaves=63, min_child_samples=100, verbose=-1)
+    validation = cases(split, task.cut, TRAINING_CASES // 8)
+    trees.fit(*cases(day, split, TRAINING_CASES), eval_set=[validation], callbacks=[early_stopping(30, verbose=False)])
+    steps, series = (each.ravel() for each in np.mgrid[1 : task.future + 1, : values.shape[1]])
+    found = [trees.predict(features(np.full(len(steps), origin), steps, series)) for origin in task.origins]
+    return np.reshape(found, (len(found), task.future, -1)) * spread.to_numpy() + centre.to_numpy()
 
 
 class Boosting:
@@ -64,9 +109,6 @@ class Boosting:
     def forecast(self, recent: pd.DataFrame) -> np.ndarray:
         scaled = self.model.predict(self.task.future, new_df=recent)["trees"].to_numpy().reshape(-1, self.task.future)
         return scaled.T * self.spread.to_numpy() + self.mean.to_numpy()
-
-    def forecasts(self, origins: np.ndarray) -> np.ndarray:
-        return np.stack([self.forecast(self.recent(origin)) for origin in origins])
 
     def _long(self, wide: pd.DataFrame) -> pd.DataFrame:
         scaled = ((wide - self.mean) / self.spread).set_axis(range(wide.shape[1]), axis=1)

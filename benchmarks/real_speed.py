@@ -1,10 +1,11 @@
-"""Speed on the eia panel."""
+"""Speed, and what it costs in accuracy, on real panels."""
 
 import statistics
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.measure import median_seconds, show, timed, warm_cluster
 from benchmarks.panels import real_task
@@ -12,6 +13,7 @@ from benchmarks.peers import Boosting
 from tsar_dask import Model, ingest, tsar
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import open_panel
+from tsar_dask.model.loading import parameters_of
 from tsar_dask.model.settings import Settings
 from tsar_dask.pipeline.engine import run
 from tsar_dask.pipeline.fit import fit
@@ -26,9 +28,9 @@ def against_boosting(panels: Path) -> None:
         ingest(task.head, store := f"{scratch}/store")
         our_fit = median_seconds(lambda: tsar(store, task.past, task.future, client=client), 3)
         model = tsar(store, task.past, task.future, client=client)
-    windows = [task.window(origin) for origin in task.origins]
+    windows = [task.known(origin, model.history) for origin in task.origins]
     our_forecast = statistics.median(timed(lambda window=window: model.forecast(window))[0] for window in windows)
-    print(f"  stages: {model._parameters.stage_seconds}")
+    print(f"  stages: {parameters_of(model).stage_seconds}")
     show("fit of eia, against LightGBM", their_fit / our_fit, f"{our_fit:.2f} s against {their_fit:.1f} s")
     detail = f"{1000 * our_forecast:.1f} ms against {1000 * their_forecast:.0f} ms"
     show("one forecast of eia, against LightGBM", their_forecast / our_forecast, detail)
@@ -38,7 +40,7 @@ def warm_start(panels: Path) -> None:
     """Start from a model that is a week older."""
     task = real_task(panels, "eia")
     settings, panel = Settings(past=task.past, future=task.future), open_panel(task.head, ReadOptions())
-    earlier = tsar(task.head.iloc[:-168], task.past, task.future)._parameters
+    earlier = parameters_of(tsar(task.head.iloc[:-168], task.past, task.future))
     seconds, errors = {}, {}
     for name, start in {"cold": None, "warm": earlier}.items():
         fits = [
@@ -46,7 +48,18 @@ def warm_start(panels: Path) -> None:
             for _ in range(3)
         ]
         seconds[name], model = statistics.median(spent for spent, _ in fits), Model(fits[0][1])
-        errors[name] = task.mse(np.stack([model.predict(task.window(at)).iloc[task.past :] for at in task.origins]))
+        errors[name] = task.mse(
+            np.stack([model.predict(task.known(at, model.history)).iloc[task.past :] for at in task.origins])
+        )
     detail = f"{seconds['warm']:.2f} s against {seconds['cold']:.2f} s"
     show("warm start against a cold fit: speed", seconds["cold"] / seconds["warm"], detail)
     show("warm start against a cold fit: error", errors["warm"] / errors["cold"])
+
+
+def sketch(panels: Path) -> None:
+    """Compare the variance along the sketch's directions with that along `eigsh`'s, on 2,674 series of car parts."""
+    data = pd.read_parquet(panels / "board/car_parts.parquet")
+    for rank in (4, 16):
+        models = [tsar(data, 6, 6, rank=rank, regularization=0.1, eigensolver=each) for each in (None, "eigsh")]
+        sketched, exact = (np.trace(parameters_of(model).kernel.factor_lags[0]) for model in models)
+        show(f"rank {rank}: the sketch's share of the exact directions' variance", sketched / exact)

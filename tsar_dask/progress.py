@@ -3,7 +3,7 @@
 import logging
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Self, TypeVar
 
 from tqdm import tqdm
@@ -12,6 +12,7 @@ logger = logging.getLogger("tsar_dask")
 
 Item = TypeVar("Item")
 QUIET_SECONDS = 2.0  # short work shows no bar
+REDRAW_SECONDS = 0.1
 BAR = "{desc:<12}{percentage:3.0f}%|{bar}| {elapsed}, about {remaining} left{postfix}"
 
 
@@ -21,7 +22,8 @@ class Progress:
     def __init__(self) -> None:
         is_watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         hidden = {} if is_watched and logger.level < logging.WARNING else {"disable": True}
-        self._bar = tqdm(total=1.0, bar_format=BAR, delay=QUIET_SECONDS, leave=False, smoothing=0, miniters=0, **hidden)
+        pace = {"delay": QUIET_SECONDS, "mininterval": REDRAW_SECONDS, "miniters": 0, "smoothing": 0}
+        self._bar = tqdm(total=1.0, bar_format=BAR, leave=False, **pace, **hidden)
         self._began, self._done = time.monotonic(), 0.0
         self.phase(1.0)
 
@@ -60,12 +62,9 @@ class Progress:
         return f", {self._done:.0%} of all, about {tqdm.format_interval(spent * (1 / self._done - 1))} left"
 
 
-def tracked(stage: str, items: Sequence[Item]) -> Iterator[Item]:
-    """Go through the pieces of some work on this machine."""
-    if len(items) < 2:
-        yield from items
-        return
+def tracked(stage: str, results: Iterable[Item], count: int) -> Iterator[Item]:
+    """Follow the results of some work on this machine."""
     with Progress() as progress:
-        for done, item in enumerate(items):
-            progress.report(stage, done, len(items))
-            yield item
+        for done, result in enumerate(results, 1):
+            progress.report(stage, done, count)
+            yield result

@@ -108,7 +108,7 @@ def fitted_values(
 def anomalies(
     model: str, source: tuple[str, ...], output: str | None, open_client: flags.OpenClient, **options: Any
 ) -> None:
-    """Score how far each reading is from what the others imply."""
+    """Score each reading against what the others imply."""
     with open_client() as client:
         table = tsar_dask.anomalies(model, source, client=client, **options)
     deliver(table, output, options["storage_options"])
@@ -132,7 +132,7 @@ def explain(
     output: str | None,
     **options: Any,
 ) -> None:
-    """Split a forecast into baseline, common part and own part."""
+    """Split a forecast into baseline, common and own parts."""
     if factors and (at or hide_future):
         raise click.UsageError("--factors covers all of SOURCE, so --at and --hide-future do not apply. Drop them.")
     loaded = tsar_dask.load_model(model, options["storage_options"])
@@ -184,7 +184,7 @@ def inspect(path: str, table: str | None, output: str | None, read: dict[str, An
 @flags.reading()
 @flags.storage
 def impute(model: str, source: tuple[str, ...], output: str, open_client: flags.OpenClient, **options: Any) -> None:
-    """Copy SOURCE to a new store, with every gap filled and marked."""
+    """Copy SOURCE to a new store, with its gaps filled."""
     with open_client() as client:
         filled = tsar_dask.impute(model, source, output, client=client, **options)
     say(f"Filled {filled:,} cells.")

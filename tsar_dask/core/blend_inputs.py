@@ -98,7 +98,7 @@ def _centre_and_unit(situation: Situation, season: int) -> tuple[Array, Array]:
     recent = situation.values[:, -4 * season :].T
     centre = np.where(np.isnan(centre := mean(recent)), situation.past_baseline[:, -1], centre)
     unit = np.fmax(mean(np.abs(recent - centre)), situation.sigma)
-    return centre, np.maximum(unit, 1e-9 * np.abs(centre) + 1e-30)
+    return centre, np.maximum(unit, 1e-13 * np.abs(centre) + 1e-30)
 
 
 def _sizes(history: History, horizon: int) -> dict[str, Array]:

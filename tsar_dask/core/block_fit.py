@@ -10,13 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.core.baselines import ROUNDING, BaselineFit, Baselines, Design, Fitter, SeriesStats, SeriesTerms, combine
+from tsar_dask.core.baselines import (
+    LEAST_SCALE,
+    ROUNDING,
+    BaselineFit,
+    Baselines,
+    Design,
+    Fitter,
+    SeriesStats,
+    SeriesTerms,
+    combine,
+)
 from tsar_dask.core.block_loops import copy_finite, counts_and_spreads, damp, subtract_and_measure
 from tsar_dask.core.covariates import Effects
 from tsar_dask.core.screening import Fences, Timetable
 
-# A part is large enough for huge pages and for fast products with the design, and small enough for the cache.
-PART_CELLS, LEAST_PART = 600_000, 32
+# A part is large enough for huge pages and for fast products with the design, and bounds a task's working memory.
+PART_CELLS, LEAST_PART = 1 << 22, 32
 
 
 class Part(NamedTuple):
@@ -71,8 +81,10 @@ def measured(coefficients: Array, values: Array, design: Design) -> tuple[Baseli
     residuals, excess = combine(coefficients, design.mean), np.empty(values.shape)
     subtract_and_measure(np.ascontiguousarray(values), residuals, excess)
     seasonal = excess @ design.scale @ np.linalg.pinv(design.scale.T @ design.scale, hermitian=True)
-    sigma = damp(residuals, np.matmul(seasonal, design.scale.T, out=excess))
-    sigma[sigma <= ROUNDING * np.abs(coefficients).max(axis=1)] = 0.0
+    sigma = damp(residuals, np.matmul(seasonal, design.scale.T, out=excess), LEAST_SCALE)
+    # Values are centred before they are summed, so the constant leaves far less rounding than the other terms.
+    sizes = np.abs(coefficients)
+    sigma[sigma <= ROUNDING * np.maximum(sizes[:, 1:].max(axis=1, initial=0), sizes[:, 0] / 1000)] = 0.0
     sigma[np.isnan(sigma)] = 1.0
     residuals *= 1 / np.where(sigma > 0, sigma, np.nan)[:, None]
     return Baselines(coefficients, seasonal, sigma), residuals

@@ -1,9 +1,8 @@
-"""Compiled passes over a block of values, shaped (series, rows). Each does in the cache what NumPy would in many."""
+"""Compiled passes over a block of values, shaped (series, rows). Each does at once what NumPy would in many."""
 
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.baselines import LEAST_SCALE
 from tsar_dask.core.compiling import compiled
 
 TILE = 64
@@ -83,13 +82,23 @@ def subtract_and_measure(values: Array, baselines: Array, excess: Array) -> None
 
 
 @compiled
-def damp(residuals: Array, excess: Array) -> Array:
+def damp(residuals: Array, excess: Array, least_scale: float) -> Array:
     """Divide by the root of the seasonal scale, in place. Return each series' root mean square; NaN if it is empty."""
     sizes = np.empty(len(residuals))
     for series in range(len(residuals)):
         line, seasonal = residuals[series], excess[series]
         for row in range(len(line)):
-            line[row] /= np.sqrt(max(1 + seasonal[row], LEAST_SCALE))
+            line[row] /= np.sqrt(max(1 + seasonal[row], least_scale))
         count = _count_and_mean(line)[0]
         sizes[series] = np.sqrt(_mean_square(line, 0.0, count)) if count else np.nan
     return sizes
+
+
+@compiled
+def readings_and_steps(values: Array, rows: Array, out: Array) -> None:
+    """Write the readings at `rows`, and the size of the step after each, with a gap where nothing moves."""
+    for series in range(len(values)):
+        line, readings, steps = values[series], out[0, series], out[1, series]
+        for place, row in enumerate(rows):
+            readings[place], step = line[row], abs(line[row + 1] - line[row])
+            steps[place] = step if step > 0 else np.nan

@@ -47,19 +47,21 @@ class Lessons:
         """Train on the earlier examples, and ask the later ones how much training helps and how wide to be."""
         if self.is_empty or not len(self.earlier):
             return 0, 0, 1.0
-        networks = train(self.all.take(self.earlier), self.rules.schedule, self.separate_forecasts)
+        networks = train(earlier := self.all.take(self.earlier), self.rules.schedule, self.separate_forecasts)
         later, margin = self.all.take(self.later), self.rules.schedule.margin / self.separate_forecasts**0.5
         for_mean, for_quantiles = best_checkpoints(networks, later, margin)
+        chosen = networks[for_quantiles]
         # Half of it, on a logarithmic scale, since the final network has learned from the later rows too.
-        return for_mean, for_quantiles, widening(networks[for_quantiles], later) ** 0.5
+        return for_mean, for_quantiles, (widening(chosen, later) / widening(chosen, earlier)) ** 0.5
 
     def networks(self) -> list[Network]:
         return [] if self.is_empty else train(self.all, self.rules.schedule, self.separate_forecasts)
 
-
-def chosen_blend(networks: list[Network], checkpoints: tuple[int, int, float], rules: BlendRules) -> Blend | None:
-    if not networks:
-        return None
-    for_mean, for_quantiles = networks[checkpoints[0]].copy(), networks[checkpoints[1]]
-    for_mean.output_bias[0] += rules.process_lean
-    return Blend(rules.cycles, rules.history, for_mean, for_quantiles, checkpoints[2])
+    def blend(self, networks: list[Network], checkpoints: tuple[int, int, float]) -> Blend | None:
+        if not networks:
+            return None
+        for_mean, for_quantiles = networks[checkpoints[0]].copy(), networks[checkpoints[1]]
+        for_mean.output_bias[0] += self.rules.process_lean
+        # Training in small batches leaves the overall width a few percent off, which many examples at once mend.
+        width = checkpoints[2] * widening(for_quantiles, self.all)
+        return Blend(self.rules.cycles, self.rules.history, for_mean, for_quantiles, width)

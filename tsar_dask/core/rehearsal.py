@@ -79,7 +79,7 @@ def rehearse(
     rules: BlendRules,
 ) -> list[Rehearsal]:
     """Forecast from the origins in `span`, whose examples are a `share` of all."""
-    (count, total), length, rng = sample.values.shape, sample.available.shape[1], np.random.default_rng(span.start)
+    total, length, rng = sample.values.shape[1], sample.available.shape[1], np.random.default_rng(span.start)
     future, first = length - past, span.start + 1 - rules.history
     rows = np.arange(first, span.stop + future)
     inside, design = (rows >= 0) & (rows < total), design.at(rows.clip(0, total - 1))
@@ -87,12 +87,16 @@ def rehearse(
     effects = sample.effects[:, rows.clip(0, sample.effects.shape[1] - 1)] if sample.effects.any() else 0.0
     stretch = Stretch.of(values, effects, baselines, design, len(rows))
 
+    is_forecast = sample.targets & ~sample.available[:, -1] & (sample.fit.stats.spread > 0)
     cases = min(rules.examples // min(future, rules.least_steps), rules.history_cells // rules.history)
-    origins = rng.permutation(np.array(span))[: int(share * max(rules.origins, 2 * cases // count)) + 1] - first
+    origins = (
+        rng.permutation(np.array(span))[: int(share * max(rules.origins, 2 * cases // max(is_forecast.sum(), 1))) + 1]
+        - first
+    )
     departures = _departures(values, baselines, design, conditioner, origins, past)
     readings = np.cumsum(~np.isnan(values), axis=1)
     has_history = readings[:, origins] - readings[:, origins + 1 - rules.history] >= FEW_READINGS
-    usable = has_history & (sample.targets & ~sample.available[:, -1] & (sample.fit.stats.spread > 0))[:, None]
+    usable = has_history & is_forecast[:, None]
     chosen = rng.permutation(np.flatnonzero(usable))[: int(share * cases) + 1]
     drawn = max(rules.least_steps, int(share * rules.examples) // max(len(chosen), 1))
 

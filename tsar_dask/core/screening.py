@@ -39,8 +39,11 @@ class Fences(PerSeries):
     @classmethod
     def learn(cls, values: Array, timetable: Timetable) -> "Fences":
         """Set fences around `values`, shaped (series, rows). Spikes that keep a timetable are let in."""
-        earlier, later = _sampled_pairs(values)
-        steps, sample = np.abs(later - earlier), np.sort(earlier, axis=1)
+        from tsar_dask.core.block_loops import readings_and_steps  # forecasts do without numba
+
+        sample, steps = pairs = np.empty((2, len(values), len(rows := _sampled_rows(values.shape[1]))))
+        readings_and_steps(np.ascontiguousarray(values), rows, pairs)
+        sample.sort(axis=1)
         (median,) = _quantiles(sample, [0.5])
         resting = sample == median[:, None]
         sparse = 2 * np.count_nonzero(resting, axis=1) > _counts(sample)
@@ -50,7 +53,7 @@ class Fences(PerSeries):
         q10, q90 = _quantiles(sample, [0.1, 0.9])
         reach = ABSURD * (np.fmax(q90, median) - np.fmin(q10, median))
         _drop(sample, (sample < (q10 - reach)[:, None]) | (sample > (q90 + reach)[:, None]))
-        steps[(steps == 0) | (steps > reach[:, None])] = np.nan
+        steps[steps > reach[:, None]] = np.nan
         steps.sort(axis=1)
         q01, q10, q90, q99 = _quantiles(sample, [0.01, 0.1, 0.9, 0.99])
         low = np.fmin(q01 - TAIL_MARGIN * (q10 - q01), median) - np.where(sparse, reach, 0)
@@ -134,14 +137,6 @@ def _recurrent(spikes: Array, timetable: Timetable) -> Iterator[Array]:
         months = np.count_nonzero(np.diff(on_that_day) > 1) + 1
         if months >= 3 and 2 * len(on_that_day) >= np.count_nonzero(days == day):
             yield on_that_day
-
-
-def _sampled_pairs(values: Array) -> tuple[Array, Array]:
-    """Return some rows, and the row after each."""
-    if values.shape[1] <= SAMPLED_ROWS + 1:
-        return values[:, :-1], values[:, 1:]
-    rows = _sampled_rows(values.shape[1])
-    return values.take(rows, axis=1), values.take(rows + 1, axis=1)
 
 
 @lru_cache(maxsize=4)

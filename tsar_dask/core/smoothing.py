@@ -15,6 +15,7 @@ from tsar_dask.core.kernel import Kernel
 
 LAGS = 3
 LEAST_VARIANCE = 1e-4
+SECOND_SHARE = 0.6
 MOST_ROUNDS, TOLERANCE = 40, 3e-3
 
 
@@ -55,6 +56,17 @@ class Smoother:
     def of_kernel(cls, kernel: Kernel) -> "Smoother":
         lags = (np.diagonal(kernel.factor_lags, axis1=1, axis2=2).T, kernel.lags_of(slice(None)))
         return cls(kernel.directions, *(np.pad(each, ((0, 0), (0, 1)))[:, :LAGS] for each in lags))
+
+    @classmethod
+    def of_lines(cls, lines: Array) -> "Smoother":
+        """Learn all directions of complete (series, rows) of unit variance, with a ridge that grows as rows get few."""
+        count, rows = lines.shape
+        directions = np.linalg.eigh(lines @ lines.T)[1]
+        factors = directions.T @ lines
+        lags = np.column_stack(
+            [np.einsum("kt,kt->k", factors[:, lag:], factors[:, : rows - lag]) for lag in range(LAGS)]
+        )
+        return cls(directions, (lags + (0.003 + count / rows) * lags.mean(axis=0)) / rows, np.zeros((count, LAGS)))
 
     def filled(self, residuals: Array) -> Array:
         """Fill the NaN of (series, rows) with their conditional means, by preconditioned conjugate gradients."""
@@ -129,3 +141,14 @@ class Smoother:
     def _remainder_bands(self) -> Bands:
         """Projection has shrunk each remainder, and taken as much of its freedom."""
         return Bands.of(self.remainder_lags, (1 - self._leverage).clip(0))
+
+
+def with_second_opinion(values: Array, gaps: Array) -> Array:
+    """Fill the gaps of some series again from the values themselves, and average that with how they are filled now.
+
+    Within a long gap a series' own baseline is a guess, and the others know better what its seasons did.
+    """
+    centres, spreads = values.mean(axis=1, keepdims=True), values.std(axis=1, keepdims=True)
+    scores = ratio(values - centres, spreads)
+    second = centres + spreads * Smoother.of_lines(scores).filled(np.where(gaps, np.nan, scores))
+    return np.where(gaps, values + SECOND_SHARE * (second - values), values)

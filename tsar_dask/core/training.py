@@ -85,12 +85,19 @@ def best_checkpoints(networks: Sequence[Network], later: Examples, margin: float
     return for_mean, for_quantiles
 
 
-def widening(network: Network, later: Examples) -> float:
-    """Return the factor on the quantiles' distances from the median that suits later rows best."""
-    later = later.take(slice(MOST_SCORED))
-    quantiles, factors = network.quantiles(later.inputs), np.geomspace(0.8, 1.5, 15).tolist()
-    median = quantiles[MEDIAN]
-    return min(factors, key=lambda factor: _pinball(median + factor * (quantiles - median), later))
+def widening(network: Network, examples: Examples) -> float:
+    """Return the factor on the quantiles' distances from the median that suits some examples best."""
+    from scipy.optimize import minimize_scalar
+
+    examples = examples.take(slice(2 * MOST_SCORED))
+    quantiles = network.quantiles(examples.inputs)
+
+    def loss(factor: float) -> float:
+        return _pinball(quantiles[MEDIAN] + factor * (quantiles - quantiles[MEDIAN]), examples)
+
+    # Where the loss is flat, as when all readings lie at a bound, nothing is changed.
+    best = minimize_scalar(loss, bounds=(0.8, 1.5), method="bounded", options={"xatol": 0.005})
+    return float(best.x) if best.fun < loss(1.0) else 1.0
 
 
 def _losses(network: Network, examples: Examples) -> tuple[float, float]:

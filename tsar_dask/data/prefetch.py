@@ -1,11 +1,15 @@
-"""Overlapping two steps of a stream, both of which spend their time outside the interpreter."""
+"""Overlapping the steps of a stream, which spend their time outside the interpreter."""
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
+MOST_THREADS = 4  # beyond which they wait for the interpreter
 
 
 @contextmanager
@@ -20,3 +24,15 @@ def prefetched(items: Iterator[Item]) -> Iterator[Iterator[Item]]:
 
     with ThreadPoolExecutor(1) as pool:
         yield one_ahead()
+
+
+def mapped_ahead(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Map in order on a few threads. `Executor.map` would run ahead without bound, and hold all results."""
+    threads = min(os.cpu_count() or 1, MOST_THREADS)
+    pending: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        yield from (each.result() for each in pending)

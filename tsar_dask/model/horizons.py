@@ -35,12 +35,12 @@ def inferences(
 ) -> Iterator[Inference]:
     """Yield `steps` rows of some series, in pieces."""
     if steps <= predictor.future:
-        yield from (predictor.infer(window, piece, scores, steps) for piece in predictor.pieces(series))
+        yield from predictor.infer_in_pieces(window, series, scores, steps)
         return
 
     def of_all(window: Window, scores: Sequence[float] = ()) -> Inference:
         everyone = np.arange(len(predictor.targets))
-        return Inference.join([predictor.infer(window, piece, scores) for piece in predictor.pieces(everyone)])
+        return Inference.join(list(predictor.infer_in_pieces(window, everyone, scores)))
 
     rounds, inputs = [of_all(window, [*scores, *WIDTH_SCORES] if len(scores) else ())], window.inputs
     for done in range(predictor.future, steps, predictor.future):

@@ -9,12 +9,14 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, PerSeries, Selection, observed_mean, ratio, spans
 from tsar_dask.core.baselines import Design
+from tsar_dask.core.blas import one_blas_thread
 from tsar_dask.core.blend import Blend
 from tsar_dask.core.blend_inputs import FEW_READINGS
 from tsar_dask.core.calibration import half_widths
 from tsar_dask.core.conditioning import Conditioner
 from tsar_dask.core.posterior import Posterior
 from tsar_dask.core.stretch import Stretch, odd_windows
+from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.errors import TsarError
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
@@ -159,12 +161,21 @@ class Predictor:
         departures = np.where(window.odd[series, None], np.nan, departures[:, self.past :])
         return self._blended(self.parameters.blend, window, plain, departures, ~by_process, scores)
 
-    def pieces(self, series: Array) -> Iterator[Array]:
-        """Cut series into parts that are inferred at once, of a round size so that they start with a store's chunks."""
+    def infer_in_pieces(
+        self, window: Window, series: Array, scores: Sequence[float] = (), steps: int | None = None
+    ) -> Iterator[Inference]:
+        """Infer a few pieces of series at a time. Their size is round, so that they start with a store's chunks."""
         size = CELLS_AT_ONCE // (self.history + 64 * self.future)
-        return tracked(
-            "forecast", [series[part] for part in spans(len(series), 1000 * (size // 1000) or max(size, 16))]
-        )
+        parts = list(spans(len(series), 250 * (size // 250) or max(size, 16)))
+        if len(parts) == 1:
+            yield self.infer(window, series, scores, steps)
+            return
+
+        def infer(part: slice) -> Inference:
+            with one_blas_thread:
+                return self.infer(window, series[part], scores, steps)
+
+        yield from tracked("forecast", mapped_ahead(infer, parts), len(parts))
 
     def _process_deviations(self, window: Window, inference: Inference, scores: Sequence[float]) -> Array:
         future = np.s_[:, self.past : self.past + inference.mean.shape[1]]

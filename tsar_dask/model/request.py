@@ -9,6 +9,7 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.joint_errors import JointErrors
+from tsar_dask.core.network import KNOTS
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.options import Options
 from tsar_dask.data.panel import find_series
@@ -21,7 +22,7 @@ from tsar_dask.model.newcomers import newcomers
 from tsar_dask.model.predictor import Inference, Predictor
 from tsar_dask.model.results import long_table
 from tsar_dask.model.settings import Positive
-from tsar_dask.model.totals import SPREAD_SCORE, Groups, members, total
+from tsar_dask.model.totals import Groups, members, total
 
 
 class Choices(Options):
@@ -110,7 +111,7 @@ class Request:
             is_target = np.isin(np.arange(len(self.names)), self.series(None))
             by_group = {group: each[is_target[each]] for group, each in by_group.items() if is_target[each].any()}
         needed, scores = self._forecast_only(np.unique(np.concatenate(list(by_group.values())))), wanted.scores
-        inference = Inference.join(list(self.infer(needed, [*scores, -SPREAD_SCORE, SPREAD_SCORE] if scores else [])))
+        inference = Inference.join(list(self.infer(needed, [*scores, *KNOTS] if scores else [])))
         errors = self.joint_errors
         totals = [total(inference.take(np.searchsorted(needed, each)), errors, scores) for each in by_group.values()]
         means, quantiles = np.stack([mean for mean, _ in totals]), np.stack([each for _, each in totals], axis=1)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array, ratio
+from tsar_dask.core.blend import interpolation
 from tsar_dask.core.joint_errors import JointErrors
 from tsar_dask.core.network import KNOTS
 from tsar_dask.data.names import NameParts, joined, split
@@ -17,7 +18,6 @@ from tsar_dask.model.predictor import Inference
 from tsar_dask.model.settings import Count, Positive
 
 Groups = Mapping[Any, Sequence[Any]] | str | Sequence[str]  # series by group, or parts of the series' names
-SPREAD_SCORE = 1.2816  # a series' deviation is read off its 80% interval
 # Paths are read off this many quantiles of each cell, among which are all at which a model's quantiles bend.
 PATH_SCORES = np.unique(
     np.r_[KNOTS, -2.326, -1.645, -1.036, -0.674, -0.253, 0.253, 0.674, 1.036, 1.645, 2.326]
@@ -60,18 +60,27 @@ def _by_parts(chosen: list[str], names: pd.Index, parts: NameParts) -> dict[Any,
 
 
 def total(inference: Inference, errors: JointErrors, scores: Sequence[float]) -> tuple[Array, Array]:
-    """Return a sum's mean, and its quantiles at `scores`. `inference` has those, and then ±SPREAD_SCORE."""
+    """Return a sum's mean, and its quantiles at `scores`. `inference` has those, and then the KNOTS."""
     mean = inference.mean.sum(axis=0)
     if not len(scores):
         return mean, np.zeros((0, len(mean)))
-    *quantiles, low, high = inference.quantiles
-    deviations = (high - low) / (2 * SPREAD_SCORE)
+    quantiles, knots = np.split(inference.quantiles, [len(scores)])
+    deviations = _standard_deviations(knots)
     deviation = errors.deviation_of_sum(inference.series, deviations)
     # Errors that move as one add their quantiles, skew and all. The more they cancel, the more Gaussian is their sum.
     together = ratio(deviation, deviations.sum(axis=0), otherwise=1.0)
     in_step = together * (np.sum(quantiles, axis=1) - mean)
     mixed = mean + together * in_step + (1 - together) * np.outer(scores, deviation)
     return mean, mixed.clip(*(inference.bounded(np.array(end)).sum(axis=0) for end in (-np.inf, np.inf)))
+
+
+def _standard_deviations(knots: Array) -> Array:
+    """Integrate over all quantiles, since a sum's spread feels the tails that lie beyond a series' own intervals."""
+    points, weights = np.polynomial.hermite_e.hermegauss(20)
+    values, weights = interpolation(points.tolist(), KNOTS), weights / weights.sum()
+    values -= weights @ values
+    products = np.tensordot((values.T * weights) @ values, centred := knots - knots[len(knots) // 2], axes=1)
+    return np.sqrt(np.sum(products * centred, axis=0).clip(0))
 
 
 def paths(inference: Inference, errors: JointErrors, count: int, rng: np.random.Generator) -> Array:

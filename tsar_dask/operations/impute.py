@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.core.smoothing import Smoother
+from tsar_dask.core.smoothing import Smoother, with_second_opinion
 from tsar_dask.core.stretch import odd_windows
 from tsar_dask.core.surprise import SETTLING_ROWS
 from tsar_dask.data.location import Location, PathLike, StorageOptions
@@ -24,6 +24,8 @@ from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run
 from tsar_dask.pipeline.slabs import Slabs, slab_height
 from tsar_dask.version import __version__
+
+MOST_REGRESSED_SERIES = 512  # the cost grows with their square
 
 
 def impute(
@@ -92,6 +94,9 @@ def _smoothed(predictor: Predictor, smoother: Smoother, inputs: Inputs) -> Array
     adrift, residuals = predictor.unlearned | odd_windows(slab.residuals), slab.residuals
     residuals[adrift] = 0.0
     inferred = slab.baseline + slab.scale * smoother.filled(residuals)
+    sound, gaps = ~adrift & ~np.isnan(residuals).all(axis=1), np.isnan(residuals)
+    if 1 < sound.sum() <= min(MOST_REGRESSED_SERIES, inputs.panel.rows // 4):
+        inferred[sound] = with_second_opinion(np.where(gaps, inferred, slab.values)[sound], gaps[sound])
     for series in np.flatnonzero(adrift):
         departures = slab.values[series] - slab.baseline[series]
         if len(seen := np.flatnonzero(np.isfinite(departures))):

@@ -10,7 +10,7 @@ from tsar_dask.core.blend import Blend
 from tsar_dask.core.block_fit import early_baselines
 from tsar_dask.core.conditioning import Conditioner
 from tsar_dask.core.kernel import Kernel
-from tsar_dask.core.lessons import Lessons, chosen_blend
+from tsar_dask.core.lessons import Lessons
 from tsar_dask.core.rehearsal import BlendRules, Rehearsal, RehearsalSample, cut_rows, rehearse
 from tsar_dask.pipeline.baselines import BaselineStage, SharedDesign, fitter_for
 from tsar_dask.pipeline.engine import Engine, task
@@ -45,7 +45,7 @@ def learn_blend(
     lessons = task("blend", Lessons, parts, rules=rules, **details)
     # The two trainings run side by side: one finds how long to train, and the other keeps every checkpoint.
     networks, checkpoints = (task("blend", step, lessons) for step in (Lessons.networks, Lessons.checkpoints))
-    return engine.compute("blend", [task("blend", chosen_blend, networks, checkpoints, rules=rules)])[0]
+    return engine.compute("blend", [task("blend", Lessons.blend, lessons, networks, checkpoints)])[0]
 
 
 def _conditioner(sample: RehearsalSample, kernel: Kernel, regularization: float) -> Conditioner:

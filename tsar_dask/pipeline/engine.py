@@ -20,9 +20,9 @@ from dask.system import CPU_COUNT
 
 from tsar_dask import version
 from tsar_dask.core.arrays import spans
+from tsar_dask.core.blas import one_blas_thread
 from tsar_dask.data.memory import machine_memory
 from tsar_dask.errors import TsarError
-from tsar_dask.pipeline.blas import one_blas_thread
 from tsar_dask.pipeline.cluster import ClientLike, connected, wrong_release
 from tsar_dask.pipeline.link import DataLost, Link
 from tsar_dask.progress import Progress
