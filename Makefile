@@ -49,7 +49,8 @@ bench: .venv-bench/has-peers
 
 .venv-lowest/has-lowest: pyproject.toml .venv-lowest/has-pip
 	.venv-lowest/bin/python tests/support/lower_bounds.py > .venv-lowest/bounds.txt
-	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/bounds.txt -e ".[$(EXTRAS)]" $(TEST_GROUPS)
+	.venv-lowest/bin/python -m pip install --quiet uv # pip's resolver does not finish with these bounds
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest -c .venv-lowest/bounds.txt -e ".[$(EXTRAS)]" $(TEST_GROUPS)
 	touch $@
 
 .venv-bench/has-peers: pyproject.toml .venv-bench/has-pip

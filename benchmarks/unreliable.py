@@ -3,6 +3,7 @@
 import hashlib
 import random
 import threading
+import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -162,7 +163,7 @@ class UnreliableStorage(fsspec.AbstractFileSystem):
 @contextmanager
 def unreliable_network(seed: int) -> Iterator[Network]:
     fsspec.register_implementation(PROTOCOL, UnreliableStorage, clobber=True)
-    UnreliableStorage.network = Network(seed)
+    UnreliableStorage.network, names = Network(seed), random.Random(seed)
     with (
         patch.dict(clouds.BACKENDS, {PROTOCOL: clouds.S3()}),
         # One request at a time from each actor, and no pauses, which the schedule stands in for.
@@ -170,5 +171,7 @@ def unreliable_network(seed: int) -> Iterator[Network]:
         patch("tsar_dask.data.store.changes.THREADS", 1),
         patch("tsar_dask.data.location.PAUSES", (0, 0)),
         patch("tsar_dask.data.store.lock.MOST_PAUSE_SECONDS", 0),
+        # Listings are sorted by name, so names must repeat with the seed.
+        patch("uuid.uuid4", lambda: uuid.UUID(int=names.getrandbits(128))),
     ):
         yield UnreliableStorage.network

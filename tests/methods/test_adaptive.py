@@ -94,13 +94,15 @@ def test_running_totals_keep_rising():
     assert (found - data.iloc[226:]).abs().sum().sum() < 0.25 * (data.iloc[226:] - data.iloc[225]).sum().sum()
 
 
-def test_a_meter_that_is_switched_on_leaves_the_others_alone(fitted, panel):
-    data = panel.assign(odd=np.where(np.arange(len(panel)) < 900, 0, 50 * panel["s0"]))
+def test_a_meter_that_is_switched_on_leaves_the_others_alone():
+    panel = planted(3000, 40, factors=4)
+    data = panel.assign(odd=np.where(np.arange(len(panel)) < 2000, 0, 50 * panel["s0"]))
     measures = []
-    for source, model in ((panel, fitted), (data, tsar(data.iloc[:ROWS], 24, 12))):
-        found = cross_validation(source, model=model, level=[80]).query("unique_id != 'odd'")
+    for source in (panel, data):
+        found = cross_validation(source, 24, 12, level=[80]).query("unique_id != 'odd'")
         measures.append([(found["tsar"] - found["y"]).abs().mean(), (found["tsar-hi-80"] - found["tsar-lo-80"]).mean()])
-    np.testing.assert_allclose(*measures, rtol=0.06)
+    # Any change of the panel draws other rehearsals, which moves the widths a little.
+    assert (np.abs(np.divide(*measures) - 1) < [0.04, 0.2]).all()
 
 
 def test_series_that_were_hardly_seen_get_a_warning_and_no_certainty(panel):
@@ -173,3 +175,9 @@ def test_eigsh_finds_the_exact_directions_of_a_wide_panel(monkeypatch):
     by_eigsh, sketched, truth = (np.trace(parameters_of(each).kernel.factor_lags[0]) for each in (*models, exact))
     np.testing.assert_allclose(np.abs(models[0].directions.T @ exact.directions), np.eye(6), atol=1e-3)
     assert 0.9 * truth < sketched < by_eigsh == pytest.approx(truth)
+
+
+def test_a_counter_that_rests_and_resets_keeps_its_intervals():
+    data = frame(np.random.default_rng(0).poisson(0.15, (6000, 5)).cumsum(axis=0) % 60, "5min")
+    found = cross_validation(data, future=48, level=[80])
+    assert found.eval("`tsar-lo-80` <= y <= `tsar-hi-80`").mean() == pytest.approx(0.8, abs=0.12)

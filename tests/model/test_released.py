@@ -22,7 +22,10 @@ def assert_forecasts(model, folder, name):
     found, expected = model.forecast(folder / "store", level=[80]), pd.read_csv(folder / name, dtype={"unique_id": str})
     assert found["unique_id"].tolist() == expected["unique_id"].tolist()
     assert found["ds"].astype(str).tolist() == expected["ds"].tolist()
-    np.testing.assert_allclose(found.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-7)
+    # The blend, which came with format 2, works in float32.
+    np.testing.assert_allclose(
+        found.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-7 if model.history == model.past else 1e-5
+    )
 
 
 def test_the_store_holds_its_values_and_takes_an_append(folder):

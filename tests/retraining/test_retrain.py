@@ -2,6 +2,7 @@ import json
 import signal
 import subprocess
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from tsar_dask import TsarError, __version__, ingest, load_model, retrain, rollb
 from tsar_dask.data.location import Location
 from tsar_dask.model import versions as versions_module
 from tsar_dask.retraining import registry as registry_module
+from tsar_dask.retraining import retrain as retraining
 
 WHOLE = planted(1200, 4)
 
@@ -243,3 +245,25 @@ def test_a_reader_survives_the_pruning_of_its_version(grace, team, monkeypatch):
     monkeypatch.setattr(versions_module, "load", overtaken)
     assert load_model(team.registry).series["observed"].max() < (540 if grace else 620)
     assert len(folders.children()) == (3 if grace else 2)
+
+
+def test_the_gate_keeps_a_candidate_out_for_its_intervals_alone(team, monkeypatch):
+    team.configure("[gate]\ntolerance = 0.5")
+    assert team.run()["loses_to_naive"] is False
+    honest = retraining.fit
+
+    def timid(*arguments):
+        parameters = honest(*arguments)
+        return replace(parameters, blend=replace(parameters.blend, widening=10.0))
+
+    monkeypatch.setattr(retraining, "fit", timid)
+    summary = team.run()
+    assert (summary["status"], summary["current"]) == ("kept", 1)
+    assert "pinball loss of the intervals" in summary["reason"]
+
+
+def test_the_summary_says_when_a_published_model_loses_to_naive(team):
+    team.configure(model="rank = 0\nregularization = 1000\nbaseline = {trend = 0, daily = 0, weekly = 0, annual = 0}")
+    summary = team.run(lambda data: data.add(10 * np.sin(np.arange(len(data)) * np.pi / 12), axis=0))
+    assert (summary["status"], summary["loses_to_naive"]) == ("published", True)
+    assert "loses to seasonal naive" in summary["reason"]

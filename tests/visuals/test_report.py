@@ -8,6 +8,7 @@ from panels import FIXED, planted
 
 from tsar_dask import TsarError, backtest, plot, report, retrain, tsar, versions
 from tsar_dask.evaluation.backtest import average
+from tsar_dask.model.loading import parameters_of
 
 HOSTILE = ["<script>alert(1)</script>", '"><img src=x>', r"$\frac$ {{ 7 * 7 }}"]
 
@@ -47,6 +48,22 @@ def test_a_model_that_loses_on_rows_that_it_has_seen_is_refitted_and_said_to_los
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "does not beat seasonal naive" in page
     assert "first four fifths" in page
+
+
+def test_pictures_are_out_of_sample_and_a_verdict_on_few_origins_is_softened(tmp_path, monkeypatch):
+    data, drawn, draw = planted(60, 3, freq="MS"), [], plot.forecast
+
+    def spy(model, *arguments, prediction_time):
+        drawn.append(parameters_of(model).seasons.rows - 1 <= data.index.get_loc(prediction_time))
+        return draw(model, *arguments, prediction_time=prediction_time)
+
+    monkeypatch.setattr(plot, "forecast", spy)
+    report(tsar(data, future=12), data, tmp_path / "report.html")
+    page = " ".join((tmp_path / "report.html").read_text(encoding="utf-8").split())
+    assert drawn == [True, True]
+    assert "This rests on 1 origin of 12 steps, at 2027-12-01" in page
+    assert "model beats" not in page
+    assert page.index("total&#39;s forecast") < page.index("Worst series") < page.index("For specialists")
 
 
 def test_retraining_writes_a_report_for_each_version(tmp_path):

@@ -12,6 +12,7 @@ from tsar_dask.core.rehearsal import BlendRules, Rehearsal
 from tsar_dask.core.training import Examples, best_checkpoints, train, widening
 
 LEAST_SIZE = 0.5
+CHECKED = 4000
 MOST_DEVIATION = 50.0  # of a reading, in local scales
 
 
@@ -60,7 +61,11 @@ class Lessons:
     def blend(self, networks: list[Network], checkpoints: tuple[int, int, float]) -> Blend | None:
         if not networks:
             return None
-        for_mean, for_quantiles = networks[checkpoints[0]].copy(), networks[checkpoints[1]]
+        # This is another training than the one that was judged. If it went astray, an earlier checkpoint is taken.
+        for_mean, for_quantiles = (
+            networks[best_checkpoints(networks[: last + 1], self.all.take(slice(CHECKED)), 0.0)[head]].copy()
+            for head, last in enumerate(checkpoints[:2])
+        )
         for_mean.output_bias[0] += self.rules.process_lean
         # Training in small batches leaves the overall width a few percent off, which many examples at once mend.
         width = checkpoints[2] * widening(for_quantiles, self.all)

@@ -16,6 +16,7 @@ MEDIAN, GAPS = len(KNOTS) // 2, len(KNOTS) - 1
 # Row j adds up the gaps between the median and knot j. Gaps are positive, so quantiles never cross.
 ACCUMULATE = (np.tri(len(KNOTS), GAPS, -1) - np.tri(len(KNOTS), GAPS, -1)[MEDIAN]).astype(np.float32)
 OFFSET_UNIT, GAP_UNIT = 0.3, 0.5
+USUAL_GAPS, LEAST_LOG_GAP = np.diff(KNOTS)[:, None], -5.0
 
 
 class Mixture(NamedTuple):
@@ -93,4 +94,4 @@ def mixture(outputs: Array, inputs: BlendInputs) -> Mixture:
 
 def gaps(outputs: Array) -> Array:
     """Read the last outputs as the logarithm of each gap between quantiles, and of a factor for all."""
-    return np.exp((GAP_UNIT * outputs[-GAPS - 1 : -1] + outputs[-1]).clip(-8, 6)) * np.diff(KNOTS)[:, None]
+    return np.exp((GAP_UNIT * outputs[-GAPS - 1 : -1] + outputs[-1]).clip(LEAST_LOG_GAP, 6)) * USUAL_GAPS

@@ -1,5 +1,6 @@
 """Training the blend's network on held-out forecasts: pinball loss for quantiles, and Huber's for the mean."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -11,9 +12,11 @@ from tsar_dask.core.blend_inputs import BlendInputs
 from tsar_dask.core.network import (
     ACCUMULATE,
     GAP_UNIT,
+    LEAST_LOG_GAP,
     MEDIAN,
     OFFSET_UNIT,
     PROBABILITIES,
+    USUAL_GAPS,
     Mixture,
     Network,
     gaps,
@@ -22,6 +25,7 @@ from tsar_dask.core.network import (
 
 KNOT_WEIGHTS = np.array([1, 1, 1.5, 2, 3, 2, 1.5, 1, 1], dtype=np.float32)[:, None] / 7
 HUBER_LIMIT = 10.0
+PULL_RANGE = 3.0
 MOST_SCORED = 12_000
 DIRECT = ("output_bias", "horizon_slope")
 
@@ -127,7 +131,9 @@ def _gradients(network: Network, batch: Examples, noise: Array | None) -> dict[s
     by_quantile = ((quantiles > actual) - PROBABILITIES[:, None]) * matters * KNOT_WEIGHTS
     by_quantile *= batch.quantile_weights / count
     by_mean = (mean.centre - actual).clip(-HUBER_LIMIT, HUBER_LIMIT) * (batch.mean_weights / count)
-    by_gap = (ACCUMULATE.T @ by_quantile) * spacing
+    # The exact gradient is in proportion to the gap, so a few huge ones could collapse all others, and for good.
+    by_gap = (ACCUMULATE.T @ by_quantile) * spacing.clip(USUAL_GAPS / PULL_RANGE, USUAL_GAPS * PULL_RANGE)
+    by_gap *= (by_gap < 0) | (spacing > 1.01 * math.exp(LEAST_LOG_GAP) * USUAL_GAPS)
     by_output = np.vstack(
         [
             *_through_mixture(mean, by_mean, inputs),

@@ -196,6 +196,8 @@ class Location:
     def _sizes(self) -> dict[str, int]:
         """List the files at or below this path. Some servers list the folders that they emulate, too."""
         found = self.fs.find(self.path, detail=True)
+        if isinstance(found, list):  # adlfs, if the path is a file
+            return dict.fromkeys(found, 0)
         return {
             path: found[path]["size"] for path in sorted(found) if found[path]["type"] == "file" and path[-1] != "/"
         }

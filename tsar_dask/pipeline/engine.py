@@ -36,7 +36,7 @@ logger = logging.getLogger("tsar_dask")
 Result = TypeVar("Result")
 FAN_IN = 4
 ATTEMPTS = 4
-FETCHED_AT_ONCE = 64
+FETCHED_AT_ONCE = 16
 
 
 def task(stage: str, function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delayed:

@@ -72,7 +72,7 @@ def baseline(model: Model | PathLike, series: Any) -> Figure:
     curve = pd.Series(parameters_of(model).baselines.take(columns).mean(seasons.design(rows))[0], times)
     slow = curve.rolling(week, center=True).mean() if len(curve) > 2 * week else curve
     has_slow_part = week == 1 or slow.max() - slow.min() > 0.02 * np.ptp(curve.to_numpy())
-    figure, panels = new_figure((week > 1) + has_slow_part)
+    figure, panels = new_figure(2 if week > 1 and has_slow_part else 1)
     if week > 1:
         days = times.day_of_week + (times - times.normalize()) / pd.Timedelta(days=1)
         for quarter, name in enumerate(("Jan–Mar", "Apr–Jun", "Jul–Sep", "Oct–Dec"), 1):
