@@ -155,12 +155,12 @@ def lags(scratch: Path) -> None:
 def million(scratch: Path) -> None:
     store = standard_store(scratch, 1_000_000, 720, "float32")
     with warm_cluster(2, "4GiB") as client:
-        before, read = set(client.run(os.getpid).values()), read_seconds(store, client)
+        before = set(client.run(os.getpid).values())
         with peak_memory([os.getpid()]) as caller, warnings.catch_warnings(record=True) as remarks:
             warnings.simplefilter("always")
             fitted = measured_fit(store, client)
             fitted.model.save(scratch / "model")
-        killed = len(before - set(client.run(os.getpid).values()))
+        killed, read = len(before - set(client.run(os.getpid).values())), read_seconds(store, client)
     show("fit of 1,000,000 series, in reads", fitted.seconds / read, f"read {read:.1f} s; {killed} workers killed")
     show("the caller's peak, GiB", caller.bytes / GIB, f"warnings: {[str(each.message)[:60] for each in remarks]}")
     show("saved model, KB a series", size_of(scratch / "model") / 1e9)

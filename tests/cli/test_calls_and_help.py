@@ -1,10 +1,12 @@
 import io
 import logging
+import os
 
 import click
 import numpy as np
 import pandas as pd
 import pytest
+from processes import python
 
 from tsar_dask import anomalies, cross_validation, progress, tsar
 from tsar_dask.cli import program
@@ -72,6 +74,12 @@ def test_the_logger_silences_the_bar(data, monkeypatch, caplog):
     with caplog.at_level(logging.WARNING, "tsar_dask"):
         tsar(data, 12, 6, rank=1, regularization=0.1)
     assert terminal.getvalue() == ""
+
+
+def test_a_new_process_knows_whether_the_loops_are_compiled(model, tmp_path):
+    asking = "from tsar_dask.pipeline.baselines import _is_compiled; print(_is_compiled())"
+    assert python(asking).stdout == "True\n"
+    assert python(asking, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}).stdout == "False\n"
 
 
 def test_only_a_first_fit_says_that_it_is_compiling(model, data, monkeypatch, caplog):

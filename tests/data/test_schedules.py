@@ -13,7 +13,10 @@ def test_nothing_acknowledged_is_lost_and_nobody_sees_a_mixture(schedule):
     events = [schedule(seed) for seed in range(6)]
     assert sum(each["acknowledged"] for each in events) > 12
     assert sum(each.total() - each["acknowledged"] for each in events) > 12
-    assert schedule(5) == events[5]
+
+
+def test_a_seed_repeats_its_schedule():
+    assert store_schedule(5) == store_schedule(5)
 
 
 @pytest.mark.parametrize("schedule", [store_schedule, registry_schedule])

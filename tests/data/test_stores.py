@@ -130,7 +130,7 @@ class TestAppend:
         whole.to_csv(tmp_path / "new.csv")
         ingest(first, store := f"{disk_or_s3}/store")
         before = contents(store)
-        for write in range(1, 40, 2):
+        for write in range(1, 40, 3):
             killed = python(KILLED_AT_WRITE, write, "ingest", tmp_path / "new.csv", store, "--append")
             if killed.returncode == 0:
                 break

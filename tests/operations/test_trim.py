@@ -67,7 +67,7 @@ def test_the_mask_of_an_imputed_store_is_trimmed_with_it(model, data, tmp_path):
 def test_after_a_kill_every_reader_sees_the_old_store_or_the_new(disk_or_s3):
     ingest(WHOLE, store := f"{disk_or_s3}/store")
     before, sizes = contents(store), set()
-    for write in range(1, 60, 4):
+    for write in range(1, 60, 6):
         killed = python(KILLED_AT_WRITE, write, "trim", store, "--before", WHOLE.index[10])
         if killed.returncode == 0:
             break

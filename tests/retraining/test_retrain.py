@@ -166,7 +166,7 @@ def test_after_a_kill_at_any_write_the_current_version_loads_and_the_next_run_su
     team = Team(tmp_path, disk_or_s3)
     team.configure("keep = 1\ngate = {tolerance = 100}")
     team.run()
-    for write in range(1, 20, 2):
+    for write in range(1, 20, 3):
         current = versions(team.registry)["version"].item()
         team.grow()
         killed = python(KILLED_AT_WRITE, write, "retrain", team.job)

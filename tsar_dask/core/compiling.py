@@ -1,7 +1,6 @@
 """Compiling loops with numba."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit
@@ -19,8 +18,6 @@ def compiled(function: Function) -> Function:
 
 
 def is_ready(loop: Any) -> bool:
-    """Whether a compiled function can run at once, being loaded or else cached since its source last changed."""
-    if loop.signatures or not (folder := loop.stats.cache_path):
-        return bool(loop.signatures)
-    changed = Path(loop.py_func.__code__.co_filename).stat().st_mtime
-    return any(index.stat().st_mtime >= changed for index in Path(folder).glob(f"*.{loop.__name__}-*.nbi"))
+    """Whether a compiled function is loaded, or can be from the cache. numba has no public way to ask the latter."""
+    load_index = getattr(getattr(loop._cache, "_cache_file", None), "_load_index", dict)
+    return bool(loop.signatures or load_index())
