@@ -19,7 +19,7 @@ CALLS = {
     "predict MODEL DATA --level 80 --group a s0 --group a s2": lambda m, d: m.forecast(
         d, [80], groups={"a": ["s0", "s2"]}
     ),
-    "predict MODEL DATA --groups GROUPS": lambda m, d: m.forecast(d, groups={"007": ["s1", "s2"]}),
+    "predict MODEL DATA --groups GROUPS": lambda m, d: m.forecast(d, groups={"A": ["s0"], "007": ["s1", "s2"]}),
     "sample MODEL DATA --paths 3 --seed 1 --id s0": lambda m, d: m.sample(d, 3, 1, ids=["s0"]).to_dataframe(),
     "fitted-values MODEL DATA --id s4": lambda m, d: m.fitted_values(d, ids=["s4"]),
     "anomalies MODEL DATA --threshold 2": lambda m, d: anomalies(m, d, threshold=2),
@@ -34,7 +34,7 @@ def test_a_command_gives_what_python_does(command, cli, model, data, tmp_path):
     places, data = {name: tmp_path / f"{name}.csv" for name in ("MODEL", "DATA", "GROUPS")}, data.iloc[-90:]
     model.save(places["MODEL"])
     data.rename_axis("time").to_csv(places["DATA"])
-    places["GROUPS"].write_text("group,unique_id\n007,s1\n007,s2\n")
+    places["GROUPS"].write_text("unique_id,group\ns0,A\ns1,007\ns2,007\n")
     outcome, expected = cli(*(places.get(word, word) for word in command.split())), CALLS[command](model, data)
     assert outcome.code == 0, outcome.err
     numbers = expected.select_dtypes(float)

@@ -73,7 +73,8 @@ def test_a_column_for_each_date(csv):
 def test_a_row_for_each_day(csv, heading):
     table = long_form(HOURS).assign(date=lambda t: t["ds"].dt.date, hour=lambda t: t["ds"].dt.hour)
     table = table.pivot(index=["unique_id", "date"], columns="hour", values="y").rename(columns=heading)
-    assert_same_panel(read(csv(table.reset_index())), HOURS)
+    for columns in (table, table.iloc[:, ::-1]):
+        assert_same_panel(read(csv(columns.reset_index())), HOURS)
 
 
 def test_a_map_becomes_a_series_for_each_point():

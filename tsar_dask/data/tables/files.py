@@ -118,7 +118,7 @@ def read_pairs(location: Location, left: str, right: str) -> list[tuple[str, str
     """Read two named columns of a small text table."""
     if (content := location.read()) is None:
         raise TsarError(f"There is no file at {location}. Check the path.")
-    options = ReadOptions(time_column=left)  # which marks the header
+    options = ReadOptions(layout="date-columns")  # whose header is the first full row, with no units below it
     table = delimited_table(io.BytesIO(content), options, str(location), Notes())
     pairs = []
     for batch in table.batches:

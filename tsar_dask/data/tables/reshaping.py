@@ -70,8 +70,9 @@ def _times_of_day(header: list[str], options: ReadOptions) -> dict[int, str]:
     """Return what each column of a day adds to its date; nothing if the header does not divide a day."""
     clocks = {at: found[1] for at, name in enumerate(header) if (found := re.fullmatch(CLOCK_HEADING, name))}
     if len(clocks) >= 12 or (clocks and options.layout):
-        # A midnight that stands last ends the day.
-        last = max(clocks)
+        # A midnight that follows the latest time ends the day.
+        minutes = [int(clock.replace(":", "")) for clock in clocks.values()]
+        last = max(clocks) if minutes[-2:-1] == [max(minutes)] else None
         return {
             at: " 24:00" if at == last and not int(clock.replace(":", "")) else f" {clock}"
             for at, clock in clocks.items()
