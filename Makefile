@@ -2,15 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := s3,gcs,azure,plot,tls
 TEST_GROUPS := --group demo --group test --group servers
+SCRIPT_TESTS := tests/project/test_deploy.py tests/project/test_examples.py
 .PRECIOUS: %/has-pip
 
-.PHONY: demo test test-lowest test-slurm azurite lint bench
+.PHONY: demo test test-scripts test-lowest test-slurm azurite lint bench
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
 
 test: .venv/has-tests
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup $(addprefix --ignore ,$(SCRIPT_TESTS))
+
+# Runs the examples and the commands in deploy/, each in a process of its own.
+test-scripts: .venv/has-tests
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup $(SCRIPT_TESTS)
 
 # With each dependency at the lower bound that pyproject.toml gives it.
 test-lowest: .venv-lowest/has-lowest
