@@ -87,3 +87,8 @@ def observed_mean(values: Array) -> Array:
     """Average the last axis over its observed cells; 0 where there are none."""
     observed = ~np.isnan(values)
     return ratio(values.sum(axis=-1, where=observed), np.count_nonzero(observed, axis=-1))
+
+
+def has_variation(values: Array) -> Array:
+    """Tell where the last axis holds two different readings."""
+    return np.fmax.reduce(values, axis=-1) > np.fmin.reduce(values, axis=-1)

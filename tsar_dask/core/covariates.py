@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries, observed_mean, ratio, zero_filled
+from tsar_dask.core.arrays import Array, PerSeries, has_variation, observed_mean, ratio, zero_filled
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Effects(PerSeries):
     def learn(cls, values: Array, covariates: Array, deseasoned: Callable[[Array], Array]) -> Self:
         """Regress `values` on `covariates`, shaped (covariates, series, rows), beyond the seasons of each."""
         covariates = np.where(np.isfinite(covariates) & ~np.isnan(values), covariates, np.nan)
-        varies = np.fmax.reduce(covariates, axis=2) > np.fmin.reduce(covariates, axis=2)
+        varies = has_variation(covariates)
         drivers = zero_filled(np.stack([_unexplained(each, deseasoned) for each in covariates]) * varies[..., None])
         remainder = zero_filled(deseasoned(values))
         slopes = _least_squares(drivers, remainder)

@@ -11,6 +11,11 @@ SUSPECT = 5.0
 ROUNDS = 3
 
 
+def with_margins(rows: slice | range, total: int) -> slice:
+    """Return the rows that a smoother needs for some, of a panel's `total`."""
+    return slice(max(rows.start - SETTLING_ROWS, 0), min(rows.stop + SETTLING_ROWS, total))
+
+
 def surprises(smoother: Smoother, residuals: Array, wild: Array) -> tuple[Array, Array]:
     """Return each cell's expectation and score; the score is NaN in a gap. `wild` cells are scored but not believed.
 

@@ -89,7 +89,7 @@ def _stream_parquet(pieces: Iterator[pd.DataFrame], file: IO[bytes]) -> None:
 
 
 def check_table_output(location: Location, inputs: Sequence[object]) -> None:
-    """Refuse, before any work, what `write_table` should not write."""
+    """Refuse, before any work, what `write_tables` should not write."""
     _table_format(location)
     refuse_input(location, inputs)
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, evenly, observed_mean, ratio
+from tsar_dask.core.arrays import Array, evenly, has_variation, observed_mean, ratio
 from tsar_dask.core.baselines import Baselines, Design, SeriesStats, combine
 from tsar_dask.core.covariates import Effects
 from tsar_dask.core.joint_errors import JointErrors
@@ -27,7 +27,7 @@ def newcomers(parameters: Parameters, inputs: Inputs, origin: int, history: int)
         parameters.seasons.design(inputs.first_row + np.arange(rows.start, rows.stop)),
     )
     values = np.where(np.isinf(layers[0]), np.nan, layers[0])
-    varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
+    varies = has_variation(values)
     spread = np.sqrt(observed_mean((values - observed_mean(values)[:, None]) ** 2)) * varies
 
     known = np.flatnonzero(parameters.stats.spread > 0)

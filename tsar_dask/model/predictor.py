@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries, Selection, observed_mean, ratio, spans
+from tsar_dask.core.arrays import Array, PerSeries, Selection, has_variation, observed_mean, ratio, spans
 from tsar_dask.core.baselines import Design
 from tsar_dask.core.blas import one_blas_thread
 from tsar_dask.core.blend import Blend
@@ -197,7 +197,7 @@ class Predictor:
 
         readings = stretch.values[:, :history]
         has_history = np.count_nonzero(~np.isnan(readings), axis=1) >= FEW_READINGS
-        varies = np.fmax.reduce(readings, axis=1) > np.fmin.reduce(readings, axis=1)
+        varies = has_variation(readings)
         cases = np.flatnonzero(wanted & has_history & (varies | ~self.unlearned[series]))
         deviation = self._deviation_without_history(plain, stretch.error_scale[:, steps], has_history)
         quantiles = plain.mean[:, None] + np.reshape(scores, (-1, 1)) * deviation[:, None]

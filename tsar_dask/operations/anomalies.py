@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.core.surprise import SETTLING_ROWS, surprises
+from tsar_dask.core.surprise import surprises, with_margins
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import PathLike, StorageOptions
 from tsar_dask.data.options import Options
@@ -56,7 +56,7 @@ def anomalies(
         slabs, tasks = Slabs(engine, parameters, inputs), []
         for part in spans(panel.rows - first, slab_height(engine, panel)):
             kept = range(first + part.start, first + part.stop)
-            rows = slice(max(kept.start - SETTLING_ROWS, 0), min(kept.stop + SETTLING_ROWS, panel.rows))
+            rows = with_margins(kept, panel.rows)
             tasks.append(slabs.task("anomalies", _scored, rows, first_row=rows.start, kept=kept, least=least))
         return engine.compute("anomalies", tasks)
 

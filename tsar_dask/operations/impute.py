@@ -8,7 +8,7 @@ import numpy as np
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.smoothing import Smoother, with_second_opinion
 from tsar_dask.core.stretch import odd_windows
-from tsar_dask.core.surprise import SETTLING_ROWS
+from tsar_dask.core.surprise import with_margins
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.panel import match
 from tsar_dask.data.sources import Source
@@ -58,7 +58,7 @@ def impute(
             # A smoother takes the data's own ends for ends; a window may reach beyond them.
             padded = slice(rows.start - length, rows.stop + length)
             if parameters.smoother:
-                padded = slice(max(rows.start - SETTLING_ROWS, 0), min(rows.stop + SETTLING_ROWS, panel.rows))
+                padded = with_margins(rows, panel.rows)
             kept = slice(rows.start - padded.start, rows.stop - padded.start)
             tasks.append(slabs.task("impute", _fill, padded, draft=draft, kept=kept, corner=(rows.start, 0)))
         filled = sum(engine.compute("impute", tasks))
