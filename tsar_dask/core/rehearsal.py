@@ -111,6 +111,8 @@ def rehearse(
         situation.values[rng.random(len(series)) < rules.short_share, :-past] = np.nan
         later = origins[at] + 1 + steps[:, None]
         actual = np.where(sample.available[series, past + steps[:, None]], np.nan, stretch.values[series, later])
+        # What was hidden just now may have been all that a case had.
+        actual[:, np.count_nonzero(~np.isnan(situation.values), axis=1) < FEW_READINGS] = np.nan
         labels = np.broadcast_arrays(actual, sample.fit.stats.spread[series], origins[at] + first, later + first)
         rehearsals.append(Rehearsal(blend_inputs(situation, rules.cycles, future), *(each.ravel() for each in labels)))
     return rehearsals
