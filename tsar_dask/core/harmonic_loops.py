@@ -88,7 +88,7 @@ def search_block(
                 for term in range(len(candidate)):
                     if candidate[term] > 0:
                         error *= terms.penalty_factors[term]
-                scores[grid_number(candidate, sizes)] = error
+                scores[grid_number(candidate, sizes)] = error if error == error else np.inf  # or no walk would end
             unscored = walk(cursor, sizes, terms.moves, scores)
         _extend(shared, terms, [cursor], line, own_products, sums)
         slots = _slots(cursor, terms, sums, chosen)
