@@ -11,6 +11,7 @@ from tsar_dask.core.arrays import Array, observed_mean, ratio
 from tsar_dask.core.naive import seasonal_naive
 from tsar_dask.data.grid import Grid
 from tsar_dask.model.distribution import Wanted
+from tsar_dask.model.finite import require_finite
 from tsar_dask.model.horizons import inferences
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
@@ -58,7 +59,10 @@ def usual_season(grid: Grid) -> int:
 
 def evaluate(engine: Engine, parameters: Parameters, inputs: Inputs, origins: Array, replay: Replay) -> ErrorSums:
     parts = engine.keep("backtest", _replays(engine, parameters, inputs, origins, replay, _error_sums))
-    return engine.compute("backtest", [total("backtest", parts)])[0]
+    (sums,) = engine.compute("backtest", [total("backtest", parts)])
+    # Averages pass over NaN, which must only ever mean that nothing came to pass.
+    require_finite("error", parameters.names, sums.squared.swapaxes(0, 1), sums.pinball.swapaxes(0, 1))
+    return sums
 
 
 def forecasts(

@@ -7,7 +7,7 @@ import json
 import uuid
 import zlib
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from math import prod
 from typing import Any
 
@@ -26,6 +26,7 @@ from tsar_dask.core.screening import Fences
 from tsar_dask.core.smoothing import Smoother
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.location import Location
+from tsar_dask.data.notes import warn
 from tsar_dask.data.seasons import Seasons
 from tsar_dask.data.store.documents import MARKER, ROOT, STAMP, quiet_zarr, refuse_newer, root_attributes, stamp
 from tsar_dask.data.store.draft import Draft, Spec
@@ -33,8 +34,10 @@ from tsar_dask.data.store.lock import Overtaken, in_turn
 from tsar_dask.data.store.reading import open_array
 from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError
+from tsar_dask.model.finite import is_finite
 from tsar_dask.model.parameters import Parameters, SearchResult
 from tsar_dask.model.settings import Settings
+from tsar_dask.model.trial import check_numbers
 from tsar_dask.version import __version__
 
 FORMAT_VERSION = 2
@@ -77,6 +80,7 @@ def save(parameters: Parameters, location: Location) -> None:
             raise
         _discard(location, unused)
 
+    check_numbers(parameters)
     refuse_to_overwrite(location)
     in_turn(location, attempt)
 
@@ -88,16 +92,24 @@ def load(location: Location) -> Parameters:
         raise TsarError(f"There is {found} at {location}. Give the place where `fit` or `Model.save` wrote one.")
     refuse_newer(attributes, FORMAT_VERSION, location)
     try:
-        return _parameters(
-            attributes,
-            _fields(attributes, {role: _read(location, **entry) for role, entry in attributes["arrays"].items()}),
-        )
+        arrays = {role: _read(location, **entry) for role, entry in attributes["arrays"].items()}
+        return _usable(_parameters(attributes, _fields(attributes, arrays)), location)
     except (KeyError, TypeError, ValueError, RuntimeError, FileNotFoundError) as error:
         if root_attributes(location).get("arrays") != attributes.get("arrays"):  # replaced while it was being read
             return load(location)
         if isinstance(error, TsarError):
             raise
         raise TsarError(f"The model at {location} is damaged: {error}. Restore it from a copy, or fit again.") from None
+
+
+def _usable(parameters: Parameters, location: Location) -> Parameters:
+    if is_finite(parameters.blend):
+        return parameters
+    warn(
+        f"The learned combination of the model at {location} is not finite, so it forecasts by its baseline and its "
+        "Gaussian process alone. Fit it again."
+    )
+    return replace(parameters, blend=None)
 
 
 def _write(parameters: Parameters, location: Location, paths: dict[str, str]) -> bytes:

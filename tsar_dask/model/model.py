@@ -12,6 +12,7 @@ from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.sources import Source
 from tsar_dask.model.distribution import Wanted
+from tsar_dask.model.finite import require_finite
 from tsar_dask.model.format import save
 from tsar_dask.model.inputs import Inputs, rows_at
 from tsar_dask.model.one_step import one_step_table
@@ -109,6 +110,7 @@ class Model:
         request = self._request(data, prediction_time, read, storage_options, **choices)
         inference = Inference.join(list(request.infer(request.series(ids), PATH_SCORES)))
         drawn = paths(inference, request.joint_errors, draws.n, np.random.default_rng(draws.seed))
+        require_finite("path", request.names, drawn.swapaxes(0, 1), series=inference.series)
         return labelled(drawn.mT, request.names[inference.series], request.times())
 
     def fitted_values(
@@ -156,7 +158,9 @@ class Model:
         seasons, times = self._parameters.seasons, times if pd.api.types.is_list_like(times) else [times]
         rows = rows_at(times, seasons.grid)
         index = times if isinstance(times, pd.DatetimeIndex) else seasons.grid.labels(seasons.grid.times(rows))
-        return pd.DataFrame(self._parameters.baselines.mean(seasons.design(rows)).T, index, self._parameters.names)
+        values = self._parameters.baselines.mean(seasons.design(rows))
+        require_finite("baseline", self._parameters.names, values)
+        return pd.DataFrame(values.T, index, self._parameters.names)
 
     def factors(self, data: Source, *, read: Read = None, storage_options: StorageOptions = None) -> pd.DataFrame:
         """Return the normalized residuals of `data` along each direction. Gaps count as 0."""
@@ -168,7 +172,8 @@ class Model:
             residuals = parameters.baselines.normalize(
                 self._predictor.cleaned(inputs.read_layers(rows), design)[0], design
             )
-            return zero_filled(residuals).T @ parameters.kernel.directions
+            require_finite("residual", parameters.names, residuals := zero_filled(residuals))
+            return residuals.T @ parameters.kernel.directions
 
         parts = [project(rows) for rows in spans(inputs.panel.rows, max(64, (1 << 23) // len(inputs.panel.names)))]
         return pd.DataFrame(np.concatenate(parts), inputs.panel.times(), self.directions.columns)

@@ -12,7 +12,6 @@ from tsar_dask.core.kernel import Kernel, Shapes
 from tsar_dask.core.screening import Fences, Timetable
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.settings import PER_SERIES_SETTINGS
 
 MOST_EXAMPLES = 128
 NOISE = 4.0  # the residuals' variance beside the baseline's, raised since neighbouring rows repeat each other
@@ -46,11 +45,10 @@ def newcomers(parameters: Parameters, inputs: Inputs, origin: int, history: int)
     observed, lowest = np.count_nonzero(~np.isnan(values), axis=1).astype(float), np.fmin.reduce(layers[0], axis=1)
     chosen = np.zeros((count, len(parameters.terms)))
     stats = SeriesStats(observed, np.zeros(count), spread, 1.0 * (lowest >= 0), chosen)
-    settings, errors = parameters.settings, parameters.joint_errors
-    by_name = {name: None for name in PER_SERIES_SETTINGS if isinstance(getattr(settings, name), dict | list)}
+    errors = parameters.joint_errors
     theirs = replace(
         parameters,
-        settings=settings.model_copy(update=by_name),
+        settings=parameters.settings.for_other_series(),
         names=panel.names,
         stats=stats,
         fences=fences,

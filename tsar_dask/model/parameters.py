@@ -56,6 +56,11 @@ class Parameters:
         return self.errors or JointErrors.of_kernel(self.kernel, self.settings.future)
 
     @property
+    def has_lost_blend(self) -> bool:
+        """Whether the fit had the additions, of which the smoother is one, and the blend was unusable."""
+        return self.smoother is not None and self.blend is None
+
+    @property
     def terms(self) -> list[str]:
         """The names of the columns of `stats.chosen`."""
         return list(self.seasons.cell_axes if self.seasons.cells else self.seasons.counts)

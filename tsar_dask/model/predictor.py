@@ -16,8 +16,10 @@ from tsar_dask.core.calibration import half_widths
 from tsar_dask.core.conditioning import Conditioner
 from tsar_dask.core.posterior import Posterior
 from tsar_dask.core.stretch import Stretch, odd_windows
+from tsar_dask.data.notes import warn
 from tsar_dask.data.prefetch import mapped_ahead
-from tsar_dask.errors import TsarError
+from tsar_dask.errors import TsarError, listing
+from tsar_dask.model.finite import finite_series, require_finite
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.progress import tracked
@@ -71,8 +73,14 @@ class Slab(NamedTuple):
     residuals: Array  # with gaps where a cell is wild
 
 
+class UnusableBlend(TsarError):
+    """The blend's forecast is not finite, though the plain one is."""
+
+
 class Predictor:
-    def __init__(self, parameters: Parameters) -> None:
+    def __init__(self, parameters: Parameters, falls_back: bool = True) -> None:
+        """Where the blend fails, a predictor that `falls_back` warns and gives the plain forecast."""
+        self.falls_back = falls_back
         self.parameters, settings, stats = parameters, parameters.settings, parameters.stats
         self.past, self.future = settings.past, settings.future
         self.history = parameters.blend.history if parameters.blend else self.past
@@ -156,10 +164,29 @@ class Predictor:
         if len(scores) and by_process.any():
             deviations = self._process_deviations(window, plain.take(by_process), scores)
             unbounded[by_process] = plain.mean[by_process, None] + deviations
-        if self.parameters.blend is None:
-            return plain
-        departures = np.where(window.odd[series, None], np.nan, departures[:, self.past :])
-        return self._blended(self.parameters.blend, window, plain, departures, ~by_process, scores)
+        names = self.parameters.names
+        require_finite("forecast", names, filled, series=series)
+        result = plain
+        if self.parameters.blend:
+            departures = np.where(window.odd[series, None], np.nan, departures[:, self.past :])
+            result = self._blended(self.parameters.blend, window, plain, departures, ~by_process, scores)
+            if (failed := ~finite_series(result.mean, result.unbounded) & ~by_process).any():
+                self._fall_back(window, plain.take(failed), scores, result, failed)
+        require_finite("forecast", names, result.unbounded, series=series)
+        return result
+
+    def _fall_back(
+        self, window: Window, plain: Inference, scores: Sequence[float], result: Inference, failed: Array
+    ) -> None:
+        if not self.falls_back:
+            raise UnusableBlend
+        warn(
+            f"The learned combination gives no finite forecast of {listing(self.parameters.names[plain.series])}, so "
+            "the baseline and the Gaussian process alone are used. Look for extreme readings."
+        )
+        result.mean[failed] = plain.mean
+        if len(scores):
+            result.unbounded[failed] = plain.mean[:, None] + self._process_deviations(window, plain, scores)
 
     def infer_in_pieces(
         self, window: Window, series: Array, scores: Sequence[float] = (), steps: int | None = None

@@ -16,6 +16,7 @@ from tsar_dask.data.panel import find_series
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.model import doubts
 from tsar_dask.model.distribution import Wanted
+from tsar_dask.model.finite import require_finite
 from tsar_dask.model.horizons import inferences
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.newcomers import newcomers
@@ -88,6 +89,7 @@ class Request:
                 if not (expects_future or self.is_last_row):
                     doubts.warn_of_replay(predictor, window, theirs, self.steps)
                 for piece in inferences(predictor, window, theirs, scores, self.steps, self.hide_future):
+                    require_finite("forecast", predictor.parameters.names, piece.unbounded, series=piece.series)
                     yield replace(piece, series=piece.series + offset)
             offset += count
 
@@ -115,7 +117,9 @@ class Request:
         errors = self.joint_errors
         totals = [total(inference.take(np.searchsorted(needed, each)), errors, scores) for each in by_group.values()]
         means, quantiles = np.stack([mean for mean, _ in totals]), np.stack([each for _, each in totals], axis=1)
-        return long_table(pd.Index(list(by_group), tupleize_cols=False), self.times(), wanted.columns(means, quantiles))
+        names = pd.Index(list(by_group), tupleize_cols=False)
+        require_finite("total", names, means, quantiles.swapaxes(0, 1))
+        return long_table(names, self.times(), wanted.columns(means, quantiles))
 
     def _is_wanted(self) -> Array:
         """Data that holds new series alone asks for those alone."""

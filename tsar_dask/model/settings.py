@@ -87,6 +87,11 @@ class Settings(Options):
         latest = max((self.late or {}).values(), default=0)
         return self.model_copy(update={"past": max(self.rules.default_past(grid, rows, self.future), 2 * latest)})
 
+    def for_other_series(self) -> Self:
+        """Drop what names single series."""
+        named = [name for name in PER_SERIES_SETTINGS if isinstance(getattr(self, name), dict | list)]
+        return self.model_copy(update=dict.fromkeys(named))
+
     @property
     def length(self) -> int:
         """The rows of a window."""

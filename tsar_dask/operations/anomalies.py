@@ -13,6 +13,7 @@ from tsar_dask.data.location import PathLike, StorageOptions
 from tsar_dask.data.options import Options
 from tsar_dask.data.sources import Source
 from tsar_dask.model.doubts import warn_of_inputs
+from tsar_dask.model.finite import require_finite
 from tsar_dask.model.inputs import Inputs, rows_at
 from tsar_dask.model.loading import parameters_of
 from tsar_dask.model.model import Model
@@ -22,6 +23,8 @@ from tsar_dask.model.settings import Amount
 from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run
 from tsar_dask.pipeline.slabs import Slabs, slab_height
+
+MOST_RESIDUAL = 1e12  # the smoother squares them in float32
 
 
 class Request(Options):
@@ -78,10 +81,11 @@ def _scored(predictor: Predictor, inputs: Inputs, first_row: int, kept: range, l
     readings = np.where(np.isinf(slab.values), np.nan, slab.values)
     # A series that was constant has no scale but that of rounding.
     scale = np.where(slab.scale > 0, slab.scale, 1e-6 * np.maximum(np.abs(slab.baseline), 1))
-    expected, scores = surprises(
-        predictor.parameters.smoothing, (readings - slab.baseline) / scale, np.isnan(slab.residuals)
-    )
+    residuals = ((readings - slab.baseline) / scale).clip(-MOST_RESIDUAL, MOST_RESIDUAL)
+    expected, scores = surprises(predictor.parameters.smoothing, residuals, np.isnan(slab.residuals))
     inside = np.s_[:, kept.start - first_row : kept.stop - first_row]
+    numbers = (np.where(np.isnan(readings), 0.0, each) for each in (expected, scores))
+    require_finite("score", predictor.parameters.names, *numbers)
     series, rows = np.nonzero(scores[inside] >= least)
     columns = (readings, slab.baseline + slab.scale * expected, scores)
     return series, rows + kept.start, *(each[inside][series, rows].astype(float) for each in columns)

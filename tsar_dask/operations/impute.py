@@ -16,6 +16,7 @@ from tsar_dask.data.store.changes import Change
 from tsar_dask.data.store.draft import Draft
 from tsar_dask.data.store.writing import Outline, commit_new, create_group, store_chunks
 from tsar_dask.errors import TsarError, listing
+from tsar_dask.model.finite import require_finite
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.loading import parameters_of
 from tsar_dask.model.model import Model
@@ -83,6 +84,7 @@ def _fill(predictor: Predictor, inputs: Inputs, draft: Draft, kept: slice, corne
     )
     columns = inputs.columns[present]
     result[columns] = np.where(gaps[columns], inferred[present], result[columns])
+    require_finite("value for a gap", predictor.parameters.names, result[columns], series=present)
     draft.write("value", corner, result.T)
     draft.write("filled", corner, gaps.T)
     return int(gaps.sum())

@@ -20,6 +20,7 @@ from tsar_dask.model.doubts import warn_of_unseen
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.settings import Settings
+from tsar_dask.model.trial import checked
 from tsar_dask.pipeline.baselines import BaselineStage, Roles, fit_baselines, share_design
 from tsar_dask.pipeline.blending import learn_blend
 from tsar_dask.pipeline.blocks import value_blocks
@@ -94,6 +95,7 @@ def fit(
         errors=errors,
         stage_seconds={name: round(spent, 3) for name, spent in engine.stage_seconds.items()},
     )
+    parameters = checked(parameters, panel)
     warn_of_infinite(int(fitted.infinite.sum()))
     warn_of_unseen(parameters)
     return parameters

@@ -12,6 +12,7 @@ from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.origins import spread_origins
 from tsar_dask.evaluation.scoring import ErrorSums, Replay, evaluate, usual_season
 from tsar_dask.model.distribution import Wanted
+from tsar_dask.model.finite import NotFinite
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.pipeline.engine import Engine
@@ -87,12 +88,13 @@ def judge(
         name: None if np.isnan(error) else error for name, error in sums.scaled_mse(candidate.stats.spread).items()
     }
     refusal = None
-    if not np.isfinite(sums.squared).all():
-        refusal = Refusal("kept", "The candidate's forecasts are not finite.")
-    elif not comparable:
+    if not comparable:
         refusal = Refusal("kept", "There are no rows yet that the current model was not fitted on, to compare them by.")
     elif current and old:
-        theirs = evaluate(engine, current, old, origins, replay._replace(steps=current.settings.future))
+        try:
+            theirs = evaluate(engine, current, old, origins, replay._replace(steps=current.settings.future))
+        except NotFinite:  # any forecast is better than none
+            return Verdict(sums, errors, None, origins)
         ratios = _loss_ratios(sums, theirs, match(current.names, candidate.names), current.stats.spread)
         for (key, loss), ratio in zip(COMPARED.items(), ratios, strict=True):
             errors[key] = ratio if np.isfinite(ratio) else None

@@ -3,6 +3,7 @@
 import json
 import logging
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -14,9 +15,11 @@ from tsar_dask.data.grid import listed_times
 from tsar_dask.data.location import Location, PathLike
 from tsar_dask.data.output import check_table_output, write_tables
 from tsar_dask.data.panel import Panel, as_text
+from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.backtest import error_table
 from tsar_dask.evaluation.scoring import FORECASTERS
 from tsar_dask.model.distribution import Wanted
+from tsar_dask.model.finite import NotFinite
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.loading import forecast_in_pieces
 from tsar_dask.model.model import Model
@@ -55,7 +58,9 @@ def retrain(job: PathLike, *, client: ClientLike = None) -> dict[str, Any]:
     summary = _Run(parsed, registry, panel, reading, end, client).until_settled()
 
     current = registry.state().current
-    writes = parsed.forecasts and current and summary["status"] not in ("stale", "empty")
+    if current is None:
+        raise TsarError(f"No model was published, and the registry has none to fall back on. {summary['reason']}")
+    writes = parsed.forecasts and summary["status"] not in ("stale", "empty")
     if writes and parsed.forecasts:
         model = Model(registry.load())
         choices = parsed.model_dump(include={"h", "ids", "groups"})
@@ -88,8 +93,11 @@ class _Run:
             return refusal._asdict()
         cluster = self.job.cluster
         place = (self.client, None, None) if self.client else (cluster.scheduler, cluster.workers, cluster.tls)
-        with connected(*place) as client:
-            candidate, verdict, warm_runs = run(client, lambda engine: self._best_candidate(engine, state, current))
+        try:
+            with connected(*place) as client:
+                candidate, verdict, warm_runs = run(client, lambda engine: self._best_candidate(engine, state, current))
+        except NotFinite as error:
+            return Refusal("kept", f"The candidate is unusable. {error}")._asdict()
         outcome = {"search": "warm" if warm_runs else "full", "errors": verdict.errors}
         if verdict.refusal:
             return outcome | verdict.refusal._asdict()
@@ -135,12 +143,14 @@ class _Run:
         same = (
             current
             and current.settings == job.model.model_copy(update=chosen)
+            and not current.has_lost_blend
             and as_text(current.names).equals(as_text(self.panel.names))
         )
         if same and warm_runs < job.full_search_every:
-            candidate, verdict = judged(current)
-            if not verdict.refusal:
-                return candidate, verdict, warm_runs
+            with suppress(NotFinite):
+                candidate, verdict = judged(current)
+                if not verdict.refusal:
+                    return candidate, verdict, warm_runs
             logger.info("The warm start did not pass the gate; searching in full")
         return *judged(None), 0
 
