@@ -13,7 +13,7 @@ from benchmarks.peers import Boosting
 from tsar_dask import Model, ingest, tsar
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import open_panel
-from tsar_dask.model.loading import parameters_of
+from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.model.settings import Settings
 from tsar_dask.pipeline.engine import run
 from tsar_dask.pipeline.fit import fit

@@ -27,8 +27,8 @@ from benchmarks.panels import ROWS, standard_frame, standard_store, standard_val
 from benchmarks.peers import mstl_model
 from tsar_dask import Model, impute, ingest, load_model, report, tsar
 from tsar_dask.core.arrays import spans
-from tsar_dask.core.lag_correlations import lag_correlations
-from tsar_dask.model.loading import parameters_of
+from tsar_dask.core.process.autocovariance import lag_correlations
+from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.pipeline.engine import run, task
 from tsar_dask.pipeline.pairwise_kernel import tile_width
 

@@ -9,8 +9,8 @@ from tsar_dask.version import __version__
 if TYPE_CHECKING:
     from tsar_dask.evaluation.backtest import backtest
     from tsar_dask.evaluation.cross_validation import cross_validation
-    from tsar_dask.model.loading import load_model
     from tsar_dask.model.model import Model
+    from tsar_dask.model.saved.loading import load_model
     from tsar_dask.operations.anomalies import anomalies
     from tsar_dask.operations.correlate import correlate
     from tsar_dask.operations.impute import impute
@@ -31,7 +31,7 @@ _HOMES = {
     "correlate": "operations.correlate",
     "impute": "operations.impute",
     "ingest": "operations.ingest",
-    "load_model": "model.loading",
+    "load_model": "model.saved.loading",
     "report": "visuals.report",
     "retrain": "retraining.retrain",
     "rollback": "retraining.registry",

@@ -7,16 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from panels import ar1
 
-from tsar_dask.core.baselines import HarmonicRules, SeriesTerms, Term
-from tsar_dask.core.cell_baseline import smooth_cells
-from tsar_dask.core.conditioning import Conditioner
-from tsar_dask.core.directions import leading_eigenvectors
-from tsar_dask.core.harmonic_baseline import HarmonicFitter
-from tsar_dask.core.kernel import Kernel
-from tsar_dask.core.lag_correlations import lag_correlations
+from tsar_dask.core.baselines.calendar_cells import smooth_cells
+from tsar_dask.core.baselines.design import HarmonicRules, SeriesTerms, Term
+from tsar_dask.core.baselines.harmonic import HarmonicFitter
 from tsar_dask.core.naive import seasonal_naive
-from tsar_dask.core.posterior import Posterior
-from tsar_dask.core.residual_loops import bridge_gaps
+from tsar_dask.core.process.autocovariance import lag_correlations
+from tsar_dask.core.process.directions import leading_eigenvectors
+from tsar_dask.core.process.kernel import Kernel
+from tsar_dask.core.process.posterior import Posterior
+from tsar_dask.core.process.residual_loops import bridge_gaps
+from tsar_dask.core.process.woodbury import Conditioner
 from tsar_dask.core.search import greedy_search
 
 seeds = st.integers(0, 10_000)

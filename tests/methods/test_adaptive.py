@@ -7,7 +7,7 @@ from panels import ar1, frame, planted, stored_frame
 
 from tsar_dask import TsarWarning, cross_validation, impute, load_model, tsar
 from tsar_dask.methods import auto
-from tsar_dask.model.loading import parameters_of
+from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.pipeline import directions
 
 ROWS = 1200

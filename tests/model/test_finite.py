@@ -11,7 +11,7 @@ import pytest
 from panels import planted
 
 from tsar_dask import Model, TsarError, TsarWarning, anomalies, backtest, load_model, report, retrain, tsar
-from tsar_dask.model.loading import parameters_of
+from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.pipeline import fit
 
 OUTAGES = Path(__file__).parents[1] / "released/2/outages"

@@ -12,7 +12,7 @@ from processes import KILLED_AT_WRITE, TSAR_DASK, python, running
 
 from tsar_dask import TsarError, __version__, ingest, load_model, retrain, rollback, versions
 from tsar_dask.data.location import Location
-from tsar_dask.model import versions as versions_module
+from tsar_dask.model.saved import versions as versions_module
 from tsar_dask.retraining import registry as registry_module
 from tsar_dask.retraining import retrain as retraining
 

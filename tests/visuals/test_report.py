@@ -8,7 +8,7 @@ from panels import FIXED, planted
 
 from tsar_dask import TsarError, backtest, plot, report, retrain, tsar, versions
 from tsar_dask.evaluation.backtest import average
-from tsar_dask.model.loading import parameters_of
+from tsar_dask.model.saved.loading import parameters_of
 
 HOSTILE = ["<script>alert(1)</script>", '"><img src=x>', r"$\frac$ {{ 7 * 7 }}"]
 

@@ -31,7 +31,7 @@ def fit(
     """Fit a model to a store or to table files, and save it."""
     from tsar_dask.data.location import Location
     from tsar_dask.data.output import refuse_file_ending
-    from tsar_dask.model.format import refuse_to_overwrite
+    from tsar_dask.model.saved.format import refuse_to_overwrite
 
     _check_early(settings)
     refuse_to_overwrite(Location.of(output, options["storage_options"]))

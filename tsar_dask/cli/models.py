@@ -39,8 +39,8 @@ def predict(
 
     MODEL is a saved model or a registry. Values after --at that SOURCE holds are used, unless they are hidden.
     """
-    from tsar_dask.model.distribution import Wanted
-    from tsar_dask.model.loading import forecast_in_pieces
+    from tsar_dask.model.saved.loading import forecast_in_pieces
+    from tsar_dask.model.wanted import Wanted
 
     storage = options["storage_options"]
     options["groups"] = _groups(options.pop("group"), options["groups"], options.pop("group_by"), storage)
@@ -154,7 +154,7 @@ def inspect(path: str, table: str | None, output: str | None, read: dict[str, An
     from tsar_dask.data.location import Location
     from tsar_dask.data.options import ReadOptions
     from tsar_dask.data.sources import open_panel
-    from tsar_dask.model.loading import holds_model
+    from tsar_dask.model.saved.loading import holds_model
     from tsar_dask.operations.ingest import describe
 
     if output and not table:

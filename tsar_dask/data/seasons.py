@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.baselines import Design
-from tsar_dask.core.screening import Timetable
+from tsar_dask.core.baselines.design import Design
+from tsar_dask.core.baselines.outliers import Timetable
 from tsar_dask.data.grid import DAY, HALF_MONTHS, MONTH_KINDS, YEAR_DAYS, Grid, microseconds
 from tsar_dask.data.holidays import holiday_names, is_holiday
 from tsar_dask.data.zones import wall_clock

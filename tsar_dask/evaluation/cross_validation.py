@@ -11,9 +11,9 @@ from tsar_dask.data.location import PathLike, StorageOptions
 from tsar_dask.data.sources import Source
 from tsar_dask.evaluation.origins import Rolling, Schedule
 from tsar_dask.evaluation.scoring import Replay, forecasts
-from tsar_dask.model.distribution import Wanted
 from tsar_dask.model.model import Model
 from tsar_dask.model.results import as_frame, check_frame, long_table
+from tsar_dask.model.wanted import Wanted
 from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run
 

@@ -15,12 +15,12 @@ from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.evaluation.scoring import usual_season
-from tsar_dask.model.doubts import warn_of_inputs
 from tsar_dask.model.inputs import Inputs, rows_at
-from tsar_dask.model.loading import parameters_of
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.model.settings import Positive, Settings
+from tsar_dask.model.warnings import warn_of_inputs
 from tsar_dask.pipeline.engine import Engine
 from tsar_dask.pipeline.fit import fit, open_for_fit
 

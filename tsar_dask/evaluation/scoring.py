@@ -10,12 +10,12 @@ from dask.delayed import Delayed
 from tsar_dask.core.arrays import Array, observed_mean, ratio
 from tsar_dask.core.naive import seasonal_naive
 from tsar_dask.data.grid import Grid
-from tsar_dask.model.distribution import Wanted
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.horizons import inferences
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.predictor import Inference, Predictor
+from tsar_dask.model.wanted import Wanted
 from tsar_dask.pipeline.blocks import affordable_rows, value_blocks
 from tsar_dask.pipeline.engine import Engine, task, total
 from tsar_dask.pipeline.slabs import Slabs

@@ -10,13 +10,13 @@ from types import MappingProxyType
 import numpy as np
 
 from tsar_dask.core.arrays import Array, observed_mean, ratio, scattered
-from tsar_dask.core.baselines import BaselineFit, Design, HarmonicRules, Term
-from tsar_dask.core.holdout import HeldOutRows, Holdout, SearchSample
-from tsar_dask.core.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
-from tsar_dask.core.rehearsal import BlendRules
-from tsar_dask.core.rules_of_thumb import Cycle
-from tsar_dask.core.shapes import with_shared_shapes
-from tsar_dask.core.training import Schedule
+from tsar_dask.core.baselines.design import BaselineFit, Design, HarmonicRules, Term
+from tsar_dask.core.combination.candidates import Cycle
+from tsar_dask.core.combination.rolling_origin import BlendRules
+from tsar_dask.core.combination.training import Schedule
+from tsar_dask.core.process.holdout import HeldOutRows, Holdout, SearchSample
+from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
+from tsar_dask.core.process.shapes import with_shared_shapes
 from tsar_dask.data.grid import YEAR_DAYS
 from tsar_dask.data.seasons import Seasons
 from tsar_dask.methods.method import Method, Ranges, Split
@@ -135,7 +135,7 @@ class Auto(Method):
         return HarmonicRules(split.training, RIDGE, HALF_LIFE * split.rows, search_width, REACH, own_splits=True)
 
     def prepare(self, residuals: Array) -> Array:
-        from tsar_dask.core.residual_loops import completed
+        from tsar_dask.core.process.residual_loops import completed
 
         return completed(residuals)
 
@@ -170,7 +170,7 @@ class Auto(Method):
 
     def holdout(self, rows: HeldOutRows, split: Split, origins: int | None) -> Holdout:
         """Score a sample of origins, whose gaps are bridged once, so that all candidates see complete windows."""
-        from tsar_dask.core.residual_loops import bridged_windows
+        from tsar_dask.core.process.residual_loops import bridged_windows
 
         count, total = rows.residuals.shape
         origins = origins or int(np.clip(SCORED_FORECASTS // count, FEWEST_ORIGINS, MOST_ORIGINS))

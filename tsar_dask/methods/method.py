@@ -7,10 +7,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.baselines import BaselineFit, Design, HarmonicRules, Term
-from tsar_dask.core.holdout import HeldOutRows, Holdout, SearchSample
-from tsar_dask.core.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
-from tsar_dask.core.rehearsal import BlendRules
+from tsar_dask.core.baselines.design import BaselineFit, Design, HarmonicRules, Term
+from tsar_dask.core.combination.rolling_origin import BlendRules
+from tsar_dask.core.process.holdout import HeldOutRows, Holdout, SearchSample
+from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.seasons import Seasons
 

@@ -11,17 +11,17 @@ from tsar_dask.core.arrays import Array, spans, zero_filled
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.sources import Source
-from tsar_dask.model.distribution import Wanted
+from tsar_dask.model.aggregation import PATH_SCORES, Draws, Groups, paths
 from tsar_dask.model.finite import require_finite
-from tsar_dask.model.format import save
+from tsar_dask.model.fitted_values import one_step_table
 from tsar_dask.model.inputs import Inputs, rows_at
-from tsar_dask.model.one_step import one_step_table
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.predictor import Inference, Predictor
 from tsar_dask.model.request import Request
 from tsar_dask.model.results import as_frame, check_frame, joined_tables, labelled
+from tsar_dask.model.saved.format import save
 from tsar_dask.model.summary import as_html, as_text
-from tsar_dask.model.totals import PATH_SCORES, Draws, Groups, paths
+from tsar_dask.model.wanted import Wanted
 
 if TYPE_CHECKING:
     import xarray

@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from tsar_dask.core.baselines import Baselines, SeriesStats
-from tsar_dask.core.blend import Blend
-from tsar_dask.core.covariates import Effects
-from tsar_dask.core.joint_errors import JointErrors
-from tsar_dask.core.kernel import Kernel
-from tsar_dask.core.screening import Fences
-from tsar_dask.core.smoothing import Smoother
+from tsar_dask.core.baselines.design import Baselines, SeriesStats
+from tsar_dask.core.baselines.outliers import Fences
+from tsar_dask.core.combination.combination import Blend
+from tsar_dask.core.covariates.effects import Effects
+from tsar_dask.core.distribution.copula import JointErrors
+from tsar_dask.core.process.kernel import Kernel
+from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.data.names import NameParts
 from tsar_dask.data.seasons import Seasons
 from tsar_dask.model.settings import Settings
@@ -25,7 +25,7 @@ class SearchResult:
     chosen: dict[str, float]
     trace: list[dict[str, float]]  # each candidate, with its round, error and score
     held_out_error: float | None  # None if the rows were not split
-    interval_multipliers: list[list[float]]  # see core.calibration
+    interval_multipliers: list[list[float]]  # see core.distribution.calibration
 
 
 @dataclass(frozen=True)

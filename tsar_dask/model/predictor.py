@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tsar_dask.core.arrays import Array, PerSeries, Selection, has_variation, observed_mean, ratio, spans
-from tsar_dask.core.baselines import Design
+from tsar_dask.core.baselines.design import Design
 from tsar_dask.core.blas import one_blas_thread
-from tsar_dask.core.blend import Blend
-from tsar_dask.core.blend_inputs import FEW_READINGS
-from tsar_dask.core.calibration import half_widths
-from tsar_dask.core.conditioning import Conditioner
-from tsar_dask.core.posterior import Posterior
-from tsar_dask.core.stretch import Stretch, odd_windows
+from tsar_dask.core.combination.combination import Blend
+from tsar_dask.core.combination.features import FEW_READINGS
+from tsar_dask.core.combination.timeline import Stretch, odd_windows
+from tsar_dask.core.distribution.calibration import half_widths
+from tsar_dask.core.process.posterior import Posterior
+from tsar_dask.core.process.woodbury import Conditioner
 from tsar_dask.data.notes import warn
 from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.errors import TsarError, listing

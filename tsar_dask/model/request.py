@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.joint_errors import JointErrors
-from tsar_dask.core.network import KNOTS
+from tsar_dask.core.combination.network import KNOTS
+from tsar_dask.core.distribution.copula import JointErrors
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.options import Options
 from tsar_dask.data.panel import find_series
 from tsar_dask.errors import TsarError, listing
-from tsar_dask.model import doubts
-from tsar_dask.model.distribution import Wanted
+from tsar_dask.model import warnings
+from tsar_dask.model.aggregation import Groups, members, total
+from tsar_dask.model.cold_start import newcomers
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.horizons import inferences
 from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.newcomers import newcomers
 from tsar_dask.model.predictor import Inference, Predictor
 from tsar_dask.model.results import long_table
 from tsar_dask.model.settings import Positive
-from tsar_dask.model.totals import Groups, members, total
+from tsar_dask.model.wanted import Wanted
 
 
 class Choices(Options):
@@ -46,14 +46,14 @@ class Request:
     @classmethod
     def of(cls, predictor: Predictor, inputs: Inputs, prediction_time: TimeLike | None, **choices: Any) -> "Request":
         chosen, parameters = Choices.parse(choices), predictor.parameters
-        doubts.warn_of_inputs(parameters, inputs, chosen.new_series)
+        warnings.warn_of_inputs(parameters, inputs, chosen.new_series)
         origin = inputs.origin(prediction_time, predictor.available, predictor.past)
         models, names = [(predictor, inputs)], parameters.names
         if chosen.new_series and len(inputs.unknown_columns):
             theirs, their_inputs = newcomers(
                 parameters, inputs, origin, max(predictor.history, parameters.seasons.recent_rows)
             )
-            doubts.warn_of_unseen(theirs)
+            warnings.warn_of_unseen(theirs)
             models.append((Predictor(theirs), their_inputs))
             names = names.append(theirs.names)
         return cls(models, names, origin, prediction_time is None, chosen.h or predictor.future, chosen.hide_future)
@@ -83,11 +83,11 @@ class Request:
         for predictor, inputs in self.models:
             count = len(predictor.targets)
             if len(theirs := series[(series >= offset) & (series < offset + count)] - offset):
-                doubts.refuse_unknown_covariates(predictor.parameters, inputs, theirs, rows)
+                warnings.refuse_unknown_covariates(predictor.parameters, inputs, theirs, rows)
                 window = predictor.condition(inputs, self.origin, self.hide_future)
-                doubts.warn_of_window(predictor, window, theirs, self.is_last_row and not offset)
+                warnings.warn_of_window(predictor, window, theirs, self.is_last_row and not offset)
                 if not (expects_future or self.is_last_row):
-                    doubts.warn_of_replay(predictor, window, theirs, self.steps)
+                    warnings.warn_of_replay(predictor, window, theirs, self.steps)
                 for piece in inferences(predictor, window, theirs, scores, self.steps, self.hide_future):
                     require_finite("forecast", predictor.parameters.names, piece.unbounded, series=piece.series)
                     yield replace(piece, series=piece.series + offset)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsar_dask.core.kernel import Kernel, Shapes
+from tsar_dask.core.process.kernel import Kernel, Shapes
 from tsar_dask.data.notes import warn
 from tsar_dask.data.panel import Panel
 from tsar_dask.errors import TsarError

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.core.surprise import surprises, with_margins
+from tsar_dask.core.process.anomaly_scores import surprises, with_margins
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import PathLike, StorageOptions
 from tsar_dask.data.options import Options
 from tsar_dask.data.sources import Source
-from tsar_dask.model.doubts import warn_of_inputs
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.inputs import Inputs, rows_at
-from tsar_dask.model.loading import parameters_of
 from tsar_dask.model.model import Model
 from tsar_dask.model.predictor import Predictor
 from tsar_dask.model.results import as_frame, check_frame, with_parts
+from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.model.settings import Amount
+from tsar_dask.model.warnings import warn_of_inputs
 from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run
 from tsar_dask.pipeline.slabs import Slabs, slab_height

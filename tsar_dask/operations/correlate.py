@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.lag_correlations import lag_correlations
+from tsar_dask.core.process.autocovariance import lag_correlations
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.options import Options, ReadOptions
 from tsar_dask.data.panel import find_series, refuse_repeated

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.core.smoothing import Smoother, with_second_opinion
-from tsar_dask.core.stretch import odd_windows
-from tsar_dask.core.surprise import with_margins
+from tsar_dask.core.combination.timeline import odd_windows
+from tsar_dask.core.process.anomaly_scores import with_margins
+from tsar_dask.core.process.smoother import Smoother, with_second_opinion
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.panel import match
 from tsar_dask.data.sources import Source
@@ -18,9 +18,9 @@ from tsar_dask.data.store.writing import Outline, commit_new, create_group, stor
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.loading import parameters_of
 from tsar_dask.model.model import Model
 from tsar_dask.model.predictor import Predictor
+from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run
 from tsar_dask.pipeline.slabs import Slabs, slab_height

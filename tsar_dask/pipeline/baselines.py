@@ -10,14 +10,14 @@ import numpy as np
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array, evenly
-from tsar_dask.core.baselines import BaselineFit, Design, Fitter, SeriesTerms
-from tsar_dask.core.block_fit import early_baselines, fit_part, parts_of, residuals_of
-from tsar_dask.core.block_loops import damp
-from tsar_dask.core.cell_baseline import CellFitter
+from tsar_dask.core.baselines.block_fit import early_baselines, fit_part, parts_of, residuals_of
+from tsar_dask.core.baselines.block_loops import damp
+from tsar_dask.core.baselines.calendar_cells import CellFitter
+from tsar_dask.core.baselines.design import BaselineFit, Design, Fitter, SeriesTerms
+from tsar_dask.core.baselines.harmonic import HarmonicFitter
+from tsar_dask.core.baselines.outliers import Timetable
+from tsar_dask.core.combination.rolling_origin import RehearsalSample
 from tsar_dask.core.compiling import is_ready
-from tsar_dask.core.harmonic_baseline import HarmonicFitter
-from tsar_dask.core.rehearsal import RehearsalSample
-from tsar_dask.core.screening import Timetable
 from tsar_dask.methods.method import Split
 from tsar_dask.pipeline.blocks import Blocks
 from tsar_dask.pipeline.engine import Engine, task

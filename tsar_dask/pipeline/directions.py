@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.directions import directions_in_span, leading_eigenvectors
+from tsar_dask.core.process.directions import directions_in_span, leading_eigenvectors
 from tsar_dask.pipeline.blocks import Blocks
 from tsar_dask.pipeline.engine import Engine, task, total
 

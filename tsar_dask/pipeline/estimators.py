@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dask.delayed import Delayed
 
-from tsar_dask.core.kernel import PairwiseEstimate, ProjectedEstimate
+from tsar_dask.core.process.kernel import PairwiseEstimate, ProjectedEstimate
 from tsar_dask.pipeline.blocks import Blocks
 from tsar_dask.pipeline.directions import EstimateRequest
 from tsar_dask.pipeline.engine import Engine

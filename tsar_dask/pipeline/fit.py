@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from tsar_dask.core.baselines import BaselineFit
-from tsar_dask.core.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
+from tsar_dask.core.baselines.design import BaselineFit
+from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
+from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.core.search import Candidate
-from tsar_dask.core.smoothing import Smoother
 from tsar_dask.data.location import StorageOptions
 from tsar_dask.data.notes import warn_of_infinite
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source, open_panel
 from tsar_dask.errors import TsarError
-from tsar_dask.model.doubts import warn_of_unseen
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.settings import Settings
 from tsar_dask.model.trial import checked
+from tsar_dask.model.warnings import warn_of_unseen
 from tsar_dask.pipeline.baselines import BaselineStage, Roles, fit_baselines, share_design
-from tsar_dask.pipeline.blending import learn_blend
 from tsar_dask.pipeline.blocks import value_blocks
+from tsar_dask.pipeline.combination import learn_blend
 from tsar_dask.pipeline.directions import EstimateRequest
 from tsar_dask.pipeline.engine import Engine, task
 from tsar_dask.pipeline.estimators import estimator_of

@@ -1,6 +1,6 @@
 """Refusing, before any work, a fit that memory cannot hold."""
 
-from tsar_dask.core.own_blocks import KEPT_CELLS
+from tsar_dask.core.process.own_blocks import KEPT_CELLS
 from tsar_dask.data.memory import machine_memory
 from tsar_dask.errors import TsarError
 from tsar_dask.pipeline.engine import Engine

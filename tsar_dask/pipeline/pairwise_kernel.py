@@ -4,8 +4,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.kernel import PairwiseEstimate
-from tsar_dask.core.lag_correlations import lag_correlations, own_correlations
+from tsar_dask.core.process.autocovariance import lag_correlations, own_correlations
+from tsar_dask.core.process.kernel import PairwiseEstimate
 from tsar_dask.pipeline.blocks import Blocks
 from tsar_dask.pipeline.directions import EstimateRequest, tiled_directions
 from tsar_dask.pipeline.engine import Engine, task, total

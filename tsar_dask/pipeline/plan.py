@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.baselines import SeriesTerms, Term
-from tsar_dask.core.cell_baseline import PENALTIES
-from tsar_dask.core.rehearsal import BlendRules
+from tsar_dask.core.baselines.calendar_cells import PENALTIES
+from tsar_dask.core.baselines.design import SeriesTerms, Term
+from tsar_dask.core.combination.rolling_origin import BlendRules
 from tsar_dask.data.panel import Panel, find_series
 from tsar_dask.data.seasons import Seasons
 from tsar_dask.methods.method import Method, Ranges, Split

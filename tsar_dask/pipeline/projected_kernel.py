@@ -6,10 +6,10 @@ import numpy as np
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.kernel import ProjectedEstimate
-from tsar_dask.core.lag_correlations import lag_sums
-from tsar_dask.core.residual_loops import own_lag_means
-from tsar_dask.core.smoothing import LAGS
+from tsar_dask.core.process.autocovariance import lag_sums
+from tsar_dask.core.process.kernel import ProjectedEstimate
+from tsar_dask.core.process.residual_loops import own_lag_means
+from tsar_dask.core.process.smoother import LAGS
 from tsar_dask.pipeline.blocks import Blocks
 from tsar_dask.pipeline.directions import EstimateRequest, Factors, find_factors
 from tsar_dask.pipeline.engine import Engine, task

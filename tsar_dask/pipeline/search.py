@@ -8,10 +8,10 @@ import numpy as np
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.calibration import LEVELS
-from tsar_dask.core.holdout import HeldOutRows, Holdout, SearchSample
-from tsar_dask.core.joint_errors import JointErrors
-from tsar_dask.core.kernel import PairwiseEstimate, ProjectedEstimate
+from tsar_dask.core.distribution.calibration import LEVELS
+from tsar_dask.core.distribution.copula import JointErrors
+from tsar_dask.core.process.holdout import HeldOutRows, Holdout, SearchSample
+from tsar_dask.core.process.kernel import PairwiseEstimate, ProjectedEstimate
 from tsar_dask.core.search import Candidate, greedy_search
 from tsar_dask.model.parameters import SearchResult
 from tsar_dask.pipeline.blocks import BLOCK_CELLS, Blocks

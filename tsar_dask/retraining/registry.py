@@ -17,9 +17,9 @@ import pandas as pd
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.store.documents import stamp
 from tsar_dask.errors import TsarError
-from tsar_dask.model.format import save
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.versions import FORMAT_VERSION, Record, State, Versions
+from tsar_dask.model.saved.format import save
+from tsar_dask.model.saved.versions import FORMAT_VERSION, Record, State, Versions
 
 FOLDERS = ("log", "versions", "reports")
 GRACE_SECONDS = 3600  # that a pruned version stays on, for readers who are loading it

@@ -18,13 +18,13 @@ from tsar_dask.data.panel import Panel, as_text
 from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.backtest import error_table
 from tsar_dask.evaluation.scoring import FORECASTERS
-from tsar_dask.model.distribution import Wanted
 from tsar_dask.model.finite import NotFinite
 from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.loading import forecast_in_pieces
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.versions import Record, State
+from tsar_dask.model.saved.loading import forecast_in_pieces
+from tsar_dask.model.saved.versions import Record, State
+from tsar_dask.model.wanted import Wanted
 from tsar_dask.pipeline.cluster import ClientLike, connected
 from tsar_dask.pipeline.engine import Engine, run
 from tsar_dask.pipeline.fit import fit, open_for_fit

@@ -1,0 +1,1 @@
+"""Seasonal baselines, and the screening that comes before them."""

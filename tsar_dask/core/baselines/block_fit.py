@@ -1,0 +1,107 @@
+"""Screening and fitting one block of series, from raw values to baselines and residuals.
+
+A raw block is shaped (1 + covariates, series, rows), with the values first.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array, spans
+from tsar_dask.core.baselines.block_loops import copy_finite, counts_and_spreads, damp, subtract_and_measure
+from tsar_dask.core.baselines.design import (
+    LEAST_SCALE,
+    ROUNDING,
+    BaselineFit,
+    Baselines,
+    Design,
+    Fitter,
+    SeriesStats,
+    SeriesTerms,
+    combine,
+)
+from tsar_dask.core.baselines.outliers import Fences, Timetable
+from tsar_dask.core.covariates.effects import Effects
+
+# A part is large enough for huge pages and for fast products with the design, and bounds a task's working memory.
+PART_CELLS, LEAST_PART = 1 << 22, 32
+
+
+class Part(NamedTuple):
+    series: slice
+    values: Array  # with gaps for infinite cells. It is overwritten by the next part
+    covariates: Array
+    infinite: Array
+
+
+class PartFit(NamedTuple):
+    fit: BaselineFit
+    training: Array  # the coefficients from the training rows
+    residuals: Array
+
+
+def parts_of(raw: Array) -> Iterator[Part]:
+    _, count, rows = raw.shape
+    size = -(-count // max(1, count // max(PART_CELLS // rows, LEAST_PART)))
+    # Stores mostly hold a row's series side by side, and then nothing is copied here.
+    by_row, room = np.require(raw[0].T, float, ["C", "W"]), np.empty((size, rows))
+    for series in spans(count, size):
+        values = room[: series.stop - series.start]
+        yield Part(series, values, raw[1:, series], copy_finite(by_row, series.start, values))
+
+
+def fit_part(part: Part, design: Design, fitter: Fitter, terms: SeriesTerms, timetable: Timetable | None) -> PartFit:
+    """Fit a part, screened if there is a `timetable`. Its values are left as they were fitted."""
+    values, effects, given = part.values, Effects.none(len(part.values)), None
+    if len(part.covariates):
+        # What looks wild may be a covariate's doing, so only the absurd is left out here.
+        sane = np.where(Fences.learn(values, timetable).absurd(values), np.nan, values) if timetable else values
+        effects = Effects.learn(
+            sane, part.covariates, lambda lines: lines - combine(fitter.fit(lines, terms).final, design.mean)
+        )
+        given = values.copy()
+        values -= effects.of(part.covariates)
+    fences = Fences.learn(values, timetable) if timetable else Fences.none(len(values))
+    wild_series, wild_rows = fences.wild(values, design.holidays)
+    values[wild_series, wild_rows] = np.nan
+    estimates = fitter.fit(values, terms)
+    readings = values if given is None else np.where(np.isnan(values), np.nan, given)
+    lowest, highest = np.fmin.reduce(readings, axis=1), np.fmax.reduce(readings, axis=1)
+    observed, spread = counts_and_spreads(readings)
+    wild = np.bincount(wild_series, minlength=len(values)).astype(float)
+    stats = SeriesStats(observed, wild, spread * (highest > lowest), (lowest >= 0).astype(float), estimates.chosen)
+    baselines, residuals = measured(estimates.final, values, design)
+    return PartFit(BaselineFit(stats, fences, baselines, effects, part.infinite), estimates.training, residuals)
+
+
+def measured(coefficients: Array, values: Array, design: Design) -> tuple[Baselines, Array]:
+    """Measure the size of the residuals that `coefficients` leave in `values`, and return those normalized too."""
+    residuals, excess = combine(coefficients, design.mean), np.empty(values.shape)
+    subtract_and_measure(np.ascontiguousarray(values), residuals, excess)
+    seasonal = excess @ design.scale @ np.linalg.pinv(design.scale.T @ design.scale, hermitian=True)
+    sigma = damp(residuals, np.matmul(seasonal, design.scale.T, out=excess), LEAST_SCALE)
+    # Values are centred before they are summed, so the constant leaves far less rounding than the other terms.
+    sizes = np.abs(coefficients)
+    sigma[sigma <= ROUNDING * np.maximum(sizes[:, 1:].max(axis=1, initial=0), sizes[:, 0] / 1000)] = 0.0
+    sigma[np.isnan(sigma)] = 1.0
+    residuals *= 1 / np.where(sigma > 0, sigma, np.nan)[:, None]
+    return Baselines(coefficients, seasonal, sigma), residuals
+
+
+def early_baselines(coefficients: Array, values: Array, design: Design, rows: int) -> Baselines:
+    """Complete coefficients from the first `rows` alone. A series that is constant in those has no scale yet."""
+    values = values[:, :rows]
+    baselines, _ = measured(coefficients, values, design.at(slice(rows)))
+    constant = np.fmin.reduce(values, axis=1) == np.fmax.reduce(values, axis=1)
+    return replace(baselines, sigma=np.where(constant, 0.0, baselines.sigma))
+
+
+def residuals_of(part: Part, fit: BaselineFit, design: Design) -> Array:
+    """Make the residuals of `fit_part` again."""
+    values = part.values - fit.effects.of(part.covariates) if len(part.covariates) else part.values
+    residuals = fit.baselines.normalize(values, design)
+    if fit.stats.wild.any():
+        residuals[fit.fences.wild(values, design.holidays)] = np.nan
+    return residuals

@@ -1,0 +1,141 @@
+"""What turns values into normalized residuals and back: a mean and a scale per series and row.
+
+Blocks are worked on in place where possible: on a worker, fresh memory costs more than the arithmetic.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array, PerSeries, Selection
+from tsar_dask.core.baselines.outliers import Fences
+from tsar_dask.core.covariates.effects import Effects
+
+# Residuals this small beside the values are rounding error, so the series counts as constant.
+ROUNDING = 1e-11
+LEAST_SCALE = 0.25
+
+
+class Design(NamedTuple):
+    """The regressors of some rows, which all series share."""
+
+    mean: Any  # (rows, K), dense for harmonics and sparse for calendar cells
+    scale: Array  # (rows, S), for the seasons of the residuals' size
+    holidays: Array | None = None  # marks the rows that are never screened
+    event_columns: tuple[int, ...] = ()  # of `mean`: holidays and days of the month
+
+    def at(self, rows: slice | Array) -> "Design":
+        holidays = None if self.holidays is None else self.holidays[rows]
+        return Design(self.mean[rows], self.scale[rows], holidays, self.event_columns)
+
+
+class Term(NamedTuple):
+    """One hyper-parameter of a baseline, and the values that a series may give it."""
+
+    name: str
+    choices: tuple[float, ...]
+    first_column: int = 0
+    widths: tuple[int, ...] = ()  # how many columns of the design each choice uses
+    least_rows: float = 0.0  # a series with a shorter training span takes the first choice
+    penalty_factor: float = 1.0  # multiplies the held-out error of any choice but the first
+
+
+class HarmonicRules(NamedTuple):
+    """How the least squares and the search are set up."""
+
+    split: int  # rows before it train and the others score
+    ridge: float
+    half_life: float  # rows after which a row's weight halves
+    width: int
+    reach: int
+    own_splits: bool  # whether a lopsided series splits its own cells instead
+
+
+class SeriesTerms(NamedTuple):
+    """The terms of each series. Most have the same."""
+
+    kinds: list[tuple[Term, ...]]
+    numbers: Array  # (series,)
+
+    def take(self, series: Selection) -> "SeriesTerms":
+        return SeriesTerms(self.kinds, self.numbers[series])
+
+
+class Estimates(NamedTuple):
+    """The outcome of a block's baseline searches."""
+
+    training: Array  # (series, K) coefficients from the rows before the split
+    final: Array  # (series, K) coefficients from all rows
+    chosen: Array  # (series, terms)
+
+
+class Fitter(Protocol):
+    """Searches and fits one form of baseline."""
+
+    def fit(self, values: Array, terms: SeriesTerms) -> Estimates: ...
+
+
+@dataclass(frozen=True)
+class Baselines(PerSeries):
+    coefficients: Array  # (series, K)
+    scale_coefficients: Array  # (series, S)
+    sigma: Array  # (series,) 0 for a constant series and 1 for an empty one
+
+    def mean(self, design: Design) -> Array:
+        return combine(self.coefficients, design.mean)
+
+    def events(self, design: Design) -> Array | float:
+        """The part of the mean that comes on certain dates only."""
+        columns = [column for column in design.event_columns if self.coefficients[:, column].any()]
+        return combine(self.coefficients[:, columns], design.mean[:, columns]) if columns else 0.0
+
+    def scale(self, design: Design) -> Array:
+        return self.sigma[:, None] * _damped_scale(self.scale_coefficients, design)
+
+    def error_scale(self, design: Design) -> Array:
+        """The size of errors follows the seasons in full, though forecasts do best with a damped scale."""
+        return self.sigma[:, None] * _damped_scale(self.scale_coefficients, design) ** 2
+
+    def normalize(self, values: Array, design: Design) -> Array:
+        """Return the normalized residuals; those of a constant series are gaps."""
+        residuals = self.mean(design)
+        np.subtract(values, residuals, out=residuals)
+        residuals /= _damped_scale(self.scale_coefficients, design)
+        residuals /= np.where(self.sigma > 0, self.sigma, np.nan)[:, None]
+        return residuals
+
+
+@dataclass(frozen=True)
+class SeriesStats(PerSeries):
+    """What the fit saw of each series, and chose for it."""
+
+    observed: Array  # cells, without the wild ones
+    wild: Array
+    spread: Array  # standard deviation
+    never_negative: Array  # 1 or 0
+    chosen: Array  # (series, terms): the baseline's hyper-parameters
+
+
+@dataclass(frozen=True)
+class BaselineFit(PerSeries):
+    stats: SeriesStats
+    fences: Fences
+    baselines: Baselines
+    effects: Effects
+    infinite: Array  # cells
+
+
+def combine(coefficients: Array, regressors: Any) -> Array:
+    if isinstance(regressors, np.ndarray) and len(regressors) > 256:
+        # Most series have few harmonics, so many columns are of no use to any.
+        used = np.flatnonzero(coefficients.any(axis=0))
+        if 2 * len(used) < coefficients.shape[1] and len(coefficients) >= 32:
+            coefficients, regressors = coefficients[:, used], regressors.take(used, axis=1)
+    return np.ascontiguousarray(coefficients @ regressors.T)
+
+
+def _damped_scale(coefficients: Array, design: Design) -> Array:
+    relative = coefficients @ design.scale.T
+    relative += 1
+    return np.sqrt(np.maximum(relative, LEAST_SCALE, out=relative), out=relative)

@@ -1,0 +1,1 @@
+"""Forecast combination: the Gaussian process, weighed against simple forecasts."""

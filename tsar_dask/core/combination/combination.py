@@ -1,0 +1,48 @@
+"""The blend: a learned average of the Gaussian process and some rules of thumb, with quantiles around it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.core.combination.candidates import Cycle
+from tsar_dask.core.combination.context import Situation
+from tsar_dask.core.combination.features import blend_inputs
+from tsar_dask.core.combination.network import KNOTS, MEDIAN, Network
+
+
+class Blended(NamedTuple):
+    mean: Array  # (cases, steps)
+    quantiles: Array  # (scores, cases, steps)
+
+
+@dataclass(frozen=True)
+class Blend:
+    cycles: tuple[Cycle, ...]
+    history: int  # the rows that it looks back
+    for_mean: Network
+    for_quantiles: Network
+    widening: float
+
+    def __call__(self, situation: Situation, horizon: int, scores: Sequence[float]) -> Blended:
+        """Forecast, with a quantile at each normal score. Nothing is yet held within its bounds."""
+        inputs, steps = blend_inputs(situation, self.cycles, horizon), len(situation.steps)
+        mixed, quantiles = self.for_mean.mean(inputs), np.zeros((0, len(inputs.anchor)))
+        if len(scores):
+            knots = self.for_quantiles.quantiles(inputs)
+            quantiles = knots[MEDIAN] + self.widening * (interpolation(scores, KNOTS) @ (knots - knots[MEDIAN]))
+
+        def by_case(cells: Array) -> Array:
+            return cells.reshape(*cells.shape[:-1], steps, len(situation.values)).mT
+
+        mean, quantiles = (by_case(inputs.anchor + inputs.scale * each) for each in (mixed.centre, quantiles))
+        return Blended(mean, quantiles)
+
+
+def interpolation(points: Sequence[float], knots: Array) -> Array:
+    """Return the weights, shaped (points, knots), of straight lines between the knots and beyond the outer ones."""
+    left = (np.searchsorted(knots, points) - 1).clip(0, len(knots) - 2)
+    share = (np.asarray(points) - knots[left]) / (knots[left + 1] - knots[left])
+    return np.eye(len(knots))[left] * (1 - share[:, None]) + np.eye(len(knots))[left + 1] * share[:, None]

@@ -1,0 +1,1 @@
+"""Predictive distributions, of single series and jointly."""

@@ -1,0 +1,1 @@
+"""The low-rank plus block-diagonal Gaussian process on the residuals."""

@@ -1,0 +1,185 @@
+"""The conditional distribution of one window, as a correction for its gaps to the usual pattern's factors."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array, Selection, indices, spans, zero_filled
+from tsar_dask.core.process.own_blocks import KEPT_CELLS, Downdate, by_time, kronecker_sum, pairs
+from tsar_dask.core.process.woodbury import Conditioner, Mean
+
+ROWS_AT_ONCE = 1 << 21  # cells of the downdates that are made at once
+# Beyond this much work to take the gaps out of G, it is cheaper to iterate.
+MOST_DIRECT_WORK = 1 << 28
+TOLERANCE = 1e-9
+# Beyond this many gaps in a window, a dense solve costs more than correcting series by series.
+MOST_DENSE_GAPS = 256
+
+
+class Posterior:
+    """k gaps lower G by rank k. While k is small, S follows by Woodbury's formula again. Otherwise the factors' system
+    is solved afresh, or in a wide panel iteratively. The blocks of series without gaps are always reused.
+    """
+
+    def __init__(self, base: Conditioner, observed: Array) -> None:
+        """`observed` is shaped (M, L), and lies within the available cells."""
+        self.base, self.blocks = base, base.blocks
+        self.gaps = (base.available & ~observed)[:, : base.rows]
+        counts = self.gaps.sum(axis=1)
+        self.gappy, self.few_gaps = np.flatnonzero(counts), counts.sum() <= len(base.precision)
+        batch_numbers = np.cumsum(counts[self.gappy]) * base.rows // ROWS_AT_ONCE
+        self._batches = np.split(self.gappy, np.flatnonzero(np.diff(batch_numbers)) + 1)
+        self._kept = list(self._make_downdates()) if counts.sum() * base.rows <= KEPT_CELLS // 2 else None
+
+    def factors(self, window: Array) -> Array:
+        """Return the factors' means, shaped (L R, 1), given a window shaped (M, n or more) with NaN in its gaps."""
+        base = self.base
+        projected = np.zeros((len(base.precision), 1))
+        for part in spans(len(window), ROWS_AT_ONCE // base.rows):
+            projected += self.blocks.solve_and_project(self._seen(window[part]), part)
+        for series, rows, solved in self._downdates():
+            projected -= self.blocks.project(rows.mT @ (solved @ self._seen(window[series])), series)
+        return self._solve_factors(projected) if len(projected) else np.zeros((0, 1))
+
+    def mean(self, window: Array, series: Selection = slice(None), factors: Array | None = None) -> Mean:
+        """Return the means of some series, whose window is given. For less than all, give the `factors` too."""
+        base = self.base
+        common = base.expand(self.factors(window) if factors is None else factors, series)
+        remainder = self._seen(window) - common[:, : base.rows]
+        weights = self.blocks.solve(remainder, series)
+        for members, rows, solved in self._downdates_within(series):
+            weights[members] -= rows.mT @ (solved @ remainder[members])
+        return Mean(common[:, :, 0], self.blocks.apply(weights, series)[:, :, 0])
+
+    def variance(self, series: Selection = slice(None)) -> Array:
+        """Return the variance of each unobserved cell, noise included; shaped (series, L)."""
+        kernel, length, rows, parts = self.base.kernel, self.base.kernel.length, self.base.rows, []
+        for _, some in self.blocks.batches(series):
+            inverses, blocks = self.blocks.inverses(some), np.ascontiguousarray(kernel.own_blocks(some)[:, :, :rows])
+            for members, lost, solved in self.blocks.downdates(some, self.gaps[some]):
+                inverses[members] -= lost.mT @ solved
+            weights = blocks @ inverses
+            own = blocks[:, :1, 0] - np.sum(weights * blocks, axis=2)
+            # The own part absorbs some of the factors' error; `unabsorbed` carries the rest to each cell.
+            unabsorbed = np.eye(length) - np.pad(weights, ((0, 0), (0, 0), (0, length - rows)))
+            outer = pairs(kernel.directions[some]).reshape(len(some), -1)
+            factor_error = (outer @ self._covariance_by_pair).reshape(-1, length, length)
+            parts.append(own + np.sum(unabsorbed @ factor_error * unabsorbed, axis=2))
+        # The paper's indefinite kernel can give a negative variance.
+        return np.maximum(np.concatenate(parts) + self.base.regularization, 1e-6)
+
+    def _seen(self, window: Array) -> Array:
+        return zero_filled(window[:, : self.base.rows, None])
+
+    def _make_downdates(self) -> Iterator[Downdate]:
+        for batch in self._batches:
+            yield from (
+                each._replace(series=batch[each.series]) for each in self.blocks.downdates(batch, self.gaps[batch])
+            )
+
+    def _downdates(self) -> Iterable[Downdate]:
+        return self._make_downdates() if self._kept is None else self._kept
+
+    def _downdates_within(self, series: Selection) -> Iterable[Downdate]:
+        chosen = indices(series, len(self.gaps))
+        if np.array_equal(chosen, np.arange(len(self.gaps))):
+            return self._downdates()
+        return self.blocks.downdates(chosen, self.gaps[chosen])
+
+    def _solve_factors(self, projected: Array) -> Array:
+        base = self.base
+        if not self.few_gaps:
+            if (
+                len(self.gappy) * len(projected) ** 2 > MOST_DIRECT_WORK
+                and (found := self._iterated(projected)) is not None
+            ):
+                return found
+            return base.prior @ np.linalg.solve(base.system(self._precision), projected)
+        if len(self.gappy):
+            lost, response, system = self._low_rank_loss
+            projected = projected + lost.T @ np.linalg.solve(system, response @ projected)
+        return base.gain @ projected
+
+    def _iterated(self, projected: Array) -> Array | None:
+        """The factors f = S x solve x − (G − G_gaps) S x = V A⁻¹ y, which few gaps leave close to the identity."""
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        base, size = self.base, len(projected)
+
+        def apply(guess: Array) -> Array:
+            factors, result = (base.gain[:size] @ guess.ravel()).reshape(base.rows, -1), guess.reshape(-1, 1).copy()
+            for series, rows, solved in self._downdates():
+                common = base.kernel.directions[series] @ factors.T
+                result -= self.blocks.project(rows.mT @ (solved @ common[..., None]), series)
+            return result
+
+        system = LinearOperator((size, size), apply, dtype=float)
+        solution, failed = gmres(system, projected[:, 0], rtol=TOLERANCE, restart=60, maxiter=2)
+        return None if failed else base.gain @ solution[:, None]
+
+    @cached_property
+    def _covariance_by_pair(self) -> Array:
+        """S, shaped (R R, L L)."""
+        base, length, rank = self.base, self.base.kernel.length, self.base.kernel.rank
+        if not self.few_gaps:
+            covariance = base.covariance_at(self._precision, base.gain_at(self._precision))
+        elif len(self.gappy):
+            lost, _, system = self._low_rank_loss
+            covariance = base.covariance + (base.gain @ lost.T) @ np.linalg.solve(system, self._solved() @ base.gain.T)
+        else:
+            covariance = base.covariance
+        return covariance.reshape(length, rank, length, rank).transpose(1, 3, 0, 2).reshape(rank**2, length**2)
+
+    @cached_property
+    def _precision(self) -> Array:
+        """G without the gaps."""
+        directions = self.base.kernel.directions
+        losses = (
+            kronecker_sum(rows[part].mT @ solved[part], pairs(directions[some]))
+            for series, rows, solved in self._downdates()
+            for part, some in self.blocks.batches(series)
+        )
+        return self.base.precision - by_time(sum(losses))
+
+    @cached_property
+    def _low_rank_loss(self) -> tuple[Array, Array, Array]:
+        """The gaps take lostᵀ solved from G. Return lost and solved S, shaped (k, n R), and I − solved S lostᵀ."""
+        base, size, downdates = self.base, len(self.base.precision), list(self._downdates())
+        lost = np.concatenate([base.spread(each.series, each.rows) for each in downdates])
+        series = np.concatenate([each.series for each in downdates])
+        if len(series) > base.kernel.rank:
+            response = self._solved() @ base.gain[:size]
+        else:  # few series, perhaps with long gaps: contract S with their directions first
+            contracted = (base.kernel.directions[series] @ base.gain[:size].reshape(base.rows, -1, size)).swapaxes(0, 1)
+            groups = np.split(contracted, np.cumsum([len(each.series) for each in downdates])[:-1])
+            matched = zip(downdates, groups, strict=True)
+            response = np.concatenate([(each.solved @ group).reshape(-1, size) for each, group in matched])
+        return lost, response, np.eye(len(lost)) - response @ lost.T
+
+    def _solved(self) -> Array:
+        return np.concatenate([self.base.spread(each.series, each.solved) for each in self._downdates()])
+
+
+def completed(base: Conditioner, windows: Array) -> Array:
+    """Fill the NaN of many windows with their conditional means, which leaves all other means as they are.
+
+    With K the covariance of the available cells, the gaps U take the values that make K⁻¹ y vanish on U.
+    """
+    gaps = np.isnan(windows)
+    if not gaps.any():
+        return windows
+    filled = np.where(gaps, 0.0, windows)
+    _, weights = base.common_and_weights(filled)
+    factor_covariance, by_window = base.gain[: len(base.precision)], np.moveaxis(gaps, 2, 0).copy()
+    for at in np.flatnonzero(by_window.any(axis=(1, 2))):
+        series, times = np.divmod(np.flatnonzero(by_window[at]), base.kernel.length)
+        if len(series) > MOST_DENSE_GAPS:
+            mean = Posterior(base, ~by_window[at]).mean(filled[:, :, at])
+            filled[series, times, at] = (mean.common + mean.own)[series, times]
+            continue
+        rows = base.blocks.inverse_rows(series, times[:, None])
+        spread = base.spread(series, rows)
+        corner = rows[:, 0, times] * (series[:, None] == series) - spread @ factor_covariance @ spread.T
+        filled[series, times, at] = -np.linalg.solve(corner, weights[series, times, at])
+    return filled

@@ -1,0 +1,37 @@
+"""Replacing many series' own covariances by a few shapes, so that a wide panel's solver keeps a few inverses."""
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array, evenly, spans
+from tsar_dask.core.process.kernel import Kernel, Shapes
+
+MOST_CLUSTERED = 4096
+ROUNDS = 6
+
+
+def with_shared_shapes(kernel: Kernel, count: int) -> Kernel:
+    """Cluster the blocks of D by k-means, and give each series its cluster's mean at its own scale."""
+    lags, scales = kernel.own_lags, np.maximum(kernel.own_lags[:, 0], 1e-9, dtype=float)
+    # Forecasts depend on how fast the correlation falls from 1, so that is compared on a logarithmic scale.
+    compared = np.unique(np.r_[np.geomspace(1, kernel.length - 1, 8).round().astype(int), evenly(1, kernel.length, 8)])
+    points = np.log(np.maximum(1 - lags[:, compared] / scales[:, None], 1e-4))
+    sample = points[evenly(0, len(points), MOST_CLUSTERED)]
+    centres = sample[np.argsort(sample.sum(axis=1))[evenly(0, len(sample), count)]]
+    for _ in range(ROUNDS):
+        centres, _ = _cluster_means(sample, _nearest(sample, centres), np.ones(len(sample)))
+    shapes, numbers = _cluster_means(lags, _nearest(points, centres), scales)
+    return Kernel(kernel.directions, kernel.factor_lags, shapes, Shapes(numbers, scales))
+
+
+def _nearest(points: Array, centres: Array) -> Array:
+    half_norms = np.square(centres).sum(axis=1) / 2
+    return np.concatenate(
+        [(points[part] @ centres.T - half_norms).argmax(axis=1) for part in spans(len(points), 1 << 16)]
+    )
+
+
+def _cluster_means(points: Array, clusters: Array, weights: Array) -> tuple[Array, Array]:
+    """Return each cluster's sum over its weight, without the empty clusters, and each point's new number."""
+    numbers = (np.cumsum(np.bincount(clusters) > 0) - 1)[clusters]
+    sums = np.column_stack([np.bincount(numbers, column) for column in points.T])
+    return sums / np.bincount(numbers, weights)[:, None], numbers

@@ -1,0 +1,94 @@
+"""A model of series that the fit never saw, from their own recent rows and from what the panel has taught."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array, evenly, has_variation, observed_mean, ratio
+from tsar_dask.core.baselines.design import Baselines, Design, SeriesStats, combine
+from tsar_dask.core.baselines.outliers import Fences, Timetable
+from tsar_dask.core.covariates.effects import Effects
+from tsar_dask.core.distribution.copula import JointErrors
+from tsar_dask.core.process.kernel import Kernel, Shapes
+from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.parameters import Parameters
+
+MOST_EXAMPLES = 128
+NOISE = 4.0  # the residuals' variance beside the baseline's, raised since neighbouring rows repeat each other
+
+
+def newcomers(parameters: Parameters, inputs: Inputs, origin: int, history: int) -> tuple[Parameters, Inputs]:
+    """Return parameters and inputs for the series of the data that `parameters` lack."""
+    panel = inputs.panel.select(inputs.unknown_columns)
+    count, rows = len(panel.names), slice(origin + 1 - history, origin + 1)
+    layers, design = (
+        panel.read_layers(rows=rows),
+        parameters.seasons.design(inputs.first_row + np.arange(rows.start, rows.stop)),
+    )
+    values = np.where(np.isinf(layers[0]), np.nan, layers[0])
+    varies = has_variation(values)
+    spread = np.sqrt(observed_mean((values - observed_mean(values)[:, None]) ** 2)) * varies
+
+    known = np.flatnonzero(parameters.stats.spread > 0)
+    examples = known[evenly(0, len(known), MOST_EXAMPLES)]
+    units = parameters.stats.spread[examples, None]
+    usual_slopes = observed_mean((parameters.effects.slopes[examples] / units).T)
+    effects = Effects(np.outer(spread, usual_slopes), observed_mean(layers[1:]).T)
+    values -= effects.of(layers[1:])
+    screens = parameters.settings.screens
+    fences = Fences.learn(values, Timetable(panel.grid.season_rows)) if screens and history > 1 else Fences.none(count)
+    values[fences.wild(values, design.holidays)] = np.nan
+
+    coefficients = _likely_coefficients(values, design, parameters.baselines.coefficients[examples] / units, parameters)
+    sigma = np.sqrt(observed_mean((values - combine(coefficients, design.mean)) ** 2)) * (spread > 0)
+    seasonal = observed_mean(parameters.baselines.scale_coefficients[examples].T)
+    observed, lowest = np.count_nonzero(~np.isnan(values), axis=1).astype(float), np.fmin.reduce(layers[0], axis=1)
+    chosen = np.zeros((count, len(parameters.terms)))
+    stats = SeriesStats(observed, np.zeros(count), spread, 1.0 * (lowest >= 0), chosen)
+    errors = parameters.joint_errors
+    theirs = replace(
+        parameters,
+        settings=parameters.settings.for_other_series(),
+        names=panel.names,
+        stats=stats,
+        fences=fences,
+        baselines=Baselines(coefficients, np.tile(seasonal, (count, 1)), sigma),
+        effects=effects,
+        kernel=_average_kernel(parameters.kernel, count),
+        smoother=None,
+        errors=JointErrors(np.tile(errors.loadings.mean(axis=0), (count, 1)), errors.gains, errors.autocorrelation),
+    )
+    return theirs, Inputs(panel, np.arange(count), inputs.first_row)
+
+
+def _likely_coefficients(values: Array, design: Design, examples: Array, parameters: Parameters) -> Array:
+    """Regress with the panel as the prior: baselines vary as those of the `examples` do, each at unit spread."""
+    seasons = parameters.seasons
+    level = np.ones(examples.shape[1]) if seasons.cells else np.eye(examples.shape[1])[0]
+    examples = examples - np.outer(examples @ level / level.sum(), level)
+    examples[:, list(seasons.columns.get("trend", ()))] = 0  # a few weeks say nothing of a trend
+    usual = observed_mean(examples.T)
+    modes = [100 * level[None], examples / max(len(examples), 1) ** 0.5]
+    if not seasons.cells:  # each harmonic may also differ by itself
+        modes.append(np.diag(np.sqrt(observed_mean(examples.T**2))) / 2)
+    basis = np.concatenate(modes)
+    regressors, typical = design.mean @ basis.T, design.mean @ usual
+    coefficients = np.zeros((len(values), len(level)))
+    for series, line in enumerate(values):
+        if (seen := ~np.isnan(line)).any():
+            centre, unit = line[seen].mean(), line[seen].std()
+            gram = regressors[seen].T @ regressors[seen] + NOISE * np.eye(len(basis))
+            weights = np.linalg.solve(gram, regressors[seen].T @ (ratio(line[seen] - centre, unit) - typical[seen]))
+            coefficients[series] = centre * level + unit * (usual + weights @ basis)
+    return coefficients
+
+
+def _average_kernel(kernel: Kernel, count: int) -> Kernel:
+    """What a series of the panel follows on average, without the others."""
+    some = evenly(0, len(kernel.directions), 4096)
+    common = np.einsum(
+        "ir,lrs,is->l", kernel.directions[some], kernel.factor_lags, kernel.directions[some], optimize=True
+    )
+    lags = (kernel.lags_of(some).sum(axis=0) + common) / len(some)
+    shapes = Shapes(np.zeros(count, dtype=np.int64), np.ones(count))
+    return Kernel(np.zeros((count, 0)), kernel.factor_lags[:, :0, :0], lags[None], shapes)

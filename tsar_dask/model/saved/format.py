@@ -1,0 +1,256 @@
+"""A model as a Zarr group: two arrays of numbers, and JSON attributes for the rest.
+
+Each save writes arrays under new names, and then the root, which names them. So a model is replaced in one step.
+"""
+
+import json
+import uuid
+import zlib
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsar_dask.core.arrays import Array, spans
+from tsar_dask.core.baselines.design import Baselines, SeriesStats
+from tsar_dask.core.baselines.outliers import Fences
+from tsar_dask.core.combination.candidates import Cycle
+from tsar_dask.core.combination.combination import Blend
+from tsar_dask.core.combination.network import Network
+from tsar_dask.core.covariates.effects import Effects
+from tsar_dask.core.distribution.copula import JointErrors
+from tsar_dask.core.process.kernel import Kernel, Shapes
+from tsar_dask.core.process.smoother import Smoother
+from tsar_dask.data.grid import Grid
+from tsar_dask.data.location import Location
+from tsar_dask.data.notes import warn
+from tsar_dask.data.seasons import Seasons
+from tsar_dask.data.store.documents import MARKER, ROOT, STAMP, quiet_zarr, refuse_newer, root_attributes, stamp
+from tsar_dask.data.store.draft import Draft, Spec
+from tsar_dask.data.store.lock import Overtaken, in_turn
+from tsar_dask.data.store.reading import open_array
+from tsar_dask.data.store.writing import refuse_occupied
+from tsar_dask.errors import TsarError
+from tsar_dask.model.finite import is_finite
+from tsar_dask.model.parameters import Parameters, SearchResult
+from tsar_dask.model.settings import Settings
+from tsar_dask.model.trial import check_numbers
+from tsar_dask.version import __version__
+
+FORMAT_VERSION = 2
+CHUNK_CELLS = 1 << 22
+ARRAYS = {"per_series": ("series", "column"), "shared": ("number",)}
+# The names that some fields were released under.
+STORED_NAMES = {
+    "scale_coefficients": "swing_coefficients",
+    "seasonal_scale": "swings",
+    "interval_multipliers": "stretches",
+}
+FIELD_NAMES = {stored: field for field, stored in STORED_NAMES.items()}
+
+
+def is_model(location: Location) -> bool:
+    return root_attributes(location).get(STAMP) == "model"
+
+
+def refuse_to_overwrite(location: Location) -> None:
+    if not is_model(location):
+        refuse_occupied(location, "It is not a model. Save to a new place, or delete it first.")
+
+
+def save(parameters: Parameters, location: Location) -> None:
+    def attempt() -> None:
+        version = (location / ROOT).version()
+        refuse_to_overwrite(location)
+        if version is None:
+            (location / MARKER).create(b"")  # tells what a killed save leaves from a user's files
+        # Every array there by now is the old model's, or that of a save which this one is about to overtake.
+        unused = [name for name in location.children() if name.rpartition("-")[0] in (*ARRAYS, "factor_lags")]
+        paths = {role: f"{role}-{uuid.uuid4().hex[:12]}" for role in ARRAYS}
+        try:
+            if not (location / ROOT).swap(_write(parameters, location, paths), version):
+                raise Overtaken
+        except BaseException:
+            # On object storage the root may still be on its way, so the arrays are left to the next save.
+            if location.is_local and (location / ROOT).version() == version:
+                _discard(location, paths.values())
+            raise
+        _discard(location, unused)
+
+    check_numbers(parameters)
+    refuse_to_overwrite(location)
+    in_turn(location, attempt)
+
+
+def load(location: Location) -> Parameters:
+    attributes = root_attributes(location)
+    if attributes.get(STAMP) != "model":
+        found = "something that is not a model" if location.children() or location.is_file() else "no model"
+        raise TsarError(f"There is {found} at {location}. Give the place where `fit` or `Model.save` wrote one.")
+    refuse_newer(attributes, FORMAT_VERSION, location)
+    try:
+        arrays = {role: _read(location, **entry) for role, entry in attributes["arrays"].items()}
+        return _usable(_parameters(attributes, _fields(attributes, arrays)), location)
+    except (KeyError, TypeError, ValueError, RuntimeError, FileNotFoundError) as error:
+        if root_attributes(location).get("arrays") != attributes.get("arrays"):  # replaced while it was being read
+            return load(location)
+        if isinstance(error, TsarError):
+            raise
+        raise TsarError(f"The model at {location} is damaged: {error}. Restore it from a copy, or fit again.") from None
+
+
+def _usable(parameters: Parameters, location: Location) -> Parameters:
+    if is_finite(parameters.blend):
+        return parameters
+    warn(
+        f"The learned combination of the model at {location} is not finite, so it forecasts by its baseline and its "
+        "Gaussian process alone. Fit it again."
+    )
+    return replace(parameters, blend=None)
+
+
+def _write(parameters: Parameters, location: Location, paths: dict[str, str]) -> bytes:
+    """Write the arrays, and return the root that names them."""
+    by_series, shared = _arrays_of(parameters)
+    count, width = len(parameters.names), sum(array[0].size for array in by_series.values())
+    numbers = np.concatenate([*(array.ravel() for array in shared.values()), [0.0]])  # which is never empty
+    specs = {
+        paths["per_series"]: Spec(ARRAYS["per_series"], (count, width), (min(count, CHUNK_CELLS // width + 1), width)),
+        paths["shared"]: Spec(ARRAYS["shared"], numbers.shape, (min(len(numbers), CHUNK_CELLS),)),
+    }
+    draft, checksums = Draft(location, specs), {"per_series": 0, "shared": _checksum(numbers)}
+    draft.write(paths["shared"], (0,), numbers)
+    for part in spans(count, specs[paths["per_series"]].chunks[0]):
+        table = np.column_stack([array[part] for array in by_series.values()])
+        draft.write(paths["per_series"], (part.start, 0), table)
+        checksums["per_series"] = _checksum(table, checksums["per_series"])
+    blend = parameters.blend
+    attributes = stamp(
+        "model",
+        FORMAT_VERSION,
+        written_by=f"tsar-dask {__version__}",
+        arrays={role: {"path": paths[role], "crc32": checksums[role]} for role in paths},
+        columns=[[STORED_NAMES.get(name, name), list(array.shape[1:])] for name, array in by_series.items()],
+        shared=[[name, list(array.shape)] for name, array in shared.items()],
+        names=[_label(name) for name in parameters.names.tolist()],
+        name_levels=[_label(level) for level in parameters.names.names],
+        name_parts=list(parameters.name_parts.items()),
+        # As text, because JSON has no infinity for bounds.
+        settings=parameters.settings.model_dump_json(exclude_none=True),
+        reading=parameters.reading,
+        seasons=_renamed(asdict(parameters.seasons), STORED_NAMES)
+        | {"counts": list(parameters.seasons.counts.items())},
+        tuning=_renamed(asdict(parameters.tuning), STORED_NAMES),
+        blend=blend and {"cycles": blend.cycles, "history": blend.history, "widening": blend.widening},
+        stage_seconds=parameters.stage_seconds,
+    )
+    return draft.describe(attributes)
+
+
+def _arrays_of(parameters: Parameters) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the arrays that have a row for each series, and the others."""
+    kernel, smoother, errors, blend = parameters.kernel, parameters.smoother, parameters.errors, parameters.blend
+    by_series = parameters.stats.arrays() | parameters.fences.arrays() | parameters.baselines.arrays()
+    # The kernel's directions are the first of the smoother's.
+    by_series |= parameters.effects.arrays() | {"directions": (smoother or kernel).directions}
+    shared = {"factor_lags": kernel.factor_lags}
+    if kernel.shapes:
+        by_series |= {"shape_numbers": kernel.shapes.numbers, "shape_scales": kernel.shapes.scales}
+    (shared if kernel.shapes else by_series)["own_lags"] = kernel.own_lags
+    if smoother:
+        by_series["remainder_lags"], shared["smoothing_lags"] = smoother.remainder_lags, smoother.factor_lags
+    if errors:
+        by_series["error_loadings"] = errors.loadings
+        shared |= {"error_gains": errors.gains, "error_autocorrelation": errors.autocorrelation}
+    for head, network in {"mean": blend.for_mean, "quantiles": blend.for_quantiles}.items() if blend else ():
+        shared |= {f"{head}/{name}": array for name, array in network.arrays().items()}
+    return by_series, shared
+
+
+def _renamed(fields: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
+    return {names.get(name, name): value for name, value in fields.items()}
+
+
+def _checksum(array: Array, so_far: int = 0) -> int:
+    return zlib.crc32(np.ascontiguousarray(array, dtype="<f8").ravel().data, so_far)
+
+
+def _label(name: Any) -> Any:
+    if isinstance(name, tuple):
+        return [_label(part) for part in name]
+    return name if name is None or isinstance(name, str | int | float) else str(name)
+
+
+def _discard(location: Location, names: Iterable[str]) -> None:
+    for name in names:
+        (location / name).discard()
+
+
+def _read(location: Location, path: str, crc32: int) -> Array:
+    with location.explained("read"), quiet_zarr():
+        if (metadata := (location / path / ROOT).read()) is None:
+            raise ValueError(f"the array {path} is missing")
+        stored, checksum = open_array(location, path, json.loads(metadata)), 0
+        array = np.empty(stored.shape)
+        for part in spans(len(array), stored.chunks[0]):
+            array[part] = stored[part]
+            checksum = _checksum(array[part], checksum)
+    # Zarr would fill a lost chunk with NaN, and say nothing.
+    if checksum != crc32:
+        raise ValueError(f"the array {path} has lost or changed values")
+    return array
+
+
+def _fields(attributes: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Array]:
+    """Cut the stored arrays into those of `_arrays_of`. Format 1 has the factors' lags as its only shared array."""
+    table, start = arrays["per_series"], 0
+    fields = {"factor_lags": arrays["factor_lags"]} if "factor_lags" in arrays else {}
+    for name, shape in attributes["columns"]:
+        fields[FIELD_NAMES.get(name, name)] = table[:, start : start + shape[0]] if shape else table[:, start].copy()
+        start += shape[0] if shape else 1
+    start = 0
+    for name, shape in attributes.get("shared", ()):
+        fields[name] = arrays["shared"][start : (start := start + prod(shape))].reshape(shape)
+    return Effects.none(len(table)).arrays() | fields
+
+
+def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Parameters:
+    def record(kind: Any, prefix: str = "", dtype: type = float) -> Any:
+        return kind(**{name: fields[prefix + name].astype(dtype, copy=False) for name in kind.__dataclass_fields__})
+
+    names = [tuple(name) if isinstance(name, list) else name for name in attributes["names"]]
+    levels, seasons = attributes["name_levels"], _renamed(attributes["seasons"], FIELD_NAMES)
+    seasons |= {"grid": Grid(**seasons["grid"]), "counts": dict(seasons["counts"])}
+    directions, shapes, blend, smoother, errors = fields["directions"], None, None, None, None
+    if "shape_numbers" in fields:
+        shapes = Shapes(fields["shape_numbers"].astype(np.int64), fields["shape_scales"])
+    if stored := attributes.get("blend"):
+        networks = (record(Network, f"{head}/", np.float32) for head in ("mean", "quantiles"))
+        blend = Blend(
+            tuple(Cycle(*each) for each in stored["cycles"]), stored["history"], *networks, widening=stored["widening"]
+        )  # type: ignore[misc]
+    if "smoothing_lags" in fields:
+        smoother = Smoother(directions, fields["smoothing_lags"], fields["remainder_lags"])
+    if "error_loadings" in fields:
+        errors = JointErrors(fields["error_loadings"], fields["error_gains"], fields["error_autocorrelation"])
+    leading = np.ascontiguousarray(directions[:, : fields["factor_lags"].shape[1]])
+    return Parameters(
+        settings=Settings.model_validate_json(attributes["settings"]),
+        reading=attributes["reading"],
+        names=pd.Index(names, tupleize_cols=len(levels) > 1).set_names(levels),
+        name_parts=dict(attributes.get("name_parts", ())),
+        seasons=Seasons(**seasons),
+        stats=record(SeriesStats),
+        fences=record(Fences),
+        baselines=record(Baselines),
+        effects=record(Effects),
+        kernel=Kernel(leading, fields["factor_lags"], fields["own_lags"], shapes),
+        tuning=SearchResult(**_renamed(attributes["tuning"], FIELD_NAMES)),
+        blend=blend,
+        smoother=smoother,
+        errors=errors,
+        stage_seconds=attributes["stage_seconds"],
+    )

@@ -1,0 +1,90 @@
+"""What would make a confident forecast a wrong one. Each is a warning that names the series or rows, and the cure."""
+
+import numpy as np
+import pandas as pd
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.core.combination.features import FEW_READINGS
+from tsar_dask.data.notes import warn, warn_of_infinite
+from tsar_dask.errors import TsarError, listing
+from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.predictor import Predictor, Window
+
+LEAST_SILENT_ROWS = 8  # a shorter run without readings is an ordinary gap
+
+
+def counted(names: pd.Index) -> str:
+    return f"{len(names):,} series ({listing(names)})"
+
+
+def warn_of_unseen(parameters: Parameters) -> None:
+    if (unseen := parameters.stats.observed < FEW_READINGS).any():
+        warn(
+            f"The fit had no or hardly any readings of {counted(parameters.names[unseen])}, so their forecasts are "
+            "guesses until the data has some. Fit again once it does, or leave them out."
+        )
+
+
+def warn_of_inputs(parameters: Parameters, inputs: Inputs, takes_new_series: bool = False) -> None:
+    if len(unknown := inputs.panel.names[inputs.unknown_columns]) and not takes_new_series:
+        warn(
+            f"The model does not know {counted(unknown)} in the data, which get no forecast. Fit again, or use "
+            "`forecast` with new_series=True (--new-series)."
+        )
+    if (absent := inputs.columns < 0).any():
+        warn(
+            f"The data lacks {counted(parameters.names[absent])} of the model, whose forecasts therefore follow no "
+            "readings of their own. Add them, or check their names."
+        )
+    leaps = np.diff(np.sort(inputs.panel.places))
+    if len(leaps) > 1 and (usual := int(np.quantile(leaps, 0.1, method="lower"))) > 1:
+        warn(
+            f"The data has a row only every {usual:,} steps of the model's {parameters.seasons.grid}. Each is taken as "
+            "one such step's reading, so sums over longer steps give wrong forecasts. Give data of the model's step."
+        )
+
+
+def warn_of_window(predictor: Predictor, window: Window, series: Array, is_last_row: bool) -> None:
+    values, inputs, past = window.layers[0], window.inputs, predictor.past
+    warn_of_infinite(int(np.isinf(values).sum()))
+    seen, names, time = np.isfinite(values[:, :past]), predictor.parameters.names, inputs.panel.grid.time
+    expected = predictor.available[inputs.columns >= 0, past - 1].any()
+    if is_last_row and expected and not seen[:, -1].any():
+        warn(
+            f"The data's last rows, up to {time(window.origin)}, are dated but empty, and the forecast starts after "
+            "them. Drop them, or name the last row that has readings as prediction_time (--at)."
+        )
+    silent = series[~seen[series].any(axis=1) & (inputs.columns[series] >= 0)]
+    if len(silent) and past < LEAST_SILENT_ROWS:
+        earlier = inputs.read(slice(window.origin + 1 - LEAST_SILENT_ROWS, window.origin + 1), silent)
+        silent = silent[~np.isfinite(earlier).any(axis=1)]
+    if len(silent):
+        warn(
+            f"There is no reading of {counted(names[silent])} in the {max(past, LEAST_SILENT_ROWS):,} rows up to "
+            f"{time(window.origin)}, so their forecasts rest on older rows and on other series. Give recent data."
+        )
+
+
+def warn_of_replay(predictor: Predictor, window: Window, series: Array, steps: int) -> None:
+    future = np.s_[series, predictor.past : predictor.past + steps]
+    if (given := (np.isfinite(window.layers[0][future]) & ~predictor.available[future]).any(axis=1)).any():
+        warn(
+            f"The data has values after {window.inputs.panel.grid.time(window.origin)} for "
+            f"{counted(predictor.parameters.names[series[given]])}, and they are returned in place of forecasts. To "
+            "replay what would have been forecast, use hide_future=True (--hide-future)."
+        )
+
+
+def refuse_unknown_covariates(parameters: Parameters, inputs: Inputs, series: Array, rows: slice) -> None:
+    if not inputs.panel.covariates:
+        return
+    unknown = ~np.isfinite(inputs.read_layers(rows, series)[1:]) & (parameters.effects.slopes[series].T != 0)[..., None]
+    for name, cells in zip(inputs.panel.covariates, unknown, strict=True):
+        if cells.any():
+            first, time = rows.start + cells.any(axis=0).argmax(), inputs.panel.grid.time
+            raise TsarError(
+                f"The covariate {name!r} has no value at {time(first)} or later for "
+                f"{counted(parameters.names[series[cells.any(axis=1)]])}. Add rows up to {time(rows.stop - 1)} that "
+                "hold it, with the series' own value left empty, or ask for fewer steps with h."
+            )
