@@ -23,7 +23,7 @@ def numbers(table):
 
 
 def plain_model(model):
-    return Model(replace(parameters_of(model), blend=None))
+    return Model(replace(parameters_of(model), combination=None))
 
 
 def with_weights(blend, weight):
@@ -50,7 +50,7 @@ def test_outages_longer_than_the_window_leave_every_forecast_finite():
 @overflows
 @pytest.mark.parametrize("weight", [np.nan, 3e38], ids=["in its weights", "in its forecast"])
 def test_a_fit_whose_learned_part_fails_warns_and_gives_the_plain_model(data, model, weight, monkeypatch):
-    monkeypatch.setattr(fit, "learn_blend", lambda *_: with_weights(parameters_of(model).blend, weight))
+    monkeypatch.setattr(fit, "learn_combination", lambda *_: with_weights(parameters_of(model).combination, weight))
     with pytest.warns(TsarWarning, match="Gaussian process alone"):
         found = tsar(data, 12, 6)
     assert found.history == found.past
@@ -63,7 +63,9 @@ def test_a_fit_whose_learned_part_fails_warns_and_gives_the_plain_model(data, mo
 def test_a_forecast_whose_learned_part_fails_warns_and_is_the_plain_one(data, model):
     parameters = parameters_of(model)
     with pytest.warns(TsarWarning, match="no finite forecast of 's0'"):
-        found = Model(replace(parameters, blend=with_weights(parameters.blend, np.nan))).forecast(data, [80])
+        found = Model(replace(parameters, combination=with_weights(parameters.combination, np.nan))).forecast(
+            data, [80]
+        )
     np.testing.assert_allclose(numbers(found), numbers(plain_model(model).forecast(data, [80])), equal_nan=False)
 
 

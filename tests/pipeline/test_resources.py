@@ -33,5 +33,5 @@ def test_work_is_planned_within_a_containers_or_a_jobs_memory(membership, limits
 def test_loops_compile_where_no_cache_can_be_written():
     # Root can write anywhere, so numba is left only a place that it will not use.
     nowhere = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
-    code = "import numpy; from tsar_dask.core.process.residual_loops import persistence; print(persistence(numpy.ones((1, 3))))"
+    code = "from tsar_dask.core.process.residual_loops import np, persistence; print(persistence(np.ones((1, 3))))"
     assert python(code, env=nowhere).stdout == "[0.999]\n"

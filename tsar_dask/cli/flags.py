@@ -184,7 +184,9 @@ settings = group(
     option("--lower", multiple=True, metavar="[SERIES=]X", help="A lower bound, for all series or for one."),
     option("--upper", multiple=True, metavar="[SERIES=]X", help="An upper bound."),
     option("--covariate", "covariates", multiple=True, metavar="NAME", help="A further column, known ahead."),
-    option("--adapt/--no-adapt", default=None, help="Blend with rules of thumb, and learn quantiles.  [default: on]"),
+    option(
+        "--adapt/--no-adapt", default=None, help="Combine with simple forecasts, and learn quantiles.  [default: on]"
+    ),
     option("--eigensolver", type=click.Choice(["auto", "eigsh"]), help="eigsh gives exact directions at any width."),
 )
 

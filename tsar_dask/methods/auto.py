@@ -12,7 +12,7 @@ import numpy as np
 from tsar_dask.core.arrays import Array, observed_mean, ratio, scattered
 from tsar_dask.core.baselines.design import BaselineFit, Design, HarmonicRules, Term
 from tsar_dask.core.combination.candidates import Cycle
-from tsar_dask.core.combination.rolling_origin import BlendRules
+from tsar_dask.core.combination.rolling_origin import Config
 from tsar_dask.core.combination.training import Schedule
 from tsar_dask.core.process.holdout import HeldOutRows, Holdout, SearchSample
 from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
@@ -63,7 +63,7 @@ LEAST_TREND_ROWS = 12
 LARGE_PANEL_CELLS = 1 << 25
 MOST_HISTORY = 3000
 MOST_OWN_SHAPES, SHARED_SHAPES = 256, 48
-BLEND = BlendRules(
+BLEND = Config(
     cycles=(),
     history=0,
     most_fits=4,
@@ -213,7 +213,7 @@ class Adaptive(Auto):
             return with_shared_shapes(kernel, SHARED_SHAPES)
         return replace(kernel, own_lags=kernel.own_lags.astype(float))
 
-    def blend_rules(self, seasons: Seasons, split: Split) -> BlendRules:
+    def combination_config(self, seasons: Seasons, split: Split) -> Config:
         cycles = _cycles(seasons)
         return BLEND._replace(cycles=cycles, history=max(split.past, *(rows * repeats for rows, repeats in cycles), 8))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.design import BaselineFit, Design, HarmonicRules, Term
-from tsar_dask.core.combination.rolling_origin import BlendRules
+from tsar_dask.core.combination.rolling_origin import Config
 from tsar_dask.core.process.holdout import HeldOutRows, Holdout, SearchSample
 from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
 from tsar_dask.data.grid import Grid
@@ -60,7 +60,7 @@ class Method(ABC):
     def calendar(self, seasons: Seasons) -> Seasons:
         return seasons
 
-    def blend_rules(self, seasons: Seasons, split: Split) -> BlendRules | None:
+    def combination_config(self, seasons: Seasons, split: Split) -> Config | None:
         """Say how to learn a blend, if the method has one."""
         return None
 

@@ -9,7 +9,7 @@ import pandas as pd
 from tsar_dask.core.arrays import Array, ratio
 from tsar_dask.core.combination.combination import interpolation
 from tsar_dask.core.combination.network import KNOTS
-from tsar_dask.core.distribution.copula import JointErrors
+from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.data.names import NameParts, joined, split
 from tsar_dask.data.options import Options
 from tsar_dask.data.panel import find_series
@@ -59,7 +59,7 @@ def _by_parts(chosen: list[str], names: pd.Index, parts: NameParts) -> dict[Any,
     return {joined(key) if len(chosen) > 1 else key: series for key, series in by_key.items()}
 
 
-def total(inference: Inference, errors: JointErrors, scores: Sequence[float]) -> tuple[Array, Array]:
+def total(inference: Inference, errors: Copula, scores: Sequence[float]) -> tuple[Array, Array]:
     """Return a sum's mean, and its quantiles at `scores`. `inference` has those, and then the KNOTS."""
     mean = inference.mean.sum(axis=0)
     if not len(scores):
@@ -83,7 +83,7 @@ def _standard_deviations(knots: Array) -> Array:
     return np.sqrt(np.sum(products * centred, axis=0).clip(0))
 
 
-def paths(inference: Inference, errors: JointErrors, count: int, rng: np.random.Generator) -> Array:
+def paths(inference: Inference, errors: Copula, count: int, rng: np.random.Generator) -> Array:
     """Draw paths, shaped (count, series, steps), from an inference at PATH_SCORES."""
     drawn, knots = errors.draw(inference.series, inference.mean.shape[1], count, rng), np.array(PATH_SCORES)
     quantiles = inference.unbounded.swapaxes(0, 1)

@@ -8,7 +8,7 @@ from tsar_dask.core.arrays import Array, evenly, has_variation, observed_mean, r
 from tsar_dask.core.baselines.design import Baselines, Design, SeriesStats, combine
 from tsar_dask.core.baselines.outliers import Fences, Timetable
 from tsar_dask.core.covariates.effects import Effects
-from tsar_dask.core.distribution.copula import JointErrors
+from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel, Shapes
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
@@ -17,7 +17,7 @@ MOST_EXAMPLES = 128
 NOISE = 4.0  # the residuals' variance beside the baseline's, raised since neighbouring rows repeat each other
 
 
-def newcomers(parameters: Parameters, inputs: Inputs, origin: int, history: int) -> tuple[Parameters, Inputs]:
+def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int) -> tuple[Parameters, Inputs]:
     """Return parameters and inputs for the series of the data that `parameters` lack."""
     panel = inputs.panel.select(inputs.unknown_columns)
     count, rows = len(panel.names), slice(origin + 1 - history, origin + 1)
@@ -45,7 +45,7 @@ def newcomers(parameters: Parameters, inputs: Inputs, origin: int, history: int)
     observed, lowest = np.count_nonzero(~np.isnan(values), axis=1).astype(float), np.fmin.reduce(layers[0], axis=1)
     chosen = np.zeros((count, len(parameters.terms)))
     stats = SeriesStats(observed, np.zeros(count), spread, 1.0 * (lowest >= 0), chosen)
-    errors = parameters.joint_errors
+    errors = parameters.copula
     theirs = replace(
         parameters,
         settings=parameters.settings.for_other_series(),
@@ -56,7 +56,7 @@ def newcomers(parameters: Parameters, inputs: Inputs, origin: int, history: int)
         effects=effects,
         kernel=_average_kernel(parameters.kernel, count),
         smoother=None,
-        errors=JointErrors(np.tile(errors.loadings.mean(axis=0), (count, 1)), errors.gains, errors.autocorrelation),
+        errors=Copula(np.tile(errors.loadings.mean(axis=0), (count, 1)), errors.gains, errors.autocorrelation),
     )
     return theirs, Inputs(panel, np.arange(count), inputs.first_row)
 

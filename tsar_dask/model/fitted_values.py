@@ -13,7 +13,7 @@ from tsar_dask.model.wanted import Wanted
 CELLS_AT_ONCE = 1 << 23
 
 
-def one_step_table(request: Request, series: Array, wanted: Wanted) -> pd.DataFrame:
+def fitted_values(request: Request, series: Array, wanted: Wanted) -> pd.DataFrame:
     ((predictor, inputs),) = request.models
     rows, panel, by_row = inputs.rows_with_readings(), inputs.panel, []
     for part in spans(rows, max(64, CELLS_AT_ONCE // len(panel.names))):

@@ -13,7 +13,7 @@ from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.sources import Source
 from tsar_dask.model.aggregation import PATH_SCORES, Draws, Groups, paths
 from tsar_dask.model.finite import require_finite
-from tsar_dask.model.fitted_values import one_step_table
+from tsar_dask.model.fitted_values import fitted_values
 from tsar_dask.model.inputs import Inputs, rows_at
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.predictor import Inference, Predictor
@@ -109,7 +109,7 @@ class Model:
         )
         request = self._request(data, prediction_time, read, storage_options, **choices)
         inference = Inference.join(list(request.infer(request.series(ids), PATH_SCORES)))
-        drawn = paths(inference, request.joint_errors, draws.n, np.random.default_rng(draws.seed))
+        drawn = paths(inference, request.copula, draws.n, np.random.default_rng(draws.seed))
         require_finite("path", request.names, drawn.swapaxes(0, 1), series=inference.series)
         return labelled(drawn.mT, request.names[inference.series], request.times())
 
@@ -129,7 +129,7 @@ class Model:
         """
         check_frame(frame)
         wanted, request = Wanted.parse(level), self._request(data, None, read, storage_options)
-        return as_frame(one_step_table(request, request.series(ids), wanted), frame)
+        return as_frame(fitted_values(request, request.series(ids), wanted), frame)
 
     def explain(
         self,

@@ -8,9 +8,9 @@ import pandas as pd
 
 from tsar_dask.core.baselines.design import Baselines, SeriesStats
 from tsar_dask.core.baselines.outliers import Fences
-from tsar_dask.core.combination.combination import Blend
+from tsar_dask.core.combination.combination import Combination
 from tsar_dask.core.covariates.effects import Effects
-from tsar_dask.core.distribution.copula import JointErrors
+from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.data.names import NameParts
@@ -43,22 +43,22 @@ class Parameters:
     name_parts: NameParts
     effects: Effects
     # None in a model without the additions, without held-out rows, or of format 1
-    blend: Blend | None
+    combination: Combination | None
     smoother: Smoother | None
-    errors: JointErrors | None
+    errors: Copula | None
 
     @cached_property
     def smoothing(self) -> Smoother:
         return self.smoother or Smoother.of_kernel(self.kernel)
 
     @cached_property
-    def joint_errors(self) -> JointErrors:
-        return self.errors or JointErrors.of_kernel(self.kernel, self.settings.future)
+    def copula(self) -> Copula:
+        return self.errors or Copula.of_kernel(self.kernel, self.settings.future)
 
     @property
-    def has_lost_blend(self) -> bool:
+    def has_lost_combination(self) -> bool:
         """Whether the fit had the additions, of which the smoother is one, and the blend was unusable."""
-        return self.smoother is not None and self.blend is None
+        return self.smoother is not None and self.combination is None
 
     @property
     def terms(self) -> list[str]:

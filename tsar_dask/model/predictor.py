@@ -10,9 +10,9 @@ import numpy as np
 from tsar_dask.core.arrays import Array, PerSeries, Selection, has_variation, observed_mean, ratio, spans
 from tsar_dask.core.baselines.design import Design
 from tsar_dask.core.blas import one_blas_thread
-from tsar_dask.core.combination.combination import Blend
+from tsar_dask.core.combination.combination import Combination
 from tsar_dask.core.combination.features import FEW_READINGS
-from tsar_dask.core.combination.timeline import Stretch, odd_windows
+from tsar_dask.core.combination.timeline import Timeline, odd_windows
 from tsar_dask.core.distribution.calibration import half_widths
 from tsar_dask.core.process.posterior import Posterior
 from tsar_dask.core.process.woodbury import Conditioner
@@ -73,7 +73,7 @@ class Slab(NamedTuple):
     residuals: Array  # with gaps where a cell is wild
 
 
-class UnusableBlend(TsarError):
+class UnusableCombination(TsarError):
     """The blend's forecast is not finite, though the plain one is."""
 
 
@@ -83,7 +83,7 @@ class Predictor:
         self.falls_back = falls_back
         self.parameters, settings, stats = parameters, parameters.settings, parameters.stats
         self.past, self.future = settings.past, settings.future
-        self.history = parameters.blend.history if parameters.blend else self.past
+        self.history = parameters.combination.history if parameters.combination else self.past
         self.available, self.targets = settings.available(parameters.names), settings.targets(parameters.names)
         self.lower, self.upper = settings.bounds(parameters.names, stats.never_negative > 0)
         self.unlearned = (stats.spread == 0) & settings.rules.follows_unlearned
@@ -131,7 +131,7 @@ class Predictor:
             clean, _ = self.cleaned(layers[:, part], design, part)
             residuals[part] = self.parameters.baselines.take(part).normalize(clean[:, seen], design.at(seen))
         odd = np.zeros(len(residuals), dtype=bool)
-        if self.parameters.blend:
+        if self.parameters.combination:
             odd = odd_windows(residuals[:, : self.past]) | self.unlearned
             residuals[odd] = np.nan
         observed = np.pad(~np.isnan(residuals), ((0, 0), (0, layers.shape[2] - seen.stop)))
@@ -160,16 +160,18 @@ class Predictor:
         parts = (filled[future], observed[future], baseline[future], (scale * common)[future], unbounded)
         plain = Inference(series, filled[:, : self.past], *parts, lower, upper)
         # The blend has never seen a series' own future, unless that is always known.
-        by_process = (observed & ~self.available[series])[:, self.past :].any(axis=1) | (self.parameters.blend is None)
+        by_process = (observed & ~self.available[series])[:, self.past :].any(axis=1) | (
+            self.parameters.combination is None
+        )
         if len(scores) and by_process.any():
             deviations = self._process_deviations(window, plain.take(by_process), scores)
             unbounded[by_process] = plain.mean[by_process, None] + deviations
         names = self.parameters.names
         require_finite("forecast", names, filled, series=series)
         result = plain
-        if self.parameters.blend:
+        if self.parameters.combination:
             departures = np.where(window.odd[series, None], np.nan, departures[:, self.past :])
-            result = self._blended(self.parameters.blend, window, plain, departures, ~by_process, scores)
+            result = self._blended(self.parameters.combination, window, plain, departures, ~by_process, scores)
             if (failed := ~finite_series(result.mean, result.unbounded) & ~by_process).any():
                 self._fall_back(window, plain.take(failed), scores, result, failed)
         require_finite("forecast", names, result.unbounded, series=series)
@@ -179,7 +181,7 @@ class Predictor:
         self, window: Window, plain: Inference, scores: Sequence[float], result: Inference, failed: Array
     ) -> None:
         if not self.falls_back:
-            raise UnusableBlend
+            raise UnusableCombination
         warn(
             f"The learned combination gives no finite forecast of {listing(self.parameters.names[plain.series])}, so "
             "the baseline and the Gaussian process alone are used. Look for extreme readings."
@@ -212,29 +214,35 @@ class Predictor:
         return np.stack([np.sign(score) * scale * half_widths(variance, table, abs(score)) for score in scores], axis=1)
 
     def _blended(
-        self, blend: Blend, window: Window, plain: Inference, departures: Array, wanted: Array, scores: Sequence[float]
+        self,
+        blend: Combination,
+        window: Window,
+        plain: Inference,
+        departures: Array,
+        wanted: Array,
+        scores: Sequence[float],
     ) -> Inference:
         series, steps, history = plain.series, np.arange(plain.mean.shape[1]), self.history
         rows = slice(window.origin + 1 - history, window.origin + 1 + self.future)
         earlier = window.inputs.read_layers(slice(rows.start, window.origin + 1 - self.past), series)
         layers, design = np.concatenate([earlier, window.layers[:, series]], axis=2), self.design(window.inputs, rows)
         baselines = self.parameters.baselines.take(series)
-        stretch = Stretch.of(*self.cleaned(layers, design, series), baselines, design, self.future)
-        stretch = replace(stretch, sigma=np.where(self.unlearned[series], 0.0, stretch.sigma))
+        timeline = Timeline.of(*self.cleaned(layers, design, series), baselines, design, self.future)
+        timeline = replace(timeline, sigma=np.where(self.unlearned[series], 0.0, timeline.sigma))
 
-        readings = stretch.values[:, :history]
+        readings = timeline.values[:, :history]
         has_history = np.count_nonzero(~np.isnan(readings), axis=1) >= FEW_READINGS
         varies = has_variation(readings)
         cases = np.flatnonzero(wanted & has_history & (varies | ~self.unlearned[series]))
-        deviation = self._deviation_without_history(plain, stretch.error_scale[:, steps], has_history)
+        deviation = self._deviation_without_history(plain, timeline.error_scale[:, steps], has_history)
         quantiles = plain.mean[:, None] + np.reshape(scores, (-1, 1)) * deviation[:, None]
         mean = plain.mean.copy()
         if len(cases):
             origins, lower = np.full(len(cases), history - 1), self.lower[series[cases]]
-            situation = stretch.situation(cases, origins, history, steps, departures[cases], lower)
-            blended = blend(situation, self.future, scores)
-            mean[cases] = (blended.mean + situation.events).clip(plain.lower[cases], plain.upper[cases])
-            quantiles[cases] = (blended.quantiles + situation.events).swapaxes(0, 1)
+            context = timeline.context(cases, origins, history, steps, departures[cases], lower)
+            blended = blend(context, self.future, scores)
+            mean[cases] = (blended.mean + context.events).clip(plain.lower[cases], plain.upper[cases])
+            quantiles[cases] = (blended.quantiles + context.events).swapaxes(0, 1)
         mean = np.where(plain.known, plain.mean, mean)
         quantiles = np.where(
             wanted[:, None, None], np.where(plain.known[:, None], mean[:, None], quantiles), plain.unbounded

@@ -9,14 +9,14 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.combination.network import KNOTS
-from tsar_dask.core.distribution.copula import JointErrors
+from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.options import Options
 from tsar_dask.data.panel import find_series
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.model import warnings
 from tsar_dask.model.aggregation import Groups, members, total
-from tsar_dask.model.cold_start import newcomers
+from tsar_dask.model.cold_start import cold_start
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.horizons import inferences
 from tsar_dask.model.inputs import Inputs
@@ -50,7 +50,7 @@ class Request:
         origin = inputs.origin(prediction_time, predictor.available, predictor.past)
         models, names = [(predictor, inputs)], parameters.names
         if chosen.new_series and len(inputs.unknown_columns):
-            theirs, their_inputs = newcomers(
+            theirs, their_inputs = cold_start(
                 parameters, inputs, origin, max(predictor.history, parameters.seasons.recent_rows)
             )
             warnings.warn_of_unseen(theirs)
@@ -62,11 +62,9 @@ class Request:
         return self.models[0][1].panel.times(slice(self.origin + 1 - past, self.origin + 1 + self.steps))
 
     @property
-    def joint_errors(self) -> JointErrors:
-        first, *others = (predictor.parameters.joint_errors for predictor, _ in self.models)
-        return JointErrors(
-            np.concatenate([each.loadings for each in (first, *others)]), first.gains, first.autocorrelation
-        )
+    def copula(self) -> Copula:
+        first, *others = (predictor.parameters.copula for predictor, _ in self.models)
+        return Copula(np.concatenate([each.loadings for each in (first, *others)]), first.gains, first.autocorrelation)
 
     def series(self, ids: Sequence[Any] | None) -> Array:
         """Find the series that a user has picked, by default all but the predictors."""
@@ -114,7 +112,7 @@ class Request:
             by_group = {group: each[is_target[each]] for group, each in by_group.items() if is_target[each].any()}
         needed, scores = self._forecast_only(np.unique(np.concatenate(list(by_group.values())))), wanted.scores
         inference = Inference.join(list(self.infer(needed, [*scores, *KNOTS] if scores else [])))
-        errors = self.joint_errors
+        errors = self.copula
         totals = [total(inference.take(np.searchsorted(needed, each)), errors, scores) for each in by_group.values()]
         means, quantiles = np.stack([mean for mean, _ in totals]), np.stack([each for _, each in totals], axis=1)
         names = pd.Index(list(by_group), tupleize_cols=False)

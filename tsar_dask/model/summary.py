@@ -10,7 +10,7 @@ from tsar_dask.model.parameters import Parameters
 
 def summary(parameters: Parameters) -> dict[str, str]:
     settings, seasons, stats, tuning = parameters.settings, parameters.seasons, parameters.stats, parameters.tuning
-    grid, count, blend = seasons.grid, len(parameters.names), parameters.blend
+    grid, count, blend = seasons.grid, len(parameters.names), parameters.combination
     missing = 1 - (stats.observed.sum() + stats.wild.sum()) / (count * seasons.rows)
     terms = (
         f"{term} {low:g}" if low == high else f"{term} {low:g}–{high:g}"

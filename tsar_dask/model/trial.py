@@ -11,7 +11,7 @@ from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import is_finite, require_finite
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import Predictor, UnusableBlend
+from tsar_dask.model.predictor import Predictor, UnusableCombination
 
 TRIED_SERIES = 64
 TRIED_SCORES = (-2.0, 0.0, 2.0)
@@ -21,17 +21,17 @@ LEAST_REGULARIZATION = 1e-3  # a part of a kernel may be singular where the whol
 def checked(parameters: Parameters, panel: Panel) -> Parameters:
     """Return a model that forecasts: this one, or else its plain model."""
     check_numbers(parameters)
-    if parameters.blend is None or is_finite(parameters.blend):
+    if parameters.combination is None or is_finite(parameters.combination):
         try:
             _try_forecast(parameters, panel)
             return parameters
-        except UnusableBlend:
+        except UnusableCombination:
             pass
     warn(
         "The learned combination gives forecasts that are not finite, so this model is the baseline and the Gaussian "
         "process alone, as with adapt=False. Look for extreme readings, and fit again."
     )
-    _try_forecast(plain := replace(parameters, blend=None), panel)
+    _try_forecast(plain := replace(parameters, combination=None), panel)
     return plain
 
 

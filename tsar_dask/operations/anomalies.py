@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.core.process.anomaly_scores import surprises, with_margins
+from tsar_dask.core.process.anomaly_scores import anomaly_scores, with_margins
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import PathLike, StorageOptions
 from tsar_dask.data.options import Options
@@ -82,7 +82,7 @@ def _scored(predictor: Predictor, inputs: Inputs, first_row: int, kept: range, l
     # A series that was constant has no scale but that of rounding.
     scale = np.where(slab.scale > 0, slab.scale, 1e-6 * np.maximum(np.abs(slab.baseline), 1))
     residuals = ((readings - slab.baseline) / scale).clip(-MOST_RESIDUAL, MOST_RESIDUAL)
-    expected, scores = surprises(predictor.parameters.smoothing, residuals, np.isnan(slab.residuals))
+    expected, scores = anomaly_scores(predictor.parameters.smoothing, residuals, np.isnan(slab.residuals))
     inside = np.s_[:, kept.start - first_row : kept.stop - first_row]
     numbers = (np.where(np.isnan(readings), 0.0, each) for each in (expected, scores))
     require_finite("score", predictor.parameters.names, *numbers)

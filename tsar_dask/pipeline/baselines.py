@@ -16,7 +16,7 @@ from tsar_dask.core.baselines.calendar_cells import CellFitter
 from tsar_dask.core.baselines.design import BaselineFit, Design, Fitter, SeriesTerms
 from tsar_dask.core.baselines.harmonic import HarmonicFitter
 from tsar_dask.core.baselines.outliers import Timetable
-from tsar_dask.core.combination.rolling_origin import RehearsalSample
+from tsar_dask.core.combination.rolling_origin import CombinationSample
 from tsar_dask.core.compiling import is_ready
 from tsar_dask.methods.method import Split
 from tsar_dask.pipeline.blocks import Blocks
@@ -49,7 +49,7 @@ class BaselineStage:
     fits: list[Delayed]  # the `BaselineFit` of each block
     residuals: Blocks  # of all rows, ready for the kernel's estimate
     samples: list[tuple[int, Delayed]]  # `SearchSample`s, with their numbers of series
-    rehearsal_samples: list[Delayed]  # of the same series, if there is a blend to learn
+    combination_samples: list[Delayed]  # of the same series, if there is a blend to learn
     sampled: Array
     sampled_terms: SeriesTerms
     shared: Delayed
@@ -74,7 +74,7 @@ def fit_baselines(
         picked = roles.take(span).take(picks) if roles and len(picks) else None
         details = {"terms": plan.terms(fixed[span]), "picks": picks, "roles": picked, "dtype": dtype if keeps else None}
         fitted = task("baselines", _fit_block, block, shared, plan=plan, **details)
-        wanted = {"fit": True, "residuals": keeps, "sample": picked, "rehearsal": picked and plan.blend}
+        wanted = {"fit": True, "residuals": keeps, "sample": picked, "combination": picked and plan.combination}
         for name in filter(wanted.get, wanted):
             outputs[name].append(task("baselines", itemgetter(name), fitted))
         counts += [len(picks)] if picked else []
@@ -89,7 +89,7 @@ def fit_baselines(
         fits=held["fit"],
         residuals=Blocks(values.spans, values.rows, lambda: held.get("residuals") or remade()),
         samples=list(zip(counts, held.get("sample", []), strict=True)),
-        rehearsal_samples=held.get("rehearsal", []),
+        combination_samples=held.get("combination", []),
         sampled=np.flatnonzero(sampled),
         sampled_terms=plan.terms(fixed[sampled] if sampled.any() else fixed[:1]),
         shared=shared,
@@ -155,7 +155,7 @@ def _fit_block(
     lower = np.where(np.isnan(roles.lower), np.where(early.stats.never_negative, 0.0, -np.inf), roles.lower)
     return outputs | {
         "sample": sample,
-        "rehearsal": RehearsalSample(values, effects, early, lower, roles.available, roles.targets),
+        "combination": CombinationSample(values, effects, early, lower, roles.available, roles.targets),
     }
 
 

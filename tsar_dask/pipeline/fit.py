@@ -23,7 +23,7 @@ from tsar_dask.model.trial import checked
 from tsar_dask.model.warnings import warn_of_unseen
 from tsar_dask.pipeline.baselines import BaselineStage, Roles, fit_baselines, share_design
 from tsar_dask.pipeline.blocks import value_blocks
-from tsar_dask.pipeline.combination import learn_blend
+from tsar_dask.pipeline.combination import learn_combination
 from tsar_dask.pipeline.directions import EstimateRequest
 from tsar_dask.pipeline.engine import Engine, task
 from tsar_dask.pipeline.estimators import estimator_of
@@ -68,9 +68,9 @@ def fit(
     engine.progress.phase((1 - on_all) / (1 - 0.75 * on_all), rounds=14)
     search = _searched(engine, plan, stage) if plan.is_split and not warm else None
     tuning = warm.tuning if warm else search.result if search else untuned(plan)
-    blend, errors = (warm.blend, warm.errors) if warm else (None, None)
-    if search and plan.blend:
-        blend = learn_blend(engine, plan, plan.blend, stage, search.kernel, tuning.chosen["regularization"])
+    blend, errors = (warm.combination, warm.errors) if warm else (None, None)
+    if search and plan.combination:
+        blend = learn_combination(engine, plan, plan.combination, stage, search.kernel, tuning.chosen["regularization"])
 
     engine.progress.phase(0.9, rounds=3)
     estimate = _estimated(engine, plan, stage, int(tuning.chosen["rank"]), warm)
@@ -90,7 +90,7 @@ def fit(
         effects=fitted.effects,
         kernel=kernel,
         tuning=tuning,
-        blend=blend,
+        combination=blend,
         smoother=smoother,
         errors=errors,
         stage_seconds={name: round(spent, 3) for name, spent in engine.stage_seconds.items()},

@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.distribution.calibration import LEVELS
-from tsar_dask.core.distribution.copula import JointErrors
+from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.holdout import HeldOutRows, Holdout, SearchSample
 from tsar_dask.core.process.kernel import PairwiseEstimate, ProjectedEstimate
 from tsar_dask.core.search import Candidate, greedy_search
@@ -30,7 +30,7 @@ def untuned(plan: Plan) -> SearchResult:
 class Search(NamedTuple):
     result: SearchResult
     kernel: Delayed  # the chosen one, of the sample's training rows
-    errors: JointErrors  # of the sample
+    errors: Copula  # of the sample
 
 
 def search_kernel(engine: Engine, plan: Plan, samples: list[tuple[int, Delayed]]) -> Search:

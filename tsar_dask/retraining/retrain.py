@@ -143,7 +143,7 @@ class _Run:
         same = (
             current
             and current.settings == job.model.model_copy(update=chosen)
-            and not current.has_lost_blend
+            and not current.has_lost_combination
             and as_text(current.names).equals(as_text(self.panel.names))
         )
         if same and warm_runs < job.full_search_every:

@@ -8,8 +8,8 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.combination.candidates import Cycle
-from tsar_dask.core.combination.context import Situation
-from tsar_dask.core.combination.features import blend_inputs
+from tsar_dask.core.combination.context import Context
+from tsar_dask.core.combination.features import features_of
 from tsar_dask.core.combination.network import KNOTS, MEDIAN, Network
 
 
@@ -19,23 +19,23 @@ class Blended(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Blend:
+class Combination:
     cycles: tuple[Cycle, ...]
     history: int  # the rows that it looks back
     for_mean: Network
     for_quantiles: Network
     widening: float
 
-    def __call__(self, situation: Situation, horizon: int, scores: Sequence[float]) -> Blended:
+    def __call__(self, context: Context, horizon: int, scores: Sequence[float]) -> Blended:
         """Forecast, with a quantile at each normal score. Nothing is yet held within its bounds."""
-        inputs, steps = blend_inputs(situation, self.cycles, horizon), len(situation.steps)
+        inputs, steps = features_of(context, self.cycles, horizon), len(context.steps)
         mixed, quantiles = self.for_mean.mean(inputs), np.zeros((0, len(inputs.anchor)))
         if len(scores):
             knots = self.for_quantiles.quantiles(inputs)
             quantiles = knots[MEDIAN] + self.widening * (interpolation(scores, KNOTS) @ (knots - knots[MEDIAN]))
 
         def by_case(cells: Array) -> Array:
-            return cells.reshape(*cells.shape[:-1], steps, len(situation.values)).mT
+            return cells.reshape(*cells.shape[:-1], steps, len(context.values)).mT
 
         mean, quantiles = (by_case(inputs.anchor + inputs.scale * each) for each in (mixed.centre, quantiles))
         return Blended(mean, quantiles)

@@ -6,7 +6,7 @@ from tsar_dask.core.arrays import Array
 
 
 @dataclass(frozen=True)
-class Situation:
+class Context:
     """Forecasts that are to be made, one for each case, in the series' own units."""
 
     values: Array  # (cases, rows) up to the origin

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from tsar_dask.core.arrays import ratio
-from tsar_dask.core.combination.combination import Blend
-from tsar_dask.core.combination.features import BlendInputs
+from tsar_dask.core.combination.combination import Combination
+from tsar_dask.core.combination.features import Features
 from tsar_dask.core.combination.network import Network
-from tsar_dask.core.combination.rolling_origin import BlendRules, Rehearsal
+from tsar_dask.core.combination.rolling_origin import Config, RollingForecasts
 from tsar_dask.core.combination.training import Examples, best_checkpoints, train, widening
 
 LEAST_SIZE = 0.5
@@ -16,10 +16,10 @@ CHECKED = 4000
 MOST_DEVIATION = 50.0  # of a reading, in local scales
 
 
-class Lessons:
+class TrainingSet:
     """All rehearsals as shuffled examples, and their division into earlier and later ones."""
 
-    def __init__(self, parts: Sequence[Sequence[Rehearsal]], series: int, future: int, rules: BlendRules) -> None:
+    def __init__(self, parts: Sequence[Sequence[RollingForecasts]], series: int, future: int, rules: Config) -> None:
         rehearsals, self.rules = [each for part in parts for each in part], rules
         actual, spread, origin, row = (
             np.concatenate([np.zeros(0), *(getattr(each, name) for each in rehearsals)])
@@ -29,7 +29,7 @@ class Lessons:
         self.is_empty = len(cells) == 0
         if self.is_empty:
             return
-        inputs, origin = BlendInputs.join([each.inputs for each in rehearsals]).take(cells), origin[cells]
+        inputs, origin = Features.join([each.inputs for each in rehearsals]).take(cells), origin[cells]
         span = np.ptp(origin) + 1
         recent = 0.5 ** (rules.recency * (origin.max() - origin) / span)
         # Squared errors count in units of each series' standard deviation, within limits.
@@ -58,7 +58,7 @@ class Lessons:
     def networks(self) -> list[Network]:
         return [] if self.is_empty else train(self.all, self.rules.schedule, self.separate_forecasts)
 
-    def blend(self, networks: list[Network], checkpoints: tuple[int, int, float]) -> Blend | None:
+    def blend(self, networks: list[Network], checkpoints: tuple[int, int, float]) -> Combination | None:
         if not networks:
             return None
         # This is another training than the one that was judged. If it went astray, an earlier checkpoint is taken.
@@ -69,4 +69,4 @@ class Lessons:
         for_mean.output_bias[0] += self.rules.process_lean
         # Training in small batches leaves the overall width a few percent off, which many examples at once mend.
         width = checkpoints[2] * widening(for_quantiles, self.all)
-        return Blend(self.rules.cycles, self.rules.history, for_mean, for_quantiles, width)
+        return Combination(self.rules.cycles, self.rules.history, for_mean, for_quantiles, width)

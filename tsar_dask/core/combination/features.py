@@ -11,7 +11,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, evenly
 from tsar_dask.core.combination.candidates import Cycle, History, mean
-from tsar_dask.core.combination.context import Situation
+from tsar_dask.core.combination.context import Context
 from tsar_dask.core.combination.level_shifts import restated
 
 MOST_DEVIATION = 30.0  # in local scales, which bounds the harm that one candidate can do
@@ -25,7 +25,7 @@ FEW_READINGS = 3
 
 
 @dataclass(frozen=True)
-class BlendInputs:
+class Features:
     """The last axis runs over steps, and within them over cases."""
 
     features: Array  # (features, cells); the first is the horizon
@@ -43,23 +43,23 @@ class BlendInputs:
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts], axis=-1) for field in fields(cls)))
 
 
-def blend_inputs(situation: Situation, cycles: Sequence[Cycle], horizon: int) -> BlendInputs:
-    situation = restated(situation, cycles[0].rows)
-    centre, unit = _centre_and_unit(situation, cycles[0].rows)
+def features_of(context: Context, cycles: Sequence[Cycle], horizon: int) -> Features:
+    context = restated(context, cycles[0].rows)
+    centre, unit = _centre_and_unit(context, cycles[0].rows)
 
     def reduced(values: Array, origin: Array | float = centre) -> Array:
         return np.ascontiguousarray(((values.T - origin) / unit).clip(-1e12, 1e12), dtype=np.float32)
 
-    steps, baseline, error_scale = situation.steps, reduced(situation.baseline), reduced(situation.error_scale, 0.0)
-    sigma, level = reduced(situation.sigma, 0.0), (centre / unit).astype(np.float32)
-    history = History(reduced(situation.values), reduced(situation.past_baseline), level, cycles)
+    steps, baseline, error_scale = context.steps, reduced(context.baseline), reduced(context.error_scale, 0.0)
+    sigma, level = reduced(context.sigma, 0.0), (centre / unit).astype(np.float32)
+    history = History(reduced(context.values), reduced(context.past_baseline), level, cycles)
     rules = history.forecasts(history.rows, steps, baseline)
-    candidates = np.stack(np.broadcast_arrays(reduced(situation.process), *rules.values()))
+    candidates = np.stack(np.broadcast_arrays(reduced(context.process), *rules.values()))
     sizes = _sizes(history, horizon)
     reach, scale, far_scale = _local_scale(history, sizes, steps, horizon, sigma)
 
     absent = np.isnan(candidates)
-    reversion = np.abs(reduced(situation.process_level, 0.0) - history.residual_line.mean(history.rows, history.season))
+    reversion = np.abs(reduced(context.process_level, 0.0) - history.residual_line.mean(history.rows, history.season))
     distrust = _distrust(history, horizon, far_scale * np.sqrt(sigma / far_scale).clip(1, MOST_TOLERANCE), reversion)
     prior_logits = np.where(absent, np.float32(ABSENT), -distrust[:, None])
     anchor = _middle(candidates[0], rules["baseline at moment"], rules["short profile at moment"])
@@ -73,16 +73,16 @@ def blend_inputs(situation: Situation, cycles: Sequence[Cycle], horizon: int) ->
         (steps[:, None] / horizon).astype(np.float32),
         2 * mean(np.where(np.isnan(recent), np.nan, recent == -level).astype(np.float32)),
         (1 - history.count / history.rows).astype(np.float32),
-        np.arcsinh(reduced(situation.events, 0.0) / scale),
+        np.arcsinh(reduced(context.events, 0.0) / scale),
         *(np.log(each / scale + 0.02).clip(max=6) for each in magnitudes),
     ]
     described = np.nan_to_num(np.stack([np.broadcast_to(each, scale.shape) for each in features]), copy=False)
     deviations = deviations.clip(-MOST_DEVIATION, MOST_DEVIATION)
-    return BlendInputs(
+    return Features(
         np.concatenate([described, np.arcsinh(deviations)]).reshape(len(described) + len(deviations), -1),
         deviations.reshape(len(deviations), -1),
         prior_logits.reshape(len(deviations), -1),
-        ((reduced(situation.floor) - anchor) / scale).ravel(),
+        ((reduced(context.floor) - anchor) / scale).ravel(),
         (centre + unit * anchor).ravel(),
         (unit * scale).ravel(),
     )
@@ -94,10 +94,10 @@ def _middle(first: Array, second: Array, third: Array) -> Array:
     return np.maximum(np.minimum(first, second), np.minimum(np.maximum(first, second), third))
 
 
-def _centre_and_unit(situation: Situation, season: int) -> tuple[Array, Array]:
-    recent = situation.values[:, -4 * season :].T
-    centre = np.where(np.isnan(centre := mean(recent)), situation.past_baseline[:, -1], centre)
-    unit = np.fmax(mean(np.abs(recent - centre)), situation.sigma)
+def _centre_and_unit(context: Context, season: int) -> tuple[Array, Array]:
+    recent = context.values[:, -4 * season :].T
+    centre = np.where(np.isnan(centre := mean(recent)), context.past_baseline[:, -1], centre)
+    unit = np.fmax(mean(np.abs(recent - centre)), context.sigma)
     return centre, np.maximum(unit, 1e-13 * np.abs(centre) + 1e-30)
 
 

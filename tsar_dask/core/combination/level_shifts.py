@@ -6,53 +6,53 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, ratio
 from tsar_dask.core.combination.candidates import mean
-from tsar_dask.core.combination.context import Situation
+from tsar_dask.core.combination.context import Context
 
 LEAST_ROWS = 3  # on either side
 LEAST_JUMP = 4.0  # times the usual step
 LEAST_GAIN = 2.0  # by which a whole window must differ from its baseline, to be taken for a new unit
 
 
-def restated(situation: Situation, season: int) -> Situation:
+def restated(context: Context, season: int) -> Context:
     """A break is a series' largest jump, if no residual after it comes near any before it."""
-    residuals = situation.values - situation.past_baseline
+    residuals = context.values - context.past_baseline
     steps = np.nan_to_num(np.abs(np.diff(residuals, axis=1)), copy=False)
     starts, rows = steps.argmax(axis=1) + 1, residuals.shape[1]
     # A cheap look first, at the first and the last rows.
     shifts = np.abs(mean(residuals[:, -LEAST_ROWS:].T) - mean(residuals[:, : rows // 8 + 1].T))
     largest = steps.max(axis=1)
     suspects = (largest > LEAST_JUMP * steps.mean(axis=1)) & ~(shifts < largest / 3) & (starts <= rows - LEAST_ROWS)
-    gains = _gains_of_whole_windows(situation)
+    gains = _gains_of_whole_windows(context)
     offsets, unchanged_from = np.zeros(len(gains)), np.zeros(len(gains), dtype=np.int64)
     for case in np.flatnonzero(suspects)[_are_apart(residuals[suspects], starts[suspects], largest[suspects], season)]:
-        line, baseline = situation.values[case], situation.past_baseline[case]
+        line, baseline = context.values[case], context.past_baseline[case]
         (gains[case], offsets[case]), unchanged_from[case] = (
             _mapping(line, baseline, starts[case], season),
             starts[case],
         )
     if not len(changed := np.flatnonzero((gains != 1) | (offsets != 0))):
-        return situation
+        return context
 
     gain, offset = gains[:, None], offsets[:, None]
-    values = np.where(np.arange(rows) < unchanged_from[:, None], gain * situation.values + offset, situation.values)
+    values = np.where(np.arange(rows) < unchanged_from[:, None], gain * context.values + offset, context.values)
     # The fit may have seen the break, so each baseline is moved to the restated rows on its own account.
     moved = np.zeros_like(offset)
-    moved[changed, 0] = mean((values[changed] - gain[changed] * situation.past_baseline[changed]).T)
+    moved[changed, 0] = mean((values[changed] - gain[changed] * context.past_baseline[changed]).T)
     baseline, process, process_level = (
-        gain * situation.baseline + moved,
-        situation.process.copy(),
-        situation.process_level.copy(),
+        gain * context.baseline + moved,
+        context.process.copy(),
+        context.process_level.copy(),
     )
     process[changed], process_level[changed] = np.nan, np.nan
     return replace(
-        situation,
+        context,
         values=values,
-        past_baseline=gain * situation.past_baseline + moved,
+        past_baseline=gain * context.past_baseline + moved,
         baseline=baseline,
         process=process,
         process_level=process_level,
-        error_scale=gain * situation.error_scale,
-        sigma=gains * situation.sigma,
+        error_scale=gain * context.error_scale,
+        sigma=gains * context.sigma,
     )
 
 
@@ -83,17 +83,17 @@ def _mapping(line: Array, baseline: Array, start: int, season: int) -> tuple[flo
     return gain, float(np.nanmean(new) - gain * np.nanmean(old))
 
 
-def _gains_of_whole_windows(situation: Situation) -> Array:
+def _gains_of_whole_windows(context: Context) -> Array:
     """Find the factor by which each window exceeds its baseline, where its steps show a new unit too; else 1."""
-    gains = ratio(mean(situation.values[:, -32:].T), mean(situation.past_baseline[:, -32:].T), otherwise=1.0)
+    gains = ratio(mean(context.values[:, -32:].T), mean(context.past_baseline[:, -32:].T), otherwise=1.0)
     far = np.flatnonzero((gains > LEAST_GAIN) | (gains < 1 / LEAST_GAIN))
-    values, baseline = situation.values[far], situation.past_baseline[far]
+    values, baseline = context.values[far], context.past_baseline[far]
     with np.errstate(all="ignore"):
         # No reading may lie nearer to the baseline than to its multiple.
         steady = ~(np.abs(np.log(values / baseline / gains[far, None])) > np.abs(np.log(gains[far, None])) / 2).any(
             axis=1
         )
-    usual_step = mean(np.abs(np.diff(baseline)).T) + situation.sigma[far] / 2
+    usual_step = mean(np.abs(np.diff(baseline)).T) + context.sigma[far] / 2
     is_unit = steady & _explains(gains[far], ratio(mean(np.abs(np.diff(values)).T), usual_step))
     result = np.ones(len(gains))
     result[far[is_unit]] = gains[far[is_unit]]

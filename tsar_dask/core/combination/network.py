@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.combination.features import BlendInputs
+from tsar_dask.core.combination.features import Features
 
 # The normal scores of the quantiles that are learned. Others lie on straight lines between and beyond them.
 KNOTS = np.array([-2.576, -1.96, -1.2816, -0.5244, 0, 0.5244, 1.2816, 1.96, 2.576], dtype=np.float32)
@@ -73,16 +73,16 @@ class Network:
             outputs += self.output[rows] @ hidden
         return outputs
 
-    def mean(self, inputs: BlendInputs) -> Mixture:
+    def mean(self, inputs: Features) -> Mixture:
         return mixture(self.outputs(inputs.features, self.hidden(inputs.features)[1], self.mean_rows), inputs)
 
-    def quantiles(self, inputs: BlendInputs) -> Array:
+    def quantiles(self, inputs: Features) -> Array:
         """Shaped (knots, cells), in local scales from the anchor."""
         outputs = self.outputs(inputs.features, self.hidden(inputs.features)[1], self.quantile_rows)
         return mixture(outputs, inputs).centre + ACCUMULATE @ gaps(outputs)
 
 
-def mixture(outputs: Array, inputs: BlendInputs) -> Mixture:
+def mixture(outputs: Array, inputs: Features) -> Mixture:
     """Read the first outputs as a logit for each candidate, and then an offset."""
     count = len(inputs.deviations)
     weights = outputs[:count].clip(-12, 12) + inputs.prior_logits

@@ -8,15 +8,15 @@ import numpy as np
 from tsar_dask.core.arrays import Array, PerSeries, spans
 from tsar_dask.core.baselines.design import BaselineFit, Baselines, Design
 from tsar_dask.core.combination.candidates import Cycle
-from tsar_dask.core.combination.features import FEW_READINGS, BlendInputs, blend_inputs
-from tsar_dask.core.combination.timeline import Stretch, odd_windows
+from tsar_dask.core.combination.features import FEW_READINGS, Features, features_of
+from tsar_dask.core.combination.timeline import Timeline, odd_windows
 from tsar_dask.core.combination.training import Schedule
 from tsar_dask.core.process.woodbury import Conditioner
 
 CASES_AT_ONCE = 400
 
 
-class BlendRules(NamedTuple):
+class Config(NamedTuple):
     cycles: tuple[Cycle, ...]
     history: int
     most_fits: int
@@ -33,7 +33,7 @@ class BlendRules(NamedTuple):
 
 
 @dataclass(frozen=True)
-class RehearsalSample(PerSeries):
+class CombinationSample(PerSeries):
     values: Array  # (series, rows), screened and without the covariates' effects
     effects: Array  # of the covariates; (series, 1) and 0 if there are none
     fit: BaselineFit  # with the baselines of the training rows
@@ -43,17 +43,17 @@ class RehearsalSample(PerSeries):
 
 
 @dataclass(frozen=True)
-class Rehearsal:
+class RollingForecasts:
     """One example for each cell of the last axis."""
 
-    inputs: BlendInputs
+    inputs: Features
     actual: Array
     spread: Array
     origin: Array
     row: Array
 
 
-def cut_rows(sample: RehearsalSample, training: int, rules: BlendRules) -> list[int]:
+def cut_rows(sample: CombinationSample, training: int, rules: Config) -> list[int]:
     """Choose the rows at which earlier fits end, so that the same number of readings follows each; and the last row.
 
     In a long panel one fit is as good as another. In a short one a baseline is the worse the staler it is, and the
@@ -68,16 +68,16 @@ def cut_rows(sample: RehearsalSample, training: int, rules: BlendRules) -> list[
     return [*np.unique(cuts.clip(3, rows - 1)).tolist(), rows]
 
 
-def rehearse(
-    sample: RehearsalSample,
+def rolling_forecasts(
+    sample: CombinationSample,
     baselines: Baselines,
     design: Design,
     conditioner: Conditioner,
     span: range,
     share: float,
     past: int,
-    rules: BlendRules,
-) -> list[Rehearsal]:
+    rules: Config,
+) -> list[RollingForecasts]:
     """Forecast from the origins in `span`, whose examples are a `share` of all."""
     total, length, rng = sample.values.shape[1], sample.available.shape[1], np.random.default_rng(span.start)
     future, first = length - past, span.start + 1 - rules.history
@@ -85,7 +85,7 @@ def rehearse(
     inside, design = (rows >= 0) & (rows < total), design.at(rows.clip(0, total - 1))
     values = np.where(inside, sample.values[:, rows.clip(0, total - 1)], np.nan)
     effects = sample.effects[:, rows.clip(0, sample.effects.shape[1] - 1)] if sample.effects.any() else 0.0
-    stretch = Stretch.of(values, effects, baselines, design, len(rows))
+    timeline = Timeline.of(values, effects, baselines, design, len(rows))
 
     is_forecast = sample.targets & ~sample.available[:, -1] & (sample.fit.stats.spread > 0)
     cases = min(rules.examples // min(future, rules.least_steps), rules.history_cells // rules.history)
@@ -104,17 +104,19 @@ def rehearse(
     for part in spans(len(chosen), min(CASES_AT_ONCE, len(chosen) // 4 + 1)):
         series, at = np.divmod(chosen[part], len(origins))
         steps = np.sort(rng.permutation(future)[:drawn])
-        situation = stretch.situation(
+        context = timeline.context(
             series, origins[at], rules.history, steps, departures[series, :, at], sample.lower[series]
         )
-        situation.values[:, -past:][~sample.available[series, :past]] = np.nan
-        situation.values[rng.random(len(series)) < rules.short_share, :-past] = np.nan
+        context.values[:, -past:][~sample.available[series, :past]] = np.nan
+        context.values[rng.random(len(series)) < rules.short_share, :-past] = np.nan
         later = origins[at] + 1 + steps[:, None]
-        actual = np.where(sample.available[series, past + steps[:, None]], np.nan, stretch.values[series, later])
+        actual = np.where(sample.available[series, past + steps[:, None]], np.nan, timeline.values[series, later])
         # What was hidden just now may have been all that a case had.
-        actual[:, np.count_nonzero(~np.isnan(situation.values), axis=1) < FEW_READINGS] = np.nan
+        actual[:, np.count_nonzero(~np.isnan(context.values), axis=1) < FEW_READINGS] = np.nan
         labels = np.broadcast_arrays(actual, sample.fit.stats.spread[series], origins[at] + first, later + first)
-        rehearsals.append(Rehearsal(blend_inputs(situation, rules.cycles, future), *(each.ravel() for each in labels)))
+        rehearsals.append(
+            RollingForecasts(features_of(context, rules.cycles, future), *(each.ravel() for each in labels))
+        )
     return rehearsals
 
 

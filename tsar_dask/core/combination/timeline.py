@@ -1,4 +1,4 @@
-"""Some rows of some series beside their baselines, from which a blend's situations are cut."""
+"""Some rows of some series beside their baselines, from which a blend's contexts are cut."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.design import Baselines, Design
-from tsar_dask.core.combination.context import Situation
+from tsar_dask.core.combination.context import Context
 
 # A window whose residuals are this many times their usual size, and the panel's typical window's, is left out of the
 # Gaussian process: its baseline no longer holds, and it would move the factors of all series.
@@ -16,7 +16,7 @@ ODD_SIZE = 6.0
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Timeline:
     """Arrays are shaped (series, rows). Rules of thumb know nothing of holidays and covariates, so the effects of
     those events are taken out of the values and the baseline, and put back into the forecast.
     """
@@ -35,9 +35,9 @@ class Stretch:
         events = np.broadcast_to(calendar + effects, values.shape)
         return cls(values - calendar, baselines.mean(design) - calendar, events, error_scale, baselines.sigma)
 
-    def situation(
+    def context(
         self, series: Array, origins: Array, history: int, steps: Array, departures: Array, lower: Array
-    ) -> Situation:
+    ) -> Context:
         """Cut a case at each series and origin. `departures`, shaped (cases, F), are the process's from the
         baseline.
         """
@@ -49,7 +49,7 @@ class Stretch:
         baseline, events = self.baseline[future], self.events[future]
         process, typical = baseline + departures[:, steps], departures.mean(axis=1)
         fitted = (self.error_scale[future], self.sigma[series])
-        return Situation(
+        return Context(
             values, past_baseline, baseline, process, typical, *fitted, events, lower[:, None] - events, steps
         )
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.combination.features import BlendInputs
+from tsar_dask.core.combination.features import Features
 from tsar_dask.core.combination.network import (
     ACCUMULATE,
     GAP_UNIT,
@@ -45,7 +45,7 @@ class Schedule(NamedTuple):
 
 @dataclass(frozen=True)
 class Examples:
-    inputs: BlendInputs
+    inputs: Features
     actual: Array  # in local scales from the anchor
     quantile_weights: Array
     mean_weights: Array
@@ -156,7 +156,7 @@ def _gradients(network: Network, batch: Examples, noise: Array | None) -> dict[s
     }
 
 
-def _through_mixture(mixed: Mixture, by_centre: Array, inputs: BlendInputs) -> tuple[Array, Array]:
+def _through_mixture(mixed: Mixture, by_centre: Array, inputs: Features) -> tuple[Array, Array]:
     return mixed.weights * (inputs.deviations - mixed.average) * by_centre, OFFSET_UNIT * by_centre
 
 

@@ -13,7 +13,7 @@ MOST_SHARED = 0.995  # of an error's variance
 
 
 @dataclass(frozen=True)
-class JointErrors:
+class Copula:
     loadings: Array  # (series, factors): the correlation of two series' errors is the product of their rows
     gains: Array  # (F,) on the loadings, since errors share more or less of their variance further out
     autocorrelation: Array  # (F,) between the errors of steps that far apart

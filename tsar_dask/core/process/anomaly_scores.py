@@ -16,7 +16,7 @@ def with_margins(rows: slice | range, total: int) -> slice:
     return slice(max(rows.start - SETTLING_ROWS, 0), min(rows.stop + SETTLING_ROWS, total))
 
 
-def surprises(smoother: Smoother, residuals: Array, wild: Array) -> tuple[Array, Array]:
+def anomaly_scores(smoother: Smoother, residuals: Array, wild: Array) -> tuple[Array, Array]:
     """Return each cell's expectation and score; the score is NaN in a gap. `wild` cells are scored but not believed.
 
     A spike is far from its neighbours in time. A lasting fault is not, but is far from the other series.

@@ -7,7 +7,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, PerSeries, spans, zero_filled
 from tsar_dask.core.distribution.calibration import interval_multipliers
-from tsar_dask.core.distribution.copula import JointErrors
+from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.posterior import Posterior, completed
 from tsar_dask.core.process.woodbury import Conditioner
@@ -71,7 +71,7 @@ class Holdout:
             return np.inf
         return total / max(count, 1)
 
-    def calibrate(self, kernel: Kernel, regularization: float) -> tuple[Array, JointErrors]:
+    def calibrate(self, kernel: Kernel, regularization: float) -> tuple[Array, Copula]:
         """Return the table of `calibration.interval_multipliers`, and how the errors move together."""
         conditioner = Conditioner(kernel, regularization, self.available)
         deviation = np.sqrt(Posterior(conditioner, self.available).variance()[:, self.past :, None])
@@ -79,7 +79,7 @@ class Holdout:
         errors = [self._errors(conditioner, batch) / (deviation * batch.calibration_scale) for batch in batches]
         scores = np.concatenate(errors, axis=2)
         by_step = scores.transpose(1, 0, 2).reshape(deviation.shape[1], -1)
-        return interval_multipliers(by_step), JointErrors.of_errors(scores)
+        return interval_multipliers(by_step), Copula.of_errors(scores)
 
     def _batches(self, most: int | None = None) -> Iterator[Batch]:
         if isinstance(self.source, Batch):

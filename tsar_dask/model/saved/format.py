@@ -18,10 +18,10 @@ from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.baselines.design import Baselines, SeriesStats
 from tsar_dask.core.baselines.outliers import Fences
 from tsar_dask.core.combination.candidates import Cycle
-from tsar_dask.core.combination.combination import Blend
+from tsar_dask.core.combination.combination import Combination
 from tsar_dask.core.combination.network import Network
 from tsar_dask.core.covariates.effects import Effects
-from tsar_dask.core.distribution.copula import JointErrors
+from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel, Shapes
 from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.data.grid import Grid
@@ -103,13 +103,13 @@ def load(location: Location) -> Parameters:
 
 
 def _usable(parameters: Parameters, location: Location) -> Parameters:
-    if is_finite(parameters.blend):
+    if is_finite(parameters.combination):
         return parameters
     warn(
         f"The learned combination of the model at {location} is not finite, so it forecasts by its baseline and its "
         "Gaussian process alone. Fit it again."
     )
-    return replace(parameters, blend=None)
+    return replace(parameters, combination=None)
 
 
 def _write(parameters: Parameters, location: Location, paths: dict[str, str]) -> bytes:
@@ -127,7 +127,7 @@ def _write(parameters: Parameters, location: Location, paths: dict[str, str]) ->
         table = np.column_stack([array[part] for array in by_series.values()])
         draft.write(paths["per_series"], (part.start, 0), table)
         checksums["per_series"] = _checksum(table, checksums["per_series"])
-    blend = parameters.blend
+    blend = parameters.combination
     attributes = stamp(
         "model",
         FORMAT_VERSION,
@@ -152,7 +152,7 @@ def _write(parameters: Parameters, location: Location, paths: dict[str, str]) ->
 
 def _arrays_of(parameters: Parameters) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return the arrays that have a row for each series, and the others."""
-    kernel, smoother, errors, blend = parameters.kernel, parameters.smoother, parameters.errors, parameters.blend
+    kernel, smoother, errors, blend = parameters.kernel, parameters.smoother, parameters.errors, parameters.combination
     by_series = parameters.stats.arrays() | parameters.fences.arrays() | parameters.baselines.arrays()
     # The kernel's directions are the first of the smoother's.
     by_series |= parameters.effects.arrays() | {"directions": (smoother or kernel).directions}
@@ -229,13 +229,13 @@ def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Paramet
         shapes = Shapes(fields["shape_numbers"].astype(np.int64), fields["shape_scales"])
     if stored := attributes.get("blend"):
         networks = (record(Network, f"{head}/", np.float32) for head in ("mean", "quantiles"))
-        blend = Blend(
+        blend = Combination(
             tuple(Cycle(*each) for each in stored["cycles"]), stored["history"], *networks, widening=stored["widening"]
         )  # type: ignore[misc]
     if "smoothing_lags" in fields:
         smoother = Smoother(directions, fields["smoothing_lags"], fields["remainder_lags"])
     if "error_loadings" in fields:
-        errors = JointErrors(fields["error_loadings"], fields["error_gains"], fields["error_autocorrelation"])
+        errors = Copula(fields["error_loadings"], fields["error_gains"], fields["error_autocorrelation"])
     leading = np.ascontiguousarray(directions[:, : fields["factor_lags"].shape[1]])
     return Parameters(
         settings=Settings.model_validate_json(attributes["settings"]),
@@ -249,7 +249,7 @@ def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Paramet
         effects=record(Effects),
         kernel=Kernel(leading, fields["factor_lags"], fields["own_lags"], shapes),
         tuning=SearchResult(**_renamed(attributes["tuning"], FIELD_NAMES)),
-        blend=blend,
+        combination=blend,
         smoother=smoother,
         errors=errors,
         stage_seconds=attributes["stage_seconds"],
