@@ -24,7 +24,7 @@ def assert_forecasts(model, folder, name):
     assert found["ds"].astype(str).tolist() == expected["ds"].tolist()
     # The blend, which came with format 2, works in float32.
     np.testing.assert_allclose(
-        found.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-7 if model.history == model.past else 1e-5
+        found.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-7 if model.history == model.past else 1e-5, equal_nan=False
     )
 
 
@@ -69,3 +69,22 @@ def test_an_append_that_was_killed_in_format_1_stays_unseen(tmp_path):
     later = before.iloc[-1:].shift(9, freq="h")
     ingest(later, store, append=True)
     assert_same_panel(stored_frame(store), pd.concat([before, later]).asfreq("h"))
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("forecast", lambda model, data: model.forecast(data, [80], quantiles=[0.001, 0.5])),
+        ("longer", lambda model, data: model.forecast(data, [80], h=18)),
+        ("total", lambda model, data: model.forecast(data, [80], groups={"some": ["item 0", "item 1", "item 2"]})),
+        ("paths", lambda model, data: model.sample(data, n=3, seed=0).to_series().to_frame()),
+    ],
+)
+def test_a_blend_with_covariates_answers_as_it_did_and_after_a_save(name, call, tmp_path):
+    """Its series are counts, one with a new unit and one that has only just begun."""
+    folder = Path(__file__).parents[1] / "released/2/promotions"
+    load_model(folder / "model").save(tmp_path / "saved")
+    expected = pd.read_csv(folder / f"{name}.csv").filter(like="tsar")
+    for place in (folder / "model", tmp_path / "saved"):
+        found = call(load_model(place), folder / "values.csv").filter(like="tsar")
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4, equal_nan=False)
