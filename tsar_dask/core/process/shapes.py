@@ -15,8 +15,8 @@ def with_shared_shapes(kernel: Kernel, count: int) -> Kernel:
     # Forecasts depend on how fast the correlation falls from 1, so that is compared on a logarithmic scale.
     compared = np.unique(np.r_[np.geomspace(1, kernel.length - 1, 8).round().astype(int), evenly(1, kernel.length, 8)])
     points = np.log(np.maximum(1 - lags[:, compared] / scales[:, None], 1e-4))
-    sample = points[evenly(0, len(points), MOST_CLUSTERED)]
-    centres = sample[np.argsort(sample.sum(axis=1))[evenly(0, len(sample), count)]]
+    sample = points[np.argsort(points.sum(axis=1))[evenly(0, len(points), MOST_CLUSTERED)]]  # in any order of series
+    centres = sample[evenly(0, len(sample), count)]
     for _ in range(ROUNDS):
         centres, _ = _cluster_means(sample, _nearest(sample, centres), np.ones(len(sample)))
     shapes, numbers = _cluster_means(lags, _nearest(points, centres), scales)
