@@ -39,6 +39,7 @@ class Term(NamedTuple):
     widths: tuple[int, ...] = ()  # how many columns of the design each choice uses
     least_rows: float = 0.0  # a series with a shorter training span takes the first choice
     penalty_factor: float = 1.0  # multiplies the held-out error of any choice but the first
+    most_silence: float = np.inf  # a series that ended longer ago, in training spans, takes the first choice
 
 
 class HarmonicRules(NamedTuple):

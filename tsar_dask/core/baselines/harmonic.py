@@ -52,5 +52,6 @@ def _laid_out(terms: tuple[Term, ...], width: int, reach: int) -> Terms:
         np.array([term.penalty_factor for term in terms], dtype=float),
         np.array(sizes),
         np.array([term.least_rows for term in terms], dtype=float),
+        np.array([term.most_silence for term in terms], dtype=float),
         moves_within(sizes, width, reach),
     )

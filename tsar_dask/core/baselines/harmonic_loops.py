@@ -34,6 +34,7 @@ class Terms(NamedTuple):
     penalty_factors: Array
     sizes: Array  # the numbers of choices
     least_rows: Array
+    most_silences: Array
     moves: Array
 
 
@@ -77,7 +78,9 @@ def search_block(
     for number, at in enumerate(series):
         split, span, trained_on[number] = _divide(shared, gaps[at], sums)
         line, cursor, own_products = weighted[at], cursors[number], products[:, at]
-        sizes, squares = np.where(span >= terms.least_rows, terms.sizes, 1), dot(line[split:], line[split:])
+        silence = np.argmin(gaps[at, ::-1]) / max(span, 1) if gaps[at, -1] else 0.0
+        is_searched = (span >= terms.least_rows) & (silence <= terms.most_silences)
+        sizes, squares = np.where(is_searched, terms.sizes, 1), dot(line[split:], line[split:])
         scores.clear()
         unscored = walk(cursor, sizes, terms.moves, scores)
         while len(unscored) > 0 and sizes.max() > 1:
