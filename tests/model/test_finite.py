@@ -26,8 +26,9 @@ def plain_model(model):
     return Model(replace(parameters_of(model), combination=None))
 
 
-def with_weights(blend, weight):
-    return replace(blend, for_mean=replace(blend.for_mean, first=np.full_like(blend.for_mean.first, weight)))
+def with_weights(combination, weight):
+    network = combination.network
+    return replace(combination, network=replace(network, bias=np.full_like(network.bias, weight)))
 
 
 @pytest.fixture
@@ -62,7 +63,7 @@ def test_a_fit_whose_learned_part_fails_warns_and_gives_the_plain_model(data, mo
 @overflows
 def test_a_forecast_whose_learned_part_fails_warns_and_is_the_plain_one(data, model):
     parameters = parameters_of(model)
-    with pytest.warns(TsarWarning, match="no finite forecast of 's0'"):
+    with pytest.warns(TsarWarning, match="no finite forecast of 5 series"):
         found = Model(replace(parameters, combination=with_weights(parameters.combination, np.nan))).forecast(
             data, [80]
         )

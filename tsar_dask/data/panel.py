@@ -182,6 +182,11 @@ def as_text(names: pd.Index) -> pd.Index:
     return names if names.inferred_type == "string" else pd.Index([str(name) for name in names], dtype=object)
 
 
+def name_keys(names: pd.Index) -> Array:
+    """Give each name a number, by which series are sampled in whatever order they come."""
+    return pd.util.hash_array(as_text(names).to_numpy(object), categorize=False)
+
+
 def find_series(wanted: Iterable[object], names: pd.Index, what: str) -> Array:
     """Find the series that the option `what` names, all of which must exist."""
     labels = pd.Index([str(name) for name in wanted], dtype=object)

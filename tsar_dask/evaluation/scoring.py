@@ -11,10 +11,10 @@ from tsar_dask.core.arrays import Array, observed_mean, ratio
 from tsar_dask.core.naive import seasonal_naive
 from tsar_dask.data.grid import Grid
 from tsar_dask.model.finite import require_finite
-from tsar_dask.model.horizons import inferences
+from tsar_dask.model.forecaster import Forecaster
+from tsar_dask.model.inference import Inference
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import Inference, Predictor
 from tsar_dask.model.wanted import Wanted
 from tsar_dask.pipeline.blocks import affordable_rows, value_blocks
 from tsar_dask.pipeline.engine import Engine, task, total
@@ -100,12 +100,12 @@ def _replays(
     return parts
 
 
-def _replayed(predictor: Predictor, inputs: Inputs, origin: int, replay: Replay) -> Inference:
+def _replayed(predictor: Forecaster, inputs: Inputs, origin: int, replay: Replay) -> Inference:
     window, everyone = predictor.condition(inputs, origin, hide_future=True), np.arange(len(predictor.targets))
-    return Inference.join(list(inferences(predictor, window, everyone, replay.wanted.scores, replay.steps, True)))
+    return Inference.join(list(predictor.inferences(window, everyone, replay.wanted.scores, replay.steps)))
 
 
-def _columns(predictor: Predictor, inputs: Inputs, origins: Array, replay: Replay) -> list[dict[str, Array]]:
+def _columns(predictor: Forecaster, inputs: Inputs, origins: Array, replay: Replay) -> list[dict[str, Array]]:
     def at(origin: int) -> dict[str, Array]:
         inference, actual = (
             _replayed(predictor, inputs, origin, replay),
@@ -118,7 +118,7 @@ def _columns(predictor: Predictor, inputs: Inputs, origins: Array, replay: Repla
     return [at(origin) for origin in origins]
 
 
-def _error_sums(predictor: Predictor, inputs: Inputs, origins: Array, replay: Replay) -> ErrorSums:
+def _error_sums(predictor: Forecaster, inputs: Inputs, origins: Array, replay: Replay) -> ErrorSums:
     rows, (wanted, steps, season), past = slice(0, inputs.panel.rows), replay, predictor.past
     clean = np.add(*predictor.cleaned(inputs.read_layers(rows), predictor.design(inputs, rows)))
     available = np.pad(predictor.available, ((0, 0), (0, steps)))[:, : past + steps]

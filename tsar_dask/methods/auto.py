@@ -11,9 +11,8 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, observed_mean, ratio, scattered
 from tsar_dask.core.baselines.design import BaselineFit, Design, HarmonicRules, Term
-from tsar_dask.core.combination.candidates import Cycle
-from tsar_dask.core.combination.rolling_origin import Config
-from tsar_dask.core.combination.training import Schedule
+from tsar_dask.core.combination.config import Config, Cycle
+from tsar_dask.core.combination.features import FEATURES
 from tsar_dask.core.process.holdout import HeldOutRows, Holdout, SearchSample
 from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
 from tsar_dask.core.process.shapes import with_shared_shapes
@@ -37,6 +36,7 @@ LEAST_CYCLES = 0.9  # a season that a series has not gone through would be extra
 # A trend is the one term that can run away, so it is taken only for a clear gain. Within less than a year it may be
 # a season in disguise, and the gain must be clearer still.
 TREND_PENALTY, SHORT_TREND_PENALTY = 1.15, 1.5
+TREND_SILENCE = 0.25  # of a series' training span; the trend of one that ended longer ago would run on unchecked
 
 # Each range starts with the value that holds up best when the data drifts.
 KERNEL_RANGES: Ranges = {
@@ -61,34 +61,8 @@ EVENT_COUNTS: dict[str, Sequence[int]] = {"each_holiday": (0, 1), "day_of_month"
 EVENT_PENALTY = 1.02  # a few dates can seem to matter by chance
 LEAST_TREND_ROWS = 12
 LARGE_PANEL_CELLS = 1 << 25
-MOST_HISTORY = 3000
+LEAST_HISTORY, MOST_HISTORY = 8, 3000
 MOST_OWN_SHAPES, SHARED_SHAPES = 256, 48
-BLEND = Config(
-    cycles=(),
-    history=0,
-    most_fits=4,
-    refitted_cells=3_000_000,
-    examples=60_000,
-    history_cells=6_000_000,
-    least_steps=10,
-    origins=96,
-    short_share=0.1,
-    recency=1.5,
-    later_share=0.3,
-    process_lean=1.0,
-    schedule=Schedule(
-        hidden=48,
-        process_logit=2.0,
-        direct_steps=150,
-        checkpoints=(25, 50, 100, 200, 350),
-        batch=512,
-        rate=0.003,
-        direct_rate=0.03,
-        noise=0.4,
-        ridge=0.2,
-        margin=0.1,
-    ),
-)
 
 
 class Auto(Method):
@@ -129,6 +103,7 @@ class Auto(Method):
         return term._replace(
             least_rows=LEAST_CYCLES * seasons.period(term.name) / step_days,
             penalty_factor=trend_penalty if term.name == "trend" else 1.0,
+            most_silence=TREND_SILENCE if term.name == "trend" else np.inf,
         )
 
     def harmonic_rules(self, split: Split, search_width: int) -> HarmonicRules:
@@ -185,7 +160,7 @@ class Auto(Method):
 
 
 class Adaptive(Auto):
-    """With the additions, which is the default: events in the calendar, the blend, and a smoother for gaps."""
+    """With the additions, which is the default: events in the calendar, the combination, and a smoother for gaps."""
 
     def calendar(self, seasons: Seasons) -> Seasons:
         return seasons.with_named_holidays()
@@ -215,7 +190,8 @@ class Adaptive(Auto):
 
     def combination_config(self, seasons: Seasons, split: Split) -> Config:
         cycles = _cycles(seasons)
-        return BLEND._replace(cycles=cycles, history=max(split.past, *(rows * repeats for rows, repeats in cycles), 8))
+        history = max(split.past, LEAST_HISTORY, *(rows * repeats for rows, repeats in cycles))
+        return Config(*cycles, history, split.future, tuple(FEATURES))
 
     def residual_type(self, cells: int) -> type:
         """Normalized residuals lose nothing in float32 that their sampling error has not taken already."""
@@ -226,7 +202,7 @@ class Adaptive(Auto):
 
 
 def _cycles(seasons: Seasons) -> tuple[Cycle, Cycle]:
-    """Choose a short and a long cycle for the rules of thumb, such as the day and the week, within the fitted rows."""
+    """Choose a short and a long cycle for the candidates, such as the day and the week, within the fitted rows."""
     grid = seasons.grid
     per_day, per_year = 1 / grid.step_days, round(YEAR_DAYS / grid.step_days)
     if grid.kind == "business":

@@ -8,7 +8,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.design import BaselineFit, Design, HarmonicRules, Term
-from tsar_dask.core.combination.rolling_origin import Config
+from tsar_dask.core.combination.config import Config
 from tsar_dask.core.process.holdout import HeldOutRows, Holdout, SearchSample
 from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
 from tsar_dask.data.grid import Grid
@@ -61,7 +61,7 @@ class Method(ABC):
         return seasons
 
     def combination_config(self, seasons: Seasons, split: Split) -> Config | None:
-        """Say how to learn a blend, if the method has one."""
+        """Describe the combination that is to be learned, if the method has one."""
         return None
 
     def smoothing_rank(self, count: int) -> int | None:

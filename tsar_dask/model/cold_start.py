@@ -4,16 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, evenly, has_variation, observed_mean, ratio
+from tsar_dask.core.arrays import Array, has_variation, observed_mean, ratio
 from tsar_dask.core.baselines.design import Baselines, Design, SeriesStats, combine
 from tsar_dask.core.baselines.outliers import Fences, Timetable
 from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel, Shapes
+from tsar_dask.core.sampling import lowest
+from tsar_dask.data.panel import name_keys
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 
-MOST_EXAMPLES = 128
+MOST_EXAMPLES, MOST_AVERAGED = 128, 4096
 NOISE = 4.0  # the residuals' variance beside the baseline's, raised since neighbouring rows repeat each other
 
 
@@ -29,8 +31,9 @@ def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int
     varies = has_variation(values)
     spread = np.sqrt(observed_mean((values - observed_mean(values)[:, None]) ** 2)) * varies
 
+    keys = name_keys(parameters.names)
     known = np.flatnonzero(parameters.stats.spread > 0)
-    examples = known[evenly(0, len(known), MOST_EXAMPLES)]
+    examples = known[lowest(keys[known], MOST_EXAMPLES)]
     units = parameters.stats.spread[examples, None]
     usual_slopes = observed_mean((parameters.effects.slopes[examples] / units).T)
     effects = Effects(np.outer(spread, usual_slopes), observed_mean(layers[1:]).T)
@@ -42,9 +45,9 @@ def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int
     coefficients = _likely_coefficients(values, design, parameters.baselines.coefficients[examples] / units, parameters)
     sigma = np.sqrt(observed_mean((values - combine(coefficients, design.mean)) ** 2)) * (spread > 0)
     seasonal = observed_mean(parameters.baselines.scale_coefficients[examples].T)
-    observed, lowest = np.count_nonzero(~np.isnan(values), axis=1).astype(float), np.fmin.reduce(layers[0], axis=1)
+    observed, least = np.count_nonzero(~np.isnan(values), axis=1).astype(float), np.fmin.reduce(layers[0], axis=1)
     chosen = np.zeros((count, len(parameters.terms)))
-    stats = SeriesStats(observed, np.zeros(count), spread, 1.0 * (lowest >= 0), chosen)
+    stats = SeriesStats(observed, np.zeros(count), spread, 1.0 * (least >= 0), chosen)
     errors = parameters.copula
     theirs = replace(
         parameters,
@@ -54,7 +57,7 @@ def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int
         fences=fences,
         baselines=Baselines(coefficients, np.tile(seasonal, (count, 1)), sigma),
         effects=effects,
-        kernel=_average_kernel(parameters.kernel, count),
+        kernel=_average_kernel(parameters.kernel, lowest(keys, MOST_AVERAGED), count),
         smoother=None,
         errors=Copula(np.tile(errors.loadings.mean(axis=0), (count, 1)), errors.gains, errors.autocorrelation),
     )
@@ -83,9 +86,8 @@ def _likely_coefficients(values: Array, design: Design, examples: Array, paramet
     return coefficients
 
 
-def _average_kernel(kernel: Kernel, count: int) -> Kernel:
+def _average_kernel(kernel: Kernel, some: Array, count: int) -> Kernel:
     """What a series of the panel follows on average, without the others."""
-    some = evenly(0, len(kernel.directions), 4096)
     common = np.einsum(
         "ir,lrs,is->l", kernel.directions[some], kernel.factor_lags, kernel.directions[some], optimize=True
     )

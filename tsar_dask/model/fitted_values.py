@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.model.horizons import inferences
+from tsar_dask.model.inference import Inference
 from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.predictor import Inference
 from tsar_dask.model.request import Request
 from tsar_dask.model.wanted import Wanted
 
@@ -23,7 +22,7 @@ def fitted_values(request: Request, series: Array, wanted: Wanted) -> pd.DataFra
         )
         for row in range(part.start - held.start, part.stop - held.start):
             window = predictor.condition(slab, row - 1, hide_future=True)
-            inference = Inference.join(list(inferences(predictor, window, series, wanted.scores, steps=1)))
+            inference = Inference.join(list(predictor.inferences(window, series, wanted.scores, steps=1)))
             by_row.append(
                 {"y": slab.read(slice(row, row + 1), series)} | wanted.columns(inference.mean, inference.quantiles)
             )

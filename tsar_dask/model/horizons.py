@@ -1,70 +1,42 @@
-"""Forecasts of any length. Beyond the fitted horizon, the model goes on from its own means."""
+"""Beyond the fitted horizon, the Gaussian process goes on from its own means."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, Selection, ratio
+from tsar_dask.core.arrays import Array, Selection
+from tsar_dask.model.inference import Inference, Window
 from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.predictor import Inference, Predictor, Window
+from tsar_dask.model.predictor import Predictor
 
-LEAST_GROWTH, MOST_GROWTH = 0.1, 0.75  # as a power of the horizon; a random walk's is a half
-WIDTH_SCORES = (-1.0, 1.0)
+BY_STEP = ("mean", "known", "baseline", "common", "departures")
 
 
 @dataclass(frozen=True)
 class _Continued(Inputs):
-    """Inputs in which forecasts stand for the rows from `start` on."""
+    """Inputs in which `values` stand for the rows from `start` on."""
 
     start: int
-    forecasts: Array  # (M, rows)
+    values: Array  # (M, rows)
     hides_the_rest: bool
 
     def read_layers(self, rows: slice, series: Selection = slice(None)) -> Array:
         layers, places = super().read_layers(rows, series), np.arange(rows.start, rows.stop) - self.start
         if self.hides_the_rest:
             layers[0][:, places >= 0] = np.nan
-        inside = (places >= 0) & (places < self.forecasts.shape[1])
-        layers[0][:, inside] = self.forecasts[series][:, places[inside]]
+        inside = (places >= 0) & (places < self.values.shape[1])
+        layers[0][:, inside] = self.values[series][:, places[inside]]
         return layers
 
 
-def inferences(
-    predictor: Predictor, window: Window, series: Array, scores: Sequence[float], steps: int, hide_future: bool = False
-) -> Iterator[Inference]:
-    """Yield `steps` rows of some series, in pieces."""
-    if steps <= predictor.future:
-        yield from predictor.infer_in_pieces(window, series, scores, steps)
-        return
-
-    def of_all(window: Window, scores: Sequence[float] = ()) -> Inference:
-        everyone = np.arange(len(predictor.targets))
-        return Inference.join(list(predictor.infer_in_pieces(window, everyone, scores)))
-
-    rounds, inputs = [of_all(window, [*scores, *WIDTH_SCORES] if len(scores) else ())], window.inputs
+def continued(predictor: Predictor, window: Window, steps: int, infer: Callable[[Window], Inference]) -> Inference:
+    """Infer all series, a horizon at a time. The quantiles are those of the first."""
+    rounds, inputs, start = [infer(window)], window.inputs, window.origin + 1 - predictor.past
     for done in range(predictor.future, steps, predictor.future):
-        so_far = np.hstack([each.mean for each in rounds])
-        continued = _Continued(inputs.panel, inputs.columns, inputs.first_row, window.origin + 1, so_far, hide_future)
-        rounds.append(of_all(predictor.condition(continued, window.origin + done)))
-    first = rounds[0].take(series)
-    mean, known, baseline, common = (
-        np.hstack([getattr(each, name)[series] for each in rounds])[:, :steps]
-        for name in ("mean", "known", "baseline", "common")
-    )
-    deviations = _widened(first, steps) * ~known[:, None] if len(scores) else np.zeros((len(series), 0, steps))
-    yield replace(first, mean=mean, known=known, baseline=baseline, common=common, unbounded=mean[:, None] + deviations)
-
-
-def _widened(first: Inference, steps: int) -> Array:
-    """Let each series' quantiles go on spreading as they did over the fitted horizon; shaped (series, scores,
-    steps).
-    """
-    deviations, future = first.unbounded - first.mean[:, None], first.mean.shape[1]
-    deviations, widths = deviations[:, :-2], deviations[:, -1] - deviations[:, -2]
-    early, late = widths[:, : future // 2].sum(axis=1), widths[:, future // 2 :].mean(axis=1)
-    # The middle of the later half lies three times as far out as that of the earlier.
-    growth = np.log(ratio(late * (future // 2), early, otherwise=3**0.5).clip(1e-9)) / np.log(3)
-    factors = (np.arange(future + 1, steps + 1) / future) ** growth.clip(LEAST_GROWTH, MOST_GROWTH)[:, None]
-    at_the_end = deviations[:, :, future // 2 :].mean(axis=2) * np.maximum(ratio(widths[:, -1], late), 1)[:, None]
-    return np.concatenate([deviations, at_the_end[:, :, None] * factors[:, None]], axis=2)
+        # The past is the first window's, without what a late series has not yet delivered.
+        values = np.hstack([window.layers[0, :, : predictor.past], *(each.mean for each in rounds)])
+        so_far = _Continued(inputs.panel, inputs.columns, inputs.first_row, start, values, window.hides_future)
+        rounds.append(infer(predictor.condition(so_far, window.origin + done)))
+    joined = {name: np.hstack([getattr(each, name) for each in rounds])[:, :steps] for name in BY_STEP}
+    return replace(rounds[0], **joined)

@@ -11,14 +11,16 @@ from tsar_dask.core.arrays import Array, spans, zero_filled
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.sources import Source
-from tsar_dask.model.aggregation import PATH_SCORES, Draws, Groups, paths
+from tsar_dask.model.aggregation import Draws, Groups, paths
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.fitted_values import fitted_values
+from tsar_dask.model.forecaster import Forecaster
+from tsar_dask.model.inference import Inference
 from tsar_dask.model.inputs import Inputs, rows_at
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import Inference, Predictor
 from tsar_dask.model.request import Request
 from tsar_dask.model.results import as_frame, check_frame, joined_tables, labelled
+from tsar_dask.model.saved.compatibility import forecaster_for
 from tsar_dask.model.saved.format import save
 from tsar_dask.model.summary import as_html, as_text
 from tsar_dask.model.wanted import Wanted
@@ -108,8 +110,8 @@ class Model:
             {"h": h, "hide_future": hide_future, "new_series": new_series},
         )
         request = self._request(data, prediction_time, read, storage_options, **choices)
-        inference = Inference.join(list(request.infer(request.series(ids), PATH_SCORES)))
-        drawn = paths(inference, request.copula, draws.n, np.random.default_rng(draws.seed))
+        inference = Inference.join(list(request.infer(request.series(ids), self._predictor.path_scores)))
+        drawn = paths(self._predictor, inference, request.copula, draws)
         require_finite("path", request.names, drawn.swapaxes(0, 1), series=inference.series)
         return labelled(drawn.mT, request.names[inference.series], request.times())
 
@@ -254,8 +256,8 @@ class Model:
         return as_html(self._parameters)
 
     @cached_property
-    def _predictor(self) -> Predictor:
-        return Predictor(self._parameters)
+    def _predictor(self) -> Forecaster:
+        return forecaster_for(self._parameters)
 
     def _request(
         self,

@@ -15,7 +15,10 @@ from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.data.names import NameParts
 from tsar_dask.data.seasons import Seasons
+from tsar_dask.model.saved.format2.blend import Blend
 from tsar_dask.model.settings import Settings
+
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,10 @@ class Parameters:
     name_parts: NameParts
     effects: Effects
     # None in a model without the additions, without held-out rows, or of format 1
-    combination: Combination | None
+    combination: Combination | Blend | None
     smoother: Smoother | None
     errors: Copula | None
+    format_version: int = FORMAT_VERSION  # an older model forecasts as it did, and is saved as it was
 
     @cached_property
     def smoothing(self) -> Smoother:
@@ -57,7 +61,7 @@ class Parameters:
 
     @property
     def has_lost_combination(self) -> bool:
-        """Whether the fit had the additions, of which the smoother is one, and the blend was unusable."""
+        """Whether the fit had the additions, of which the smoother is one, and the combination was unusable."""
         return self.smoother is not None and self.combination is None
 
     @property

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.combination.network import KNOTS
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.options import Options
 from tsar_dask.data.panel import find_series
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.model import warnings
-from tsar_dask.model.aggregation import Groups, members, total
+from tsar_dask.model.aggregation import Groups, members, totals
 from tsar_dask.model.cold_start import cold_start
 from tsar_dask.model.finite import require_finite
-from tsar_dask.model.horizons import inferences
+from tsar_dask.model.forecaster import Forecaster
+from tsar_dask.model.inference import Inference
 from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.predictor import Inference, Predictor
 from tsar_dask.model.results import long_table
+from tsar_dask.model.saved.compatibility import forecaster_for
 from tsar_dask.model.settings import Positive
 from tsar_dask.model.wanted import Wanted
 
@@ -36,7 +36,7 @@ class Choices(Options):
 class Request:
     """Series are numbered through `names`: first the model's own, and then any new ones."""
 
-    models: list[tuple[Predictor, Inputs]]
+    models: list[tuple[Forecaster, Inputs]]
     names: pd.Index
     origin: int
     is_last_row: bool
@@ -44,32 +44,32 @@ class Request:
     hide_future: bool
 
     @classmethod
-    def of(cls, predictor: Predictor, inputs: Inputs, prediction_time: TimeLike | None, **choices: Any) -> "Request":
-        chosen, parameters = Choices.parse(choices), predictor.parameters
+    def of(cls, forecaster: Forecaster, inputs: Inputs, prediction_time: TimeLike | None, **choices: Any) -> "Request":
+        chosen, parameters = Choices.parse(choices), forecaster.parameters
         warnings.warn_of_inputs(parameters, inputs, chosen.new_series)
-        origin = inputs.origin(prediction_time, predictor.available, predictor.past)
-        models, names = [(predictor, inputs)], parameters.names
+        origin = inputs.origin(prediction_time, forecaster.available, forecaster.past)
+        models, names = [(forecaster, inputs)], parameters.names
         if chosen.new_series and len(inputs.unknown_columns):
             theirs, their_inputs = cold_start(
-                parameters, inputs, origin, max(predictor.history, parameters.seasons.recent_rows)
+                parameters, inputs, origin, max(forecaster.history, parameters.seasons.recent_rows)
             )
             warnings.warn_of_unseen(theirs)
-            models.append((Predictor(theirs), their_inputs))
+            models.append((forecaster_for(theirs), their_inputs))
             names = names.append(theirs.names)
-        return cls(models, names, origin, prediction_time is None, chosen.h or predictor.future, chosen.hide_future)
+        return cls(models, names, origin, prediction_time is None, chosen.h or forecaster.future, chosen.hide_future)
 
     def times(self, past: int = 0) -> pd.Index:
         return self.models[0][1].panel.times(slice(self.origin + 1 - past, self.origin + 1 + self.steps))
 
     @property
     def copula(self) -> Copula:
-        first, *others = (predictor.parameters.copula for predictor, _ in self.models)
+        first, *others = (forecaster.parameters.copula for forecaster, _ in self.models)
         return Copula(np.concatenate([each.loadings for each in (first, *others)]), first.gains, first.autocorrelation)
 
     def series(self, ids: Sequence[Any] | None) -> Array:
         """Find the series that a user has picked, by default all but the predictors."""
         if ids is None:
-            targets = np.concatenate([predictor.targets for predictor, _ in self.models])
+            targets = np.concatenate([forecaster.targets for forecaster, _ in self.models])
             return np.flatnonzero(targets & self._is_wanted())
         if not len(picked := [ids] if isinstance(ids, str | int) else list(ids)):
             raise TsarError("ids names no series. Name some, or leave it out.")
@@ -78,16 +78,15 @@ class Request:
     def infer(self, series: Array, scores: Sequence[float] = (), expects_future: bool = False) -> Iterator[Inference]:
         """Yield pieces, whose `series` count through `names`. The model's own come before new ones."""
         offset, rows = 0, slice(self.origin + 1, self.origin + 1 + self.steps)
-        for predictor, inputs in self.models:
-            count = len(predictor.targets)
+        for forecaster, inputs in self.models:
+            count = len(forecaster.targets)
             if len(theirs := series[(series >= offset) & (series < offset + count)] - offset):
-                warnings.refuse_unknown_covariates(predictor.parameters, inputs, theirs, rows)
-                window = predictor.condition(inputs, self.origin, self.hide_future)
-                warnings.warn_of_window(predictor, window, theirs, self.is_last_row and not offset)
+                warnings.refuse_unknown_covariates(forecaster.parameters, inputs, theirs, rows)
+                window = forecaster.condition(inputs, self.origin, self.hide_future)
+                warnings.warn_of_window(forecaster, window, theirs, self.is_last_row and not offset)
                 if not (expects_future or self.is_last_row):
-                    warnings.warn_of_replay(predictor, window, theirs, self.steps)
-                for piece in inferences(predictor, window, theirs, scores, self.steps, self.hide_future):
-                    require_finite("forecast", predictor.parameters.names, piece.unbounded, series=piece.series)
+                    warnings.warn_of_replay(forecaster, window, theirs, self.steps)
+                for piece in forecaster.inferences(window, theirs, scores, self.steps):
                     yield replace(piece, series=piece.series + offset)
             offset += count
 
@@ -111,10 +110,9 @@ class Request:
             is_target = np.isin(np.arange(len(self.names)), self.series(None))
             by_group = {group: each[is_target[each]] for group, each in by_group.items() if is_target[each].any()}
         needed, scores = self._forecast_only(np.unique(np.concatenate(list(by_group.values())))), wanted.scores
-        inference = Inference.join(list(self.infer(needed, [*scores, *KNOTS] if scores else [])))
-        errors = self.copula
-        totals = [total(inference.take(np.searchsorted(needed, each)), errors, scores) for each in by_group.values()]
-        means, quantiles = np.stack([mean for mean, _ in totals]), np.stack([each for _, each in totals], axis=1)
+        forecaster = self.models[0][0]
+        inference = Inference.join(list(self.infer(needed, forecaster.total_scores(scores) if scores else [])))
+        means, quantiles = totals(forecaster, inference, by_group.values(), self.copula, scores)
         names = pd.Index(list(by_group), tupleize_cols=False)
         require_finite("total", names, means, quantiles.swapaxes(0, 1))
         return long_table(names, self.times(), wanted.columns(means, quantiles))
@@ -124,7 +122,7 @@ class Request:
         return np.concatenate([np.full(len(inputs.columns), (inputs.columns >= 0).any()) for _, inputs in self.models])
 
     def _forecast_only(self, series: Array) -> Array:
-        targets = np.concatenate([predictor.targets for predictor, _ in self.models])
+        targets = np.concatenate([forecaster.targets for forecaster, _ in self.models])
         if len(predictors := series[~targets[series]]):
             raise TsarError(f"Predictors have no forecast: {listing(self.names[predictors])}. Choose other series.")
         return series

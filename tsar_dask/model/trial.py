@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from tsar_dask.core.process.kernel import Kernel, Shapes
 from tsar_dask.data.notes import warn
@@ -11,7 +12,7 @@ from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import is_finite, require_finite
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import Predictor, UnusableCombination
+from tsar_dask.model.saved.compatibility import forecaster_for
 
 TRIED_SERIES = 64
 TRIED_SCORES = (-2.0, 0.0, 2.0)
@@ -21,18 +22,13 @@ LEAST_REGULARIZATION = 1e-3  # a part of a kernel may be singular where the whol
 def checked(parameters: Parameters, panel: Panel) -> Parameters:
     """Return a model that forecasts: this one, or else its plain model."""
     check_numbers(parameters)
-    if parameters.combination is None or is_finite(parameters.combination):
-        try:
-            _try_forecast(parameters, panel)
-            return parameters
-        except UnusableCombination:
-            pass
+    if is_finite(parameters.combination) and _forecasts(parameters, panel):
+        return parameters
     warn(
         "The learned combination gives forecasts that are not finite, so this model is the baseline and the Gaussian "
         "process alone, as with adapt=False. Look for extreme readings, and fit again."
     )
-    _try_forecast(plain := replace(parameters, combination=None), panel)
-    return plain
+    return checked(replace(parameters, combination=None), panel)
 
 
 def check_numbers(parameters: Parameters) -> None:
@@ -44,8 +40,8 @@ def check_numbers(parameters: Parameters) -> None:
         raise TsarError("The model's kernel is not finite. Fit again, with a larger regularization.")
 
 
-def _try_forecast(parameters: Parameters, panel: Panel) -> None:
-    """The first series stand in for all, so that the trial's cost does not grow with the panel."""
+def _forecasts(parameters: Parameters, panel: Panel) -> bool:
+    """Tell whether the combination forecasts the first series, which stand in for all. If nothing does, raise."""
     series, kernel = np.arange(min(len(panel.names), TRIED_SERIES)), parameters.kernel
     chosen = parameters.tuning.chosen
     chosen = chosen | {"regularization": max(chosen["regularization"], LEAST_REGULARIZATION)}
@@ -59,5 +55,8 @@ def _try_forecast(parameters: Parameters, panel: Panel) -> None:
         tuning=replace(parameters.tuning, chosen=chosen),
         **{name: getattr(parameters, name).take(series) for name in ("stats", "fences", "baselines", "effects")},
     )
-    predictor = Predictor(first, falls_back=False)
-    predictor.infer(predictor.condition(Inputs(panel, series, 0), panel.rows - 1), series, TRIED_SCORES)
+    failures: list[pd.Index] = []
+    forecaster = forecaster_for(first, on_failure=failures.append)
+    window = forecaster.condition(Inputs(panel, series, 0), panel.rows - 1)
+    list(forecaster.inferences(window, series, TRIED_SCORES, forecaster.future))
+    return not failures

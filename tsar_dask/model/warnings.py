@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.combination.features import FEW_READINGS
+from tsar_dask.core.combination.context import FEW_READINGS
 from tsar_dask.data.notes import warn, warn_of_infinite
 from tsar_dask.errors import TsarError, listing
+from tsar_dask.model.inference import Window
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import Predictor, Window
+from tsar_dask.model.predictor import Predictor
 
 LEAST_SILENT_ROWS = 8  # a shorter run without readings is an ordinary gap
 
@@ -24,6 +25,13 @@ def warn_of_unseen(parameters: Parameters) -> None:
             f"The fit had no or hardly any readings of {counted(parameters.names[unseen])}, so their forecasts are "
             "guesses until the data has some. Fit again once it does, or leave them out."
         )
+
+
+def warn_of_fallback(names: pd.Index) -> None:
+    warn(
+        f"The learned combination gives no finite forecast of {counted(names)}, so the baseline and the Gaussian "
+        "process alone are used. Look for extreme readings."
+    )
 
 
 def warn_of_inputs(parameters: Parameters, inputs: Inputs, takes_new_series: bool = False) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.core.combination.timeline import odd_windows
 from tsar_dask.core.process.anomaly_scores import with_margins
+from tsar_dask.core.process.odd_windows import odd_windows
 from tsar_dask.core.process.smoother import Smoother, with_second_opinion
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.panel import match
@@ -94,6 +94,7 @@ def _smoothed(predictor: Predictor, smoother: Smoother, inputs: Inputs) -> Array
     slab = predictor.slab(inputs)
     # A series whose baseline does not hold is filled from its own readings alone, and tells the others nothing.
     adrift, residuals = predictor.unlearned | odd_windows(slab.residuals), slab.residuals
+    lower = predictor.lower_bounds(np.where(np.isnan(residuals), np.nan, slab.values))
     residuals[adrift] = 0.0
     inferred = slab.baseline + slab.scale * smoother.filled(residuals)
     sound, gaps = ~adrift & ~np.isnan(residuals).all(axis=1), np.isnan(residuals)
@@ -103,7 +104,7 @@ def _smoothed(predictor: Predictor, smoother: Smoother, inputs: Inputs) -> Array
         departures = slab.values[series] - slab.baseline[series]
         if len(seen := np.flatnonzero(np.isfinite(departures))):
             inferred[series] = slab.baseline[series] + np.interp(np.arange(len(departures)), seen, departures[seen])
-    return inferred.clip(predictor.lower[:, None], predictor.upper[:, None])
+    return inferred.clip(lower, predictor.upper[:, None])
 
 
 def _by_windows(predictor: Predictor, inputs: Inputs, kept: slice, gaps: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.delayed import Delayed
 
-from tsar_dask.core.arrays import Array, evenly
+from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.block_fit import early_baselines, fit_part, parts_of, residuals_of
 from tsar_dask.core.baselines.block_loops import damp
 from tsar_dask.core.baselines.calendar_cells import CellFitter
@@ -18,6 +18,7 @@ from tsar_dask.core.baselines.harmonic import HarmonicFitter
 from tsar_dask.core.baselines.outliers import Timetable
 from tsar_dask.core.combination.rolling_origin import CombinationSample
 from tsar_dask.core.compiling import is_ready
+from tsar_dask.core.sampling import lowest
 from tsar_dask.methods.method import Split
 from tsar_dask.pipeline.blocks import Blocks
 from tsar_dask.pipeline.engine import Engine, task
@@ -36,6 +37,7 @@ class SharedDesign:
 class Roles(NamedTuple):
     """What live use has of each series, and whether it is forecast."""
 
+    keys: Array  # of the names
     available: Array  # (series, P + F)
     targets: Array
     lower: Array  # the user's bound, or NaN
@@ -49,7 +51,7 @@ class BaselineStage:
     fits: list[Delayed]  # the `BaselineFit` of each block
     residuals: Blocks  # of all rows, ready for the kernel's estimate
     samples: list[tuple[int, Delayed]]  # `SearchSample`s, with their numbers of series
-    combination_samples: list[Delayed]  # of the same series, if there is a blend to learn
+    combination_samples: list[Delayed]  # of the same series, if there is a combination to learn
     sampled: Array
     sampled_terms: SeriesTerms
     shared: Delayed
@@ -102,7 +104,7 @@ def _sampled(plan: Plan, roles: Roles) -> Array:
     is_forecast, sampled = roles.targets & ~roles.available[:, -1], np.zeros(count, dtype=bool)
     for kind in (is_forecast, ~is_forecast):
         members = np.flatnonzero(kind)
-        sampled[members[evenly(0, len(members), plan.method.sample_size(count, plan.split.rows))]] = True
+        sampled[members[lowest(roles.keys[members], plan.method.sample_size(count, plan.split.rows))]] = True
     return sampled
 
 
@@ -155,7 +157,7 @@ def _fit_block(
     lower = np.where(np.isnan(roles.lower), np.where(early.stats.never_negative, 0.0, -np.inf), roles.lower)
     return outputs | {
         "sample": sample,
-        "combination": CombinationSample(values, effects, early, lower, roles.available, roles.targets),
+        "combination": CombinationSample(roles.keys, values, effects, early, lower, roles.available, roles.targets),
     }
 
 

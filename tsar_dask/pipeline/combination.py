@@ -1,67 +1,46 @@
-"""Stage 5: rolling_forecasts forecasts on the search's sample, and learn the blend from them."""
+"""Stage 5: forecast the search's sample from rolling origins, and learn the combination from that."""
 
-from itertools import pairwise
+from itertools import chain, pairwise
 
+import numpy as np
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import spans
 from tsar_dask.core.baselines.block_fit import early_baselines
 from tsar_dask.core.baselines.design import Baselines, SeriesTerms
 from tsar_dask.core.combination.combination import Combination
-from tsar_dask.core.combination.examples import TrainingSet
-from tsar_dask.core.combination.rolling_origin import (
-    CombinationSample,
-    Config,
-    RollingForecasts,
-    cut_rows,
-    rolling_forecasts,
-)
+from tsar_dask.core.combination.config import Config, Training
+from tsar_dask.core.combination.rolling_origin import CombinationSample, Examples, Fold, cut_rows, rolling_forecasts
+from tsar_dask.core.combination.training import trained
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.woodbury import Conditioner
+from tsar_dask.data.grid import microseconds
 from tsar_dask.pipeline.baselines import BaselineStage, SharedDesign, fitter_for
 from tsar_dask.pipeline.engine import Engine, task
 from tsar_dask.pipeline.plan import Plan
 
-LEAST_TASKS = 2  # a fixed number, so that the result does not depend on the cluster
+STAGE = "combination"
+TRAINING = Training()
+LEAST_FOLDS = 2  # a fixed number, so that the result does not depend on the cluster
 
 
 def learn_combination(
-    engine: Engine, plan: Plan, rules: Config, stage: BaselineStage, kernel: Delayed, regularization: float
+    engine: Engine, plan: Plan, config: Config, stage: BaselineStage, kernel: Delayed, regularization: float
 ) -> Combination | None:
-    """Return the blend, or None if nothing could be rehearsed. `kernel` is the training rows'."""
-    sample, conditioner = engine.keep(
-        "blend",
-        [
-            joined := task("blend", CombinationSample.join, stage.combination_samples),
-            task("blend", _conditioner, joined, kernel, regularization=regularization),
-        ],
-    )
-    (cuts,) = engine.compute("blend", [task("blend", cut_rows, sample, training=plan.split.training, rules=rules)])
-    parts, pieces = [], -(-LEAST_TASKS // (len(cuts) - 1))
+    """Return None if no row could be forecast. `kernel` is the training rows'."""
+    joined = task(STAGE, CombinationSample.join, stage.combination_samples)
+    factored = task(STAGE, _conditioner, joined, kernel, regularization=regularization)
+    sample, conditioner = engine.keep(STAGE, [joined, factored])
+    (cuts,) = engine.compute(STAGE, [task(STAGE, cut_rows, sample, split=plan.split.training, training=TRAINING)])
+    parts, pieces = [], -(-LEAST_FOLDS // (len(cuts) - 1))
+    details = {"config": config, "training": TRAINING}
     for cut, end in pairwise(cuts):
-        baselines = task("blend", _refitted, sample, stage.shared, plan=plan, terms=stage.sampled_terms, rows=cut)
+        baselines = task(STAGE, _refitted, sample, stage.shared, plan=plan, terms=stage.sampled_terms, rows=cut)
         for piece in spans(end - cut, -(-(end - cut) // pieces)):
-            details = {"span": range(cut - 1, end - 1)[piece], "share": 1 / (pieces * (len(cuts) - 1))}
-            parts.append(
-                task(
-                    "blend",
-                    _rolling_forecasts,
-                    sample,
-                    baselines,
-                    stage.shared,
-                    conditioner,
-                    plan=plan,
-                    rules=rules,
-                    **details,
-                )
-            )
-    details = {"series": len(stage.sampled), "future": plan.split.future}
-    training_set = task("blend", TrainingSet, parts, rules=rules, **details)
-    # The two trainings run side by side: one finds how long to train, and the other keeps every checkpoint.
-    networks, checkpoints = (
-        task("blend", step, training_set) for step in (TrainingSet.networks, TrainingSet.checkpoints)
-    )
-    return engine.compute("blend", [task("blend", TrainingSet.blend, training_set, networks, checkpoints)])[0]
+            origins = range(cut - 1, end - 1)[piece]
+            fold = Fold(origins, microseconds(plan.seasons.grid.times(np.array(origins))), 1 / pieces / (len(cuts) - 1))
+            parts.append(task(STAGE, _forecasts, sample, baselines, stage.shared, conditioner, fold=fold, **details))
+    return engine.compute(STAGE, [task(STAGE, _trained, parts, **details)])[0]
 
 
 def _conditioner(sample: CombinationSample, kernel: Kernel, regularization: float) -> Conditioner:
@@ -77,14 +56,18 @@ def _refitted(sample: CombinationSample, shared: SharedDesign, plan: Plan, terms
     return early_baselines(estimates.final, sample.values, shared.design, rows)
 
 
-def _rolling_forecasts(
+def _forecasts(
     sample: CombinationSample,
     baselines: Baselines,
     shared: SharedDesign,
     conditioner: Conditioner,
-    plan: Plan,
-    rules: Config,
-    span: range,
-    share: float,
-) -> list[RollingForecasts]:
-    return rolling_forecasts(sample, baselines, shared.design, conditioner, span, share, plan.split.past, rules)
+    fold: Fold,
+    config: Config,
+    training: Training,
+) -> list[Examples]:
+    return rolling_forecasts(sample, baselines, shared.design, conditioner, fold, config, training)
+
+
+def _trained(parts: list[list[Examples]], config: Config, training: Training) -> Combination | None:
+    found = [each for each in chain(*parts) if len(each.actual)]
+    return trained(Examples.join(found), config, training) if found else None

@@ -1,4 +1,4 @@
-"""The whole fit: baselines, search, blend, and the chosen kernel again on all rows."""
+"""The whole fit: baselines, search, combination, and the chosen kernel again on all rows."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,11 +13,11 @@ from tsar_dask.core.search import Candidate
 from tsar_dask.data.location import StorageOptions
 from tsar_dask.data.notes import warn_of_infinite
 from tsar_dask.data.options import ReadOptions
-from tsar_dask.data.panel import Panel
+from tsar_dask.data.panel import Panel, name_keys
 from tsar_dask.data.sources import Source, open_panel
 from tsar_dask.errors import TsarError
 from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.parameters import FORMAT_VERSION, Parameters
 from tsar_dask.model.settings import Settings
 from tsar_dask.model.trial import checked
 from tsar_dask.model.warnings import warn_of_unseen
@@ -31,7 +31,7 @@ from tsar_dask.pipeline.limits import refuse_too_large
 from tsar_dask.pipeline.plan import Plan, make_plan
 from tsar_dask.pipeline.search import Search, search_kernel, untuned
 
-SAMPLE_STAGES_CELLS = 3e7  # the search and the blend take about as long as the other stages do on this many cells
+SAMPLE_STAGES_CELLS = 3e7  # the search and the combination take about as long as the other stages do on this many cells
 
 
 def open_for_fit(
@@ -55,7 +55,12 @@ def fit(
     plan, fixed = make_plan(panel, settings, warm)
     refuse_too_large(engine, plan, len(panel.names))
     values = value_blocks(engine, panel, estimator_of(plan).most_block_width(settings.length))
-    roles = Roles(settings.available(panel.names), settings.targets(panel.names), settings.given_lower(panel.names))
+    names = panel.names
+    roles = (
+        None
+        if warm
+        else Roles(name_keys(names), settings.available(names), settings.targets(names), settings.given_lower(names))
+    )
     # The shares of time are rough: the stages on all series grow with the panel, and those on the sample do not.
     on_all = len(panel.names) * panel.rows / (len(panel.names) * panel.rows + (0 if warm else SAMPLE_STAGES_CELLS))
     engine.progress.phase(0.0)
@@ -63,14 +68,16 @@ def fit(
     engine.progress.phase(0.75 * on_all if is_compiled else 0.75)
     if not is_compiled:
         engine.progress.remark("compiling", "Compiling for this machine. Later fits start at once")
-    stage = fit_baselines(engine, values, shared, plan, fixed, None if warm else roles)
+    stage = fit_baselines(engine, values, shared, plan, fixed, roles)
 
     engine.progress.phase((1 - on_all) / (1 - 0.75 * on_all), rounds=14)
     search = _searched(engine, plan, stage) if plan.is_split and not warm else None
     tuning = warm.tuning if warm else search.result if search else untuned(plan)
-    blend, errors = (warm.combination, warm.errors) if warm else (None, None)
+    combination, errors = (warm.combination, warm.errors) if warm else (None, None)
     if search and plan.combination:
-        blend = learn_combination(engine, plan, plan.combination, stage, search.kernel, tuning.chosen["regularization"])
+        combination = learn_combination(
+            engine, plan, plan.combination, stage, search.kernel, tuning.chosen["regularization"]
+        )
 
     engine.progress.phase(0.9, rounds=3)
     estimate = _estimated(engine, plan, stage, int(tuning.chosen["rank"]), warm)
@@ -90,9 +97,10 @@ def fit(
         effects=fitted.effects,
         kernel=kernel,
         tuning=tuning,
-        combination=blend,
+        combination=combination,
         smoother=smoother,
         errors=errors,
+        format_version=warm.format_version if warm and warm.combination else FORMAT_VERSION,
         stage_seconds={name: round(spent, 3) for name, spent in engine.stage_seconds.items()},
     )
     parameters = checked(parameters, panel)

@@ -8,7 +8,7 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.calendar_cells import PENALTIES
 from tsar_dask.core.baselines.design import SeriesTerms, Term
-from tsar_dask.core.combination.rolling_origin import Config
+from tsar_dask.core.combination.config import Config
 from tsar_dask.data.panel import Panel, find_series
 from tsar_dask.data.seasons import Seasons
 from tsar_dask.methods.method import Method, Ranges, Split
@@ -79,10 +79,10 @@ def make_plan(panel: Panel, settings: Settings, warm: Parameters | None = None) 
     training = min(round(settings.train_fraction * panel.rows), panel.rows - 1) if searching else panel.rows
     split = Split(panel.rows, training, settings.past, settings.future)
     check_rows(split, settings.train_fraction, settings.rules.least_training_rows(split.past, split.future))
-    blend = settings.rules.combination_config(seasons, split) if searching else None
+    combination = settings.rules.combination_config(seasons, split) if searching else None
     # Names of series would make every task as large as the panel is wide.
     return Plan(
-        settings.model_copy(update=dict.fromkeys(PER_SERIES_SETTINGS)), seasons, choices, ranges, split, blend
+        settings.model_copy(update=dict.fromkeys(PER_SERIES_SETTINGS)), seasons, choices, ranges, split, combination
     ), fixed
 
 

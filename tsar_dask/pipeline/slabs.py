@@ -10,13 +10,14 @@ from tsar_dask.data.panel import Panel
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.predictor import Predictor
+from tsar_dask.model.saved.compatibility import forecaster_for
 from tsar_dask.pipeline.blocks import affordable_rows, read_task
 from tsar_dask.pipeline.engine import Engine, task
 
 
 class Slabs:
     def __init__(self, engine: Engine, parameters: Parameters, inputs: Inputs) -> None:
-        self.engine, self.inputs, predictor = engine, inputs, Predictor(parameters)
+        self.engine, self.inputs, predictor = engine, inputs, forecaster_for(parameters)
         self.history = predictor.history
         # Each worker gets one predictor, whose factors all its tasks reuse.
         self._shared = engine.send("model", (predictor, inputs.columns))

@@ -1,158 +1,217 @@
-"""Simple forecasts from a series' recent rows, for the blend to weigh beside the Gaussian process.
+"""Simple forecasts, which the combination weighs beside the Gaussian process.
 
-Each is a shape, moved to a recent level. The shape is flat, the baseline, or the same phase of earlier cycles.
-Arrays have time on their first axis and cases on their last, so that each operation runs along long contiguous rows.
-A rule that lacks the rows that it needs gives NaN.
+Each forecasts y[t + h] from the rows up to t, and gives NaN if it lacks the rows that it needs. b is the baseline and
+r = y − b. s is the short cycle, such as a day, and S the long one, such as a week. ȳ(w) is the mean of the last w rows.
+ŷ(p) is the profile: the mean of y at the phase of t + h, over the latest cycles of length p.
+
+Saved models call candidates by name. To change a formula, add it under a new name.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array
-
-MOST_DIFFERENCES = 96  # that are sampled to measure a size
-MOST_MEDIAN_ROWS = 15
-MOST_REPEATS = 28
+from tsar_dask.core.arrays import Array, ratio
+from tsar_dask.core.combination.config import Config, Cycle
+from tsar_dask.core.combination.history import History, Line
 
 
-class Cycle(NamedTuple):
-    rows: int
-    repeats: int  # how many of them are averaged
+@dataclass(frozen=True)
+class Targets:
+    """Forecasts to be made from a history. Arrays are shaped (targets, 1 or cases)."""
+
+    history: History
+    config: Config
+    origin: Array  # t
+    lead: Array  # h
+    baseline: Array  # b[t + h]
+
+    def level(self, width: int | Array) -> Array:
+        return self.history.values.mean(self.origin, width)
+
+    def residual_level(self, width: int) -> Array:
+        return self.history.residuals.mean(self.origin, width)
+
+    def phase(self, cycle: Cycle) -> Array:
+        """Return the latest row that has the target's phase."""
+        return self.origin + 1 + (self.lead - 1) % cycle.rows - cycle.rows
+
+    def profile(self, line: Line, cycle: Cycle) -> Array:
+        return line.mean(self.phase(cycle), cycle.repeats, cycle.rows)
+
+    def earlier_level(self, cycle: Cycle, width: int) -> Array:
+        """Average ȳ(width) over the origin's like in the profile's cycles."""
+        levels = self.history.values.mean(_going_back(self.origin - cycle.rows, cycle.repeats, cycle.rows), width)
+        return ratio(np.nansum(levels, axis=0), np.count_nonzero(levels == levels, axis=0), np.nan)
+
+    @cached_property
+    def last(self) -> Array:
+        return self.history.values.at(self.origin)
+
+    @cached_property
+    def drifting_rows(self) -> Array:
+        """h, but no slope is followed for longer than the history that showed it."""
+        return np.minimum(self.lead, self.origin + 1 - self.history.values.first)
 
 
-class Line:
-    """Recent rows, shaped (rows, cases). Gaps are filled, but rows before a case's first reading stay NaN."""
-
-    def __init__(self, filled: Array, first: Array) -> None:
-        self.filled, self.first = filled, first
-        self._sums = np.zeros((len(filled) + 1, filled.shape[1]))
-        np.cumsum(np.nan_to_num(filled) if first.any() else filled, axis=0, dtype=float, out=self._sums[1:])
-
-    def at(self, rows: Array) -> Array:
-        values = self.filled[np.maximum(rows, 0)]
-        values[rows < 0] = np.nan
-        return values
-
-    def mean(self, stop: int | Array, width: int) -> Array:
-        """Average the `width` rows before each `stop`, as far as there are any."""
-        stop = np.maximum(stop, 0)
-        start = np.maximum(stop - width, 0)
-        count = stop[..., None] - np.maximum(start[..., None], self.first)
-        return ((self._sums[stop] - self._sums[start]) / np.where(count > 0, count, np.nan)).astype(np.float32)
+Candidate = Callable[[Targets], Array]
+CANDIDATES: dict[str, Candidate] = {}
 
 
-class History:
-    """Recent values and their baseline, shaped (rows, cases), less a `centre` that keeps float32 precise."""
-
-    def __init__(self, values: Array, baseline: Array, centre: Array, cycles: Sequence[Cycle]) -> None:
-        self.values, self.baseline, self.centre, self.cycles = values, baseline, centre, cycles
-        self.residuals, self.rows, self.season = values - baseline, len(values), cycles[0].rows
-        observed = ~np.isnan(values)
-        self.count, self.age = observed.sum(axis=0), observed[::-1].argmax(axis=0)
-        first = np.where(self.count > 0, observed.argmax(axis=0), self.rows)
-        carried = _carried_forward(self.residuals, observed)
-        self.value_line = Line(np.where(observed, values, baseline + carried), first)
-        self.residual_line = Line(carried, first)
-        self.moment = max(2, round(self.season / 6))  # a few rows
-
-    def forecasts(self, stop: int, steps: Array, baseline: Array) -> dict[str, Array]:
-        """Forecast the rows `stop + steps` from those before `stop`. Each result broadcasts to (steps, cases)."""
-        values, residuals = self.value_line, self.residual_line
-        widths = {"last": 1, "moment": self.moment, "season": self.season, "seasons": 4 * self.season, "all": self.rows}
-        rules = {"baseline": baseline}
-        for name, width in widths.items():
-            rules[f"baseline at {name}"] = baseline + residuals.mean(stop, width)
-            rules[f"flat at {name}"] = values.mean(stop, width)
-        stride = -(-4 * self.season // MOST_MEDIAN_ROWS)
-        rules["median"] = median(values.at(np.arange(stop - 1, stop - 1 - 4 * self.season, -stride)))
-        for name, slope in self._slopes(stop).items():
-            rules[f"drift of {name}"] = rules["flat at last"] + slope * (steps[:, None] + 1).astype(np.float32)
-        for name, cycle in zip(("short", "long"), self.cycles, strict=True):
-            rules |= {f"{name} {rule}": each for rule, each in self._cyclic(cycle, stop, steps, baseline).items()}
-        # The short cycle over all rows has the least noise, and leaves the level to the other rules.
-        lasting = Cycle(self.season, min(self.rows // self.season, MOST_REPEATS))
-        return rules | {
-            f"lasting {rule}": each for rule, each in self._profiles(lasting, stop, steps, baseline).items()
-        }
-
-    def change(self, line: Array, lag: int, width: int) -> Array:
-        """Measure the mean absolute change over `lag` rows, within the last `width` rows of values or residuals."""
-        rows = np.arange(self.rows - 1, max(self.rows - width, lag) - 1, -1)
-        rows = rows[:: (len(rows) // MOST_DIFFERENCES) | 1]  # odd, so as not to keep step with a season
-        return mean(np.abs(line[rows] - line[rows - lag]))
-
-    def _slopes(self, stop: int) -> dict[str, Array]:
-        line, slopes = self.value_line, {}
-        for name, span in {"season": self.season, "seasons": 4 * self.season, "all": self.rows // 2}.items():
-            width = max(1, span // 4)
-            slopes[name] = (line.mean(stop, width) - line.mean(stop - span, width)) / span
-        stride = max(1, self.season // 3)
-        slopes["most steps"] = median(np.diff(line.at(stop - 1 - stride * np.arange(13)), axis=0)) / -stride
-        return slopes
-
-    def _profiles(self, cycle: Cycle, stop: int, steps: Array, baseline: Array) -> dict[str, Array]:
-        values, residuals, (earlier_stops, same_phase) = (
-            self.value_line,
-            self.residual_line,
-            _earlier(cycle, stop, steps),
-        )
-        profile, shift = (
-            mean(values.at(same_phase)),
-            values.mean(stop, self.season) - mean(values.mean(earlier_stops, self.season)),
-        )
-        residual_shape = mean(residuals.at(same_phase)) - residuals.mean(stop, cycle.rows * cycle.repeats)
-        return {
-            "profile": profile,
-            "profile at season": profile + shift,
-            "residual profile": baseline + residual_shape + residuals.mean(stop, self.season),
-        }
-
-    def _cyclic(self, cycle: Cycle, stop: int, steps: Array, baseline: Array) -> dict[str, Array]:
-        values, rules = self.value_line, self._profiles(cycle, stop, steps, baseline)
-        earlier_stops, same_phase = _earlier(cycle, stop, steps)
-        earlier, profile, level = values.at(same_phase), rules["profile"], values.mean(stop, cycle.rows)
-        with np.errstate(all="ignore"):
-            gain = (values.mean(stop, self.season) + self.centre) / (
-                mean(values.mean(earlier_stops, self.season)) + self.centre
-            )
-        gain[~((gain > 0.2) & (gain < 5))] = np.nan
-        cycles_ahead = (steps[:, None] // cycle.rows + 1).astype(np.float32)
-        return rules | {
-            "last cycle": earlier[0],
-            "last cycle with growth": earlier[0] + (level - values.mean(stop - cycle.rows, cycle.rows)) * cycles_ahead,
-            "median profile": median(earlier),
-            "profile at moment": profile
-            + (values.mean(stop, self.moment) - mean(values.mean(earlier_stops, self.moment))),
-            "profile at cycle": profile + (level - values.mean(stop, cycle.rows * cycle.repeats)),
-            "scaled profile": profile * gain + self.centre * (gain - 1),
-        }
+def candidate(function: Candidate) -> Candidate:
+    CANDIDATES[function.__name__] = function
+    return function
 
 
-def _earlier(cycle: Cycle, stop: int, steps: Array) -> tuple[Array, Array]:
-    """Return where `stop` fell in each earlier cycle, and the rows of each step's phase in those."""
-    stops = stop - cycle.rows * np.arange(1, cycle.repeats + 1)
-    return stops, stops[:, None] + steps % cycle.rows
+def forecasts(targets: Targets) -> Array:
+    """Shaped (candidates, targets, cases). The last value stands in for a candidate that has no forecast."""
+    stacked = np.stack(np.broadcast_arrays(*(CANDIDATES[name](targets) for name in targets.config.candidates)))
+    np.copyto(stacked, targets.last, where=np.isnan(stacked))
+    return stacked
 
 
-def mean(values: Array) -> Array:
-    """Average the first axis despite gaps; NaN where there is nothing."""
-    gaps = np.isnan(values)
-    if len(values) and not gaps.any():
-        return values.mean(axis=0)
-    count = len(values) - gaps.sum(axis=0, dtype=values.dtype)
-    return np.where(gaps, 0, values).sum(axis=0) / np.where(count > 0, count, np.nan)
+@candidate
+def baseline(at: Targets) -> Array:
+    """b[t + h]; after a level shift, moved by r̄(all)."""
+    history = at.history
+    return at.baseline + np.where(history.is_shifted, at.residual_level(history.rows), -history.last)
 
 
-def median(values: Array) -> Array:
+@candidate
+def baseline_from_last(at: Targets) -> Array:
+    """b[t + h] + r[t]"""
+    return at.baseline + at.history.residuals.at(at.origin)
+
+
+@candidate
+def baseline_from_season(at: Targets) -> Array:
+    """b[t + h] + r̄(s)"""
+    return at.baseline + at.residual_level(at.config.season)
+
+
+@candidate
+def baseline_with_drift(at: Targets) -> Array:
+    """b[t + h] + r̄(s) + (h + s/2) times the slope of r between the last two spans."""
+    span, season = at.config.span, at.config.season
+    slope = (at.residual_level(span) - at.history.residuals.mean(at.origin - span, span)) / span
+    return baseline_from_season(at) + (at.drifting_rows + season / 2) * np.nan_to_num(slope)
+
+
+@candidate
+def residual_profile(at: Targets) -> Array:
+    """b[t + h] + r̂(s) − r̄(all) + r̄(s), with the profile over all whole cycles."""
+    season = at.config.season
+    cycle = Cycle(season, max(at.history.rows // season, 1))
+    shape = at.profile(at.history.residuals, cycle) - at.residual_level(cycle.rows * cycle.repeats)
+    return baseline_from_season(at) + shape
+
+
+@candidate
+def naive(at: Targets) -> Array:
+    """y[t]"""
+    return at.last
+
+
+@candidate
+def season_mean(at: Targets) -> Array:
+    """ȳ(s)"""
+    return at.level(at.config.season)
+
+
+@candidate
+def overall_mean(at: Targets) -> Array:
+    """ȳ(all)"""
+    return at.level(at.history.rows)
+
+
+@candidate
+def span_median(at: Targets) -> Array:
+    """The median of evenly spaced rows of the last span."""
+    stride = -(-at.config.span // at.config.median_rows)
+    return _median(at.history.values.at(_going_back(at.origin, at.config.span // stride, stride)))
+
+
+@candidate
+def drift(at: Targets) -> Array:
+    """y[t] + h times the slope between the means of the two halves of all rows."""
+    half = np.maximum((at.origin + 1 - at.history.values.first) // 2, 1)
+    return at.last + at.drifting_rows * 2 * (at.level(half) - at.level(2 * half)) / half
+
+
+@candidate
+def recent_drift(at: Targets) -> Array:
+    """y[t] + h (y[t] − y[t − s]) / s"""
+    season = at.config.season
+    return at.last + at.drifting_rows * (at.last - at.history.values.at(at.origin - season)) / season
+
+
+@candidate
+def median_drift(at: Targets) -> Array:
+    """y[t] + h times the median of the latest slopes, each over a third of a season."""
+    stride = max(at.config.season // 3, 1)
+    earlier = at.history.values.at(_going_back(at.origin, at.config.median_rows + 1, stride))
+    return at.last + at.drifting_rows * _median(earlier[:-1] - earlier[1:]) / stride
+
+
+@candidate
+def seasonal_naive(at: Targets) -> Array:
+    """y at the latest row with the target's phase in s."""
+    return at.history.values.at(at.phase(at.config.short))
+
+
+@candidate
+def median_profile(at: Targets) -> Array:
+    """ŷ(s), with the median in place of the mean."""
+    cycle = at.config.short
+    return _median(at.history.values.at(_going_back(at.phase(cycle), cycle.repeats, cycle.rows)))
+
+
+@candidate
+def profile_from_moment(at: Targets) -> Array:
+    """ŷ(s) + ȳ(moment) − what that was in the profile's cycles."""
+    cycle, moment = at.config.short, at.config.moment
+    return at.profile(at.history.values, cycle) + at.level(moment) - at.earlier_level(cycle, moment)
+
+
+@candidate
+def long_profile(at: Targets) -> Array:
+    """ŷ(S)"""
+    return at.profile(at.history.values, at.config.long)
+
+
+@candidate
+def long_median_profile(at: Targets) -> Array:
+    """ŷ(S), with the median in place of the mean."""
+    cycle = at.config.long
+    return _median(at.history.values.at(_going_back(at.phase(cycle), cycle.repeats, cycle.rows)))
+
+
+@candidate
+def long_profile_scaled(at: Targets) -> Array:
+    """ŷ(S) times ȳ(s) over what that was in the profile's cycles; or plus their difference, if that is absurd."""
+    profile, level, zero = long_profile(at), season_mean(at), -at.history.last
+    earlier = at.earlier_level(at.config.long, at.config.season)
+    gain = ratio(level - zero, earlier - zero, np.nan)
+    is_plausible = (gain < at.config.most_gain) & (gain > 1 / at.config.most_gain)
+    return np.where(is_plausible, zero + gain * (profile - zero), profile + level - earlier)
+
+
+@candidate
+def long_seasonal_drift(at: Targets) -> Array:
+    """y at the latest row with the target's phase in S, plus the last cycle's growth of ȳ(s) for each one ahead."""
+    rows, season = at.config.long.rows, at.config.season
+    growth = season_mean(at) - at.history.values.mean(at.origin - rows, season)
+    return at.history.values.at(at.phase(at.config.long)) + growth * ((at.drifting_rows - 1) // rows + 1)
+
+
+def _going_back(rows: Array, count: int, stride: int) -> Array:
+    return rows - stride * np.arange(count)[:, None, None]
+
+
+def _median(values: Array) -> Array:
+    """Along the first axis, despite gaps; far quicker than np.nanmedian."""
     ordered, count = np.sort(values, axis=0), len(values) - np.isnan(values).sum(axis=0, keepdims=True)
     lower, upper = (np.take_along_axis(ordered, at, axis=0)[0] for at in (np.maximum(count - 1, 0) // 2, count // 2))
     return (lower + upper) / 2
-
-
-def _carried_forward(values: Array, observed: Array) -> Array:
-    if observed.all():
-        return values
-    latest = np.maximum.accumulate(observed * np.arange(len(values), dtype=np.int32)[:, None], axis=0)
-    return np.take_along_axis(values, latest, axis=0)

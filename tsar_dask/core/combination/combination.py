@@ -1,48 +1,33 @@
-"""The blend: a learned average of the Gaussian process and some rules of thumb, with quantiles around it."""
+"""A forecast combination, whose weights a network learns from features, as in FFORMA (Montero-Manso et al., 2020)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.combination.candidates import Cycle
+from tsar_dask.core.combination.config import Config
 from tsar_dask.core.combination.context import Context
-from tsar_dask.core.combination.features import features_of
-from tsar_dask.core.combination.network import KNOTS, MEDIAN, Network
-
-
-class Blended(NamedTuple):
-    mean: Array  # (cases, steps)
-    quantiles: Array  # (scores, cases, steps)
+from tsar_dask.core.combination.features import cells_of
+from tsar_dask.core.combination.network import Network
+from tsar_dask.core.distribution.quantiles import Distribution
 
 
 @dataclass(frozen=True)
 class Combination:
-    cycles: tuple[Cycle, ...]
-    history: int  # the rows that it looks back
-    for_mean: Network
-    for_quantiles: Network
-    widening: float
+    config: Config
+    network: Network
 
-    def __call__(self, context: Context, horizon: int, scores: Sequence[float]) -> Blended:
-        """Forecast, with a quantile at each normal score. Nothing is yet held within its bounds."""
-        inputs, steps = features_of(context, self.cycles, horizon), len(context.steps)
-        mixed, quantiles = self.for_mean.mean(inputs), np.zeros((0, len(inputs.anchor)))
-        if len(scores):
-            knots = self.for_quantiles.quantiles(inputs)
-            quantiles = knots[MEDIAN] + self.widening * (interpolation(scores, KNOTS) @ (knots - knots[MEDIAN]))
+    @property
+    def history(self) -> int:
+        return self.config.history
 
-        def by_case(cells: Array) -> Array:
-            return cells.reshape(*cells.shape[:-1], steps, len(context.values)).mT
+    def forecast(self, context: Context, lower: Array, upper: Array) -> tuple[Distribution, Array]:
+        """Return the distribution within bounds shaped (cases, 1), and the process's weight; both by case and step."""
+        cells = cells_of(context, self.config)
+        made = self.network(cells, self.config)
 
-        mean, quantiles = (by_case(inputs.anchor + inputs.scale * each) for each in (mixed.centre, quantiles))
-        return Blended(mean, quantiles)
+        def by_case(flat: Array) -> Array:
+            return flat.reshape(*flat.shape[:-1], *context.steps.shape[::-1]).mT
 
-
-def interpolation(points: Sequence[float], knots: Array) -> Array:
-    """Return the weights, shaped (points, knots), of straight lines between the knots and beyond the outer ones."""
-    left = (np.searchsorted(knots, points) - 1).clip(0, len(knots) - 2)
-    share = (np.asarray(points) - knots[left]) / (knots[left + 1] - knots[left])
-    return np.eye(len(knots))[left] * (1 - share[:, None]) + np.eye(len(knots))[left + 1] * share[:, None]
+        quantiles = by_case(cells.anchor + cells.scale * made.quantiles) + context.events
+        return Distribution(self.config.knots, np.clip(quantiles, lower, upper)), by_case(made.weights[0])

@@ -1,21 +1,60 @@
-"""What a blend starts from."""
+"""What a combination is given to forecast from, and the rows that it is cut from."""
 
 from dataclasses import dataclass
+from typing import Self
 
-from tsar_dask.core.arrays import Array
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from tsar_dask.core.arrays import Array, PerSeries
+from tsar_dask.core.baselines.design import Baselines, Design
+
+FEW_READINGS = 3  # below which a history says nothing
 
 
 @dataclass(frozen=True)
-class Context:
-    """Forecasts that are to be made, one for each case, in the series' own units."""
+class Context(PerSeries):
+    """A case is one series at one origin. All is in the series' own units, and without the `events`."""
 
     values: Array  # (cases, rows) up to the origin
     past_baseline: Array  # (cases, rows)
+    sigma: Array  # (cases,): the size of the residuals in the fit
+    steps: Array  # (cases, steps), from 0
     baseline: Array  # (cases, steps)
-    process: Array  # (cases, steps): the Gaussian process's forecast
-    process_level: Array  # (cases,): its mean departure from the baseline, over the whole horizon
-    error_scale: Array  # (cases, steps): the size of the residuals in the fit
-    sigma: Array  # (cases,): the same, over all seasons
-    events: Array  # (cases, steps): what holidays and covariates add to all of the above
-    floor: Array  # (cases, steps): the least that a forecast can be
-    steps: Array  # from 0, within the horizon
+    process: Array  # (cases, steps): the Gaussian process's forecast; NaN where it has left the series out
+    error_scale: Array  # (cases, steps): `sigma` in that season
+    events: Array  # (cases, steps): what holidays and covariates add
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Rows of some series beside their baselines, shaped (series, rows).
+
+    Simple forecasts know nothing of holidays and covariates. So the effects of those events are taken out of the values
+    and the baseline here, and put back into the forecast's quantiles.
+    """
+
+    values: Array
+    baseline: Array
+    events: Array
+    error_scale: Array  # perhaps of the last rows only
+    sigma: Array  # (series,)
+
+    @classmethod
+    def of(cls, values: Array, effects: Array | float, baselines: Baselines, design: Design, scaled_rows: int) -> Self:
+        """`values` are without the covariates' `effects` already."""
+        calendar = baselines.events(design)
+        error_scale = baselines.error_scale(design.at(slice(-scaled_rows, None)))
+        events = np.broadcast_to(calendar + effects, values.shape)
+        return cls(values - calendar, baselines.mean(design) - calendar, events, error_scale, baselines.sigma)
+
+    def context(self, series: Array, origins: Array, history: int, steps: Array, departures: Array) -> Context:
+        """Cut a case at each series and origin. `departures` are the process's from the baseline, at the `steps`."""
+        values, past_baseline = (
+            sliding_window_view(each, history, axis=1)[series, origins + 1 - history]
+            for each in (self.values, self.baseline)
+        )
+        future = (series[:, None], origins[:, None] + 1 + steps - self.values.shape[1])  # counted from the end
+        baseline, steps = self.baseline[future], np.broadcast_to(steps, departures.shape)
+        ahead = (baseline, baseline + departures, self.error_scale[future], self.events[future])
+        return Context(values, past_baseline, self.sigma[series], steps, *ahead)

@@ -1,170 +1,165 @@
-"""What the blend sees of a forecast: the candidates, their record, and the sizes of recent changes.
+"""What the network sees of a forecast: the candidates, their track record, and the sizes of recent changes.
 
 All is in units of a local scale, so that one network serves series of any size, and series that it never saw.
+Saved models call features by name. To change a formula, add it under a new name.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, evenly
-from tsar_dask.core.combination.candidates import Cycle, History, mean
+from tsar_dask.core.arrays import Array, ratio
+from tsar_dask.core.combination.candidates import Targets, forecasts
+from tsar_dask.core.combination.config import Config
 from tsar_dask.core.combination.context import Context
-from tsar_dask.core.combination.level_shifts import restated
-
-MOST_DEVIATION = 30.0  # in local scales, which bounds the harm that one candidate can do
-ABSENT = -30.0  # the logit of a candidate that has no forecast
-# A candidate whose latest errors are this many times the best one's loses weight, by this power of the excess.
-TOLERATED_ERROR, DISTRUST = 1.5, 4.0
-USUAL_POWER = 0.25
-MOST_TOLERANCE = 2.0
-BACKTEST_STEPS = 8
-FEW_READINGS = 3
+from tsar_dask.core.combination.history import History, Line, uniform
+from tsar_dask.core.combination.track_record import track_record
 
 
 @dataclass(frozen=True)
-class Features:
-    """The last axis runs over steps, and within them over cases."""
+class Cells:
+    """Forecasts to be combined. The last axis runs over steps, and within them over cases."""
 
-    features: Array  # (features, cells); the first is the horizon
-    deviations: Array  # (candidates, cells) from the anchor; the first is the Gaussian process
-    prior_logits: Array  # (candidates, cells)
-    floor: Array
-    anchor: Array  # in the series' units
-    scale: Array  # in the series' units
+    features: Array  # (features, cells)
+    deviations: Array  # (candidates, cells): from the anchor, in local scales. The first is the Gaussian process
+    prior_logits: Array  # (candidates, cells), with the track record counted in
+    risks: Array  # (candidates, cells): by how much each widens the distribution, as a logarithm
+    anchor: Array  # (cells,): the candidates' average under the prior weights, in the series' units
+    scale: Array  # (cells,)
 
     def take(self, cells: Array | slice) -> Self:
-        return type(self)(*(getattr(self, field.name)[..., cells] for field in fields(self)))
+        return type(self)(*(getattr(self, each.name)[..., cells] for each in fields(self)))
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts], axis=-1) for field in fields(cls)))
+        return cls(*(np.concatenate([getattr(part, each.name) for part in parts], axis=-1) for each in fields(cls)))
 
 
-def features_of(context: Context, cycles: Sequence[Cycle], horizon: int) -> Features:
-    context = restated(context, cycles[0].rows)
-    centre, unit = _centre_and_unit(context, cycles[0].rows)
+@dataclass(frozen=True)
+class Evidence:
+    """What features are made from. Arrays broadcast to (steps, cases)."""
 
-    def reduced(values: Array, origin: Array | float = centre) -> Array:
-        return np.ascontiguousarray(((values.T - origin) / unit).clip(-1e12, 1e12), dtype=np.float32)
+    config: Config
+    history: History
+    lead: Array
+    scale: Array
+    anchor: Array
+    events: Array
+    sigma: Array
+    seasonal_scale: Array  # of the residuals, relative to their size over all seasons
+    disagreement: Array  # the candidates' mean distance from the anchor
+    latest_error: Array
 
-    steps, baseline, error_scale = context.steps, reduced(context.baseline), reduced(context.error_scale, 0.0)
-    sigma, level = reduced(context.sigma, 0.0), (centre / unit).astype(np.float32)
-    history = History(reduced(context.values), reduced(context.past_baseline), level, cycles)
-    rules = history.forecasts(history.rows, steps, baseline)
-    candidates = np.stack(np.broadcast_arrays(reduced(context.process), *rules.values()))
-    sizes = _sizes(history, horizon)
-    reach, scale, far_scale = _local_scale(history, sizes, steps, horizon, sigma)
+    def size(self, magnitude: Array) -> Array:
+        """log(magnitude / scale), within limits; 0 where it is unknown."""
+        least, most = self.config.size_range
+        return np.nan_to_num(np.log(np.minimum(magnitude / self.scale + least, most)), copy=False)
 
-    absent = np.isnan(candidates)
-    reversion = np.abs(reduced(context.process_level, 0.0) - history.residual_line.mean(history.rows, history.season))
-    distrust = _distrust(history, horizon, far_scale * np.sqrt(sigma / far_scale).clip(1, MOST_TOLERANCE), reversion)
-    prior_logits = np.where(absent, np.float32(ABSENT), -distrust[:, None])
-    anchor = _middle(candidates[0], rules["baseline at moment"], rules["short profile at moment"])
-    deviations = (candidates - anchor) / scale
-    deviations[absent] = 0
+    def change(self, line: Line, lag: int, span: int) -> Array:
+        return self.size(self.history.change(line, lag, span, self.config.measured_rows))
 
-    recent = history.values[-max(4 * history.season, 2 * horizon) :]
-    magnitudes = [error_scale, np.abs(anchor + level), np.abs(deviations).mean(axis=0) * scale, *sizes.values()]
-    features: list[Any] = [
-        reach - 0.7,
-        (steps[:, None] / horizon).astype(np.float32),
-        2 * mean(np.where(np.isnan(recent), np.nan, recent == -level).astype(np.float32)),
-        (1 - history.count / history.rows).astype(np.float32),
-        np.arcsinh(reduced(context.events, 0.0) / scale),
-        *(np.log(each / scale + 0.02).clip(max=6) for each in magnitudes),
-    ]
-    described = np.nan_to_num(np.stack([np.broadcast_to(each, scale.shape) for each in features]), copy=False)
-    deviations = deviations.clip(-MOST_DEVIATION, MOST_DEVIATION)
-    return Features(
-        np.concatenate([described, np.arcsinh(deviations)]).reshape(len(described) + len(deviations), -1),
-        deviations.reshape(len(deviations), -1),
-        prior_logits.reshape(len(deviations), -1),
-        ((reduced(context.floor) - anchor) / scale).ravel(),
-        (centre + unit * anchor).ravel(),
-        (unit * scale).ravel(),
+    @property
+    def stride(self) -> int:
+        """The horizon, as far as the history can show it."""
+        return max(min(self.config.horizon, self.history.rows // 3), 2)
+
+    @property
+    def span(self) -> int:
+        return max(self.config.span, 2 * self.config.horizon)
+
+    @property
+    def trained_lead(self) -> Array:
+        """Beyond the horizon only the track record knows the lead."""
+        return np.minimum(self.lead, self.config.horizon)
+
+    @property
+    def level(self) -> Array:
+        return self.history.last + self.history.values.mean(np.array([[self.history.rows - 1]]), self.span)
+
+
+# Factors and offsets only bring each to about a mean of 0 and a spread of 1.
+FEATURES: dict[str, Callable[[Evidence], Array]] = {
+    "lead": lambda of: 2 * of.trained_lead / of.config.horizon - 1,
+    "log lead": lambda of: 2 * np.log(of.trained_lead) / np.log(of.config.horizon + 1) - 1.3,
+    "inverse lead": lambda of: 1 / of.trained_lead,
+    "zeros": lambda of: 2 * np.mean(of.history.values.values[-of.span :] == -of.history.last, axis=0),
+    "events": lambda of: np.arcsinh(of.events / of.scale),
+    "seasonal scale": lambda of: 2 * np.log(of.seasonal_scale),
+    "sigma": lambda of: of.size(of.sigma),
+    "level": lambda of: of.size(np.abs(of.anchor)) / 2 - 1,
+    "relative level": lambda of: of.size(np.abs(of.anchor)) - of.size(np.abs(of.level)),
+    "disagreement": lambda of: of.size(of.disagreement),
+    "latest error": lambda of: 2 * of.size(of.latest_error),
+    "step": lambda of: of.change(of.history.values, 1, of.span),
+    "usual stride": lambda of: of.change(of.history.values, of.stride, of.history.rows),
+    "seasonal change": lambda of: of.change(of.history.values, of.config.season, of.span),
+    "moment's residual step": lambda of: of.change(of.history.residuals, 1, of.config.moment),
+    "season's residual step": lambda of: of.change(of.history.residuals, 1, of.config.season),
+    "residual step": lambda of: of.change(of.history.residuals, 1, of.span),
+    "usual residual step": lambda of: of.change(of.history.residuals, 1, of.history.rows),
+    "residual stride": lambda of: of.change(of.history.residuals, of.stride, of.span),
+    "usual residual stride": lambda of: of.change(of.history.residuals, of.stride, of.history.rows),
+}
+LEAD_FEATURES = ("lead", "log lead", "inverse lead")
+
+
+def cells_of(context: Context, config: Config) -> Cells:
+    history = History.of(context, config)
+    lead, origin = uniform(context.steps.T + 1 + history.age), np.array([[history.rows - 1]])
+    simple = forecasts(Targets(history, config, origin, lead, history.gain * context.baseline.T))
+    is_absent = np.isnan(context.process.T) | history.is_shifted
+    process = np.where(is_absent, 0.0, context.process.T - history.last)
+    candidates = np.concatenate([process[None], simple])
+    record = _with_process(track_record(history, config, lead, context.sigma), simple - process, config)
+
+    best = record.min(axis=1)
+    handicaps = record - best[:, None]
+    logits = np.array(config.prior_logits)[:, None, None] - np.tensordot(config.sharpness, handicaps, axes=1)
+    logits[0, is_absent] = -np.inf
+    weights = softmax(logits)
+    anchor, (usual, latest) = (
+        np.einsum("ksc,ksc->sc", weights, candidates),
+        np.exp(np.einsum("ksc,wksc->wsc", weights, record)),
     )
+    seasonal = ratio(context.error_scale.T, context.sigma, 1.0)
+    scale = usual * seasonal**config.seasonal_power
+    deviations = ((candidates - anchor) / scale).clip(-config.most_deviation, config.most_deviation)
+    deviations[0, is_absent] = 0
+    distances = np.abs(deviations)
+    risks = config.risk_powers[0] * handicaps[1] + config.risk_powers[1] * np.log1p(distances)
+
+    anchor += history.last
+    disagreement = scale * np.einsum("ksc,ksc->sc", weights, distances)
+    evidence = Evidence(
+        config,
+        history,
+        lead,
+        scale,
+        anchor,
+        context.events.T,
+        history.gain * context.sigma,
+        seasonal,
+        disagreement,
+        latest,
+    )
+    named = np.stack([np.broadcast_to(FEATURES[name](evidence), scale.shape) for name in config.features])
+    arrays = (np.concatenate([named, np.arcsinh(deviations)]), deviations, logits, risks, anchor, scale)
+    return Cells(*(each.reshape(*each.shape[:-2], -1) for each in arrays))
 
 
-def _middle(first: Array, second: Array, third: Array) -> Array:
-    """Take the median of three forecasts, so that no one of them can lead astray. Only the second is sure to exist."""
-    first, third = (np.where(np.isnan(each), second, each) for each in (first, third))
-    return np.maximum(np.minimum(first, second), np.minimum(np.maximum(first, second), third))
+def softmax(logits: Array) -> Array:
+    """Along the first axis."""
+    weights = np.exp(logits - logits.max(axis=0))
+    weights /= weights.sum(axis=0)
+    return weights
 
 
-def _centre_and_unit(context: Context, season: int) -> tuple[Array, Array]:
-    recent = context.values[:, -4 * season :].T
-    centre = np.where(np.isnan(centre := mean(recent)), context.past_baseline[:, -1], centre)
-    unit = np.fmax(mean(np.abs(recent - centre)), context.sigma)
-    return centre, np.maximum(unit, 1e-13 * np.abs(centre) + 1e-30)
+def _with_process(record: Array, distances: Array, config: Config) -> Array:
+    """The process is not replayed. It counts as good as any candidate, but for its distance d from that one:
 
-
-def _sizes(history: History, horizon: int) -> dict[str, Array]:
-    """Measure how much values and residuals have been changing, over several lags and spans."""
-    values, residuals, season, rows = history.values, history.residuals, history.season, history.rows
-    span, lag = max(4 * season, 2 * horizon), _long_lag(history, horizon)
-    return {
-        "step": history.change(values, 1, span),
-        "residual step": history.change(residuals, 1, span),
-        "latest residual step": history.change(residuals, 1, history.moment),
-        "recent residual step": history.change(residuals, 1, max(season, 4)),
-        "usual residual step": history.change(residuals, 1, rows),
-        "usual step": history.change(values, 1, rows),
-        "usual stride": history.change(values, lag, rows),
-        "stride": history.change(values, lag, span),
-        "residual stride": history.change(residuals, lag, span),
-        "usual residual stride": history.change(residuals, lag, rows),
-        "season": history.change(values, season, span),
-        "residual season": history.change(residuals, season, span),
-        "long season": history.change(values, history.cycles[1].rows, span),
-        "residual": mean(np.abs(residuals[-span:])),
-        "value": mean(np.abs(values[-span:])),
-    }
-
-
-def _long_lag(history: History, horizon: int) -> int:
-    return max(min(horizon, history.rows // 3), 2)
-
-
-def _local_scale(
-    history: History, sizes: dict[str, Array], steps: Array, horizon: int, fitted: Array
-) -> tuple[Array, Array, Array]:
-    """Return how far each step reaches, on a log scale that is 1 at the long lag; its scale; and that at the lag."""
-
-    lag = _long_lag(history, horizon)
-
-    def typical(name: str) -> Array:
-        """Mostly by the latest rows, though a series that has been still of late may move again."""
-        latest, usual = (np.fmin(sizes[f"{when}{name}"], sizes[f"{when}residual {name}"]) for when in ("", "usual "))
-        return np.fmax(
-            latest ** (1 - USUAL_POWER) * usual**USUAL_POWER, np.where(latest > 0, 0.02, 0.2).astype(np.float32) * usual
-        )
-
-    near, far = typical("step"), typical("stride")
-    near = np.where(np.isnan(near) | (history.count < FEW_READINGS), fitted, near) + 1e-3 * fitted + 1e-6
-    far = np.maximum(np.where(np.isnan(far), near * lag**0.5, far), near)  # a random walk, if nothing else is known
-    reach = (np.log(steps[:, None] + 1 + history.age) / np.log(lag)).astype(np.float32)
-    # Beyond the lag that was measured, errors grow a little even in a series that has shown no drift.
-    scale = near * (far / near) ** np.minimum(reach, 1.3) * (1 + 0.1 * (history.age > 0) * np.minimum(reach, 2))
-    return np.minimum(reach, 1.3), scale.astype(np.float32), far
-
-
-def _distrust(history: History, horizon: int, scale: Array, reversion: Array) -> Array:
-    """Replay each rule a few rows and a horizon ago, and mark down those that went badly wrong.
-
-    This needs no training, so it holds for changes that the fit never saw. `reversion` is how far the Gaussian process
-    now departs from the residuals' recent level; it is not replayed, but judged by the two rules that it lies between.
+    record² = min over the candidates of (their record² + (distance_weight · d)²)
     """
-    total: Array = np.zeros(1, dtype=np.float32)
-    for back in (history.moment, max(_long_lag(history, horizon), history.moment + 1)):
-        stop, steps = history.rows - back, evenly(0, back, BACKTEST_STEPS)
-        rules = history.forecasts(stop, steps, history.baseline[stop + steps])
-        misses = np.abs(np.stack(np.broadcast_arrays(*rules.values()), axis=1) - history.values[stop + steps, None])
-        errors = dict(zip(rules, mean(misses), strict=True))
-        process = np.fmin(errors["baseline"], errors["baseline at season"] + reversion)
-        stacked = np.stack([process, *errors.values()])
-        excess = stacked / (TOLERATED_ERROR * (np.fmin.reduce(stacked) + 0.5 * scale))
-        total = total + DISTRUST * np.log(np.fmax(excess, 1))
-    return np.minimum(total, 20)
+    squares = np.exp(2 * record) + np.square(config.distance_weight * distances)
+    return np.concatenate([np.log(squares.min(axis=1, keepdims=True)) / 2, record], axis=1)

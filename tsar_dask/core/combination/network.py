@@ -1,97 +1,96 @@
-"""The small network of the blend: it weighs the candidate forecasts, and spreads quantiles around the result."""
+"""The small network that turns a cell's features into weights for the candidates, and a distribution around them."""
 
-from dataclasses import dataclass, fields, replace
-from statistics import NormalDist
+from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.combination.features import Features
+from tsar_dask.core.combination.config import Config
+from tsar_dask.core.combination.features import Cells, softmax
 
-# The normal scores of the quantiles that are learned. Others lie on straight lines between and beyond them.
-KNOTS = np.array([-2.576, -1.96, -1.2816, -0.5244, 0, 0.5244, 1.2816, 1.96, 2.576], dtype=np.float32)
-PROBABILITIES = np.array([NormalDist().cdf(knot) for knot in KNOTS], dtype=np.float32)
-MEDIAN, GAPS = len(KNOTS) // 2, len(KNOTS) - 1
-# Row j adds up the gaps between the median and knot j. Gaps are positive, so quantiles never cross.
-ACCUMULATE = (np.tri(len(KNOTS), GAPS, -1) - np.tri(len(KNOTS), GAPS, -1)[MEDIAN]).astype(np.float32)
-OFFSET_UNIT, GAP_UNIT = 0.3, 0.5
-USUAL_GAPS, LEAST_LOG_GAP = np.diff(KNOTS)[:, None], -5.0
+SHAPES = 4  # outputs for the distribution's width, skew, tails, and the skew of its tails
 
 
-class Mixture(NamedTuple):
+class Pass(NamedTuple):
+    """What a pass through the network has made. The last axis runs over cells."""
+
+    activations: Array
+    slopes: Array  # of the activations
     weights: Array  # (candidates, cells)
     average: Array
-    centre: Array  # the average and a small offset
+    risk: Array
+    gaps: Array  # (knots − 1, cells)
+    quantiles: Array  # (knots, cells), in local scales from the anchor
 
 
 @dataclass(frozen=True)
 class Network:
-    """Two hidden layers. The outputs are a mixture for the mean, one for the median, and the gaps between quantiles."""
+    """With features x, and each candidate's prior logit p, deviation d and risk ρ:
 
-    first: Array
-    first_bias: Array
-    second: Array
-    second_bias: Array
-    output: Array  # starts at 0, where the network is just its last two arrays
-    output_bias: Array
-    horizon_slope: Array
+        (l, o, u) = output · f(hidden · x + hidden_bias) + direct · x + bias
+        w = softmax(p + l)
+        median = w · d + offset_unit · o
+        gaps = prior gaps · exp(B u + gap_bias + w · ρ)
+
+    The quantiles lie those gaps apart, so they never cross. With all but the hidden layer at 0, it gives the prior.
+    """
+
+    hidden: Array  # (units, features)
+    hidden_bias: Array  # (units, 1)
+    output: Array  # (candidates + 1 + SHAPES, units)
+    direct: Array  # (candidates + 1 + SHAPES, features)
+    bias: Array  # (candidates + 1 + SHAPES, 1)
+    gap_bias: Array  # (knots − 1, 1)
 
     @classmethod
-    def initial(cls, features: int, candidates: int, hidden: int, process_logit: float) -> Self:
-        rng, outputs = np.random.default_rng(0), 2 * (candidates + 1) + GAPS + 1
-        bias = np.zeros((outputs, 1))
-        bias[[0, candidates + 1]] = process_logit
-        first = rng.standard_normal((hidden, features)) / features**0.5
-        second = rng.standard_normal((hidden, hidden)) * (2 / hidden) ** 0.5
-        column = np.zeros((hidden, 1))
-        arrays = (first, column, second, column, np.zeros((outputs, hidden)), bias, np.zeros_like(bias))
-        return cls(*(array.astype(np.float32) for array in arrays))
+    def prior(cls, config: Config, units: int, rng: np.random.Generator) -> Self:
+        candidates = len(config.prior_logits)
+        features, outputs = len(config.features) + candidates, candidates + 1 + SHAPES
+        # The last column is the bias, as if of a constant feature.
+        hidden = rng.standard_normal((units, features + 1)) / features**0.5
+        zeros = [(outputs, units), (outputs, features), (outputs, 1), (len(config.knots) - 1, 1)]
+        return cls(hidden[:, :-1].copy(), hidden[:, -1:].copy(), *map(np.zeros, zeros))
 
-    def arrays(self) -> dict[str, Array]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+    def __call__(self, cells: Cells, config: Config) -> Pass:
+        # A rectifier with a rounded corner: a kink would let the least change of the data send training elsewhere.
+        summed = self.hidden @ cells.features + self.hidden_bias
+        rounded = np.sqrt(summed**2 + 0.25)
+        activations = (summed + rounded) / 2 - 0.4  # about 0 on average
+        outputs = self.output @ activations + self.direct @ cells.features + self.bias
 
-    def copy(self) -> Self:
-        return replace(self, **{name: array.copy() for name, array in self.arrays().items()})
+        weights = softmax(cells.prior_logits + outputs[: -SHAPES - 1])
+        average, risk = (np.einsum("kc,kc->c", weights, each) for each in (cells.deviations, cells.risks))
+        basis, accumulation = shape_basis(config.knots)
+        knots = np.array(config.knots)[:, None]
+        prior = np.log(config.prior_slope * np.diff(knots, axis=0))
+        prior += config.prior_tails * np.abs((knots[1:] + knots[:-1]) / 2) ** 1.5
+        gaps = np.exp(basis @ outputs[-SHAPES:] + (self.gap_bias + prior) + risk)
+        quantiles = accumulation @ gaps + (average + config.offset_unit * outputs[-SHAPES - 1])
+        return Pass(activations, (1 + summed / rounded) / 2, weights, average, risk, gaps, quantiles)
 
-    @property
-    def mean_rows(self) -> slice:
-        return slice(0, (len(self.output) - GAPS - 1) // 2)
-
-    @property
-    def quantile_rows(self) -> slice:
-        return slice(self.mean_rows.stop, None)
-
-    def hidden(self, features: Array) -> tuple[Array, Array]:
-        first = np.maximum(self.first @ features + self.first_bias, 0)
-        return first, np.maximum(self.second @ first + self.second_bias, 0)
-
-    def outputs(self, features: Array, hidden: Array | None, rows: slice = slice(None)) -> Array:
-        outputs = self.horizon_slope[rows] * features[0]
-        outputs += self.output_bias[rows]
-        if hidden is not None:
-            outputs += self.output[rows] @ hidden
-        return outputs
-
-    def mean(self, inputs: Features) -> Mixture:
-        return mixture(self.outputs(inputs.features, self.hidden(inputs.features)[1], self.mean_rows), inputs)
-
-    def quantiles(self, inputs: Features) -> Array:
-        """Shaped (knots, cells), in local scales from the anchor."""
-        outputs = self.outputs(inputs.features, self.hidden(inputs.features)[1], self.quantile_rows)
-        return mixture(outputs, inputs).centre + ACCUMULATE @ gaps(outputs)
+    def gradient(self, cells: Cells, config: Config, made: Pass, by_quantile: Array) -> Self:
+        """Carry a loss's derivative by the quantiles back to each array."""
+        basis, accumulation = shape_basis(config.knots)
+        by_median, by_log_gap = by_quantile.sum(axis=0), accumulation.T @ by_quantile * made.gaps
+        by_weight = (cells.deviations - made.average) * by_median + (cells.risks - made.risk) * by_log_gap.sum(axis=0)
+        by_output = np.vstack([made.weights * by_weight, config.offset_unit * by_median, basis.T @ by_log_gap])
+        by_sum = self.output.T @ by_output * made.slopes
+        return type(self)(
+            hidden=by_sum @ cells.features.T,
+            hidden_bias=by_sum.sum(axis=1, keepdims=True),
+            output=by_output @ made.activations.T,
+            direct=by_output @ cells.features.T,
+            bias=by_output.sum(axis=1, keepdims=True),
+            gap_bias=by_log_gap.sum(axis=1, keepdims=True),
+        )
 
 
-def mixture(outputs: Array, inputs: Features) -> Mixture:
-    """Read the first outputs as a logit for each candidate, and then an offset."""
-    count = len(inputs.deviations)
-    weights = outputs[:count].clip(-12, 12) + inputs.prior_logits
-    np.exp(weights, out=weights)
-    weights /= weights.sum(axis=0)
-    average = np.einsum("kc,kc->c", weights, inputs.deviations)
-    return Mixture(weights, average, average + OFFSET_UNIT * outputs[count])
-
-
-def gaps(outputs: Array) -> Array:
-    """Read the last outputs as the logarithm of each gap between quantiles, and of a factor for all."""
-    return np.exp((GAP_UNIT * outputs[-GAPS - 1 : -1] + outputs[-1]).clip(LEAST_LOG_GAP, 6)) * USUAL_GAPS
+@cache
+def shape_basis(knots: tuple[float, ...]) -> tuple[Array, Array]:
+    """Return B, and the matrix that adds up the gaps from the median to each knot."""
+    middles = np.convolve(knots, [0.5, 0.5], "valid")
+    side, far = np.sign(middles) / 2, (np.abs(middles) - 1) / middles.max()
+    below = np.tri(len(knots), len(middles), -1)
+    return np.column_stack([np.ones(len(middles)), side, far, 2 * side * far]), below - below[len(knots) // 2]

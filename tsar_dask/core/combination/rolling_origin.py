@@ -1,39 +1,32 @@
-"""Rehearsals: forecasts from earlier fits of a sample, of the rows that followed each. The blend learns from them."""
+"""Examples to learn from: forecasts from earlier fits of a sample, of the rows that followed each.
 
-from dataclasses import dataclass
-from typing import NamedTuple
+Origins, cases and steps are drawn by hashing times and series' names. So another order of the series gives the same
+examples, and another row or series leaves nearly all of them as they were.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries, spans
+from tsar_dask.core.arrays import Array, PerSeries, has_variation, spans
 from tsar_dask.core.baselines.design import BaselineFit, Baselines, Design
-from tsar_dask.core.combination.candidates import Cycle
-from tsar_dask.core.combination.features import FEW_READINGS, Features, features_of
-from tsar_dask.core.combination.timeline import Timeline, odd_windows
-from tsar_dask.core.combination.training import Schedule
+from tsar_dask.core.combination.config import Config, Training
+from tsar_dask.core.combination.context import FEW_READINGS, Context, Timeline
+from tsar_dask.core.combination.features import Cells, cells_of
+from tsar_dask.core.process.odd_windows import odd_windows
 from tsar_dask.core.process.woodbury import Conditioner
+from tsar_dask.core.sampling import hashed, lowest
 
 CASES_AT_ONCE = 400
-
-
-class Config(NamedTuple):
-    cycles: tuple[Cycle, ...]
-    history: int
-    most_fits: int
-    refitted_cells: int  # in all, which limits the number of earlier fits
-    examples: int
-    history_cells: int  # of all examples, which limits their origins
-    least_steps: int  # that are drawn at each origin
-    origins: int  # at most, in all
-    short_share: float  # of the examples, that see `past` rows alone
-    recency: float  # how often an example's weight halves, back to the first
-    later_share: float  # of the origins, that judge what the earlier ones have taught
-    process_lean: float  # added to the process's logit in the mean, since fitted weights are noisy and it is not
-    schedule: Schedule
+CELLS_AT_ONCE = 1 << 21
+FAR = 1e6  # in local scales. Beyond it, the loss has the same slope and rounding sets in
 
 
 @dataclass(frozen=True)
 class CombinationSample(PerSeries):
+    keys: Array  # of the names
     values: Array  # (series, rows), screened and without the covariates' effects
     effects: Array  # of the covariates; (series, 1) and 0 if there are none
     fit: BaselineFit  # with the baselines of the training rows
@@ -42,30 +35,47 @@ class CombinationSample(PerSeries):
     targets: Array
 
 
+class Fold(NamedTuple):
+    """Origins that one earlier fit forecasts from."""
+
+    origins: range
+    times: Array  # a key for each
+    share: float  # of all examples
+
+
 @dataclass(frozen=True)
-class RollingForecasts:
-    """One example for each cell of the last axis."""
+class Examples:
+    """One for each cell."""
 
-    inputs: Features
-    actual: Array
-    spread: Array
+    cells: Cells
+    actual: Array  # in local scales from the anchor
+    floor: Array  # likewise
+    series: Array
+    spread: Array  # of the series
     origin: Array
-    row: Array
+    place: Array  # in [0, 1), from the series, the origin and the step
+
+    def take(self, cells: Array) -> Self:
+        return type(self)(self.cells.take(cells), *(getattr(self, each.name)[cells] for each in fields(self)[1:]))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        labels = (np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)[1:])
+        return cls(Cells.join([part.cells for part in parts]), *labels)
 
 
-def cut_rows(sample: CombinationSample, training: int, rules: Config) -> list[int]:
+def cut_rows(sample: CombinationSample, split: int, training: Training) -> list[int]:
     """Choose the rows at which earlier fits end, so that the same number of readings follows each; and the last row.
 
     In a long panel one fit is as good as another. In a short one a baseline is the worse the staler it is, and the
-    blend must see it as fresh as it will be in use.
+    combination must see it as fresh as it will be in use.
     """
     readings = np.cumsum(np.count_nonzero(~np.isnan(sample.values), axis=0))
-    fits = int(np.clip(rules.refitted_cells // sample.values.size, 1, rules.most_fits))
-    rows = len(readings)
-    if fits == 1 and readings[training - 1] > 0.4 * readings[-1]:
-        return [training, rows]
+    fits, rows = int(np.clip(training.refitted_cells // sample.values.size, 1, training.most_fits)), len(readings)
+    if fits == 1 and readings[split - 1] > 0.4 * readings[-1]:
+        return [split, rows]
     cuts = np.searchsorted(readings, np.linspace(0.5 if fits > 2 else 2 / 3, 1, fits + 1)[:-1] * readings[-1]) + 1
-    return [*np.unique(cuts.clip(3, rows - 1)).tolist(), rows]
+    return [*np.unique(cuts.clip(FEW_READINGS, rows - 1)).tolist(), rows]
 
 
 def rolling_forecasts(
@@ -73,64 +83,72 @@ def rolling_forecasts(
     baselines: Baselines,
     design: Design,
     conditioner: Conditioner,
-    span: range,
-    share: float,
-    past: int,
-    rules: Config,
-) -> list[RollingForecasts]:
-    """Forecast from the origins in `span`, whose examples are a `share` of all."""
-    total, length, rng = sample.values.shape[1], sample.available.shape[1], np.random.default_rng(span.start)
-    future, first = length - past, span.start + 1 - rules.history
-    rows = np.arange(first, span.stop + future)
-    inside, design = (rows >= 0) & (rows < total), design.at(rows.clip(0, total - 1))
-    values = np.where(inside, sample.values[:, rows.clip(0, total - 1)], np.nan)
+    fold: Fold,
+    config: Config,
+    training: Training,
+) -> list[Examples]:
+    past, first = sample.available.shape[1] - config.horizon, fold.origins.start + 1 - config.history
+    rows, total = np.arange(first, fold.origins.stop + config.horizon), sample.values.shape[1]
+    design = design.at(within := rows.clip(0, total - 1))
+    values = np.where(rows == within, sample.values[:, within], np.nan)
     effects = sample.effects[:, rows.clip(0, sample.effects.shape[1] - 1)] if sample.effects.any() else 0.0
     timeline = Timeline.of(values, effects, baselines, design, len(rows))
 
-    is_forecast = sample.targets & ~sample.available[:, -1] & (sample.fit.stats.spread > 0)
-    cases = min(rules.examples // min(future, rules.least_steps), rules.history_cells // rules.history)
-    origins = (
-        rng.permutation(np.array(span))[: int(share * max(rules.origins, 2 * cases // max(is_forecast.sum(), 1))) + 1]
-        - first
-    )
-    departures = _departures(values, baselines, design, conditioner, origins, past)
-    readings = np.cumsum(~np.isnan(values), axis=1)
-    has_history = readings[:, origins] - readings[:, origins + 1 - rules.history] >= FEW_READINGS
-    usable = has_history & is_forecast[:, None]
-    chosen = rng.permutation(np.flatnonzero(usable))[: int(share * cases) + 1]
-    drawn = max(rules.least_steps, int(share * rules.examples) // max(len(chosen), 1))
-
-    rehearsals = []
-    for part in spans(len(chosen), min(CASES_AT_ONCE, len(chosen) // 4 + 1)):
-        series, at = np.divmod(chosen[part], len(origins))
-        steps = np.sort(rng.permutation(future)[:drawn])
-        context = timeline.context(
-            series, origins[at], rules.history, steps, departures[series, :, at], sample.lower[series]
-        )
+    drawn, all_series, all_at, keys, count = _drawn_cases(sample, fold, config, training)
+    origins = fold.origins.start + drawn - first
+    departures, examples = _departures(values, baselines, design, conditioner, origins, past), []
+    for part in spans(len(keys), CASES_AT_ONCE):
+        series, at = all_series[part], all_at[part]
+        steps = ((hashed(keys[part], 1)[:, None] + np.arange(count)) * config.horizon / count).astype(np.int64)
+        theirs = departures[series[:, None], steps, at[:, None]]
+        context = timeline.context(series, origins[at], config.history, steps, theirs)
         context.values[:, -past:][~sample.available[series, :past]] = np.nan
-        context.values[rng.random(len(series)) < rules.short_share, :-past] = np.nan
-        later = origins[at] + 1 + steps[:, None]
-        actual = np.where(sample.available[series, past + steps[:, None]], np.nan, timeline.values[series, later])
-        # What was hidden just now may have been all that a case had.
-        actual[:, np.count_nonzero(~np.isnan(context.values), axis=1) < FEW_READINGS] = np.nan
-        labels = np.broadcast_arrays(actual, sample.fit.stats.spread[series], origins[at] + first, later + first)
-        rehearsals.append(
-            RollingForecasts(features_of(context, rules.cycles, future), *(each.ravel() for each in labels))
-        )
-    return rehearsals
+        context.values[hashed(keys[part], 2) < training.short_share, :-past] = np.nan
+        actual = timeline.values[series[:, None], origins[at, None] + 1 + steps]
+        actual[sample.available[series[:, None], past + steps]] = np.nan
+        by_case = (series, sample.fit.stats.spread[series], origins[at] + first)
+        labels = (*(each[:, None] for each in by_case), hashed(keys[part, None], 3, steps))
+        examples += _examples(context, config, actual, sample.lower[series, None] - context.events, *labels)
+    return examples
+
+
+def _drawn_cases(
+    sample: CombinationSample, fold: Fold, config: Config, training: Training
+) -> tuple[Array, Array, Array, Array, int]:
+    """Return the origins; each case's series, place among those, and key; and the steps that a case forecasts."""
+    forecast = np.flatnonzero(sample.targets & ~sample.available[:, -1] & (sample.fit.stats.spread > 0))
+    cases = min(
+        training.examples // min(config.horizon, training.least_steps), training.history_cells // config.history
+    )
+    count = int(fold.share * max(training.least_origins, 2 * cases / max(len(forecast), 1))) + 1
+    origins = lowest(hashed(training.random_state, fold.times), count)
+    draws = hashed(training.random_state, sample.keys[forecast, None], fold.times[origins]).ravel()
+    chosen = lowest(draws, int(fold.share * cases) + 1)
+    series, at = np.divmod(chosen, len(origins))
+    return origins, forecast[series], at, draws[chosen].view(np.uint64), min(config.horizon, training.examples // cases)
+
+
+def _examples(context: Context, config: Config, *labels: Array) -> list[Examples]:
+    """Keep the cells that have an outcome, and that a forecast would be combined for. Labels are by case and step."""
+    usable = np.count_nonzero(~np.isnan(context.values), axis=1) >= FEW_READINGS
+    usable &= (has_variation(context.values) | (context.sigma > 0)) & ~np.isnan(labels[0]).all(axis=1)
+    if not usable.any():
+        return []
+    cells = cells_of(context if usable.all() else context.take(usable), config)
+    actual, floor, *others = (each[usable].T.ravel() for each in np.broadcast_arrays(*labels))
+    actual, floor = (((each - cells.anchor) / cells.scale).clip(-FAR, FAR) for each in (actual, floor))
+    return [Examples(cells, actual, floor, *others).take(np.flatnonzero(~np.isnan(actual)))]
 
 
 def _departures(
     values: Array, baselines: Baselines, design: Design, conditioner: Conditioner, origins: Array, past: int
 ) -> Array:
     """Return the process's forecasts less the baseline, shaped (series, F, origins); NaN for an odd window."""
-    from tsar_dask.core.process.residual_loops import (
-        bridged_windows,  # needs numba, which a model that predicts does without
-    )
+    from tsar_dask.core.process.residual_loops import bridged_windows  # needs numba, which forecasts do without
 
     available, residuals = conditioner.available[:, :, None], baselines.normalize(values, design)
     scale, parts = baselines.scale(design), []
-    for part in spans(len(origins), max(1, (1 << 21) // available.size)):
+    for part in spans(len(origins), max(1, CELLS_AT_ONCE // available.size)):
         rows = origins[part] + np.arange(1 - past, available.shape[1] + 1 - past)[:, None]
         windows = np.where(available, residuals[:, rows], np.nan)
         odd = odd_windows(windows[:, :past])[:, None]

@@ -38,3 +38,10 @@ def half_widths(variance: Array, table: Array, gaussian: float) -> Array:
     inside = np.clip(gaussian, knots[0], knots[-1])
     multiples = np.array([np.interp(inside, knots, knots * row) for row in table]) * gaussian / inside
     return np.maximum.accumulate(np.sqrt(variance) * multiples, axis=1)
+
+
+def extended_variance(variance: Array, steps: int) -> Array:
+    """Go on from (M, F) to `steps` as an AR(1) process would, toward the normalized residuals' variance of 1."""
+    future, last = variance.shape[1], variance[:, -1:]
+    limit = np.maximum(last, 1.0)
+    return np.hstack([variance, limit * (1 - (1 - last / limit) ** (np.arange(future + 1, steps + 1) / future))])

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from tsar_dask.core.arrays import Array, observed_mean, ratio, zero_filled
+from tsar_dask.core.distribution.quantiles import Distribution, hermite
 from tsar_dask.core.process.kernel import Kernel
 
 MOST_RANK = 12
@@ -35,7 +36,8 @@ class Copula:
         trend = np.polyval(np.polyfit(steps := np.log1p(np.arange(future)), share, min(future - 1, 1)), steps)
         spectrum = np.square(np.abs(np.fft.rfft(scores.reshape(errors.shape), 2 * future, axis=1))).sum(axis=(0, 2))
         products = np.fft.irfft(spectrum, 2 * future)[:future] / np.arange(future, 0, -1)
-        return cls((left * sizes)[:, :MOST_RANK], np.sqrt(trend.clip(0.1)), ratio(products, products[:1]))
+        loadings = _shrunk((left * sizes)[:, :MOST_RANK], scores.reshape(errors.shape))
+        return cls(loadings, np.sqrt(trend.clip(0.1)), ratio(products, products[:1]))
 
     @classmethod
     def of_kernel(cls, kernel: Kernel, future: int) -> Self:
@@ -59,11 +61,33 @@ class Copula:
         gains = np.pad(self.gains, (0, steps), mode="edge")[:steps]
         return ratio(self.loadings[series], lengths), np.minimum(np.square(lengths * gains), MOST_SHARED)
 
-    def deviation_of_sum(self, series: Array, deviations: Array) -> Array:
-        """Return the standard deviation of a sum at each step, given those of its series, shaped (series, steps)."""
-        unit, share = self.shared(series, deviations.shape[1])
-        common = unit.T @ (deviations * np.sqrt(share))
-        return np.sqrt(np.square(common).sum(axis=0) + np.sum(deviations**2 * (1 - share), axis=0))
+    def total(self, series: Array, parts: Distribution) -> Distribution:
+        """Return the distribution of the sum that `draw` would give, from the series' own, shaped (series, steps).
+
+        Its mean and variance follow from the parts' Hermite terms. Its shape is that of E[sum | Λ], where Λ is the
+        sum's linear term (Kaas, Dhaene and Goovaerts, 2000). That is exact for errors that move as one, and tends to
+        the Gaussian as they cancel.
+        """
+        mean, linear, quadratic, variance = parts.moments()
+        unit, share = self.shared(series, mean.shape[1])
+        common = unit.T @ (linear * np.sqrt(share))
+        linear_variance = np.square(common).sum(axis=0) + np.sum(linear**2 * (1 - share), axis=0)
+        # Terms beyond the quadratic count with it, as far as the errors are shared.
+        higher = (variance - linear**2 - quadratic**2).clip(0)
+        curved = np.copysign(np.sqrt(quadratic**2 + higher * share), quadratic) * share
+        pairs = sum(np.square((unit * column[:, None]).T @ curved).sum(axis=0) for column in unit.T)
+        wanted = linear_variance + pairs + np.sum(variance - linear**2 - curved**2, axis=0)
+
+        correlation = ratio(unit @ common * np.sqrt(share) + linear * (1 - share), np.sqrt(linear_variance))
+        rest = correlation**3
+        terms = [np.sum(linear * (correlation - rest), axis=0), np.sum(quadratic * (correlation**2 - rest), axis=0)]
+        shape = hermite(np.array(parts.knots)).T @ terms + np.einsum("ksh,sh->kh", parts.values - mean, rest)
+        steps = np.diff(shape, axis=0, prepend=shape[:1]).clip(0)  # a parabola turns back in one tail
+        expected = Distribution(parts.knots, steps.cumsum(axis=0))
+        centre, *_, found = expected.moments()
+        return replace(
+            expected, values=mean.sum(axis=0) + (expected.values - centre) * np.sqrt(ratio(wanted.clip(0), found))
+        )
 
     def draw(self, series: Array, steps: int, count: int, rng: np.random.Generator) -> Array:
         """Draw standard normal scores, shaped (count, series, steps)."""
@@ -75,3 +99,19 @@ class Copula:
         common = unit @ rng.standard_normal((count, unit.shape[1], steps)) @ mixing.T
         own = rng.standard_normal((count, len(unit), steps)) @ mixing.T
         return np.sqrt(share) * common + np.sqrt(1 - share) * own
+
+
+def _shrunk(loadings: Array, scores: Array) -> Array:
+    """Move toward one correlation for all pairs, by the share of their differences that is noise (Ledoit and Wolf).
+
+    `scores` are shaped (series, F, origins), at unit length. Noise is what pairs show at origins that lie far apart.
+    """
+    count, ordinary = len(scores), scores.reshape(len(scores), -1)
+    seen = ordinary.any(axis=1)
+    if not (pairs := np.outer(seen, seen) & ~np.eye(count, dtype=bool)).any():
+        return loadings
+    apart = np.roll(scores, scores.shape[2] // 2, axis=2).reshape(count, -1)
+    correlations, by_chance = ((ordinary @ other.T)[pairs] for other in (ordinary, apart))
+    usual = max(correlations.mean(), 0.0)
+    noise = min(float(ratio(by_chance.var(), np.mean((correlations - usual) ** 2), 1.0)), 1.0)
+    return np.column_stack([(1 - noise) ** 0.5 * loadings, (noise * usual) ** 0.5 * seen])

@@ -17,9 +17,6 @@ import pandas as pd
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.baselines.design import Baselines, SeriesStats
 from tsar_dask.core.baselines.outliers import Fences
-from tsar_dask.core.combination.candidates import Cycle
-from tsar_dask.core.combination.combination import Combination
-from tsar_dask.core.combination.network import Network
 from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel, Shapes
@@ -35,12 +32,12 @@ from tsar_dask.data.store.reading import open_array
 from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import is_finite
-from tsar_dask.model.parameters import Parameters, SearchResult
+from tsar_dask.model.parameters import FORMAT_VERSION, Parameters, SearchResult
+from tsar_dask.model.saved import combinations
 from tsar_dask.model.settings import Settings
 from tsar_dask.model.trial import check_numbers
 from tsar_dask.version import __version__
 
-FORMAT_VERSION = 2
 CHUNK_CELLS = 1 << 22
 ARRAYS = {"per_series": ("series", "column"), "shared": ("number",)}
 # The names that some fields were released under.
@@ -127,10 +124,9 @@ def _write(parameters: Parameters, location: Location, paths: dict[str, str]) ->
         table = np.column_stack([array[part] for array in by_series.values()])
         draft.write(paths["per_series"], (part.start, 0), table)
         checksums["per_series"] = _checksum(table, checksums["per_series"])
-    blend = parameters.combination
     attributes = stamp(
         "model",
-        FORMAT_VERSION,
+        max(parameters.format_version, 2),
         written_by=f"tsar-dask {__version__}",
         arrays={role: {"path": paths[role], "crc32": checksums[role]} for role in paths},
         columns=[[STORED_NAMES.get(name, name), list(array.shape[1:])] for name, array in by_series.items()],
@@ -144,7 +140,7 @@ def _write(parameters: Parameters, location: Location, paths: dict[str, str]) ->
         seasons=_renamed(asdict(parameters.seasons), STORED_NAMES)
         | {"counts": list(parameters.seasons.counts.items())},
         tuning=_renamed(asdict(parameters.tuning), STORED_NAMES),
-        blend=blend and {"cycles": blend.cycles, "history": blend.history, "widening": blend.widening},
+        **combinations.attributes_of(parameters.combination),
         stage_seconds=parameters.stage_seconds,
     )
     return draft.describe(attributes)
@@ -152,7 +148,7 @@ def _write(parameters: Parameters, location: Location, paths: dict[str, str]) ->
 
 def _arrays_of(parameters: Parameters) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return the arrays that have a row for each series, and the others."""
-    kernel, smoother, errors, blend = parameters.kernel, parameters.smoother, parameters.errors, parameters.combination
+    kernel, smoother, errors = parameters.kernel, parameters.smoother, parameters.errors
     by_series = parameters.stats.arrays() | parameters.fences.arrays() | parameters.baselines.arrays()
     # The kernel's directions are the first of the smoother's.
     by_series |= parameters.effects.arrays() | {"directions": (smoother or kernel).directions}
@@ -165,9 +161,7 @@ def _arrays_of(parameters: Parameters) -> tuple[dict[str, Array], dict[str, Arra
     if errors:
         by_series["error_loadings"] = errors.loadings
         shared |= {"error_gains": errors.gains, "error_autocorrelation": errors.autocorrelation}
-    for head, network in {"mean": blend.for_mean, "quantiles": blend.for_quantiles}.items() if blend else ():
-        shared |= {f"{head}/{name}": array for name, array in network.arrays().items()}
-    return by_series, shared
+    return by_series, shared | combinations.arrays_of(parameters.combination)
 
 
 def _renamed(fields: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
@@ -218,20 +212,15 @@ def _fields(attributes: dict[str, Any], arrays: dict[str, Array]) -> dict[str, A
 
 
 def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Parameters:
-    def record(kind: Any, prefix: str = "", dtype: type = float) -> Any:
-        return kind(**{name: fields[prefix + name].astype(dtype, copy=False) for name in kind.__dataclass_fields__})
+    def record(kind: Any) -> Any:
+        return kind(**{name: fields[name] for name in kind.__dataclass_fields__})
 
     names = [tuple(name) if isinstance(name, list) else name for name in attributes["names"]]
     levels, seasons = attributes["name_levels"], _renamed(attributes["seasons"], FIELD_NAMES)
     seasons |= {"grid": Grid(**seasons["grid"]), "counts": dict(seasons["counts"])}
-    directions, shapes, blend, smoother, errors = fields["directions"], None, None, None, None
+    directions, shapes, smoother, errors = fields["directions"], None, None, None
     if "shape_numbers" in fields:
         shapes = Shapes(fields["shape_numbers"].astype(np.int64), fields["shape_scales"])
-    if stored := attributes.get("blend"):
-        networks = (record(Network, f"{head}/", np.float32) for head in ("mean", "quantiles"))
-        blend = Combination(
-            tuple(Cycle(*each) for each in stored["cycles"]), stored["history"], *networks, widening=stored["widening"]
-        )  # type: ignore[misc]
     if "smoothing_lags" in fields:
         smoother = Smoother(directions, fields["smoothing_lags"], fields["remainder_lags"])
     if "error_loadings" in fields:
@@ -249,8 +238,9 @@ def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Paramet
         effects=record(Effects),
         kernel=Kernel(leading, fields["factor_lags"], fields["own_lags"], shapes),
         tuning=SearchResult(**_renamed(attributes["tuning"], FIELD_NAMES)),
-        combination=blend,
+        combination=combinations.restored(attributes, fields),
         smoother=smoother,
         errors=errors,
         stage_seconds=attributes["stage_seconds"],
+        format_version=attributes["format_version"],
     )

@@ -1,0 +1,92 @@
+"""A predictive distribution, held as its quantiles. Means, intervals, totals and paths are all read off these."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array
+
+_UPPER = tuple(NormalDist().inv_cdf(share) for share in (0.7, 0.8, 0.9, 0.95, 0.975, 0.995, 0.999))
+KNOTS = (*(-score for score in reversed(_UPPER)), 0.0, *_UPPER)  # as normal scores
+
+
+class Moments(NamedTuple):
+    """Y = mean + linear · Z + quadratic · (Z² − 1) / √2 + higher Hermite terms, which are all uncorrelated."""
+
+    mean: Array
+    linear: Array
+    quadratic: Array
+    variance: Array
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Y = Q(Z) for a standard normal Z. Q is linear between the knots, and beyond the outer ones."""
+
+    knots: tuple[float, ...]
+    values: Array  # (knots, ...): Q at each, never falling
+
+    @property
+    def median(self) -> Array:
+        return self.values[len(self.knots) // 2]
+
+    @property
+    def mean(self) -> Array:
+        return self._combined(mean_weights(self.knots))
+
+    def quantiles(self, scores: Sequence[float]) -> Array:
+        """Shaped (scores, ...)."""
+        return self._combined(interpolation(scores, self.knots))
+
+    def transform(self, scores: Array) -> Array:
+        """Return Q of one normal score for each cell."""
+        knots = np.array(self.knots)
+        left = _segments(scores, knots)
+        below, above = (np.take_along_axis(self.values, at[None], axis=0)[0] for at in (left, left + 1))
+        return below + (above - below) * (scores - knots[left]) / np.diff(knots)[left]
+
+    def moments(self) -> Moments:
+        scores, masses, basis = _quadrature(self.knots)
+        centred = self.values - (mean := self.mean)
+        linear, quadratic = np.tensordot((masses * hermite(scores)) @ basis, centred, axes=1)
+        variance = np.sum(np.tensordot((basis.T * masses) @ basis, centred, axes=1) * centred, axis=0)
+        return Moments(mean, linear, quadratic, variance.clip(0))
+
+    def _combined(self, weights: Array) -> Array:
+        """Around the median, so that a distribution without spread gives its one value exactly."""
+        return self.median + np.tensordot(weights, self.values - self.median, axes=1)
+
+
+def hermite(scores: Array) -> Array:
+    """The first two Hermite polynomials, at unit variance."""
+    return np.stack([scores, (scores**2 - 1) / 2**0.5])
+
+
+@cache
+def mean_weights(knots: tuple[float, ...]) -> Array:
+    _, masses, basis = _quadrature(knots)
+    return masses @ basis
+
+
+def interpolation(scores: Sequence[float] | Array, knots: Sequence[float] | Array) -> Array:
+    """Return the weights, shaped (scores, knots), of straight lines between the knots and beyond the outer ones."""
+    scores, knots = np.asarray(scores, dtype=float), np.asarray(knots)
+    left, identity = _segments(scores, knots), np.eye(len(knots))
+    share = ((scores - knots[left]) / (knots[left + 1] - knots[left]))[:, None]
+    return identity[left] * (1 - share) + identity[left + 1] * share
+
+
+def _segments(scores: Array, knots: Array) -> Array:
+    return (np.searchsorted(knots, scores) - 1).clip(0, len(knots) - 2)
+
+
+@cache
+def _quadrature(knots: tuple[float, ...]) -> tuple[Array, Array, Array]:
+    """Return a fine grid of scores, the normal mass of each, and the knots' weights there."""
+    scores = np.linspace(-7, 7, 2801)
+    density = np.exp(-(scores**2) / 2)
+    return scores, density / density.sum(), interpolation(scores, knots)

@@ -1,0 +1,17 @@
+"""Windows whose baseline has stopped holding, as after a change of unit."""
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array
+
+# A window whose residuals are this many times their usual size, and the panel's typical window's, is left out of the
+# Gaussian process: its baseline no longer holds, and it would move the factors of all series.
+ODD_SIZE = 6.0
+
+
+def odd_windows(residuals: Array) -> Array:
+    """Mark the windows, shaped (series, rows, ...), whose baseline has stopped holding."""
+    observed = ~np.isnan(residuals)
+    sizes = np.sqrt(np.square(np.where(observed, residuals, 0)).sum(axis=1) / np.maximum(observed.sum(axis=1), 1))
+    # Half of the series may be odd at once, since the lower median is taken.
+    return sizes > ODD_SIZE * np.maximum(np.quantile(sizes, 0.5, axis=0, method="lower"), 1)

@@ -1,0 +1,49 @@
+"""A combination as attributes and arrays. Format 2 has a blend in its place."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.core.combination.candidates import CANDIDATES
+from tsar_dask.core.combination.combination import Combination
+from tsar_dask.core.combination.config import Config
+from tsar_dask.core.combination.features import FEATURES
+from tsar_dask.core.combination.network import Network
+from tsar_dask.errors import TsarError, listing
+from tsar_dask.model.saved.format2 import candidates, network
+from tsar_dask.model.saved.format2.blend import Blend
+
+HEADS = ("mean", "quantiles")
+
+
+def attributes_of(learned: Combination | Blend | None) -> dict[str, Any]:
+    if isinstance(learned, Blend):
+        return {"blend": {"cycles": learned.cycles, "history": learned.history, "widening": learned.widening}}
+    return {"combination": learned and asdict(learned.config)}
+
+
+def arrays_of(learned: Combination | Blend | None) -> dict[str, Array]:
+    if isinstance(learned, Blend):
+        networks: dict[str, Any] = dict(zip(HEADS, (learned.for_mean, learned.for_quantiles), strict=True))
+    else:
+        networks = {"network": learned.network} if learned else {}
+    return {f"{head}/{name}": array for head, each in networks.items() for name, array in vars(each).items()}
+
+
+def restored(attributes: dict[str, Any], arrays: dict[str, Array]) -> Combination | Blend | None:
+    def weights(kind: Any, head: str, dtype: type) -> Any:
+        return kind(**{each.name: arrays[f"{head}/{each.name}"].astype(dtype) for each in fields(kind)})
+
+    if stored := attributes.get("blend"):
+        cycles = tuple(candidates.Cycle(*each) for each in stored["cycles"])
+        for_mean, for_quantiles = (weights(network.Network, head, np.float32) for head in HEADS)
+        return Blend(cycles, stored["history"], for_mean, for_quantiles, stored["widening"])
+    if stored := attributes.get("combination"):
+        unknown = {*stored["candidates"]} - {*CANDIDATES} | {*stored["features"]} - {*FEATURES}
+        if unknown := unknown | {*stored} - {each.name for each in fields(Config)}:
+            raise TsarError(f"The model uses {listing(sorted(unknown))}, which this release lacks. Upgrade tsar-dask.")
+        return Combination(TypeAdapter(Config).validate_python(stored), weights(Network, "network", float))
+    return None
