@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -26,7 +27,13 @@ from tsar_dask.retraining.registry import Registry
 
 STORE, REGISTRY = f"{PROTOCOL}://bucket/store", f"{PROTOCOL}://bucket/registry"
 TIMES = pd.date_range("2024-01-01", periods=16, freq="h")
+TRIMS = {"unwanted": TIMES[1], "spare": TIMES[2]}  # each removes a series, and the rows before a time
 SCHEDULES = 1000
+
+
+class Outcome(NamedTuple):
+    events: Counter[str]
+    requests: list[tuple[str, str, str]]
 
 
 def acknowledged(network: Network, actor: str, command: Callable[[], object]) -> bool:
@@ -40,9 +47,14 @@ def acknowledged(network: Network, actor: str, command: Callable[[], object]) ->
         network.dead.discard(actor)
 
 
-def store_schedule(seed: int) -> Counter[str]:
-    """Three writers add series and rows, a fourth overwrites back and forth, and a fifth trims."""
-    first = pd.DataFrame({"kept": 1.0, "flips": 0.0, "unwanted": 2.0}, TIMES[:10])
+def store_schedule(seed: int) -> Outcome:
+    """Three writers add series and rows, a fourth overwrites back and forth, and a fifth trims twice.
+
+    The second trim returns to the keys that the first has left. Where old series fill the first chunks, nobody else
+    writes to those, and so the overwrites bring their values back to what a late request expects.
+    """
+    kept = ["kept", *(f"kept{number}" for number in range(0 if seed % 4 > 1 else 6))]
+    first = pd.DataFrame({"flips": 0.0} | dict.fromkeys(kept, 1.0) | dict.fromkeys(TRIMS, 2.0), TIMES[:10])
     batches = {
         (writer, turn): pd.DataFrame({f"{writer}{turn}{side}": 10.0 * turn + 3 for side in "xy"}, TIMES[4 : 13 + turn])
         for writer in "abc"
@@ -67,14 +79,15 @@ def store_schedule(seed: int) -> Counter[str]:
                 flips.intersection_update({unsure.pop()})
 
     def cut() -> None:
-        command = partial(trim, STORE, before=TIMES[2], series=["unwanted"], storage_options={"actor": "trimmer"})
-        done.extend(["trim"] if acknowledged(network, "trimmer", command) else [])
+        for name, start in TRIMS.items():
+            command = partial(trim, STORE, before=start, series=[name], storage_options={"actor": "trimmer"})
+            done.extend([name] if acknowledged(network, "trimmer", command) else [])
 
     def check(found: pd.DataFrame, promised: list[object]) -> None:
-        is_trimmed = "unwanted" not in found
-        assert found.index[0] == TIMES[2 * is_trimmed] and (is_trimmed or "trim" not in promised), "half a trim"
-        assert found["kept"].dropna().equals(first["kept"][found.index[0] :]), "old values are lost"
-        assert found["flips"][TIMES[2] : TIMES[9]].nunique(dropna=False) == 1, "half an overwrite"
+        assert found.index[0] == max([TIMES[0], *(TRIMS[name] for name in TRIMS if name not in found)]), "half a trim"
+        assert not set(promised) & set(found), "a trim is undone"
+        assert found[kept].dropna(how="all").equals(first[kept][found.index[0] :]), "old values are lost"
+        assert found["flips"][TIMES[2] : TIMES[9]].tolist() in ([0] * 8, [5] * 8), "half an overwrite"
         for name, batch in batches.items():
             if name in promised or set(batch) & set(found):
                 assert found.reindex(columns=batch.columns).dropna(how="all").equals(batch), f"{name} is lost or torn"
@@ -86,9 +99,11 @@ def store_schedule(seed: int) -> Counter[str]:
 
     def read() -> None:
         for _ in range(6):
-            with suppress(TsarError):  # a dropped request, or a trim
+            try:
                 promised = list(done)
                 check(contents("reader"), promised)
+            except TsarError as error:
+                assert "dropped" in str(error) or "was trimmed" in str(error), error
 
     with unreliable_network(seed) as network, patch("tsar_dask.data.store.appending.store_chunks", lambda _: (8, 8)):
         ingest(first, STORE)
@@ -101,7 +116,7 @@ def store_schedule(seed: int) -> Counter[str]:
         plain = xr.open_zarr(zarr_store(Location.of(STORE)), chunks=None)["value"].to_pandas()
         check(final := contents(""), done)
         assert np.array_equal(plain, final, equal_nan=True) and list(plain) == list(final), "xarray sees another panel"
-    return network.faults + Counter(acknowledged=len(done))
+    return Outcome(network.faults + Counter(acknowledged=len(done)), network.log)
 
 
 @cache
@@ -109,7 +124,7 @@ def _small_model() -> Parameters:
     return tsar(standard_frame(2, 100), 2, 1, rank=1, regularization=1)._parameters
 
 
-def registry_schedule(seed: int) -> Counter[str]:
+def registry_schedule(seed: int) -> Outcome:
     """Three writers publish and one of them rolls back. Each model is marked with the record that it belongs to."""
     published: dict[int, str] = {}
     keep = 2 if seed % 2 else 100
@@ -144,7 +159,7 @@ def registry_schedule(seed: int) -> Counter[str]:
         marks = {record["version"]: record["mark"] for record in registry.state().versions}
         assert all(marks.get(number) == mark for number, mark in published.items() if number > max(marks) - keep)
         assert all(list(registry.load(number).stage_seconds) == [mark] for number, mark in marks.items())
-    return network.faults + Counter(acknowledged=len(published) - 1)
+    return Outcome(network.faults + Counter(acknowledged=len(published) - 1), network.log)
 
 
 def many(scratch: Path) -> None:
@@ -153,8 +168,8 @@ def many(scratch: Path) -> None:
         events, failed = Counter[str](), 0
         for seed in range(SCHEDULES):
             try:
-                events += schedule(seed)
-            except AssertionError as error:
+                events += schedule(seed).events
+            except (AssertionError, TsarError) as error:
                 failed += 1
                 print(f"  seed {seed}: {error}", flush=True)
         show(f"{name}: failures in {SCHEDULES:,} schedules", failed, str(dict(events)))

@@ -1,17 +1,18 @@
 """Object storage in memory, behind a network that a seed makes unreliable, and a schedule that the seed decides."""
 
+import asyncio
 import hashlib
 import random
 import threading
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, ClassVar
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager, suppress
+from types import SimpleNamespace
+from typing import Any, ClassVar, NamedTuple
 from unittest.mock import patch
 
 import fsspec
-import zarr
 
 from tsar_dask.data import clouds
 
@@ -23,14 +24,24 @@ class Killed(BaseException):
     """The actor's process is gone, and none of its further requests is sent."""
 
 
+class Request(NamedTuple):
+    actor: str
+    text: str
+    apply: Callable[[], Any]
+
+
 class Network:
-    """Lets one actor's request through at a time, when all actors wait. So a seed always gives the same history."""
+    """Lets one actor run at a time, from one request to its next. So a seed always gives the same history."""
 
     def __init__(self, seed: int) -> None:
         self.random, self.objects = random.Random(seed), dict[str, bytes]()
         self.fault_rate, self.stickiness = self.random.choice([0.01, 0.05, 0.15]), self.random.choice([0, 0.8, 0.97])
+        # A late write can do harm only after several more changes have succeeded. So every third network fails
+        # nobody, but holds back a copy of most writes.
+        self.fault_rate, self.echo_rate = (self.fault_rate, 0.0) if seed % 3 else (0.0, 0.8)
         self.faults: Counter[str] = Counter()
-        self.in_flight: list[Callable[[], Any]] = []  # requests that will arrive late
+        self.log: list[tuple[str, str, str]] = []  # each request's actor, text and fate
+        self.in_flight: list[Request] = []  # which will arrive late
         self.live, self.waiting, self.dead = set[str](), set[str](), set[str]()
         self.turn = self.last = ""
         self.changed = threading.Condition()
@@ -41,6 +52,7 @@ class Network:
 
         def act(name: str) -> None:
             try:
+                self._wait_for_turn(name)
                 actors[name]()
             except BaseException as error:
                 failures.append(error)
@@ -53,40 +65,55 @@ class Network:
         for step in (threading.Thread.start, threading.Thread.join):
             for thread in threads:
                 step(thread)
-        self.random.shuffle(self.in_flight)
+        if not self.echo_rate:  # otherwise the oldest arrives last, so that no newer copy repairs its harm
+            self.random.shuffle(self.in_flight)
         while self.in_flight:
-            _ignoring_answer(self.in_flight.pop())
+            self._deliver(self.in_flight.pop())
         if failures:
             raise failures[0]
 
-    def send(self, actor: str, request: Callable[[], Any], writes: bool = False) -> Any:
-        if actor not in self.live:
-            return request()
+    def send(self, request: Request, writes: bool = False) -> Any:
+        if request.actor not in self.live:
+            return request.apply()
+        self._wait_for_turn(request.actor)
+        if request.actor in self.dead:
+            raise Killed
+        if self.in_flight and self.random.random() < 0.01:
+            self._deliver(self.in_flight.pop(self.random.randrange(len(self.in_flight))))
+        fault = self._fault(writes)
+        self.log.append((request.actor, request.text, fault))
+        if not fault:
+            return request.apply()
+        self.faults[fault] += 1
+        if fault.startswith("late") or fault == "killed":
+            self.in_flight.append(request)
+        if fault == "killed":
+            self.dead.add(request.actor)
+            raise Killed
+        if fault in ("answer lost", "repeated"):
+            self._deliver(request)
+        if fault in ("repeated", "late"):  # the client's library has sent it again
+            return request.apply()
+        raise ConnectionError(fault)
+
+    def _fault(self, writes: bool) -> str:
+        if self.random.random() < self.fault_rate * (1 if writes else 0.02):
+            return self.random.choice(FAULTS) if writes else "dropped"
+        return "late" if writes and self.random.random() < self.echo_rate else ""
+
+    def _deliver(self, request: Request) -> None:
+        """Apply a request whose answer nobody hears."""
+        self.log.append((request.actor, request.text, "arrived"))
+        with suppress(OSError):
+            request.apply()
+
+    def _wait_for_turn(self, actor: str) -> None:
         with self.changed:
             self.waiting.add(actor)
             self._pass_turn()
             self.changed.wait_for(lambda: self.turn == actor)
             self.turn = ""
             self.waiting.remove(actor)
-            if actor in self.dead:
-                raise Killed
-            if self.in_flight and self.random.random() < 0.01:
-                _ignoring_answer(self.in_flight.pop(self.random.randrange(len(self.in_flight))))
-            # After one failed read Zarr goes on with the others unattended, which no schedule could repeat.
-            by_zarr = threading.current_thread().name.startswith("asyncio")
-            if by_zarr or self.random.random() > self.fault_rate * (1 if writes else 0.02):
-                return request()
-            self.faults[fault := self.random.choice(FAULTS) if writes else "dropped"] += 1
-            if fault.startswith("late") or fault == "killed":
-                self.in_flight.append(request)
-            if fault == "killed":
-                self.dead.add(actor)
-                raise Killed
-            if fault in ("answer lost", "repeated"):
-                _ignoring_answer(request)
-            if fault in ("repeated", "late"):  # the client's library has sent it again
-                return request()
-            raise ConnectionError(fault)
 
     def _pass_turn(self) -> None:
         if self.live and self.waiting == self.live:
@@ -94,13 +121,6 @@ class Network:
                 self.last = self.random.choice(sorted(self.live))
             self.turn = self.last
             self.changed.notify_all()
-
-
-def _ignoring_answer(request: Callable[[], Any]) -> None:
-    try:
-        request()
-    except OSError:
-        return
 
 
 class UnreliableStorage(fsspec.AbstractFileSystem):
@@ -122,29 +142,32 @@ class UnreliableStorage(fsspec.AbstractFileSystem):
     def _below(self, path: str) -> list[str]:
         return sorted(key for key in self.objects if f"{key}/".startswith(f"{path}/"))
 
-    def _existing(self, path: str, answer: Callable[[], Any], folder_too: bool = True) -> Any:
+    def _send(self, text: str, apply: Callable[[], Any], writes: bool = False) -> Any:
+        return self.network.send(Request(self.actor, text, apply), writes)
+
+    def _existing(self, verb: str, path: str, answer: Callable[[], Any], folder_too: bool = True) -> Any:
         def request() -> Any:
             if path not in self.objects and not (folder_too and self._below(path)):
                 raise FileNotFoundError(path)
             return answer()
 
-        return self.network.send(self.actor, request)
+        return self._send(f"{verb} {path}", request)
 
     def info(self, path: str, **options: Any) -> dict[str, Any]:
-        return self._existing(path, lambda: self._entry(path))
+        return self._existing("HEAD", path, lambda: self._entry(path))
 
     def cat_file(self, path: str, start: int | None = None, end: int | None = None, **options: Any) -> bytes:
-        return self._existing(path, lambda: self.objects[path][start:end], folder_too=False)
+        return self._existing("GET", path, lambda: self.objects[path][start:end], folder_too=False)
 
     def ls(self, path: str, detail: bool = False, **options: Any) -> list[Any]:
         def names() -> list[Any]:
             found = sorted({"/".join(key.split("/")[: path.count("/") + 2]) for key in self._below(path)})
             return [self._entry(name) for name in found] if detail else found
 
-        return self._existing(path, names)
+        return self._existing("LIST", path, names)
 
     def find(self, path: str, **options: Any) -> dict[str, Any]:
-        return self.network.send(self.actor, lambda: {key: self._entry(key) for key in self._below(path)})
+        return self._send(f"FIND {path}", lambda: {key: self._entry(key) for key in self._below(path)})
 
     def pipe_file(self, path: str, value: bytes, mode: str = "overwrite", **options: Any) -> None:
         def request() -> None:
@@ -153,25 +176,44 @@ class UnreliableStorage(fsspec.AbstractFileSystem):
                 raise FileExistsError("PreconditionFailed")
             self.objects[path] = value
 
-        self.network.send(self.actor, request, writes=True)
+        self._send(
+            f"PUT {path} {hashlib.md5(value).hexdigest()} if {options.get('IfMatch', mode)}", request, writes=True
+        )
 
     def rm(self, path: str | list[str], **options: Any) -> None:
         keys = self._below(path) if isinstance(path, str) else path
-        self.network.send(self.actor, lambda: [self.objects.pop(key, None) for key in keys], writes=True)
+        self._send(f"DELETE {keys}", lambda: [self.objects.pop(key, None) for key in keys], writes=True)
+
+
+class _ThreadlessLoop(asyncio.SelectorEventLoop):
+    def run_in_executor(self, executor: Any, function: Callable[..., Any], *arguments: Any) -> asyncio.Future[Any]:
+        (done := self.create_future()).set_result(function(*arguments))
+        return done
+
+
+def _on_this_thread(coroutine: Coroutine[Any, Any, Any]) -> Any:
+    with asyncio.Runner(loop_factory=_ThreadlessLoop) as runner:
+        return runner.run(coroutine)
 
 
 @contextmanager
 def unreliable_network(seed: int) -> Iterator[Network]:
     fsspec.register_implementation(PROTOCOL, UnreliableStorage, clobber=True)
-    UnreliableStorage.network, names = Network(seed), random.Random(seed)
+    UnreliableStorage.network = network = Network(seed)
+    names = random.Random(seed)
+    seeded_uuid = SimpleNamespace(uuid4=lambda: uuid.UUID(int=names.getrandbits(128)))
     with (
         patch.dict(clouds.BACKENDS, {PROTOCOL: clouds.S3()}),
-        # One request at a time from each actor, and no pauses, which the schedule stands in for.
-        zarr.config.set({"async.concurrency": 1}),
-        patch("tsar_dask.data.store.changes.THREADS", 1),
+        # An actor sends from its own thread only. After one request fails, a pool would go on with others unattended.
+        patch("zarr.core.array.sync", _on_this_thread),
+        patch("tsar_dask.data.store.changes.side_by_side", lambda function, items: list(map(function, items))),
+        # The schedule stands in for pauses.
         patch("tsar_dask.data.location.PAUSES", (0, 0)),
         patch("tsar_dask.data.store.lock.MOST_PAUSE_SECONDS", 0),
-        # Listings are sorted by name, so names must repeat with the seed.
-        patch("uuid.uuid4", lambda: uuid.UUID(int=names.getrandbits(128))),
+        # Listings are sorted by name, so names must repeat with the seed, and a version's has the time in it.
+        patch("tsar_dask.data.store.changes.uuid", seeded_uuid),
+        patch("tsar_dask.model.saved.format.uuid", seeded_uuid),
+        patch("tsar_dask.retraining.registry.uuid", seeded_uuid),
+        patch("tsar_dask.retraining.registry.time", SimpleNamespace(time=lambda: len(network.log) / 100)),
     ):
-        yield UnreliableStorage.network
+        yield network

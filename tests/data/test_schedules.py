@@ -1,27 +1,66 @@
 """A few of the seeded schedules that benchmarks/ runs a thousand of."""
 
+import sys
+from dataclasses import replace
+
 import pytest
 
 from benchmarks.schedules import registry_schedule, store_schedule
+from benchmarks.unreliable import FAULTS
+from tsar_dask import TsarError
 from tsar_dask.data.clouds import S3
+from tsar_dask.data.store.changes import Change
+from tsar_dask.data.store.trimming import OTHER_SEPARATOR
+from tsar_dask.data.store.writing import chunk_keys
 
-pytestmark = pytest.mark.filterwarnings("ignore:Cannot delete")
+pytestmark = pytest.mark.filterwarnings("ignore:Cannot delete:tsar_dask.TsarWarning")
+
+SEEDS = range(10)
+both = pytest.mark.parametrize("schedule", [store_schedule, registry_schedule])
 
 
-@pytest.mark.parametrize("schedule", [store_schedule, registry_schedule])
+@both
 def test_nothing_acknowledged_is_lost_and_nobody_sees_a_mixture(schedule):
-    events = [schedule(seed) for seed in range(6)]
-    assert sum(each["acknowledged"] for each in events) > 12
-    assert sum(each.total() - each["acknowledged"] for each in events) > 12
+    events = [schedule(seed).events for seed in SEEDS]
+    assert sum(each["acknowledged"] for each in events) > 2 * len(SEEDS)
+    assert {fault for each in events for fault in each} == {"acknowledged", *FAULTS}
 
 
-def test_a_seed_repeats_its_schedule():
-    assert store_schedule(5) == store_schedule(5)
+@both
+def test_a_seed_repeats_every_request_however_threads_take_turns(schedule):
+    first, usual = schedule(5), sys.getswitchinterval()
+    assert first.events["killed"] and first.events["dropped"]
+    sys.setswitchinterval(1e-5)
+    try:
+        assert schedule(5).requests == first.requests
+    finally:
+        sys.setswitchinterval(usual)
 
 
-@pytest.mark.parametrize("schedule", [store_schedule, registry_schedule])
+@both
 def test_the_schedules_catch_writes_without_a_condition(schedule, monkeypatch):
     monkeypatch.setattr(S3, "put", lambda self, fs, path, content, version: fs.pipe_file(path, content))
     with pytest.raises(AssertionError):
-        for seed in range(6):
+        for seed in SEEDS:
             schedule(seed)
+
+
+def test_the_schedules_catch_chunks_without_their_changes_name(monkeypatch):
+    draft = Change.draft
+    monkeypatch.setattr(Change, "draft", lambda *arguments: replace(draft(*arguments), mark=""))
+    with pytest.raises(AssertionError, match="overwrite"):
+        for seed in SEEDS:
+            store_schedule(seed)
+
+
+def test_the_schedules_catch_a_trim_that_deletes_its_old_keys(monkeypatch):
+    def delete_old_chunks(store):
+        for key in chunk_keys(
+            store.location, store.change.draft(store.outline.specs, OTHER_SEPARATOR[store.separator])
+        ):
+            (store.location / key).discard()
+
+    monkeypatch.setattr("tsar_dask.operations.trim.clear_old_chunks", delete_old_chunks)
+    with pytest.raises(TsarError, match="damaged"):
+        for seed in SEEDS[3::6]:  # those that trim, on a network that holds writes back
+            store_schedule(seed)
