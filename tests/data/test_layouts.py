@@ -12,8 +12,6 @@ from storage import read
 
 from tsar_dask import TsarError, ingest, tsar
 
-pytestmark = pytest.mark.filterwarnings("ignore::tsar_dask.TsarWarning")
-
 PLAIN = {"rank": 1, "regularization": 0.1}
 HOURS = planted(72, 4, gaps=0, start="2024-03-13").round(3)
 DAYS = frame(HOURS.to_numpy()[:30], "D", "2024-03-13")
@@ -63,6 +61,7 @@ def test_numeric_ids_in_a_column_or_in_folders(csv, tmp_path):
         assert_same_panel(read(source).rename(columns=str), expected)
 
 
+@pytest.mark.filterwarnings("ignore:Columns skipped .'Lat':tsar_dask.TsarWarning")
 def test_a_column_for_each_date(csv):
     table = DAYS.set_axis([f"{day.month}/{day.day}/{day:%y}" for day in DAYS.index]).T
     table.insert(0, "Lat", [1.5, 2.5, 3.5, 4.5])
@@ -83,6 +82,7 @@ def test_a_map_becomes_a_series_for_each_point():
     assert_same_panel(found, HOURS.set_axis(["50/7", "50/8", "51/7", "51/8"], axis=1))
 
 
+@pytest.mark.filterwarnings("ignore:Lines skipped between:tsar_dask.TsarWarning")
 @pytest.mark.parametrize("units", [",kWh,MW,kWh,°C", "UTC,[kW],[kW],[kW],[kW]"])
 def test_a_row_of_units_names_nothing(csv, units):
     header, rest = HOURS.rename_axis("time").to_csv().split("\n", 1)
@@ -103,6 +103,10 @@ def test_spellings_of_one_name_are_one_series(csv, tmp_path):
         ("h", lambda t: {"year": t.year, "month": t.month, "day": t.day, "hour": t.hour}),
         ("MS", lambda t: {"Year": t.year, "Month": t.month}),
         ("QS", lambda t: {"year": t.year, "quarter": t.quarter}),
+        *(
+            ("QS", lambda t, form=form: {"time": t.to_period().strftime(form)})
+            for form in ("%YQ%q", "%Y-q%q", "%Y Q%q")
+        ),
         ("W-MON", lambda t: {"week": t.strftime("%G-W%V")}),
         ("SMS", lambda t: {"date": t}),
         ("SME", lambda t: {"date": t}),
@@ -127,6 +131,7 @@ def test_steps_and_elapsed_times_come_back_as_they_were(times, tmp_path):
     assert tsar(store, 6, 3, **PLAIN).forecast(store, ids=["s0"])["ds"].tolist() == list(times[72:])
 
 
+@pytest.mark.filterwarnings("ignore:(Remarks|Times without any value):tsar_dask.TsarWarning")
 def test_a_row_without_values_may_lie_in_a_skipped_hour(csv):
     text = "time,a\n2024-03-31 00:00,1\n2024-03-31 01:00,2\n2024-03-31 02:00,\n2024-03-31 03:00,3\nsource: us,\n"
     assert read(csv(text), timezone="Europe/Berlin")["a"].tolist() == [1, 2, 3]

@@ -1,5 +1,6 @@
 """Parsing the distinct times of a column, all at once, so that one spelling is chosen for all of them."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -154,9 +155,7 @@ def _from_text(text: pd.Series, options: ReadOptions, notes: Notes) -> Clocks:
 
     dates = parts["date"].fillna("").str.replace(r"[-/.] ?", "-", regex=True).str.rstrip("-,")
     numeric = dates.str.fullmatch(r"\d\d?-\d\d?-\d{2,4}")
-    dates = dates.str.replace(r"^(\d{4})[- ]?W(\d\d?)$", r"\1-W\2-1", regex=True).str.replace(
-        r"^(\d{4}) Q", r"\1Q", regex=True
-    )
+    dates = dates.str.replace(r"^(\d{4})[- ]?W(\d\d?)$", r"\1-W\2-1", regex=True)
     days = _first_that_fits(dates.mask(numeric, ""), DATES)
     worded = (
         days.isna()
@@ -164,7 +163,7 @@ def _from_text(text: pd.Series, options: ReadOptions, notes: Notes) -> Clocks:
         & ~dates.str.contains(r"-W\d")
         & parts["date"].str.match(DATE_LIKE, na=False)
     )
-    days[worded] = _first_that_fits(dates[worded], ("mixed",))
+    days[worded] = _first_that_fits(dates[worded].map(_quarter_as_month), ("mixed",))
     if numeric.any():
         readings = {
             order: _first_that_fits(dates[numeric], formats)
@@ -178,6 +177,11 @@ def _from_text(text: pd.Series, options: ReadOptions, notes: Notes) -> Clocks:
     if times.hasnans:
         raise _unreadable(text[times.isna()])
     return Clocks(microseconds(pd.DatetimeIndex(times)), _offsets(parts, pd.DatetimeIndex(times), options))
+
+
+def _quarter_as_month(date: str) -> str:
+    """pandas is giving up reading quarters as times."""
+    return re.sub(r"^(\d{4})[- ]?Q([1-4])$", lambda found: f"{found[1]}-{3 * int(found[2]) - 2:02}", date)
 
 
 def _first_that_fits(text: pd.Series, formats: tuple[str, ...]) -> pd.Series:
