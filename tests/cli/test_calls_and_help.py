@@ -6,6 +6,7 @@ import click
 import numpy as np
 import pandas as pd
 import pytest
+from panels import finite
 from processes import python
 
 from tsar_dask import anomalies, cross_validation, progress, tsar
@@ -38,7 +39,7 @@ def test_a_command_gives_what_python_does(command, cli, model, data, tmp_path):
     outcome, expected = cli(*(places.get(word, word) for word in command.split())), CALLS[command](model, data)
     assert outcome.code == 0, outcome.err
     numbers = expected.select_dtypes(float)
-    assert numbers.size
+    finite(numbers.drop(columns="y", errors="ignore"))
     np.testing.assert_allclose(pd.read_csv(io.StringIO(outcome.out))[numbers.columns], numbers, rtol=1e-4)
 
 
@@ -64,7 +65,7 @@ def test_a_terminal_shows_one_bar_that_only_advances(data, monkeypatch):
     assert "\n" not in terminal.getvalue()
     assert shares == sorted(shares)
     assert shares[-1] > 90
-    assert {"baselines", "search", "blend"} <= {frame.split()[0] for frame in frames}
+    assert {"baselines", "search", "combination"} <= {frame.split()[0] for frame in frames}
     assert all("left" in frame for frame in frames)
 
 

@@ -3,12 +3,11 @@ import os
 import subprocess
 import sys
 
-import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
-from panels import planted, stored_frame
+from panels import assert_close, assert_same_table, finite, planted, stored_frame
 
 from tsar_dask import load_model, tsar
 
@@ -35,11 +34,11 @@ def test_ingest_fit_inspect_predict(folder, cli, model, data):
     assert "baselines: " not in fitted.out
     assert f"{model.held_out_error:.4g}" in fitted.out
     assert "Search trace" in cli("inspect", "new").out
-    np.testing.assert_allclose(table(cli("inspect", "new", "--table", "trace").out)["score"], model.trace["score"])
+    assert_close(table(cli("inspect", "new", "--table", "trace").out)["score"], model.trace["score"])
     assert table(cli("inspect", "new", "--table", "series").out)["unique_id"].tolist() == list(data)
 
     found = table(cli("predict", "new", "store", "--level", 80, "--at", data.index[300], "--hide-future").out)
-    pd.testing.assert_frame_equal(found.iloc[:, 2:], model.forecast(data.iloc[:301], [80]).iloc[:, 2:])
+    assert_same_table(found.iloc[:, 2:], model.forecast(data.iloc[:301], [80]).iloc[:, 2:])
 
 
 def test_a_skipped_column_stays_skipped_and_names_survive_any_locale(folder, cli, data):
@@ -73,14 +72,17 @@ def test_every_setting_has_a_flag(folder, cli, data):
     assert load_model("new")._parameters.settings == expected._parameters.settings
 
 
-def test_backtest_explain_impute_correlate(folder, cli, data):
-    assert len(table(cli("backtest", "data.csv", "--past", 4, "--future", 2, "--origins", 5).out)) == 5 * 2 * 3
-    assert list(table(cli("explain", "model", "data.csv").out))[2:] == ["tsar", "baseline", "common", "own"]
-    assert len(table(cli("explain", "model", "data.csv", "--factors").out)) == len(data)
+def test_backtest_explain_impute_correlate(folder, cli, model, data):
+    errors = table(cli("backtest", "data.csv", "--past", 4, "--future", 2, "--origins", 5).out)
+    assert len(finite(errors["mse"])) == 5 * 2 * 3
+    parts = table(cli("explain", "model", "data.csv").out).iloc[:, 2:]
+    assert list(parts) == ["tsar", "baseline", "common", "own"]
+    assert_close(parts, model.explain(data)[list(parts)])
+    assert_close(table(cli("explain", "model", "data.csv", "--factors").out).iloc[:, 1:], model.factors(data))
     assert cli("impute", "model", "data.csv", "-o", "filled").out == f"Filled {data.isna().sum().sum()} cells.\n"
-    assert stored_frame("filled").notna().all().all()
+    assert finite(stored_frame("filled")).shape == data.shape
     assert cli("correlate", "data.csv", "-o", "pairs", "--max-lag", 2, "--series", "s0", "--series", "s1").code == 0
-    assert xr.open_zarr("pairs")["correlation"].shape == (5, 2, 2)
+    assert finite(xr.open_zarr("pairs")["correlation"]).shape == (5, 2, 2)
 
 
 def test_names_that_look_like_formulas_stay_text(folder, cli):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from panels import ar1
+from panels import ar1, assert_close
 
 from tsar_dask.core.baselines.calendar_cells import smooth_cells
 from tsar_dask.core.baselines.design import HarmonicRules, SeriesTerms, Term
@@ -40,7 +40,7 @@ def test_lag_correlations_by_fft_match_the_definition(rows, lags, gaps, seed):
     rng, lags = np.random.default_rng(seed), min(lags, rows)
     z = np.where(rng.random((rows, 3)) < gaps, np.nan, rng.standard_normal((rows, 3)))
     expected = [[[dense_paper.correlation(z, i, 2, lag)] for i in range(2)] for lag in range(1 - lags, lags)]
-    np.testing.assert_allclose(lag_correlations(z.T[:2], z.T[2:], lags), expected, atol=1e-10)
+    assert_close(lag_correlations(z.T[:2], z.T[2:], lags), expected, atol=1e-10)
 
 
 @given(st.integers(0, 4), st.sampled_from([0, 0.05, 0.5, 1]), st.integers(0, 2), seeds)
@@ -54,15 +54,15 @@ def test_conditional_means_and_variances_match_the_schur_complement(rank, gaps, 
     shown[:stopped, :6], window[:stopped] = True, np.nan
     posterior, unseen = Posterior(Conditioner(kernel, 0.1, shown), ~np.isnan(window)), np.isnan(window)
     mean, variance = dense_paper.schur(kernel.dense(np.arange(5)), 0.1, window.T)
-    np.testing.assert_allclose(sum(posterior.mean(window))[unseen], mean.T[unseen], atol=1e-9)
-    np.testing.assert_allclose(posterior.variance()[unseen], variance.T[unseen] + 0.1, atol=1e-9)
+    assert_close(sum(posterior.mean(window))[unseen], mean.T[unseen], atol=1e-9)
+    assert_close(posterior.variance()[unseen], variance.T[unseen] + 0.1, atol=1e-9)
 
 
 def test_the_sparse_eigensolver_takes_the_largest_values_not_the_largest_magnitudes():
     basis = np.linalg.qr(np.random.default_rng(0).standard_normal((250, 250)))[0]
     values = np.r_[9, 7, 5, np.linspace(1, 0, 246), -20]
     found = leading_eigenvectors(basis * values @ basis.T, 3)
-    np.testing.assert_allclose(np.abs(np.sum(found * basis[:, :3], axis=0)), 1)
+    assert_close(np.abs(np.sum(found * basis[:, :3], axis=0)), 1)
 
 
 def test_rows_after_the_split_cannot_change_training_coefficients():
@@ -74,7 +74,7 @@ def test_rows_after_the_split_cannot_change_training_coefficients():
     before, after = (
         fitter.fit(each, SeriesTerms([(Term("all", (4,), 1, (4,)),)], np.zeros(2, int))) for each in (values, changed)
     )
-    np.testing.assert_allclose(after.training, before.training, atol=1e-9)
+    assert_close(after.training, before.training, atol=1e-9)
     assert np.abs(after.final - before.final).max() > 1
 
 
@@ -85,7 +85,7 @@ def test_smoothed_cells_solve_the_penalized_least_squares():
     differences = [(cells - np.roll(cells, 1, axis + 1)).reshape(60, 60) for axis in range(3)]
     system = np.diag(counts.ravel()) + sum(p * d @ d.T for p, d in zip(penalties, differences, strict=True))
     found = smooth_cells(np.stack([counts, sums]), penalties, 1e-12)
-    np.testing.assert_allclose(found.ravel(), np.linalg.solve(system, sums.ravel()), atol=1e-9)
+    assert_close(found.ravel(), np.linalg.solve(system, sums.ravel()), atol=1e-9)
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.6, 0.99])
@@ -94,7 +94,7 @@ def test_bridged_gaps_are_the_conditional_means_of_an_ar1_process(rho):
     kernel = rho ** np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
     expected = dense_paper.schur(kernel, 0, line.T)[0].T
     bridge_gaps(line, np.array([rho]))
-    np.testing.assert_allclose(line, expected, atol=1e-10)
+    assert_close(line, expected, atol=1e-10)
 
 
 def test_seasonal_naive_steps_back_over_gaps_and_then_takes_the_last_value():

@@ -7,7 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from clouds import AZURE_ACCOUNT, AZURE_KEY
-from panels import assert_same_panel, dataset, stored_frame
+from panels import (
+    assert_same_panel,
+    dataset,
+    finite,
+    stored_frame,
+)
 from processes import TSAR_DASK
 from storage import read
 
@@ -41,7 +46,9 @@ def test_a_command_ends_without_a_word_from_the_libraries(cloud, data, tmp_path)
 
 def test_impute_writes_a_new_store(cloud, model, data):
     impute(model, data, f"{cloud}/filled")
-    assert_same_panel(stored_frame(f"{cloud}/filled").where(data.notna()), data)
+    filled = stored_frame(f"{cloud}/filled")
+    assert finite(filled).shape == data.shape
+    assert_same_panel(filled.where(data.notna()), data)
 
 
 @pytest.mark.xdist_group("azurite")

@@ -5,7 +5,11 @@ import sys
 from collections import Counter
 
 import pytest
-from panels import assert_same_panel, dataset, planted
+from panels import (
+    assert_same_forecast,
+    dataset,
+    planted,
+)
 from storage import contents
 
 from tsar_dask import TsarError, ingest, load_model, tsar
@@ -19,7 +23,7 @@ def store(bucket, data):
 
 def test_worker_processes_fit_from_s3(store, bucket, cli, model, data):
     assert cli("fit", store, "--past", 12, "--future", 6, "--workers", 2, "--output", f"{bucket}/model").code == 0
-    assert_same_panel(load_model(f"{bucket}/model").predict(store), model.predict(data), 1e-8)
+    assert_same_forecast(load_model(f"{bucket}/model").predict(store), model.predict(data), 1e-8)
     assert len(contents(f"{bucket}/model")) <= 6
 
 
@@ -39,7 +43,7 @@ def test_a_wide_fit_reads_each_chunk_once_or_at_most_four_times(chunks, fits_in_
 def test_passing_errors_are_retried(fault, store, s3_server, model, data):
     turns = itertools.count()
     s3_server.fault = lambda method, path: "/value/c/" in path and next(turns) < 2 and fault
-    assert_same_panel(tsar(store, 12, 6).predict(data), model.predict(data), 1e-8)
+    assert_same_forecast(tsar(store, 12, 6).predict(data), model.predict(data), 1e-8)
     assert next(turns) > 2
 
 

@@ -50,7 +50,7 @@ class TestForeignStores:
         with pytest.raises(TsarError, match="--unwritten"):
             read(tmp_path)
         assert_same_panel(read(tmp_path, unwritten="gap"), counts.iloc[:40].reindex(counts.index))
-        assert (read(tmp_path, unwritten="zero").iloc[40:] == 0).all().all()
+        assert_same_panel(read(tmp_path, unwritten="zero"), counts.iloc[:40].reindex(counts.index, fill_value=0))
         array[40:] = counts.to_numpy()[40:]
         assert_same_panel(read(tmp_path), counts)
 

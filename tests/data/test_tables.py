@@ -12,13 +12,19 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from hypothesis import given
-from panels import assert_same_panel, dataset, frame, long_form, planted, stored_frame
+from panels import (
+    assert_same_forecast,
+    assert_same_panel,
+    dataset,
+    frame,
+    long_form,
+    planted,
+    stored_frame,
+)
 from spellings import exports
 from storage import read
 
 from tsar_dask import TsarError, TsarWarning, ingest, tsar
-
-pytestmark = pytest.mark.filterwarnings("ignore::tsar_dask.TsarWarning")
 
 CLEAN = frame([[1.5, 1000], [np.nan, 2000.25], [-3, 0]], start="2024-03-13 22:00").set_axis(["a", "b"], axis=1)
 T0, T1, T2 = "2024-03-13 22:00", "2024-03-13 23:00", "2024-03-14 00:00"
@@ -44,6 +50,7 @@ def zipped(text):
     return content.getvalue()
 
 
+@pytest.mark.filterwarnings("ignore:.*(skipped|merged|Short rows|guessed):tsar_dask.TsarWarning")
 @given(exports())
 def test_any_panel_in_any_spelling_reads_back_the_same(tmp_path_factory, export):
     file = tmp_path_factory.getbasetemp() / "export.csv"
@@ -53,6 +60,7 @@ def test_any_panel_in_any_spelling_reads_back_the_same(tmp_path_factory, export)
     assert len(found.columns) == len(export.panel.columns)
 
 
+@pytest.mark.filterwarnings("ignore:.*(skipped|merged|Short rows):tsar_dask.TsarWarning")
 @pytest.mark.parametrize(
     "content",
     [
@@ -102,6 +110,7 @@ def test_instants(times, saved):
     assert_same_panel(read(saved(with_times(*times))), CLEAN.tz_localize("UTC"))
 
 
+@pytest.mark.filterwarnings("ignore:.*guessed as cp1251:tsar_dask.TsarWarning")
 @pytest.mark.parametrize(("name", "encoding"), [("Zürich €", "cp1252"), ("Москва центр подстанция", "cp1251")])
 def test_code_pages(name, encoding, saved):
     assert read(saved(TEXT.replace(",a,", f",{name},").encode(encoding))).columns[0] == name
@@ -125,6 +134,7 @@ def test_evidence_late_in_a_file_counts_for_all_of_it(saved, monkeypatch):
     assert found.index[1] == pd.Timestamp("2024-01-02")
 
 
+@pytest.mark.filterwarnings("ignore:(Sheets|Lines|Columns) skipped:tsar_dask.TsarWarning")
 @pytest.mark.parametrize("form", ["wide", "long"])
 def test_parquet_excel_and_netcdf(form, tmp_path):
     table = long_form(CLEAN) if form == "long" else CLEAN.reset_index(names="When")
@@ -138,6 +148,7 @@ def test_parquet_excel_and_netcdf(form, tmp_path):
         assert_same_panel(read(tmp_path / name), CLEAN)
 
 
+@pytest.mark.filterwarnings("ignore:Identical repeated:tsar_dask.TsarWarning")
 def test_files_may_split_a_panel_by_time_and_by_series(place):
     from tsar_dask.data.location import Location
 
@@ -163,12 +174,15 @@ def test_long_frames_of_any_library_fit_and_predict(model, data):
         pl.from_pandas(long).lazy(),
     ]
     for table in tables:
-        assert_same_panel(model.predict(table), model.predict(data))
+        assert_same_forecast(model.predict(table), model.predict(data))
     named = long.set_axis(["when", "who", "kW"], axis=1)
     columns = {"time_column": "when", "series_column": "who", "value_column": "kW"}
-    assert_same_panel(tsar(named, 12, 6, read=columns).predict(named, read=columns), model.predict(data), 1e-9)
+    assert_same_forecast(tsar(named, 12, 6, read=columns).predict(named, read=columns), model.predict(data), 1e-9)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:(Conflicting readings merged|Identical repeated|Columns skipped):tsar_dask.TsarWarning"
+)
 @pytest.mark.parametrize(
     ("content", "flag", "options", "expected"),
     [
@@ -217,6 +231,7 @@ def test_broken_files_leave_no_store(content, message, saved, tmp_path):
     assert not (tmp_path / "store").exists()
 
 
+@pytest.mark.filterwarnings("ignore:(Readings resampled|Identical repeated):tsar_dask.TsarWarning")
 @pytest.mark.parametrize("step", ["1h", "1D", "W", "MS", "ME"])
 @pytest.mark.parametrize("rule", ["mean", "sum", "last"])
 def test_resampling_agrees_with_pandas(step, rule):
@@ -228,6 +243,7 @@ def test_resampling_agrees_with_pandas(step, rule):
     assert_same_panel(read(jumbled, step=step, resample=rule), bins.agg(rule).where(bins.count() > 0), 1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:Readings resampled:tsar_dask.TsarWarning")
 def test_jitter_snaps_to_the_nearest_time():
     jittered = CLEAN.set_axis(CLEAN.index + pd.to_timedelta([2, -3, 1], "s"))
     assert_same_panel(read(jittered, step="1h", resample="nearest"), CLEAN)

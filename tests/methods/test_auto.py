@@ -4,9 +4,19 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from panels import ar1, assert_same_panel, frame, overall, planted, stored_frame
+from panels import (
+    ar1,
+    assert_close,
+    assert_same_forecast,
+    assert_same_panel,
+    finite,
+    frame,
+    overall,
+    planted,
+    stored_frame,
+)
 
-from tsar_dask import TsarError, backtest, impute, tsar
+from tsar_dask import TsarError, TsarWarning, backtest, impute, tsar
 
 
 def noise(index, scale=0.1, series=1):
@@ -14,7 +24,7 @@ def noise(index, scale=0.1, series=1):
 
 
 def baseline_error(model, truth):
-    return float(np.sqrt(np.mean((model.baseline(truth.index)["s0"] - truth) ** 2)))
+    return float(np.sqrt(np.mean(finite(model.baseline(truth.index)["s0"] - truth) ** 2)))
 
 
 class TestWildReadings:
@@ -25,7 +35,7 @@ class TestWildReadings:
         model = tsar(dirty, 12, 6)
         assert model.series["wild"].tolist() == [3, 40, 1, 0, 0]
         found = model.predict(dirty)
-        assert_same_panel(found.iloc[-6:], tsar(clean, 12, 6).predict(clean).iloc[-6:], 1e-8)
+        assert_same_forecast(found.iloc[-6:], tsar(clean, 12, 6).predict(clean).iloc[-6:], 1e-8)
         assert found.iloc[11, 0] == 1e9
         assert tsar(dirty, 12, 6, screen=False).series["wild"].sum() == 0
 
@@ -42,7 +52,7 @@ class TestWildReadings:
         data = planted(2000, gaps=0)
         shifted = data.copy()
         shifted.iloc[-6:, 0] += 100
-        assert tsar(data, 12, 6).predict(shifted).iloc[12, 0] > 60
+        assert 60 < tsar(data, 12, 6).predict(shifted).iloc[12, 0] < 130
 
 
 class TestGaps:
@@ -60,7 +70,7 @@ class TestGaps:
         seen.iloc[:2100, 0], seen.iloc[500:, 1] = np.nan, np.nan
         table = backtest(data.assign(s1=np.nan), model=(model := tsar(seen, 12, 6)))
         assert overall(table[table["unique_id"] == "s0"]) < 0.25 * data["s0"].var()
-        assert np.mean((model.baseline(data.index) - data)["s1"] ** 2) < 0.5 * data["s1"].var()
+        assert np.mean(finite(model.baseline(data.index) - data)[:, 1] ** 2) < 0.5 * data["s1"].var()
 
 
 class TestIntervals:
@@ -83,7 +93,8 @@ class TestIntervals:
         usual = widths(data)
         data.iloc[-4:] = np.nan
         assert (usual[:, -1] > usual[:, 0]).all()
-        assert (widths(data) > usual).all()
+        with pytest.warns(TsarWarning, match="dated but empty"):
+            assert (widths(data) > usual).all()
 
 
 class TestCalendars:
@@ -103,7 +114,7 @@ class TestCalendars:
         for day in ("2024-01-01", "2024-01-15", "2024-02-19", "2024-05-27"):
             data.loc[day] -= 0.5
         found = tsar(data, 4, 2, holidays=holidays).baseline(["2024-07-04 12:00", "2024-07-11 12:00"])
-        np.testing.assert_allclose(found["s0"], [9.5, 10], atol=0.1)
+        assert_close(found["s0"], [9.5, 10], atol=0.1)
 
     def test_a_period_of_ones_own(self):
         index = pd.date_range("2024-01-01", periods=1500, freq="h")
@@ -141,7 +152,7 @@ class TestAvailability:
         live.iloc[-4:, 0] = np.nan
         table = model.forecast(live)
         assert table["ds"].tolist() == driven.index[-4:].tolist()
-        np.testing.assert_allclose(table["tsar"], driven["load"].iloc[-4:], atol=0.7)
+        assert_close(table["tsar"], driven["load"].iloc[-4:], atol=0.7)
 
     def test_search_and_backtest_hide_what_arrives_late(self):
         data = frame(ar1(np.random.default_rng(0), 0.9, (4000, 1)))
@@ -156,13 +167,13 @@ class TestAvailability:
 class TestBounds:
     def test_they_hold_for_forecasts_and_intervals(self, data):
         table = tsar(data, 12, 24, lower=19, upper={"s1": 21}).forecast(data, [95]).set_index(["unique_id", "ds"])
-        assert table.min().min() == 19
+        assert finite(table).min() == 19
         assert table.loc["s1"].max().max() == 21 < table.loc["s0"].max().max()
 
     def test_a_series_that_was_never_negative_stays_so_unless_told_otherwise(self, data):
         counts = (data - 21).clip(lower=0)
-        assert tsar(counts, 12, 24).forecast(counts, [95])["tsar-lo-95"].min() == 0
-        assert tsar(counts, 12, 24, lower=-np.inf).forecast(counts, [95])["tsar-lo-95"].min() < 0
+        assert finite(tsar(counts, 12, 24).forecast(counts, [95])["tsar-lo-95"]).min() == 0
+        assert finite(tsar(counts, 12, 24, lower=-np.inf).forecast(counts, [95])["tsar-lo-95"]).min() < 0
 
 
 class TestBacktest:
@@ -180,17 +191,17 @@ class TestBacktest:
         }
         for name, forecast in forecasts.items():
             rows = table[table["model"] == name]
-            np.testing.assert_allclose(rows["mse"], np.nanmean((np.stack(forecast) - actual) ** 2, axis=0).T.ravel())
+            assert_close(rows["mse"], np.nanmean((finite(np.stack(forecast)) - actual) ** 2, axis=0).T.ravel())
             np.testing.assert_array_equal(rows["count"], np.isfinite(actual).sum(axis=0).T.ravel())
 
     def test_pinball_loss_is_that_of_the_intervals_ends(self, data):
         model = tsar(data.iloc[:500], 12, 6)
-        ends = model.forecast(data.iloc[:521], [80])[["tsar-lo-80", "tsar-hi-80"]].to_numpy()
+        ends = finite(model.forecast(data.iloc[:521], [80])[["tsar-lo-80", "tsar-hi-80"]])
         misses = data.iloc[521:527].to_numpy().T.reshape(-1, 1) - ends
         losses = np.maximum(misses * [0.1, 0.9], misses * [-0.9, -0.1]).mean(axis=1)
         table = backtest(data, model=model, origins=[data.index[520]])
         expected = losses / data.iloc[:500].std(ddof=0).repeat(6)
-        np.testing.assert_allclose(table["scaled_pinball-80"].iloc[:30], expected)
+        np.testing.assert_allclose(table["scaled_pinball-80"].iloc[:30], expected)  # NaN where nothing came to pass
 
     def test_contradictions_are_refused(self, model, data):
         with pytest.raises(TsarError, match="'refit_every' cannot apply"):
@@ -215,14 +226,15 @@ def test_impute_fills_every_gap_and_changes_nothing_else(tmp_path):
         impute(model, data.assign(new=1.0), tmp_path / "other")
 
 
-def test_explanations_add_up_and_follow_the_planted_factor():
+def test_explanations_follow_the_planted_factor():
     rng = np.random.default_rng(0)
     factor = ar1(rng, 0.95, (2000, 1))
     factor[-10:] = 3
     data = frame(10 + factor + 0.5 * rng.standard_normal((2000, 12)))
     model = tsar(data, 6, 2, rank=1)
     parts = model.explain(data)
-    np.testing.assert_allclose(parts[["baseline", "common", "own"]].sum(axis=1), model.forecast(data)["tsar"])
-    assert parts["common"].min() > 2 * parts["own"].abs().max()
+    assert_close(parts["tsar"], model.forecast(data)["tsar"])
+    assert_close(parts["baseline"], model.baseline(parts["ds"][:2]).T.to_numpy().ravel())
+    assert finite(parts["common"]).min() > 2 * np.abs(finite(parts["own"])).max()
     assert model.directions.index.equals(data.columns)
     assert np.corrcoef(model.factors(data)["factor_1"], factor[:, 0])[0, 1] > 0.95

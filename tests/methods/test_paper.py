@@ -4,13 +4,21 @@ import dense_paper
 import numpy as np
 import pytest
 import xarray as xr
-from panels import FIXED_BASELINE, ar1, frame, leading, planted
+from panels import (
+    FIXED_BASELINE,
+    ar1,
+    assert_close,
+    frame,
+    leading,
+    planted,
+)
 
 from tsar_dask import correlate, tsar
 
 COUNTS = {"trend": 1, "daily": 2, "weekly": 1, "annual": 0}
 
 
+@pytest.mark.filterwarnings("ignore:There is no reading of")  # in the windows that are mostly hidden
 @pytest.mark.parametrize("gaps", [0, 0.15])
 @pytest.mark.parametrize("rank", range(5))
 def test_predictions_match_the_dense_equations(rank, gaps):
@@ -23,7 +31,20 @@ def test_predictions_match_the_dense_equations(rank, gaps):
         if not known_future:
             window.iloc[5:] = np.nan
         expected = dense.predict(window.to_numpy(), 204, rank, 0.3)
-        np.testing.assert_allclose(model.predict(window, data.index[204]), expected, rtol=0, atol=1e-8)
+        assert_close(model.predict(window, data.index[204]), expected, rtol=0, atol=1e-8)
+
+
+def test_each_part_of_an_explanation_matches_the_dense_equations():
+    data = leading(gaps=0)
+    dense = dense_paper.DenseModel(data.to_numpy(), 5, 3, COUNTS)
+    baseline, seen = dense.baseline(np.arange(200, 208)), np.tile(np.arange(8) < 5, 4)
+    kernel = dense_paper.low_rank_kernel(dense.full, 8, 2)
+    shared = dense_paper.shared_kernel(dense.full, 8, 2)
+    weights = np.linalg.solve(kernel[np.ix_(seen, seen)] + 0.3 * np.eye(20), dense.z[200:205].T.ravel())
+    found = tsar(data, 5, 3, "paper", 2, 0.3, COUNTS).explain(data.iloc[:205])
+    assert_close(found["baseline"], baseline[5:].T.ravel(), rtol=0, atol=1e-8)
+    for name, part in {"common": shared, "own": kernel - shared}.items():
+        assert_close(found[name], dense.sigma.repeat(3) * (part[np.ix_(~seen, seen)] @ weights), rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("rank", [0, 1, 4])
@@ -32,7 +53,7 @@ def test_no_regularization_works_up_to_the_full_kernel(rank):
     window = data.iloc[100:105].reindex(data.index[100:108])
     expected = dense_paper.DenseModel(data.to_numpy(), 5, 3, COUNTS).predict(window.to_numpy(), 104, rank, 0)
     found = tsar(data, 5, 3, "paper", rank, 0, COUNTS).predict(window, data.index[104])
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8)
+    assert_close(found, expected, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("most_dense_gaps", [1, 256])
@@ -46,6 +67,7 @@ def test_every_score_of_the_search_matches_the_dense_evaluation(most_dense_gaps,
     def score(rank, regularization):
         return dense.held_out_error(data.to_numpy(), 100, rank, regularization)
 
+    assert len(model.trace) > 3
     for row in model.trace.itertuples():
         assert row.score == pytest.approx(score(row.rank, row.regularization), rel=1e-8)
     rank, step = dense_paper.greedy((4, 16), lambda point: score(point[0], penalties[point[1]]))
@@ -70,7 +92,7 @@ def test_each_series_finds_the_baseline_that_the_dense_search_finds(width):
         best = counts(dense_paper.greedy((2, 12, 7), score, width))
         assert model.series.loc[name, list(best)].to_dict() == best
         expected = dense_paper.fit_baseline(x, best)(np.arange(900))
-        np.testing.assert_allclose(model.baseline(data.index)[name], expected, rtol=0, atol=1e-8)
+        assert_close(model.baseline(data.index)[name], expected, rtol=0, atol=1e-8)
 
 
 def test_the_full_kernel_is_ridge_vector_auto_regression_up_to_edge_effects():
@@ -82,7 +104,7 @@ def test_the_full_kernel_is_ridge_vector_auto_regression_up_to_edge_effects():
     past, future = windows[:, :, :4].reshape(len(windows), -1), windows[:, :, 4:].reshape(len(windows), -1)
     weights = np.linalg.solve(past.T @ past / len(past) + 0.1 * np.eye(12), past.T @ future / len(past))
     found = (model.predict(data.iloc[500:504]) - baseline.iloc[500:506]).to_numpy()[4:] / sigma
-    np.testing.assert_allclose(found, (past[500] @ weights).reshape(3, 2).T, atol=5e-3)
+    assert_close(found, (past[500] @ weights).reshape(3, 2).T, atol=5e-3)
     assert np.abs(found).max() > 0.2
 
 
@@ -91,7 +113,7 @@ def test_a_series_that_leads_predicts_the_one_that_follows():
     data = frame(np.column_stack([lead[2:], lead[:-2]]))
     for method in ("paper", "auto"):
         forecast = tsar(data, 3, 2, method, 2, 1e-3).predict(data.iloc[:2000]).iloc[-2:]
-        np.testing.assert_allclose(forecast["s1"], data["s1"].iloc[2000:2002], atol=0.15)
+        assert_close(forecast["s1"], data["s1"].iloc[2000:2002], atol=0.15)
 
 
 @pytest.mark.parametrize("method", ["paper", "auto"])
@@ -116,7 +138,7 @@ def test_correlate_writes_the_papers_coefficients(tmp_path, monkeypatch):
     )
     correlate(data, tmp_path / "all", 3, baseline=COUNTS)
     found = xr.open_zarr(tmp_path / "all")["correlation"].load()
-    np.testing.assert_allclose(found, expected, atol=1e-8)
+    assert_close(found, expected, atol=1e-8)
     assert found.sel(series="s0", other="s1").idxmax("lag") == 2
 
     correlate(data, tmp_path / "some", 3, ["s3", "s0"], baseline=COUNTS)

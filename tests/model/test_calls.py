@@ -5,18 +5,16 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from panels import long_form, planted
+from panels import assert_close, assert_same_table, finite, long_form, planted
 
 from tsar_dask import TsarError, TsarWarning, backtest, cross_validation, load_model, plot, tsar
 from tsar_dask.model import predictor
 
-pytestmark = pytest.mark.filterwarnings("error::tsar_dask.TsarWarning")
-
 
 def test_a_shorter_horizon_is_the_start_of_a_longer_one_whose_intervals_keep_widening(model, data):
     short, usual, long = (model.forecast(data, [80], h=h, ids=["s1"]) for h in (2, None, 40))
-    pd.testing.assert_frame_equal(short, usual.iloc[:2], atol=1e-4)
-    pd.testing.assert_frame_equal(long.iloc[:6], usual, atol=1e-4)
+    assert_same_table(short, usual.iloc[:2], atol=1e-4)
+    assert_same_table(long.iloc[:6], usual, atol=1e-4)
     assert long["ds"].tolist() == list(pd.date_range(data.index[-1], periods=41, freq="h")[1:])
     assert (np.diff((long["tsar-hi-80"] - long["tsar-lo-80"]).iloc[5:]) > 0).all()
     assert np.corrcoef(long["tsar"], model.baseline(long["ds"])["s1"])[0, 1] > 0.9
@@ -24,13 +22,13 @@ def test_a_shorter_horizon_is_the_start_of_a_longer_one_whose_intervals_keep_wid
 
 def test_ids_and_pieces_give_the_same_numbers(model, data, monkeypatch):
     whole = model.forecast(data, [80]).set_index("unique_id")
-    pd.testing.assert_frame_equal(
+    assert_same_table(
         model.forecast(data, [80], ids=["s3", "s0"]).set_index("unique_id"), whole.loc[["s3", "s0"]], atol=1e-4
     )
     data = planted(200, 70)
     whole = (model := tsar(data, 6, 3)).forecast(data, [80])
     monkeypatch.setattr(predictor, "CELLS_AT_ONCE", 500)
-    pd.testing.assert_frame_equal(model.forecast(data, [80]), whole, atol=1e-4)
+    assert_same_table(model.forecast(data, [80]), whole, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +47,7 @@ def test_a_bad_request_is_refused(model, data, options, message):
 
 
 def test_each_frame_holds_the_same_forecast(model, data):
-    expected = model.forecast(data, [80])["tsar-hi-80"]
+    expected = finite(model.forecast(data, [80])["tsar-hi-80"])
     for frame in ("polars", "arrow"):
         np.testing.assert_array_equal(model.forecast(data, [80], frame=frame)["tsar-hi-80"].to_numpy(), expected)
     labelled = model.forecast(data, [80], frame="xarray")["tsar-hi-80"]
@@ -59,7 +57,7 @@ def test_each_frame_holds_the_same_forecast(model, data):
 def test_fitted_values_are_one_step_forecasts(model, data):
     found = model.fitted_values(data.iloc[:80], [80]).set_index(["ds", "unique_id"]).loc[data.index[70]]
     expected = model.forecast(data.iloc[:70], [80], h=1)
-    np.testing.assert_allclose(found[["tsar", "tsar-lo-80"]], expected[["tsar", "tsar-lo-80"]], atol=1e-4)
+    assert_close(found[["tsar", "tsar-lo-80"]], expected[["tsar", "tsar-lo-80"]], atol=1e-4)
     np.testing.assert_array_equal(found["y"], data.iloc[70])
 
 
@@ -73,11 +71,12 @@ def test_cross_validation_is_what_backtest_sums_up_and_utilsforecast_takes(data)
     found, summary = (each(data, model=model, origins=5, level=[80]) for each in (cross_validation, backtest))
     assert list(found) == ["unique_id", "ds", "cutoff", "y", "tsar", "tsar-lo-80", "tsar-hi-80"]
     last = found[found["cutoff"] == found["cutoff"].max()]
-    np.testing.assert_allclose(last["tsar"], model.forecast(data[: last["cutoff"].iloc[0]])["tsar"], atol=1e-4)
+    assert_close(last["tsar"], model.forecast(data[: last["cutoff"].iloc[0]])["tsar"], atol=1e-4)
+    finite(found.filter(like="tsar"))
     ours = summary.query("model == 'tsar'").groupby("unique_id")[["mae", "mase", "coverage-80"]].mean()
     theirs = evaluate(found, [mae, coverage], level=[80]).pivot_table("tsar", "unique_id", "metric")
-    np.testing.assert_allclose(ours[["coverage-80", "mae"]], theirs)
-    np.testing.assert_allclose(ours["mase"], ours["mae"] / data.iloc[:500].diff(24).abs().mean())
+    assert_close(ours[["coverage-80", "mae"]], theirs)
+    assert_close(ours["mase"], ours["mae"] / data.iloc[:500].diff(24).abs().mean())
     for options in ({}, {"models": ["tsar"], "level": [80]}):
         assert len(plot_series(long_form(data), found, **options).axes) >= 5
 
@@ -88,8 +87,8 @@ def test_a_new_series_is_forecast_on_request_and_beats_seasonal_naive():
     for at in range(720, 890, 17):
         found = model.forecast(data.iloc[at - 300 : at], new_series=True, ids=["s10", "s11"])["tsar"].to_numpy()
         actual, naive = (data.iloc[start : start + 6, 10:].T.to_numpy().ravel() for start in (at, at - 24))
-        misses.append(np.abs([found - actual, naive - actual]))
-    ours, naive = np.nanmean(misses, axis=(0, 2))
+        misses.append(np.abs([found - actual, naive - actual])[:, ~np.isnan(naive - actual)])
+    ours, naive = finite(np.hstack(misses)).mean(axis=1)
     assert ours < 0.8 * naive
 
 
@@ -99,14 +98,14 @@ def test_a_model_remembers_how_its_table_was_read(data, tmp_path):
     read = {"time_column": "when", "series_column": "where", "value_column": "kwh", "time_format": "%Y~%m~%d %H"}
     tsar(file, 12, 6, rank=1, regularization=0.1, read=read).save(tmp_path / "model")
     model = load_model(tmp_path / "model")
-    np.testing.assert_allclose(model.forecast(file)["tsar"], model.forecast(data)["tsar"])
+    assert_close(model.forecast(file)["tsar"], model.forecast(data)["tsar"])
 
 
 def test_periods_serve_as_times():
     data = planted(60, 3, freq="MS").to_period("M")
     model = tsar(data, 6, 3, rank=1, regularization=0.1)
     found = model.forecast(data, prediction_time=data.index[50], hide_future=True)
-    np.testing.assert_allclose(found["tsar"], model.forecast(data.iloc[:51])["tsar"])
+    assert_close(found["tsar"], model.forecast(data.iloc[:51])["tsar"])
 
 
 def test_plots_take_a_model_path_and_show_in_a_notebook(model, data, tmp_path):

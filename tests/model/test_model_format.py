@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from panels import dataset, planted
+from panels import assert_same_table, dataset, planted
 
 from tsar_dask import TsarError, load_model, tsar
 from tsar_dask.data.location import Location
@@ -25,7 +25,7 @@ def test_a_loaded_model_is_the_saved_one(settings, tmp_path):
     model = tsar(data, 6, 3, **settings)
     model.save(f"{place}/model")
     loaded = load_model(f"{place}/model")
-    pd.testing.assert_frame_equal(loaded.forecast(data, [80]), model.forecast(data, [80]), check_exact=True)
+    assert_same_table(loaded.forecast(data, [80]), model.forecast(data, [80]), check_exact=True)
     pd.testing.assert_frame_equal(loaded.trace, model.trace)
     assert repr(loaded) == repr(model)
 

@@ -7,7 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from panels import assert_same_panel, stored_frame
+from panels import (
+    assert_close,
+    assert_same_panel,
+    stored_frame,
+)
 from storage import read
 
 from tsar_dask import ingest, load_model, retrain, rollback, trim, versions
@@ -23,9 +27,7 @@ def assert_forecasts(model, folder, name):
     assert found["unique_id"].tolist() == expected["unique_id"].tolist()
     assert found["ds"].astype(str).tolist() == expected["ds"].tolist()
     # The blend, which came with format 2, works in float32.
-    np.testing.assert_allclose(
-        found.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-7 if model.history == model.past else 1e-5, equal_nan=False
-    )
+    assert_close(found.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-7 if model.history == model.past else 1e-5)
 
 
 def test_the_store_holds_its_values_and_takes_an_append(folder):
@@ -87,4 +89,4 @@ def test_a_blend_with_covariates_answers_as_it_did_and_after_a_save(name, call, 
     expected = pd.read_csv(folder / f"{name}.csv").filter(like="tsar")
     for place in (folder / "model", tmp_path / "saved"):
         found = call(load_model(place), folder / "values.csv").filter(like="tsar")
-        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4, equal_nan=False)
+        assert_close(found, expected, rtol=1e-4, atol=1e-4)

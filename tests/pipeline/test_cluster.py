@@ -14,7 +14,11 @@ from contextlib import contextmanager
 import psutil
 import pytest
 from distributed import Client, LocalCluster
-from panels import assert_same_panel, planted, stored_frame
+from panels import (
+    assert_same_forecast,
+    planted,
+    stored_frame,
+)
 from processes import TSAR_DASK, Cluster, free_port, running, wait_until
 
 from tsar_dask import TsarError, backtest, impute, ingest, tsar
@@ -58,8 +62,8 @@ def test_two_fits_share_a_cluster_match_local_ones_and_leave_nothing(cluster, da
     with ThreadPoolExecutor() as pool:
         from_store = pool.submit(tsar, tmp_path / "store", 12, 6, client=cluster.address)
         from_frame = pool.submit(tsar, data, 4, 2, client=cluster.client, **paper)
-    assert_same_panel(from_store.result().predict(data), model.predict(data), 1e-8)
-    assert_same_panel(from_frame.result().predict(data), tsar(data, 4, 2, **paper).predict(data), 1e-8)
+    assert_same_forecast(from_store.result().predict(data), model.predict(data), 1e-8)
+    assert_same_forecast(from_frame.result().predict(data), tsar(data, 4, 2, **paper).predict(data), 1e-8)
     wait_until(lambda: is_idle(cluster.client))
 
 
@@ -82,7 +86,7 @@ def test_backtest_and_impute_match_their_local_runs(cluster, data, model, tmp_pa
     assert tables[0]["mse"].to_numpy() == pytest.approx(tables[1]["mse"].to_numpy())
     impute(model, data, tmp_path / "here")
     impute(model, data, tmp_path / "there", client=cluster.client)
-    assert_same_panel(stored_frame(tmp_path / "there"), stored_frame(tmp_path / "here"), 1e-8)
+    assert_same_forecast(stored_frame(tmp_path / "there"), stored_frame(tmp_path / "here"), 1e-8)
 
 
 @pytest.mark.parametrize(("source", "stages"), [("store", STAGES), ("frame", ["baselines"]), ("frame", ["search"])])
@@ -99,7 +103,7 @@ def test_workers_may_die_and_join_at_any_stage(source, stages, cluster, data, mo
     with on_progress(replace_a_worker):
         fitted = tsar(tmp_path / "store" if source == "store" else data, 12, 6, client=cluster.client)
     assert not pending
-    assert_same_panel(fitted.predict(data), model.predict(data), 1e-6)
+    assert_same_forecast(fitted.predict(data), model.predict(data), 1e-6)
     cluster.client.wait_for_workers(2)
 
 
@@ -143,7 +147,7 @@ def test_a_worker_may_die_while_data_is_sent_to_it(cluster, data, model):
         dask_worker.handlers["update_data"] = lambda **_: os._exit(1)
 
     cluster.client.run(die_on_data, workers=list(cluster.client.nthreads())[:1])
-    assert_same_panel(tsar(data, 12, 6, client=cluster.client).predict(data), model.predict(data), 1e-6)
+    assert_same_forecast(tsar(data, 12, 6, client=cluster.client).predict(data), model.predict(data), 1e-6)
     cluster.workers = [worker for worker in cluster.workers if worker.poll() is None]
     assert len(cluster.workers) == 1
     cluster.workers.append(cluster.add_worker())
@@ -167,7 +171,7 @@ def test_an_adaptive_cluster_starts_from_no_worker(data, model):
     options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=0, **options) as local, Client(local, set_as_default=False) as client:
         local.adapt(minimum=0, maximum=1)
-        assert_same_panel(tsar(data, 12, 6, client=client).predict(data), model.predict(data), 1e-6)
+        assert_same_forecast(tsar(data, 12, 6, client=client).predict(data), model.predict(data), 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from panels import dataset, long_form, overall, planted
+from panels import assert_close, dataset, long_form, overall, planted
 
 from tsar_dask import TsarError, backtest, ingest, load_model, retrain, tsar
 
@@ -19,11 +19,11 @@ def fitted():
 
 
 def test_effects_are_learned_and_applied_to_the_future(fitted):
-    np.testing.assert_allclose(fitted.series["effect of promo"], EFFECTS, atol=0.2)
+    assert_close(fitted.series["effect of promo"], EFFECTS, atol=0.2)
     ahead = TABLE["ds"] > SALES.index[599]
     without, promoted = (fitted.forecast(TABLE.assign(promo=TABLE["promo"].mask(ahead, each))) for each in (0, 1))
     assert without["ds"].min() == SALES.index[600]
-    np.testing.assert_allclose(promoted["tsar"] - without["tsar"], EFFECTS.repeat(6), atol=0.4)
+    assert_close(promoted["tsar"] - without["tsar"], EFFECTS.repeat(6), atol=0.4)
 
 
 def test_missing_future_values_are_refused_with_the_cure(fitted):
@@ -41,8 +41,8 @@ def test_stores_hold_covariates_through_appends(fitted, tmp_path):
     ingest(TABLE[~early], ours, append=True)
     dataset(SALES).assign(promo=dataset(PROMOTIONS)["value"]).to_zarr(theirs := tmp_path / "theirs")
     expected = fitted.forecast(TABLE)["tsar"]
-    np.testing.assert_allclose(fitted.forecast(theirs)["tsar"], expected, atol=1e-4)
-    np.testing.assert_allclose(tsar(ours, 12, 6, covariates=["promo"]).forecast(ours)["tsar"], expected, atol=1e-2)
+    assert_close(fitted.forecast(theirs)["tsar"], expected, atol=1e-4)
+    assert_close(tsar(ours, 12, 6, covariates=["promo"]).forecast(ours)["tsar"], expected, atol=1e-4)
 
 
 def test_a_backtest_gains_from_them():
@@ -63,4 +63,4 @@ def test_a_job_takes_covariates_and_says_what_to_forecast(tmp_path):
     expected = load_model(tmp_path / "registry").forecast(TABLE, quantiles=[0.9], h=4, groups={"both": ["s0", "s1"]})
     found = pd.read_csv(tmp_path / "out.csv")
     assert list(found) == ["unique_id", "ds", "tsar", "tsar-q-90"]
-    np.testing.assert_allclose(found.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-5)
+    assert_close(found.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-5)

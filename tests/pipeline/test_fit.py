@@ -4,7 +4,17 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
-from panels import FIXED, FIXED_BASELINE, assert_same_panel, dataset, frame, planted
+from panels import (
+    FIXED,
+    FIXED_BASELINE,
+    assert_close,
+    assert_same_forecast,
+    assert_same_table,
+    dataset,
+    finite,
+    frame,
+    planted,
+)
 from processes import python
 
 from tsar_dask import TsarError, TsarWarning, tsar
@@ -23,50 +33,54 @@ def test_predict_copies_observed_cells_and_fills_the_rest(model, data):
 def test_forecast_is_the_future_of_predict_in_long_form(model, data):
     table = model.forecast(data, level=[95, 80])
     assert list(table) == ["unique_id", "ds", "tsar", "tsar-lo-80", "tsar-hi-80", "tsar-lo-95", "tsar-hi-95"]
-    assert_same_panel(table.pivot(index="ds", columns="unique_id", values="tsar"), model.predict(data).iloc[-6:])
+    assert_same_forecast(table.pivot(index="ds", columns="unique_id", values="tsar"), model.predict(data).iloc[-6:])
     assert table["ds"].min() == data.index[-1] + pd.Timedelta("1h")
 
 
 def test_hide_future_replays_a_past_forecast(model, data):
     replayed = model.forecast(data, prediction_time=data.index[300], hide_future=True)
-    pd.testing.assert_frame_equal(replayed, model.forecast(data.iloc[:301]))
+    assert_same_table(replayed, model.forecast(data.iloc[:301]))
 
 
 def test_listed_times_may_mix_offsets_but_not_with_plain_times(data):
     model = tsar(data.tz_localize("UTC"), 4, 2)
-    found = model.baseline(["2024-03-31T01:00+01:00", "2024-03-31T03:00+02:00"])
+    found = finite(model.baseline(["2024-03-31T01:00+01:00", "2024-03-31T03:00+02:00"]))
     np.testing.assert_array_equal(found, model.baseline(pd.date_range("2024-03-31", periods=2, freq="h", tz="UTC")))
     with pytest.raises(ValueError, match="only some"):
         model.baseline(["2024-03-31T01:00+01:00", "2024-03-31T03:00"])
 
 
 def test_far_from_any_data_the_prediction_is_the_baseline(model, data):
-    found = model.predict(data, "3000-01-01")
+    with pytest.warns(TsarWarning, match="no reading of 5 series"):
+        found = model.predict(data, "3000-01-01")
     assert found.index[11].year == 3000
-    assert_same_panel(found, model.baseline(found.index), 1e-9)
+    assert_same_forecast(found, model.baseline(found.index), 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:(The model does not know|The data lacks|There is no reading of) 1 series")
 def test_columns_may_be_reordered_absent_or_extra(model, data):
     shuffled = data[["s3", "s0", "s4", "s1"]].assign(other=1.0)
-    assert_same_panel(model.predict(shuffled), model.predict(data.assign(s2=np.nan)))
+    assert_same_forecast(model.predict(shuffled), model.predict(data.assign(s2=np.nan)))
 
 
 def test_absent_and_unsorted_rows_are_gaps():
     data = planted()
     data.iloc[[50, 51, 595]] = np.nan
     sparse = data.dropna(how="all").sample(frac=1, random_state=0)
-    assert_same_panel(tsar(sparse, 12, 6).predict(sparse), tsar(data, 12, 6).predict(data), 1e-9)
+    assert_same_forecast(tsar(sparse, 12, 6).predict(sparse), tsar(data, 12, 6).predict(data), 1e-9)
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("settings", [{}, {"rank": 2, "regularization": 0}])
 def test_empty_and_constant_series(method, settings):
     data = planted(300, 3).assign(empty=np.nan, constant=0.1 + 0.2)
-    model = tsar(data, 6, 3, method, **settings)
-    found = model.predict(data)
+    with pytest.warns(TsarWarning, match=r"hardly any readings of 1 series \('empty'\)"):
+        model = tsar(data, 6, 3, method, **settings)
+    with pytest.warns(TsarWarning, match=r"no reading of 1 series \('empty'\)"):
+        found = model.predict(data)
     assert np.isfinite(found).all().all()
     assert (found["empty"] == 0).all()
-    np.testing.assert_allclose(found["constant"], 0.3)
+    assert_close(found["constant"], 0.3)
     assert model.series["sigma"][["empty", "constant"]].tolist() == [1, 0]
 
 
@@ -74,13 +88,16 @@ def test_empty_and_constant_series(method, settings):
 def test_one_series_alone_and_a_panel_of_nothing(method):
     one = planted(300, 1, gaps=0)
     forecast = tsar(one["s0"].iloc[:-3], 6, 3, method).forecast(one.iloc[:-3])
-    np.testing.assert_allclose(forecast["tsar"], one["s0"].iloc[-3:], atol=2)
-    assert (tsar(one * np.nan, 6, 3, method).forecast(one * np.nan)["tsar"] == 0).all()
+    assert_close(forecast["tsar"], one["s0"].iloc[-3:], atol=2)
+    with pytest.warns(TsarWarning, match="hardly any readings|dated but empty|no reading of"):
+        assert tsar(one * np.nan, 6, 3, method).forecast(one * np.nan)["tsar"].tolist() == [0] * 3
 
 
 def test_a_series_that_was_empty_follows_its_window():
     data = planted().assign(new=np.nan)
-    assert tsar(data, 6, 3).predict(data.assign(new=42.0))["new"].tolist() == [42] * 9
+    with pytest.warns(TsarWarning, match="hardly any readings"):
+        model = tsar(data, 6, 3)
+    assert model.predict(data.assign(new=42.0))["new"].tolist() == [42] * 9
 
 
 def test_infinite_cells_are_gaps_with_a_warning(data):
@@ -89,7 +106,7 @@ def test_infinite_cells_are_gaps_with_a_warning(data):
     with pytest.warns(TsarWarning, match="Infinite cells.*2"):
         model = tsar(dirty, 6, 3)
     with pytest.warns(TsarWarning, match="Infinite cells.*1"):
-        assert_same_panel(model.predict(dirty), tsar(clean, 6, 3).predict(clean))
+        assert_same_forecast(model.predict(dirty), tsar(clean, 6, 3).predict(clean))
 
 
 @pytest.mark.parametrize("zone", [None, "America/New_York"])
@@ -127,7 +144,7 @@ def test_with_nothing_to_search_there_is_no_split(method, data):
     first, second = (tsar(data, 6, 3, method, train_fraction=share, **FIXED) for share in (0.001, 0.9))
     assert first.trace.empty
     assert first.held_out_error is None
-    assert_same_panel(first.predict(data), second.predict(data))
+    assert_same_forecast(first.predict(data), second.predict(data))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -145,8 +162,8 @@ def test_rows_after_the_split_cannot_change_the_kernel_that_the_search_scores(me
     changed.iloc[400:] += np.random.default_rng(0).standard_normal((200, 5))
     # Only the trend of s0 is open, and it loses on both panels.
     settings = FIXED | {"series_baselines": {"s0": {"trend": None}}}
-    errors = [tsar(each, 6, 3, method, **settings).held_out_error for each in (data, changed)]
-    np.testing.assert_allclose(*kernels, atol=1e-10)
+    errors = finite([tsar(each, 6, 3, method, **settings).held_out_error for each in (data, changed)])
+    assert_close(*kernels, atol=1e-10)
     assert errors[0] != pytest.approx(errors[1])
 
 
@@ -161,12 +178,12 @@ def test_chunking_format_and_block_size_do_not_change_the_result(method, tmp_pat
     for source in sources:
         if source is sources[-1]:  # so little memory that a row of chunks must be shuffled into blocks
             monkeypatch.setattr("tsar_dask.pipeline.blocks.COPIES", 10**12)
-        assert_same_panel(tsar(source, 6, 3, method, search_origins=30).predict(source), expected, 1e-8)
+        assert_same_forecast(tsar(source, 6, 3, method, search_origins=30).predict(source), expected, 1e-8)
 
 
 def test_the_users_scheduler_setting_does_not_change_the_result(model, data):
     with dask.config.set(scheduler="synchronous"):
-        assert_same_panel(tsar(data, 12, 6).predict(data), model.predict(data))
+        assert_same_forecast(tsar(data, 12, 6).predict(data), model.predict(data))
 
 
 def test_a_wide_panels_two_pass_directions_and_sampled_search_forecast_like_the_exact_ones(monkeypatch):
@@ -178,8 +195,8 @@ def test_a_wide_panels_two_pass_directions_and_sampled_search_forecast_like_the_
     chosen = exact.hyperparameters
     kernel = {name: chosen[name] for name in ("level", "pooling", "shrinkage")}
     sketched = tsar(data, 6, 3, rank=3, regularization=exact.regularization, kernel=kernel)
-    assert np.abs(np.sum(sketched.directions * exact.directions, axis=0)).min() > 0.99
-    assert_same_panel(sketched.predict(data), exact.predict(data), 0.05)
+    assert np.abs(finite(sketched.directions * exact.directions).sum(axis=0)).min() > 0.99
+    assert_same_forecast(sketched.predict(data), exact.predict(data), 0.05)
 
 
 def test_the_default_kernel_is_semi_definite_under_heavy_gaps():

@@ -12,6 +12,7 @@ def output(script, *arguments):
     command = [sys.executable, ROOT / "examples" / script, *arguments]
     finished = subprocess.run(command, capture_output=True, text=True, timeout=200)
     assert finished.returncode == 0, finished.stderr
+    assert not re.search(r"\b(nan|inf)\b", finished.stdout, re.IGNORECASE), finished.stdout
     return finished.stdout
 
 

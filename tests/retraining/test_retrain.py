@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from panels import assert_same_panel, planted
+from panels import assert_same_forecast, assert_same_table, planted
 from processes import KILLED_AT_WRITE, TSAR_DASK, python, running
 
 from tsar_dask import TsarError, __version__, ingest, load_model, retrain, rollback, versions
@@ -57,7 +57,7 @@ def team_anywhere(tmp_path, place):
 
 def test_versions_warm_starts_pruning_and_rollback(team_anywhere, cli):
     team = team_anywhere
-    team.configure('keep = 3\nfull_search_every = 3\nwindow = "15D"\nforecasts = "out/forecasts.csv"')
+    team.configure('keep = 3\nfull_search_every = 3\nwindow = "15D"\nforecasts = "out/forecasts.csv"', "rank = 1")
     assert [team.run()["search"] for _ in range(4)] == ["full", "warm", "warm", "full"]
     table = versions(team.registry)
     assert table[["version", "current"]].to_numpy().tolist() == [[2, False], [3, False], [4, True]]
@@ -68,12 +68,12 @@ def test_versions_warm_starts_pruning_and_rollback(team_anywhere, cli):
     assert record["errors"]["tsar"] < record["errors"]["seasonal_naive"]
     assert record["stage_seconds"]["baselines"] > 0
     warm = [load_model(team.registry, version=number) for number in (2, 3)]
-    pd.testing.assert_frame_equal(warm[0].directions, warm[1].directions)
+    assert_same_table(warm[0].directions, warm[1].directions)
     predicted = cli("predict", team.registry, team.feed, "--level=80", "--level=95").out
     assert (team.job.parent / "out/forecasts.csv").read_text() == predicted
 
     assert cli("rollback", team.registry).out == "Version 3 is current.\n"
-    assert_same_panel(load_model(team.registry).predict(WHOLE), warm[1].predict(WHOLE))
+    assert_same_forecast(load_model(team.registry).predict(WHOLE), warm[1].predict(WHOLE))
     assert retrain(team.job)["current"] == 3
     assert [line.split()[1] for line in cli("versions", team.registry).out.splitlines() if "*" in line] == ["3"]
     with pytest.raises(TsarError, match="no version 1"):
@@ -234,6 +234,7 @@ def test_of_two_writers_who_saw_the_same_state_one_wins(team_anywhere):
 def test_a_reader_survives_the_pruning_of_its_version(grace, team, monkeypatch):
     team.configure("keep = 1")
     team.run()
+    first = load_model(team.registry)
     load, folders = versions_module.load, Location.of(team.registry) / "versions"
 
     def overtaken(location):
@@ -243,7 +244,9 @@ def test_a_reader_survives_the_pruning_of_its_version(grace, team, monkeypatch):
 
     monkeypatch.setattr(registry_module, "GRACE_SECONDS", grace)
     monkeypatch.setattr(versions_module, "load", overtaken)
-    assert load_model(team.registry).series["observed"].max() < (540 if grace else 620)
+    found, last = load_model(team.registry), load_model(team.registry, version=3)
+    assert_same_forecast(found.predict(WHOLE), (first if grace else last).predict(WHOLE))
+    assert not first.predict(WHOLE).equals(last.predict(WHOLE))
     assert len(folders.children()) == (3 if grace else 2)
 
 
@@ -254,7 +257,9 @@ def test_the_gate_keeps_a_candidate_out_for_its_intervals_alone(team, monkeypatc
 
     def timid(*arguments):
         parameters = honest(*arguments)
-        return replace(parameters, blend=replace(parameters.blend, widening=10.0))
+        network = parameters.combination.network
+        network = replace(network, gap_bias=network.gap_bias + np.log(10))
+        return replace(parameters, combination=replace(parameters.combination, network=network))
 
     monkeypatch.setattr(retraining, "fit", timid)
     summary = team.run()

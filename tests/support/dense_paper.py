@@ -38,12 +38,15 @@ def full_kernel(z, length):
     return np.block([[block(i, j) for j in range(z.shape[1])] for i in range(z.shape[1])])
 
 
-def low_rank_kernel(full, length, rank):
-    count = len(full) // length
+def shared_kernel(full, length, rank):
     directions = np.linalg.eigh(full[::length, ::length])[1][:, ::-1][:, :rank]
     project = np.kron(directions.T, np.eye(length))
-    shared = project.T @ (project @ full @ project.T) @ project
-    return np.where(np.kron(np.eye(count), np.ones((length, length))) > 0, full, shared)
+    return project.T @ (project @ full @ project.T) @ project
+
+
+def low_rank_kernel(full, length, rank):
+    own = np.kron(np.eye(len(full) // length), np.ones((length, length))) > 0
+    return np.where(own, full, shared_kernel(full, length, rank))
 
 
 def schur(kernel, regularization, window):

@@ -59,11 +59,35 @@ def stored_frame(store, name="value"):
 
 
 def assert_same_panel(found, expected, tolerance=0.0):
+    """Gaps must match too. Forecasts have none, and so take `assert_same_forecast`."""
+    assert found.size
     assert list(found.columns) == list(expected.columns)
     assert [time.isoformat() for time in found.index] == [time.isoformat() for time in expected.index]
     np.testing.assert_allclose(found.to_numpy(), expected.to_numpy(), rtol=0, atol=tolerance)
 
 
+def finite(values):
+    """Return numbers as an array, if there are some and all are finite. pandas would skip NaN, and NumPy match it."""
+    values = np.asarray(values, dtype=float)
+    assert values.size
+    assert np.isfinite(values).all()
+    return values
+
+
+def assert_close(found, expected, **tolerances):
+    np.testing.assert_allclose(finite(found), expected, **tolerances)
+
+
+def assert_same_forecast(found, expected, tolerance=0.0):
+    finite(found)
+    assert_same_panel(found, expected, tolerance)
+
+
+def assert_same_table(found, expected, **tolerances):
+    finite(found.select_dtypes("number"))
+    pd.testing.assert_frame_equal(found, expected, **tolerances)
+
+
 def overall(table, forecaster="tsar", measure="mse"):
-    rows = table[table["model"] == forecaster]
-    return (rows[measure] * rows["count"]).sum() / rows["count"].sum()
+    rows = table[(table["model"] == forecaster) & (table["count"] > 0)]
+    return np.average(finite(rows[measure]), weights=rows["count"])

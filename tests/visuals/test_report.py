@@ -4,10 +4,9 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from panels import FIXED, planted
+from panels import FIXED, assert_close, overall, planted
 
 from tsar_dask import TsarError, backtest, plot, report, retrain, tsar, versions
-from tsar_dask.evaluation.backtest import average
 from tsar_dask.model.saved.loading import parameters_of
 
 HOSTILE = ["<script>alert(1)</script>", '"><img src=x>', r"$\frac$ {{ 7 * 7 }}"]
@@ -25,12 +24,10 @@ def test_the_page_opens_with_the_verdict_stands_alone_and_keeps_names_as_text(tm
     model = tsar(data.iloc[:450], 12, 6)
     report(model, data, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    errors = average(backtest(data, model=model, origins=30), "model")["scaled_mse"]
+    table = backtest(data, model=model, origins=30)
+    gain = 1 - overall(table, "tsar", "scaled_mse") / overall(table, "seasonal_naive", "scaled_mse")
     headline = " ".join(re.search(r"<h1.*?>(.*?)</h1>", page, re.DOTALL)[1].split())
-    assert (
-        headline
-        == f"The model beats seasonal naive: its error is {1 - errors['tsar'] / errors['seasonal_naive']:.0%} lower"
-    )
+    assert headline == f"The model beats seasonal naive: its error is {gain:.0%} lower"
     assert escape(HOSTILE[0]) in page
     assert "{{ 7 * 7 }}" in page
     assert not {"script", "link"} & {tag for tag, _ in tags(page) + tags(model._repr_html_())}
@@ -77,7 +74,7 @@ def test_retraining_writes_a_report_for_each_version(tmp_path):
 
 def test_plots_draw_the_models_own_numbers(model, data):
     lines = {line.get_label(): line.get_ydata() for line in plot.forecast(model, data, "s1").axes[0].lines}
-    np.testing.assert_allclose(lines["forecast"], model.predict(data)["s1"].iloc[-6:])
+    assert_close(lines["forecast"], model.predict(data)["s1"].iloc[-6:])
     assert plot.kernel(model, ["s0", "s1"]).axes[0].images[0].get_array().shape == (36, 36)
     assert len(plot.directions(model).axes[0].patches) == model.rank
     assert plot.search(model).axes[0].lines[0].get_ydata()[-1] == model.trace["score"].min()
