@@ -41,9 +41,11 @@ def test_ingest_fit_inspect_predict(folder, cli, model, data):
     assert_same_table(found.iloc[:, 2:], model.forecast(data.iloc[:301], [80]).iloc[:, 2:])
 
 
+@pytest.mark.filterwarnings("always:Columns skipped")  # for the command to print
 def test_a_skipped_column_stays_skipped_and_names_survive_any_locale(folder, cli, data):
     data.rename(columns={"s0": "Łódź"}).assign(remark="checked").to_csv("export.csv")
-    cli("fit", "export.csv", "--skip-column", "remark", "--past", 4, "--future", 1, "--output", "new")
+    fitted = cli("fit", "export.csv", "--skip-column", "remark", "--past", 4, "--future", 1, "--output", "new")
+    assert "Warning: Columns skipped ('remark')" in fitted.err
     command = [sys.executable, "-m", "tsar_dask", "predict", "new", "export.csv"]
     printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
     assert table(printed.decode())["unique_id"].tolist() == ["Łódź", *data.columns[1:]]
