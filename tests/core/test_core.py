@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from panels import ar1, assert_close
 
+from tsar_dask.core.arrays import has_variation, observed_mean
 from tsar_dask.core.baselines.calendar_cells import smooth_cells
 from tsar_dask.core.baselines.design import HarmonicRules, SeriesTerms, Term
 from tsar_dask.core.baselines.harmonic import HarmonicFitter
@@ -17,6 +18,7 @@ from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.posterior import Posterior
 from tsar_dask.core.process.residual_loops import bridge_gaps
 from tsar_dask.core.process.woodbury import Conditioner
+from tsar_dask.core.sampling import lowest
 from tsar_dask.core.search import greedy_search
 
 seeds = st.integers(0, 10_000)
@@ -33,6 +35,26 @@ def test_the_search_follows_the_paper_through_ties_and_scores_nothing_twice(size
     found = greedy_search({str(axis): range(size) for axis, size in enumerate(sizes)}, score_round, width)
     assert tuple(found.values()) == dense_paper.greedy(sizes, table.__getitem__, width)
     assert len(asked) == len(set(asked))
+
+
+def test_a_warm_search_stays_in_the_valley_that_it_starts_in():
+    def score_round(candidates):
+        return [{1: 0, 2: 5, 4: 9, 8: 3, 16: 1}[each["rank"]] for each in candidates]
+
+    ranges = {"rank": [1, 2, 4, 8, 16]}
+    assert greedy_search(ranges, score_round) == {"rank": 1}
+    assert greedy_search(ranges, score_round, start={"rank": 7}) == {"rank": 16}
+
+
+def test_gaps_count_neither_in_a_mean_nor_as_variation():
+    values = np.array([[1, np.nan, 5], [2, 2, np.nan], [np.nan] * 3])
+    assert observed_mean(values).tolist() == [3, 2, 0]
+    assert has_variation(values).tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(("most", "places"), [(0, []), (2, [1, 3]), (3, [0, 1, 3]), (9, [0, 1, 2, 3])])
+def test_a_sample_is_the_lowest_draws_in_their_order(most, places):
+    assert lowest(np.array([0.5, 0.2, 0.9, 0.1]), most).tolist() == places
 
 
 @given(st.integers(1, 300), st.integers(1, 30), st.sampled_from([0, 0.2, 0.9]), seeds)

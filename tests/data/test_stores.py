@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from panels import assert_same_panel, dataset, planted, stored_frame
+from panels import assert_same_panel, dataset, long_form, planted, stored_frame
 from processes import KILLED_AT_WRITE, TSAR_DASK, python, running
 from storage import contents, read, restore
 
@@ -32,8 +32,9 @@ class TestForeignStores:
             source.to_zarr(tmp_path / name, zarr_format=zarr_format, consolidated=name == "apart")
             assert_same_panel(read(tmp_path / name)[counts.columns], counts)
 
-    def test_packed_integers(self, counts, zarr_format, tmp_path):
-        packing = {"dtype": "int16", "scale_factor": 0.1, "_FillValue": -9999}
+    @pytest.mark.parametrize("offset", [{}, {"add_offset": 7.0}])
+    def test_packed_integers(self, counts, zarr_format, offset, tmp_path):
+        packing = {"dtype": "int16", "scale_factor": 0.1, "_FillValue": -9999} | offset
         dataset(counts).to_zarr(tmp_path / "packed", zarr_format=zarr_format, encoding={"value": packing})
         assert_same_panel(read(tmp_path / "packed"), counts, 1e-9)
         ingest(tmp_path / "packed", tmp_path / "copy")
@@ -166,6 +167,15 @@ class TestAppend:
             assert process.wait(60) == 0
         expected = pd.concat([first, *news], axis=1, sort=True)
         assert_same_panel(stored_frame(store)[expected.columns], expected)
+
+
+def test_a_reader_keeps_the_values_and_the_covariates_that_it_opened(tmp_path):
+    data = planted(30, 2, gaps=0)
+    table = long_form(data).assign(price=long_form(-data)["y"])
+    ingest(table, store := tmp_path / "store", covariates=["price"])
+    panel = open_panel(store, ReadOptions(covariates=["price"]))
+    ingest(table.assign(y=1.0, price=2.0), store, append=True, overwrite=True)
+    np.testing.assert_array_equal(panel.read_layers(), [data.T, -data.T])
 
 
 def test_an_append_touches_only_the_chunks_of_its_rows(bucket, s3_server):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from panels import (
+    FIXED,
     ar1,
     assert_close,
     assert_same_forecast,
@@ -174,6 +175,12 @@ class TestBounds:
         counts = (data - 21).clip(lower=0)
         assert finite(tsar(counts, 12, 24).forecast(counts, [95])["tsar-lo-95"]).min() == 0
         assert finite(tsar(counts, 12, 24, lower=-np.inf).forecast(counts, [95])["tsar-lo-95"]).min() < 0
+
+    def test_negative_readings_lift_a_bound_that_was_learned_but_not_one_that_was_given(self, data):
+        positive = data - data.min()
+        negative = positive - 5
+        learned, given = (tsar(positive, 12, 24, lower=lower, **FIXED).forecast(negative) for lower in (None, 0))
+        assert finite(learned["tsar"]).min() < 0 == finite(given["tsar"]).min()
 
 
 class TestBacktest:

@@ -92,6 +92,13 @@ def test_a_new_series_is_forecast_on_request_and_beats_seasonal_naive():
     assert ours < 0.8 * naive
 
 
+@pytest.mark.parametrize("options", [{"h": 20}, {"new_series": True}], ids=["later horizons", "new series"])
+def test_a_replay_sees_nothing_after_its_origin(model, data, options):
+    data = data.assign(new=2 * data["s0"]) if "new_series" in options else data
+    replayed = model.forecast(data, [80], prediction_time=data.index[400], hide_future=True, **options)
+    assert_same_table(replayed, model.forecast(data.iloc[:401], [80], **options))
+
+
 def test_a_model_remembers_how_its_table_was_read(data, tmp_path):
     table = long_form(data).set_axis(["when", "where", "kwh"], axis=1)
     table.to_csv(file := tmp_path / "table.csv", index=False, date_format="%Y~%m~%d %H")

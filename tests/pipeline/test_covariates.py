@@ -26,6 +26,12 @@ def test_effects_are_learned_and_applied_to_the_future(fitted):
     assert_close(promoted["tsar"] - without["tsar"], EFFECTS.repeat(6), atol=0.4)
 
 
+def test_the_plain_model_adds_the_effects_too():
+    model, ahead = tsar(TABLE, 12, 6, covariates=["promo"], adapt=False), TABLE["ds"] > SALES.index[599]
+    without, promoted = (model.forecast(TABLE.assign(promo=TABLE["promo"].mask(ahead, each))) for each in (0, 1))
+    assert_close(promoted["tsar"] - without["tsar"], model.series["effect of promo"].repeat(6))
+
+
 def test_missing_future_values_are_refused_with_the_cure(fitted):
     shorter = TABLE[TABLE["ds"] < SALES.index[602]]
     with pytest.raises(TsarError, match=r"'promo' has no value at 2024-01-26 02:00.*fewer steps with h"):
