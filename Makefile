@@ -5,7 +5,7 @@ TEST_GROUPS := --group demo --group test --group servers
 SCRIPT_TESTS := tests/project/test_deploy.py tests/project/test_examples.py
 .PRECIOUS: %/has-pip
 
-.PHONY: demo test test-scripts test-lowest test-slurm azurite lint bench
+.PHONY: demo test test-scripts test-lowest test-faults test-slurm azurite lint bench
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -17,9 +17,14 @@ test: .venv/has-tests
 test-scripts: .venv/has-tests
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup $(SCRIPT_TESTS)
 
-# With each dependency at the lower bound that pyproject.toml gives it.
+# With each dependency at the lower bound that pyproject.toml gives it. Old releases use what newer ones deprecate.
 test-lowest: .venv-lowest/has-lowest
-	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadgroup --ignore tests/project/test_deploy.py
+	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadgroup --ignore tests/project/test_deploy.py \
+		-W default::DeprecationWarning -W default::FutureWarning
+
+# Fails unless the tests catch nine in ten of the seeded faults. FAULTS picks some, by the start of their names.
+test-faults: .venv/has-tests
+	$(BIN)/python tests/faults/seeded.py $(FAULTS)
 
 test-slurm: .venv/has-tests
 	PATH="$(abspath $(BIN)):$$PATH" bash deploy/slurm/try.sh
