@@ -5,30 +5,35 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from tsar_dask.core.arrays import Array
 from tsar_dask.core.process.kernel import Kernel, Shapes
 from tsar_dask.data.notes import warn
-from tsar_dask.data.panel import Panel
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import is_finite, require_finite
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.compatibility import forecaster_for
 
-TRIED_SERIES = 64
+TRIED_SERIES, TRIED_ROWS = 64, 1024
 TRIED_SCORES = (-2.0, 0.0, 2.0)
 LEAST_REGULARIZATION = 1e-3  # a part of a kernel may be singular where the whole is not
 
 
-def checked(parameters: Parameters, panel: Panel) -> Parameters:
-    """Return a model that forecasts: this one, or else its plain model."""
+def trial_input(layers: Array) -> Array:
+    """Keep the last rows of the first series, which stand in for all, so that the trial need not read them again."""
+    return layers[:, :TRIED_SERIES, -TRIED_ROWS:].copy()
+
+
+def checked(parameters: Parameters, recent: Array) -> Parameters:
+    """Return a model that forecasts: this one, or else its plain model. `recent` is from `trial_input`."""
     check_numbers(parameters)
-    if is_finite(parameters.combination) and _forecasts(parameters, panel):
+    if is_finite(parameters.combination) and _forecasts(parameters, recent):
         return parameters
     warn(
         "The learned combination gives forecasts that are not finite, so this model is the baseline and the Gaussian "
         "process alone, as with adapt=False. Look for extreme readings, and fit again."
     )
-    return checked(replace(parameters, combination=None), panel)
+    return checked(replace(parameters, combination=None), recent)
 
 
 def check_numbers(parameters: Parameters) -> None:
@@ -40,9 +45,9 @@ def check_numbers(parameters: Parameters) -> None:
         raise TsarError("The model's kernel is not finite. Fit again, with a larger regularization.")
 
 
-def _forecasts(parameters: Parameters, panel: Panel) -> bool:
-    """Tell whether the combination forecasts the first series, which stand in for all. If nothing does, raise."""
-    series, kernel = np.arange(min(len(panel.names), TRIED_SERIES)), parameters.kernel
+def _forecasts(parameters: Parameters, recent: Array) -> bool:
+    """Tell whether the combination forecasts the first series. If nothing does, raise."""
+    series, rows, kernel = np.arange(recent.shape[1]), recent.shape[2], parameters.kernel
     chosen = parameters.tuning.chosen
     chosen = chosen | {"regularization": max(chosen["regularization"], LEAST_REGULARIZATION)}
     shapes = kernel.shapes and Shapes(kernel.shapes.numbers[series], kernel.shapes.scales[series])
@@ -57,6 +62,6 @@ def _forecasts(parameters: Parameters, panel: Panel) -> bool:
     )
     failures: list[pd.Index] = []
     forecaster = forecaster_for(first, on_failure=failures.append)
-    window = forecaster.condition(Inputs(panel, series, 0), panel.rows - 1)
+    window = forecaster.condition(Inputs.in_memory(first, recent, series, first.seasons.rows - rows), rows - 1)
     list(forecaster.inferences(window, series, TRIED_SCORES, forecaster.future))
     return not failures

@@ -20,6 +20,7 @@ from tsar_dask.core.combination.rolling_origin import CombinationSample
 from tsar_dask.core.compiling import is_ready
 from tsar_dask.core.sampling import lowest
 from tsar_dask.methods.method import Split
+from tsar_dask.model.trial import trial_input
 from tsar_dask.pipeline.blocks import Blocks
 from tsar_dask.pipeline.engine import Engine, task
 from tsar_dask.pipeline.plan import Plan
@@ -52,6 +53,7 @@ class BaselineStage:
     residuals: Blocks  # of all rows, ready for the kernel's estimate
     samples: list[tuple[int, Delayed]]  # `SearchSample`s, with their numbers of series
     combination_samples: list[Delayed]  # of the same series, if there is a combination to learn
+    recent: Delayed  # for the trial forecast
     sampled: Array
     sampled_terms: SeriesTerms
     shared: Delayed
@@ -79,6 +81,8 @@ def fit_baselines(
         wanted = {"fit": True, "residuals": keeps, "sample": picked, "combination": picked and plan.combination}
         for name in filter(wanted.get, wanted):
             outputs[name].append(task("baselines", itemgetter(name), fitted))
+        if not span.start:
+            outputs["recent"].append(task("baselines", trial_input, block))
         counts += [len(picks)] if picked else []
     kept = iter(engine.keep("baselines", list(chain(*outputs.values()))))
     held = {name: list(islice(kept, len(outputs[name]))) for name in outputs}
@@ -92,6 +96,7 @@ def fit_baselines(
         residuals=Blocks(values.spans, values.rows, lambda: held.get("residuals") or remade()),
         samples=list(zip(counts, held.get("sample", []), strict=True)),
         combination_samples=held.get("combination", []),
+        recent=held["recent"][0],
         sampled=np.flatnonzero(sampled),
         sampled_terms=plan.terms(fixed[sampled] if sampled.any() else fixed[:1]),
         shared=shared,

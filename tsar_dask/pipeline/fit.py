@@ -103,7 +103,7 @@ def fit(
         format_version=warm.format_version if warm and warm.combination else FORMAT_VERSION,
         stage_seconds={name: round(spent, 3) for name, spent in engine.stage_seconds.items()},
     )
-    parameters = checked(parameters, panel)
+    parameters = checked(parameters, *engine.compute("model", [stage.recent]))
     warn_of_infinite(int(fitted.infinite.sum()))
     warn_of_unseen(parameters)
     return parameters
