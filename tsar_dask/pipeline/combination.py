@@ -14,7 +14,7 @@ from tsar_dask.core.combination.rolling_origin import CombinationSample, Example
 from tsar_dask.core.combination.training import trained
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.woodbury import Conditioner
-from tsar_dask.data.grid import microseconds
+from tsar_dask.data.grid import Grid, microseconds
 from tsar_dask.pipeline.baselines import BaselineStage, SharedDesign, fitter_for
 from tsar_dask.pipeline.engine import Engine, task
 from tsar_dask.pipeline.plan import Plan
@@ -37,9 +37,9 @@ def learn_combination(
     for cut, end in pairwise(cuts):
         baselines = task(STAGE, _refitted, sample, stage.shared, plan=plan, terms=stage.sampled_terms, rows=cut)
         for piece in spans(end - cut, -(-(end - cut) // pieces)):
-            origins = range(cut - 1, end - 1)[piece]
-            fold = Fold(origins, microseconds(plan.seasons.grid.times(np.array(origins))), 1 / pieces / (len(cuts) - 1))
-            parts.append(task(STAGE, _forecasts, sample, baselines, stage.shared, conditioner, fold=fold, **details))
+            origins, share = range(cut - 1, end - 1)[piece], 1 / pieces / (len(cuts) - 1)
+            fold = task(STAGE, _fold, grid=plan.seasons.grid, origins=origins, share=share)
+            parts.append(task(STAGE, _forecasts, sample, baselines, stage.shared, conditioner, fold, **details))
     return engine.compute(STAGE, [task(STAGE, _trained, parts, **details)])[0]
 
 
@@ -54,6 +54,10 @@ def _refitted(sample: CombinationSample, shared: SharedDesign, plan: Plan, terms
     split = plan.split._replace(rows=rows, training=min(max(round(plan.settings.train_fraction * rows), 1), rows - 1))
     estimates = fitter_for(plan, shared.design, split).fit(sample.values[:, :rows], terms)
     return early_baselines(estimates.final, sample.values, shared.design, rows)
+
+
+def _fold(grid: Grid, origins: range, share: float) -> Fold:
+    return Fold(origins, microseconds(grid.times(np.array(origins))), share)
 
 
 def _forecasts(
