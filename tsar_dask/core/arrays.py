@@ -66,13 +66,6 @@ def evenly(start: int, stop: int, most: int) -> Array:
     return np.unique(np.linspace(start, stop - 1, min(most, stop - start)).round().astype(np.int64))
 
 
-def scattered(start: int, stop: int, most: int) -> Array:
-    """Pick like `evenly`, but with a fixed jitter, so that the picks cannot all fall on one hour of the day."""
-    count = min(most, stop - start)
-    edges = start + np.arange(count + 1) * (stop - start) // max(count, 1)
-    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
-
-
 def ratio(numerator: Array, denominator: Array, otherwise: float = 0.0) -> Array:
     """Divide where the denominator is positive."""
     shape = np.broadcast_shapes(np.shape(numerator), np.shape(denominator))

@@ -1,4 +1,4 @@
-"""Samples that depend neither on the order of what is sampled, nor on what else there is."""
+"""Repeatable samples. Those by hashing depend neither on the order of what is sampled, nor on what else there is."""
 
 import numpy as np
 
@@ -16,6 +16,18 @@ def hashed(*keys: Array | int) -> Array:
     return (state >> np.uint64(11)) / 2.0**53
 
 
+def fixed_generator() -> np.random.Generator:
+    """For starts and jitters whose values do not matter, but which must be the same in every fit."""
+    return np.random.default_rng(0)
+
+
 def lowest(draws: Array, most: int) -> Array:
     """Return the places of the `most` lowest draws, in their order of place."""
     return np.arange(len(draws)) if most >= len(draws) else np.sort(np.argpartition(draws, most)[:most])
+
+
+def scattered(start: int, stop: int, most: int) -> Array:
+    """Pick evenly, but with a fixed jitter, so that the picks cannot all fall on one hour of the day."""
+    count = min(most, stop - start)
+    edges = start + np.arange(count + 1) * (stop - start) // max(count, 1)
+    return fixed_generator().integers(edges[:-1], edges[1:])

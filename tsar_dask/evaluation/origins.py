@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, scattered, spans
+from tsar_dask.core.arrays import Array, spans
+from tsar_dask.core.sampling import scattered
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import PathLike, StorageOptions
 from tsar_dask.data.notes import warn

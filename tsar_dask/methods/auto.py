@@ -9,13 +9,14 @@ from types import MappingProxyType
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, observed_mean, ratio, scattered
+from tsar_dask.core.arrays import Array, observed_mean, ratio
 from tsar_dask.core.baselines.design import BaselineFit, Design, HarmonicRules, Term
 from tsar_dask.core.combination.config import Config, Cycle
 from tsar_dask.core.combination.features import FEATURES
 from tsar_dask.core.process.holdout import HeldOutRows, Holdout, SearchSample
 from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
 from tsar_dask.core.process.shapes import with_shared_shapes
+from tsar_dask.core.sampling import scattered
 from tsar_dask.data.grid import YEAR_DAYS
 from tsar_dask.data.seasons import Seasons
 from tsar_dask.methods.method import Method, Ranges, Split
@@ -61,7 +62,8 @@ EVENT_COUNTS: dict[str, Sequence[int]] = {"each_holiday": (0, 1), "day_of_month"
 EVENT_PENALTY = 1.02  # a few dates can seem to matter by chance
 LEAST_TREND_ROWS = 12
 LARGE_PANEL_CELLS = 1 << 25
-LEAST_HISTORY, MOST_HISTORY = 8, 3000
+LEAST_HISTORY, MOST_HISTORY, HISTORY_SHARE = 8, 3000, 0.7  # the last is of the fitted rows
+RECORDED_HORIZONS, MOST_RECORDED_ROWS = 5, 256  # so that a track record holds several separate forecasts
 MOST_OWN_SHAPES, SHARED_SHAPES = 256, 48
 
 
@@ -190,7 +192,8 @@ class Adaptive(Auto):
 
     def combination_config(self, seasons: Seasons, split: Split) -> Config:
         cycles = _cycles(seasons)
-        history = max(split.past, LEAST_HISTORY, *(rows * repeats for rows, repeats in cycles))
+        for_records = int(min(RECORDED_HORIZONS * split.future, MOST_RECORDED_ROWS, HISTORY_SHARE * seasons.rows))
+        history = max(split.past, LEAST_HISTORY, for_records, *(rows * repeats for rows, repeats in cycles))
         return Config(*cycles, history, split.future, tuple(FEATURES))
 
     def residual_type(self, cells: int) -> type:
@@ -218,7 +221,7 @@ def _cycles(seasons: Seasons) -> tuple[Cycle, Cycle]:
     seen = [cycle for cycle in wanted if cycle.rows <= min(0.8 * seasons.rows, MOST_HISTORY)]
     seen = sorted(seen[-2:]) or [Cycle(int(np.clip(seasons.rows // 8, 2, 60)), 8)]
     short, long = (seen[0], seen[1]) if len(seen) == 2 else (seen[0], seen[0]._replace(repeats=3))
-    room = min(0.7 * seasons.rows, MOST_HISTORY)
+    room = min(HISTORY_SHARE * seasons.rows, MOST_HISTORY)
     first, second = (Cycle(rows, int(np.clip(np.ceil(room / rows), 1, repeats))) for rows, repeats in (short, long))
     return first, second
 

@@ -5,10 +5,11 @@ from types import MappingProxyType
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, scattered
+from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.design import BaselineFit, Design, HarmonicRules, Term
 from tsar_dask.core.process.holdout import HeldOutRows, Holdout, SearchSample
 from tsar_dask.core.process.kernel import PairwiseEstimate
+from tsar_dask.core.sampling import scattered
 from tsar_dask.data.seasons import Seasons
 from tsar_dask.errors import TsarError
 from tsar_dask.methods.method import Method, Ranges, Split

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.process.directions import directions_in_span, leading_eigenvectors
+from tsar_dask.core.sampling import fixed_generator
 from tsar_dask.pipeline.blocks import Blocks
 from tsar_dask.pipeline.engine import Engine, task, total
 
@@ -113,7 +114,7 @@ def _project(block: Array, directions: Array, span: slice) -> Array:
 
 
 def _noise(count: int, rows: int) -> Array:
-    return np.random.default_rng(0).standard_normal((count, rows))
+    return fixed_generator().standard_normal((count, rows))
 
 
 def _sketch(block: Array, noise: Array, precision: type | None = None) -> Array:

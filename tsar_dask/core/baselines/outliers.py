@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsar_dask.core.arrays import Array, PerSeries
+from tsar_dask.core.sampling import hashed, lowest
 
 SAMPLED_ROWS = 4096
 LEAST_EVIDENCE = 20  # values that a series needs before any of them is doubted
@@ -141,7 +142,7 @@ def _recurrent(spikes: Array, timetable: Timetable) -> Iterator[Array]:
 
 @lru_cache(maxsize=4)
 def _sampled_rows(total: int) -> Array:
-    return np.sort(np.random.default_rng(0).permutation(total - 1)[:SAMPLED_ROWS])
+    return lowest(hashed(np.arange(total - 1)), SAMPLED_ROWS)
 
 
 def _drop(ordered: Array, cells: Array) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from tsar_dask.core.arrays import Array, observed_mean, ratio, zero_filled
 from tsar_dask.core.distribution.quantiles import Distribution, hermite
 from tsar_dask.core.process.kernel import Kernel
+from tsar_dask.core.sampling import fixed_generator
 
 MOST_RANK = 12
 MOST_SHARED = 0.995  # of an error's variance
@@ -27,7 +28,7 @@ class Copula:
         scores = zero_filled(scores).reshape(count, -1)
         scores = ratio(scores, np.linalg.norm(scores, axis=1, keepdims=True))
         # Two rounds of subspace iteration, since only the leading factors are wanted.
-        basis = np.random.default_rng(0).standard_normal((scores.shape[1], min(2 * MOST_RANK, count)))
+        basis = fixed_generator().standard_normal((scores.shape[1], min(2 * MOST_RANK, count)))
         for _ in range(2):
             basis = np.linalg.qr(scores.T @ (scores @ basis))[0]
         left, sizes, right = np.linalg.svd(scores @ basis, full_matrices=False)

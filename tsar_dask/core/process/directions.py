@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, eigsh
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.core.sampling import fixed_generator
 
 # Below this size, or for a good share of all eigenvectors, the dense solver is the faster one.
 DENSE_SIZE = 200
@@ -14,7 +15,7 @@ def leading_eigenvectors(matrix: Array, rank: int) -> Array:
     size = len(matrix)
     if size > DENSE_SIZE and 0 < 5 * rank < size:
         try:
-            start = np.random.default_rng(0).standard_normal(size)
+            start = fixed_generator().standard_normal(size)
             return signed(eigsh(matrix, k=rank, which="LA", v0=start)[1][:, ::-1])
         except ArpackError:
             pass  # a matrix of too low a rank, such as that of constant series

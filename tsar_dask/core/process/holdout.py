@@ -11,6 +11,7 @@ from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.posterior import Posterior, completed
 from tsar_dask.core.process.woodbury import Conditioner
+from tsar_dask.core.sampling import fixed_generator
 
 CELLS_AT_ONCE = 1 << 22
 
@@ -87,7 +88,7 @@ class Holdout:
             return
         rows, origins = self.source
         if most and len(origins) > most:
-            origins = np.random.default_rng(0).choice(origins, most, replace=False)
+            origins = fixed_generator().choice(origins, most, replace=False)
         for part in spans(len(origins), max(1, CELLS_AT_ONCE // self.available.size)):
             yield self._cut(rows, origins[part])
 
