@@ -91,8 +91,8 @@ class Predictor:
             clean, _ = self.cleaned(layers[:, part], design, part)
             residuals[part] = self.parameters.baselines.take(part).normalize(clean[:, seen], design.at(seen))
         odd = np.zeros(len(residuals), dtype=bool)
-        if self.parameters.combination:
-            odd = odd_windows(residuals[:, : self.past]) | self.unlearned
+        if combination := self.parameters.combination:
+            odd = odd_windows(residuals[:, : self.past], combination.odd_size) | self.unlearned
             residuals[odd] = np.nan
         observed = np.pad(~np.isnan(residuals), ((0, 0), (0, layers.shape[2] - seen.stop)))
         try:

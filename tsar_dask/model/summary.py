@@ -10,7 +10,7 @@ from tsar_dask.model.parameters import Parameters
 
 def summary(parameters: Parameters) -> dict[str, str]:
     settings, seasons, stats, tuning = parameters.settings, parameters.seasons, parameters.stats, parameters.tuning
-    grid, count, blend = seasons.grid, len(parameters.names), parameters.combination
+    grid, count, learned = seasons.grid, len(parameters.names), parameters.combination
     missing = 1 - (stats.observed.sum() + stats.wild.sum()) / (count * seasons.rows)
     terms = (
         f"{term} {low:g}" if low == high else f"{term} {low:g}–{high:g}"
@@ -24,7 +24,7 @@ def summary(parameters: Parameters) -> dict[str, str]:
         "Gaps": f"{missing:.1%} of cells",
         "Wild readings": f"{stats.wild.sum():,.0f}, in {np.count_nonzero(stats.wild):,} series",
         "Window": f"past {settings.past}, future {settings.future}",
-        "History": f"uses up to {blend.history if blend else settings.past:,} rows, and needs {settings.past:,}",
+        "History": f"uses up to {learned.history if learned else settings.past:,} rows, and needs {settings.past:,}",
         **({"Covariates": listing(settings.covariates)} if settings.covariates else {}),
         "Baselines": ("calendar cells, with penalties " if seasons.cells else "") + ", ".join(terms),
         "Kernel": ", ".join(f"{name} {value:.4g}" for name, value in tuning.chosen.items()),

@@ -15,7 +15,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, ratio
 from tsar_dask.core.combination.config import Config, Cycle
-from tsar_dask.core.combination.history import History, Line
+from tsar_dask.core.combination.history import History
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class Targets:
         """Return the latest row that has the target's phase."""
         return self.origin + 1 + (self.lead - 1) % cycle.rows - cycle.rows
 
-    def profile(self, line: Line, cycle: Cycle) -> Array:
-        return line.mean(self.phase(cycle), cycle.repeats, cycle.rows)
+    def profile(self, cycle: Cycle) -> Array:
+        return self.history.values.mean(self.phase(cycle), cycle.repeats, cycle.rows)
 
     def earlier_level(self, cycle: Cycle, width: int) -> Array:
         """Average ȳ(width) over the origin's like in the profile's cycles."""
@@ -103,21 +103,15 @@ def baseline_with_drift(at: Targets) -> Array:
 def residual_profile(at: Targets) -> Array:
     """b[t + h] + r̂(s) − r̄(all) + r̄(s), with the profile over all whole cycles."""
     season = at.config.season
-    cycle = Cycle(season, max(at.history.rows // season, 1))
-    shape = at.profile(at.history.residuals, cycle) - at.residual_level(cycle.rows * cycle.repeats)
-    return baseline_from_season(at) + shape
+    repeats = max(at.history.rows // season, 1)
+    profile = at.history.residuals.mean(at.phase(at.config.short), repeats, season)
+    return baseline_from_season(at) + profile - at.residual_level(season * repeats)
 
 
 @candidate
 def naive(at: Targets) -> Array:
     """y[t]"""
     return at.last
-
-
-@candidate
-def season_mean(at: Targets) -> Array:
-    """ȳ(s)"""
-    return at.level(at.config.season)
 
 
 @candidate
@@ -172,13 +166,21 @@ def median_profile(at: Targets) -> Array:
 def profile_from_moment(at: Targets) -> Array:
     """ŷ(s) + ȳ(moment) − what that was in the profile's cycles."""
     cycle, moment = at.config.short, at.config.moment
-    return at.profile(at.history.values, cycle) + at.level(moment) - at.earlier_level(cycle, moment)
+    return at.profile(cycle) + at.level(moment) - at.earlier_level(cycle, moment)
 
 
 @candidate
-def long_profile(at: Targets) -> Array:
-    """ŷ(S)"""
-    return at.profile(at.history.values, at.config.long)
+def long_seasonal_naive(at: Targets) -> Array:
+    """y at the latest row with the target's phase in S."""
+    return at.history.values.at(at.phase(at.config.long))
+
+
+@candidate
+def long_seasonal_drift(at: Targets) -> Array:
+    """That, plus the last cycle's growth of ȳ(s) for each cycle ahead."""
+    rows, season = at.config.long.rows, at.config.season
+    growth = at.level(season) - at.history.values.mean(at.origin - rows, season)
+    return long_seasonal_naive(at) + growth * ((at.drifting_rows - 1) // rows + 1)
 
 
 @candidate
@@ -189,21 +191,20 @@ def long_median_profile(at: Targets) -> Array:
 
 
 @candidate
-def long_profile_scaled(at: Targets) -> Array:
-    """ŷ(S) times ȳ(s) over what that was in the profile's cycles; or plus their difference, if that is absurd."""
-    profile, level, zero = long_profile(at), season_mean(at), -at.history.last
-    earlier = at.earlier_level(at.config.long, at.config.season)
-    gain = ratio(level - zero, earlier - zero, np.nan)
-    is_plausible = (gain < at.config.most_gain) & (gain > 1 / at.config.most_gain)
-    return np.where(is_plausible, zero + gain * (profile - zero), profile + level - earlier)
+def long_profile_from_last(at: Targets) -> Array:
+    """ŷ(S) + y[t] − what that was in the profile's cycles."""
+    cycle = at.config.long
+    return at.profile(cycle) + at.last - at.earlier_level(cycle, 1)
 
 
 @candidate
-def long_seasonal_drift(at: Targets) -> Array:
-    """y at the latest row with the target's phase in S, plus the last cycle's growth of ȳ(s) for each one ahead."""
-    rows, season = at.config.long.rows, at.config.season
-    growth = season_mean(at) - at.history.values.mean(at.origin - rows, season)
-    return at.history.values.at(at.phase(at.config.long)) + growth * ((at.drifting_rows - 1) // rows + 1)
+def long_profile_scaled(at: Targets) -> Array:
+    """ŷ(S) times ȳ(s) over what that was in the profile's cycles; or plus their difference, if that is absurd."""
+    cycle, season, zero = at.config.long, at.config.season, -at.history.last
+    profile, level, earlier = at.profile(cycle), at.level(season), at.earlier_level(cycle, season)
+    gain = ratio(level - zero, earlier - zero, np.nan)
+    is_plausible = (gain < at.config.most_gain) & (gain > 1 / at.config.most_gain)
+    return np.where(is_plausible, zero + gain * (profile - zero), profile + level - earlier)
 
 
 def _going_back(rows: Array, count: int, stride: int) -> Array:

@@ -21,6 +21,10 @@ class Combination:
     def history(self) -> int:
         return self.config.history
 
+    @property
+    def odd_size(self) -> float:
+        return self.config.odd_size
+
     def forecast(self, context: Context, lower: Array, upper: Array) -> tuple[Distribution, Array]:
         """Return the distribution within bounds shaped (cases, 1), and the process's weight; both by case and step."""
         cells = cells_of(context, self.config)

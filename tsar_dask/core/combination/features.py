@@ -25,7 +25,6 @@ class Cells:
     features: Array  # (features, cells)
     deviations: Array  # (candidates, cells): from the anchor, in local scales. The first is the Gaussian process
     prior_logits: Array  # (candidates, cells), with the track record counted in
-    risks: Array  # (candidates, cells): by how much each widens the distribution, as a logarithm
     anchor: Array  # (cells,): the candidates' average under the prior weights, in the series' units
     scale: Array  # (cells,)
 
@@ -98,54 +97,37 @@ FEATURES: dict[str, Callable[[Evidence], Array]] = {
     "moment's residual step": lambda of: of.change(of.history.residuals, 1, of.config.moment),
     "season's residual step": lambda of: of.change(of.history.residuals, 1, of.config.season),
     "residual step": lambda of: of.change(of.history.residuals, 1, of.span),
-    "usual residual step": lambda of: of.change(of.history.residuals, 1, of.history.rows),
-    "residual stride": lambda of: of.change(of.history.residuals, of.stride, of.span),
-    "usual residual stride": lambda of: of.change(of.history.residuals, of.stride, of.history.rows),
 }
-LEAD_FEATURES = ("lead", "log lead", "inverse lead")
 
 
 def cells_of(context: Context, config: Config) -> Cells:
     history = History.of(context, config)
     lead, origin = uniform(context.steps.T + 1 + history.age), np.array([[history.rows - 1]])
     simple = forecasts(Targets(history, config, origin, lead, history.gain * context.baseline.T))
-    is_absent = np.isnan(context.process.T) | history.is_shifted
+    is_absent = np.isnan(context.process.T)
     process = np.where(is_absent, 0.0, context.process.T - history.last)
     candidates = np.concatenate([process[None], simple])
     record = _with_process(track_record(history, config, lead, context.sigma), simple - process, config)
 
-    best = record.min(axis=1)
-    handicaps = record - best[:, None]
-    logits = np.array(config.prior_logits)[:, None, None] - np.tensordot(config.sharpness, handicaps, axes=1)
+    handicaps = np.tensordot(config.sharpness, record, axes=1)
+    logits = np.array(config.prior_logits)[:, None, None] - (handicaps - handicaps.min(axis=0))
     logits[0, is_absent] = -np.inf
     weights = softmax(logits)
-    anchor, (usual, latest) = (
-        np.einsum("ksc,ksc->sc", weights, candidates),
-        np.exp(np.einsum("ksc,wksc->wsc", weights, record)),
-    )
+
+    def average(by_candidate: Array) -> Array:
+        return np.einsum("ksc,ksc->sc", weights, by_candidate)
+
     seasonal = ratio(context.error_scale.T, context.sigma, 1.0)
-    scale = usual * seasonal**config.seasonal_power
-    deviations = ((candidates - anchor) / scale).clip(-config.most_deviation, config.most_deviation)
+    anchor, scale = average(candidates), np.exp(average(record[0])) * seasonal**config.seasonal_power
+    scale *= (lead / (context.steps.T + 1)) ** config.stale_power
+    deviations = (candidates - anchor) / scale
     deviations[0, is_absent] = 0
-    distances = np.abs(deviations)
-    risks = config.risk_powers[0] * handicaps[1] + config.risk_powers[1] * np.log1p(distances)
 
     anchor += history.last
-    disagreement = scale * np.einsum("ksc,ksc->sc", weights, distances)
-    evidence = Evidence(
-        config,
-        history,
-        lead,
-        scale,
-        anchor,
-        context.events.T,
-        history.gain * context.sigma,
-        seasonal,
-        disagreement,
-        latest,
-    )
+    sizes = (history.gain * context.sigma, seasonal, scale * average(np.abs(deviations)), np.exp(average(record[1])))
+    evidence = Evidence(config, history, lead, scale, anchor, context.events.T, *sizes)
     named = np.stack([np.broadcast_to(FEATURES[name](evidence), scale.shape) for name in config.features])
-    arrays = (np.concatenate([named, np.arcsinh(deviations)]), deviations, logits, risks, anchor, scale)
+    arrays = (np.concatenate([named, np.arcsinh(deviations)]), deviations, logits, anchor, scale)
     return Cells(*(each.reshape(*each.shape[:-2], -1) for each in arrays))
 
 

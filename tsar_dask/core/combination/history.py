@@ -53,7 +53,7 @@ class History:
     observed: Array  # (rows, cases): the cells that were no gaps
     last: Array  # (cases,): the last reading
     age: Array  # (cases,): the rows between it and the origin
-    gain: Array  # (cases,): the factor of a new unit, or 1
+    gain: Array  # (cases,): what takes the baseline and σ to a new unit, or 1
     is_shifted: Array  # (cases,)
 
     @classmethod
@@ -71,6 +71,8 @@ class History:
         gain, is_shifted = restated(values, first, config)
         last = values[-1].copy()
         values -= last
+        if (grown := gain > 1).any():  # the fit may have seen the new unit already
+            gain[grown] = ratio(_travel(values[:, grown]), _travel(baseline[:, grown]), np.inf).clip(1, gain[grown])
         baseline *= gain
         return cls(Line(values, first), Line(values - baseline, first), baseline, observed, last, age, gain, is_shifted)
 
@@ -102,5 +104,8 @@ def _filled(values: Array, baseline: Array) -> Array:
     observed = ~np.isnan(values)
     latest = np.maximum(np.maximum.accumulate(observed * np.arange(len(values))[:, None]), observed.argmax(axis=0))
     carried = [_look_up(each, latest) for each in (values, baseline)]
-    ours, theirs = (np.abs(np.diff(each, axis=0)).sum(axis=0) for each in carried)
-    return carried[0] + ratio(ours, theirs, 1.0).clip(max=1) * (baseline - carried[1])
+    return carried[0] + ratio(_travel(carried[0]), _travel(carried[1]), 1.0).clip(max=1) * (baseline - carried[1])
+
+
+def _travel(values: Array) -> Array:
+    return np.abs(np.diff(values, axis=0)).sum(axis=0)

@@ -22,10 +22,14 @@ def restated(values: Array, first: Array, config: Config) -> tuple[Array, Array]
     inside = (around >= first[suspects, None]) & (around < rows)
     before, after = np.hsplit(np.where(inside, values[around.clip(0, rows - 1), suspects[:, None]], np.nan), 2)
     apart = _lie_apart(before, after, jumps[suspects], config)
-    shifted, gain, offset = suspects[apart], *_mapping(before[apart], after[apart], config.season)
+    shifted = suspects[apart]
 
-    is_earlier = np.arange(rows)[:, None] < starts[shifted]
-    values[:, shifted] = np.where(is_earlier, gain * values[:, shifted] + offset, values[:, shifted])
+    theirs, is_earlier = values[:, shifted], np.arange(rows)[:, None] < starts[shifted]
+    old_peak, new_peak = (np.abs(theirs).max(axis=0, where=side, initial=0) for side in (is_earlier, ~is_earlier))
+    gain, old, new = _mapping(before[apart], after[apart], config.season)
+    # Some of the earlier rows may be in the new unit too.
+    gain = np.minimum(gain, np.maximum(config.most_gain * ratio(new_peak, old_peak), 1))
+    values[:, shifted] = np.where(is_earlier, new + gain * (theirs - old), theirs)
     gains, is_shifted = np.ones(cases), np.zeros(cases, dtype=bool)
     gains[shifted], is_shifted[shifted] = gain, True
     return gains, is_shifted
@@ -42,10 +46,10 @@ def _lie_apart(before: Array, after: Array, jumps: Array, config: Config) -> Arr
     )
 
 
-def _mapping(before: Array, after: Array, season: int) -> tuple[Array, Array]:
-    """Return the g and c for which g · before + c leads on into `after`. Both are shaped (cases, rows).
+def _mapping(before: Array, after: Array, season: int) -> tuple[Array, Array, Array]:
+    """Return a gain, and the levels at which the two sides are joined. Both sides are shaped (cases, rows).
 
-    g is the ratio of the two levels, if the size of the steps has changed more nearly by that than not at all.
+    The gain is the ratio of the two levels, if the size of the steps has changed more nearly by that than not at all.
     """
 
     def change(side: Array, lag: int = 1) -> Array:
@@ -59,4 +63,4 @@ def _mapping(before: Array, after: Array, season: int) -> tuple[Array, Array]:
     levels, steps = ratio(new * old, old**2), ratio(change(after), change(before))
     with np.errstate(all="ignore"):
         gain = np.where(np.abs(np.log(steps / levels)) < np.abs(np.log(steps)), levels, 1.0)
-    return gain, new - gain * old
+    return gain, old, new

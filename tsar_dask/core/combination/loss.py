@@ -3,31 +3,17 @@
 Every kink is rounded, so that a small change of the data makes a small change of the network.
 """
 
-from dataclasses import dataclass, fields
-from typing import Self
-
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.combination.config import Config, Training
-from tsar_dask.core.distribution.quantiles import mean_weights
-
-
-@dataclass(frozen=True)
-class Outcomes:
-    """What came to pass in some cells, and how much each counts. All are shaped (cells,)."""
-
-    actual: Array  # in local scales from the anchor
-    floor: Array  # likewise
-    quantile_weight: Array
-    mean_weight: Array
-
-    def take(self, cells: Array | slice) -> Self:
-        return type(self)(*(getattr(self, each.name)[cells] for each in fields(self)))
+from tsar_dask.core.distribution.quantiles import interpolation, mean_weights
 
 
 class Loss:
+    """Quantiles are shaped (knots, cells), and the rest (cells,). `size` weighs the squared error."""
+
     def __init__(self, config: Config, training: Training) -> None:
         knots = np.array(config.knots)
         density = np.exp(-(knots**2) / 2)
@@ -35,24 +21,32 @@ class Loss:
         # Scaled so that the loss of a Gaussian has unit curvature in its centre.
         self.knot_weights = (weights * (2 * np.pi) ** 0.5 / (weights @ density))[:, None]
         self.shares, self.mean_weights, self.training = ndtr(knots)[:, None], mean_weights(config.knots), training
+        self.width_weights = np.diff(interpolation(ndtri([0.1, 0.9]), knots), axis=0)[0]
 
-    def value(self, quantiles: Array, of: Outcomes) -> float:
-        """`quantiles` are shaped (knots, cells). Training needs only the `slope`, which this defines."""
+    def emphasis(self, quantiles: Array) -> Array:
+        """Weigh each cell by the inverse of its width. Otherwise those whose scale is far too small rule the loss.
+
+        Training holds these fixed within a step. They do not depend on the outcomes, so the loss stays proper.
+        """
+        return 2 / (1 + self.width_weights @ quantiles / self.training.usual_width)
+
+    def value(self, quantiles: Array, actual: Array, floor: Array, size: Array) -> Array:
+        """Return each cell's loss. Training needs only its `slope`."""
         width, limit = self.training.smoothing, self.training.huber_limit
-        bounded = quantiles + _hinge(of.floor - quantiles, width)
-        excess = bounded - of.actual
+        bounded = quantiles + _hinge(floor - quantiles, width)
+        excess = bounded - actual
         pinball = np.sum(self.knot_weights * (_hinge(excess, width) - self.shares * excess), axis=0)
         error = np.abs(self.mean_weights @ excess)
         huber = np.where(error < limit, error**2 / 2, limit * (error - limit / 2))
-        return float(pinball @ of.quantile_weight + huber @ of.mean_weight)
+        return pinball + huber * size * self.training.mean_weight
 
-    def slope(self, quantiles: Array, of: Outcomes) -> Array:
+    def slope(self, quantiles: Array, actual: Array, floor: Array, size: Array) -> Array:
         """Return the derivative of `value` by the quantiles."""
         width, limit = self.training.smoothing, self.training.huber_limit
-        shortfall = of.floor - quantiles
-        excess = quantiles + _hinge(shortfall, width) - of.actual
-        by_mean = (self.mean_weights @ excess).clip(-limit, limit) * of.mean_weight
-        by_bounded = (_step(excess, width) - self.shares) * self.knot_weights * of.quantile_weight
+        shortfall = floor - quantiles
+        excess = quantiles + _hinge(shortfall, width) - actual
+        by_mean = (self.mean_weights @ excess).clip(-limit, limit) * size * self.training.mean_weight
+        by_bounded = (_step(excess, width) - self.shares) * self.knot_weights
         return (by_bounded + np.outer(self.mean_weights, by_mean)) * (1 - _step(shortfall, width))
 
 

@@ -20,6 +20,7 @@ class Pass(NamedTuple):
     slopes: Array  # of the activations
     weights: Array  # (candidates, cells)
     average: Array
+    risks: Array  # (candidates, cells)
     risk: Array
     gaps: Array  # (knots − 1, cells)
     quantiles: Array  # (knots, cells), in local scales from the anchor
@@ -27,12 +28,12 @@ class Pass(NamedTuple):
 
 @dataclass(frozen=True)
 class Network:
-    """With features x, and each candidate's prior logit p, deviation d and risk ρ:
+    """With features x, and each candidate's prior logit p and deviation d:
 
-        (l, o, u) = output · f(hidden · x + hidden_bias) + direct · x + bias
+        (l, o, u) = output · f(hidden · x + hidden_bias) + direct · (the direct features) + bias
         w = softmax(p + l)
         median = w · d + offset_unit · o
-        gaps = prior gaps · exp(B u + gap_bias + w · ρ)
+        gaps = prior gaps · exp(B u + gap_bias + risk_power · w · log(1 + |d|))
 
     The quantiles lie those gaps apart, so they never cross. With all but the hidden layer at 0, it gives the prior.
     """
@@ -40,7 +41,7 @@ class Network:
     hidden: Array  # (units, features)
     hidden_bias: Array  # (units, 1)
     output: Array  # (candidates + 1 + SHAPES, units)
-    direct: Array  # (candidates + 1 + SHAPES, features)
+    direct: Array  # (candidates + 1 + SHAPES, direct features)
     bias: Array  # (candidates + 1 + SHAPES, 1)
     gap_bias: Array  # (knots − 1, 1)
 
@@ -50,7 +51,7 @@ class Network:
         features, outputs = len(config.features) + candidates, candidates + 1 + SHAPES
         # The last column is the bias, as if of a constant feature.
         hidden = rng.standard_normal((units, features + 1)) / features**0.5
-        zeros = [(outputs, units), (outputs, features), (outputs, 1), (len(config.knots) - 1, 1)]
+        zeros = [(outputs, units), (outputs, len(config.direct_features)), (outputs, 1), (len(config.knots) - 1, 1)]
         return cls(hidden[:, :-1].copy(), hidden[:, -1:].copy(), *map(np.zeros, zeros))
 
     def __call__(self, cells: Cells, config: Config) -> Pass:
@@ -58,39 +59,48 @@ class Network:
         summed = self.hidden @ cells.features + self.hidden_bias
         rounded = np.sqrt(summed**2 + 0.25)
         activations = (summed + rounded) / 2 - 0.4  # about 0 on average
-        outputs = self.output @ activations + self.direct @ cells.features + self.bias
+        outputs = self.output @ activations + self.direct @ _direct(cells, config) + self.bias
 
         weights = softmax(cells.prior_logits + outputs[: -SHAPES - 1])
-        average, risk = (np.einsum("kc,kc->c", weights, each) for each in (cells.deviations, cells.risks))
+        risks = config.risk_power * np.log1p(np.abs(cells.deviations))
+        average, risk = (np.einsum("kc,kc->c", weights, each) for each in (cells.deviations, risks))
         basis, accumulation = shape_basis(config.knots)
-        knots = np.array(config.knots)[:, None]
-        prior = np.log(config.prior_slope * np.diff(knots, axis=0))
-        prior += config.prior_tails * np.abs((knots[1:] + knots[:-1]) / 2) ** 1.5
+        slopes = np.log(config.prior_slope) + config.prior_tails * np.abs(gap_scores(config.knots)) ** 1.5
+        prior = (slopes + np.log(np.diff(config.knots)))[:, None]
         gaps = np.exp(basis @ outputs[-SHAPES:] + (self.gap_bias + prior) + risk)
         quantiles = accumulation @ gaps + (average + config.offset_unit * outputs[-SHAPES - 1])
-        return Pass(activations, (1 + summed / rounded) / 2, weights, average, risk, gaps, quantiles)
+        return Pass(activations, (1 + summed / rounded) / 2, weights, average, risks, risk, gaps, quantiles)
 
     def gradient(self, cells: Cells, config: Config, made: Pass, by_quantile: Array) -> Self:
         """Carry a loss's derivative by the quantiles back to each array."""
         basis, accumulation = shape_basis(config.knots)
         by_median, by_log_gap = by_quantile.sum(axis=0), accumulation.T @ by_quantile * made.gaps
-        by_weight = (cells.deviations - made.average) * by_median + (cells.risks - made.risk) * by_log_gap.sum(axis=0)
+        by_weight = (cells.deviations - made.average) * by_median + (made.risks - made.risk) * by_log_gap.sum(axis=0)
         by_output = np.vstack([made.weights * by_weight, config.offset_unit * by_median, basis.T @ by_log_gap])
         by_sum = self.output.T @ by_output * made.slopes
         return type(self)(
             hidden=by_sum @ cells.features.T,
             hidden_bias=by_sum.sum(axis=1, keepdims=True),
             output=by_output @ made.activations.T,
-            direct=by_output @ cells.features.T,
+            direct=by_output @ _direct(cells, config).T,
             bias=by_output.sum(axis=1, keepdims=True),
             gap_bias=by_log_gap.sum(axis=1, keepdims=True),
         )
 
 
+def _direct(cells: Cells, config: Config) -> Array:
+    return cells.features[[config.features.index(name) for name in config.direct_features]]
+
+
+def gap_scores(knots: tuple[float, ...]) -> Array:
+    """Return the normal score in the middle of each gap."""
+    return np.convolve(knots, [0.5, 0.5], "valid")
+
+
 @cache
 def shape_basis(knots: tuple[float, ...]) -> tuple[Array, Array]:
     """Return B, and the matrix that adds up the gaps from the median to each knot."""
-    middles = np.convolve(knots, [0.5, 0.5], "valid")
+    middles = gap_scores(knots)
     side, far = np.sign(middles) / 2, (np.abs(middles) - 1) / middles.max()
     below = np.tri(len(knots), len(middles), -1)
     return np.column_stack([np.ones(len(middles)), side, far, 2 * side * far]), below - below[len(knots) // 2]

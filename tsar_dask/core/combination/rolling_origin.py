@@ -96,18 +96,17 @@ def rolling_forecasts(
 
     drawn, all_series, all_at, keys, count = _drawn_cases(sample, fold, config, training)
     origins = fold.origins.start + drawn - first
-    departures, examples = _departures(values, baselines, design, conditioner, origins, past), []
+    departures, examples = _departures(values, baselines, design, conditioner, origins, config), []
     for part in spans(len(keys), CASES_AT_ONCE):
         series, at = all_series[part], all_at[part]
         steps = ((hashed(keys[part], 1)[:, None] + np.arange(count)) * config.horizon / count).astype(np.int64)
         theirs = departures[series[:, None], steps, at[:, None]]
         context = timeline.context(series, origins[at], config.history, steps, theirs)
         context.values[:, -past:][~sample.available[series, :past]] = np.nan
-        context.values[hashed(keys[part], 2) < training.short_share, :-past] = np.nan
         actual = timeline.values[series[:, None], origins[at, None] + 1 + steps]
-        actual[sample.available[series[:, None], past + steps]] = np.nan
+        actual[sample.available[series[:, None], past + steps] | _is_unforeseeable(actual, context, training)] = np.nan
         by_case = (series, sample.fit.stats.spread[series], origins[at] + first)
-        labels = (*(each[:, None] for each in by_case), hashed(keys[part, None], 3, steps))
+        labels = (*(each[:, None] for each in by_case), hashed(keys[part, None], 2, steps))
         examples += _examples(context, config, actual, sample.lower[series, None] - context.events, *labels)
     return examples
 
@@ -128,6 +127,13 @@ def _drawn_cases(
     return origins, forecast[series], at, draws[chosen].view(np.uint64), min(config.horizon, training.examples // cases)
 
 
+def _is_unforeseeable(actual: Array, context: Context, training: Training) -> Array:
+    """One series' new unit must not widen the tails of all."""
+    low, high = (end.reduce(context.values, axis=1, keepdims=True) for end in (np.fmin, np.fmax))
+    room = training.farthest_outcome * np.fmax(high - low, training.least_range * context.sigma[:, None])
+    return (actual < low - room) | (actual > high + room)
+
+
 def _examples(context: Context, config: Config, *labels: Array) -> list[Examples]:
     """Keep the cells that have an outcome, and that a forecast would be combined for. Labels are by case and step."""
     usable = np.count_nonzero(~np.isnan(context.values), axis=1) >= FEW_READINGS
@@ -141,17 +147,17 @@ def _examples(context: Context, config: Config, *labels: Array) -> list[Examples
 
 
 def _departures(
-    values: Array, baselines: Baselines, design: Design, conditioner: Conditioner, origins: Array, past: int
+    values: Array, baselines: Baselines, design: Design, conditioner: Conditioner, origins: Array, config: Config
 ) -> Array:
     """Return the process's forecasts less the baseline, shaped (series, F, origins); NaN for an odd window."""
     from tsar_dask.core.process.residual_loops import bridged_windows  # needs numba, which forecasts do without
 
     available, residuals = conditioner.available[:, :, None], baselines.normalize(values, design)
-    scale, parts = baselines.scale(design), []
+    past, scale, parts = available.shape[1] - config.horizon, baselines.scale(design), []
     for part in spans(len(origins), max(1, CELLS_AT_ONCE // available.size)):
         rows = origins[part] + np.arange(1 - past, available.shape[1] + 1 - past)[:, None]
         windows = np.where(available, residuals[:, rows], np.nan)
-        odd = odd_windows(windows[:, :past])[:, None]
+        odd = odd_windows(windows[:, :past], config.odd_size)[:, None]
         windows = bridged_windows(np.where(odd, np.nan, windows), residuals)
         forecasts = conditioner.forecasts(np.where(available, windows, 0.0), past)
         parts.append(np.where(odd, np.nan, forecasts * scale[:, rows[past:]]))

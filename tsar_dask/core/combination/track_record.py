@@ -32,12 +32,13 @@ def track_record(history: History, config: Config, leads: Array, sigma: Array) -
     records = []
     for lead, following in zip(ladder, [*ladder[1:], 1], strict=True):
         errors, counts = _errors(history, config, int(lead))
-        weights = np.stack([counts, counts * 0.5 ** (np.arange(len(counts))[:, None] / config.latest_half_life)])
-        sums = np.einsum("wtc,ktc->wkc", weights, errors)
-        usual = (sums[0] + prior) / (weights[0].sum(axis=0) + 1)
-        records.append(np.log(np.stack([usual, (sums[1] + usual) / (weights[1].sum(axis=0) + 1)]) + least))
+        usual = (errors.sum(axis=1) + prior) / (counts.sum(axis=0) + 1)
+        recency = 0.5 ** (np.arange(len(counts)) / config.latest_half_life)
+        latest = (recency @ errors + usual) / (recency @ counts + 1)
+        records.append(np.log(np.stack([usual, latest]) + least))
         prior = usual.min(axis=0) * (following / lead) ** 0.5
-    return _interpolated(np.stack(records), np.log(ladder), np.log(leads))
+    best = np.min(records, axis=2, keepdims=True)  # no lead is easier than a shorter one
+    return _interpolated(records + np.maximum.accumulate(best) - best, np.log(ladder), np.log(leads))
 
 
 def replayed_leads(config: Config) -> Array:

@@ -90,7 +90,7 @@ class ProjectedEstimate:
     smoothing_lags: tuple[Array, Array] | None = None
 
     def kernel(self, candidate: Mapping[str, float]) -> Kernel:
-        """Combination the estimate with simpler ones. Each is semi-definite, so the blend is too."""
+        """Mix the estimate with simpler ones. Each is semi-definite, so the mixture is too."""
         rank, shrinkage, pooling = int(candidate["rank"]), candidate["shrinkage"], candidate["pooling"]
         # Shrinkage leans toward independent series, and toward independent factors.
         between_factors = (1 - shrinkage) + shrinkage * np.eye(rank)

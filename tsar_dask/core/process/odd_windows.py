@@ -9,9 +9,9 @@ from tsar_dask.core.arrays import Array
 ODD_SIZE = 6.0
 
 
-def odd_windows(residuals: Array) -> Array:
+def odd_windows(residuals: Array, odd_size: float = ODD_SIZE) -> Array:
     """Mark the windows, shaped (series, rows, ...), whose baseline has stopped holding."""
     observed = ~np.isnan(residuals)
     sizes = np.sqrt(np.square(np.where(observed, residuals, 0)).sum(axis=1) / np.maximum(observed.sum(axis=1), 1))
     # Half of the series may be odd at once, since the lower median is taken.
-    return sizes > ODD_SIZE * np.maximum(np.quantile(sizes, 0.5, axis=0, method="lower"), 1)
+    return sizes > odd_size * np.maximum(np.quantile(sizes, 0.5, axis=0, method="lower"), 1)

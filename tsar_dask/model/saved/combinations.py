@@ -26,11 +26,12 @@ def attributes_of(learned: Combination | Blend | None) -> dict[str, Any]:
 
 
 def arrays_of(learned: Combination | Blend | None) -> dict[str, Array]:
+    def weights(head: str, network: object) -> dict[str, Array]:
+        return {f"{head}/{name}": array for name, array in vars(network).items()}
+
     if isinstance(learned, Blend):
-        networks: dict[str, Any] = dict(zip(HEADS, (learned.for_mean, learned.for_quantiles), strict=True))
-    else:
-        networks = {"network": learned.network} if learned else {}
-    return {f"{head}/{name}": array for head, each in networks.items() for name, array in vars(each).items()}
+        return weights(HEADS[0], learned.for_mean) | weights(HEADS[1], learned.for_quantiles)
+    return weights("network", learned.network) if learned else {}
 
 
 def restored(attributes: dict[str, Any], arrays: dict[str, Array]) -> Combination | Blend | None:
@@ -45,5 +46,6 @@ def restored(attributes: dict[str, Any], arrays: dict[str, Array]) -> Combinatio
         unknown = {*stored["candidates"]} - {*CANDIDATES} | {*stored["features"]} - {*FEATURES}
         if unknown := unknown | {*stored} - {each.name for each in fields(Config)}:
             raise TsarError(f"The model uses {listing(sorted(unknown))}, which this release lacks. Upgrade tsar-dask.")
-        return Combination(TypeAdapter(Config).validate_python(stored), weights(Network, "network", float))
+        config = TypeAdapter(Config).validate_python(stored)
+        return Combination(config, weights(Network, "network", float))
     return None

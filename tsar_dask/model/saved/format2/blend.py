@@ -27,6 +27,7 @@ class Blend:
     for_mean: Network
     for_quantiles: Network
     widening: float
+    odd_size: float = 6.0
 
     def __call__(self, context: Context, horizon: int, scores: Sequence[float]) -> Blended:
         """Forecast, with a quantile at each normal score. Nothing is yet held within its bounds."""
