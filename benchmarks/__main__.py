@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import accuracy, board, ingest, joint, real_speed, schedules, speed
+from benchmarks import accuracy, board, ingest, joint, real_speed, schedules, speed, steadiness
 
 SYNTHETIC = {
     "fit": speed.fit,
@@ -37,7 +37,8 @@ REAL = {
     "new": joint.new_series,
     "totals": joint.totals,
     "anomalies": joint.faults,
-    "odd": joint.odd_series,
+    "odd": steadiness.odd_series,
+    "refits": steadiness.refits,
 }
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from benchmarks import peers as others
-from benchmarks.measure import show
+from benchmarks.measure import finite, show
 from benchmarks.panels import WINDOWS, Task, real_task
 from tsar_dask import impute, tsar
 
@@ -21,7 +21,7 @@ def forecasts(task: Task, levels: tuple[int, ...] = (), method: str = "auto") ->
     model = tsar(task.head, task.past, task.future, method)
     tables = [model.forecast(task.known(origin, model.history), levels) for origin in task.origins]
     shape = (len(tables), -1, task.future)
-    return {name: np.stack([table[name] for table in tables]).reshape(shape).mT for name in tables[0].columns[2:]}
+    return {name: finite([table[name] for table in tables]).reshape(shape).mT for name in tables[0].columns[2:]}
 
 
 def errors(panels: Path) -> None:
@@ -80,7 +80,7 @@ def imputation(panels: Path) -> None:
         gappy = task.data.mask(hidden)
         with TemporaryDirectory() as scratch:
             impute(tsar(gappy, task.past, task.future), gappy, f"{scratch}/filled")
-            filled = xr.open_zarr(f"{scratch}/filled")["value"].values
+            filled = finite(xr.open_zarr(f"{scratch}/filled")["value"])
         ours, regression, linear = (
             np.nanmean(task.scaled(each - task.data.to_numpy())[hidden] ** 2)
             for each in (filled, others.regressed(gappy), gappy.interpolate(limit_direction="both").to_numpy())

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import gmean, norm
 
-from benchmarks.measure import timed
+from benchmarks.measure import finite, timed
 from tsar_dask import tsar
 
 SHARES = np.linspace(0.1, 0.9, 9).round(1)
@@ -70,6 +70,7 @@ def scored_task(panels: Path, task: dict) -> pd.Series:
 def board(panels: Path) -> None:
     table = pd.DataFrame({name: scored_task(panels, task) for name, task in board_tasks(panels).items()}).T
     print(table.to_string(float_format="{:.3f}".format, na_rep=""))
-    published = table.dropna().filter(regex="MASE|CRPS")
-    print(f"Geometric means of the {len(published)} published tasks:\n{published.agg(gmean).round(3).to_string()}")
+    published = table.dropna(subset=f"{PEERS[0]} MASE").filter(regex="MASE|CRPS")
+    means = pd.Series(gmean(finite(published)), published.columns)
+    print(f"Geometric means of the {len(published)} published tasks:\n{means.round(3).to_string()}")
     print(f"The 80% interval's coverage lies {(table['covers'] - 80).abs().mean():.1f} points from 80, on average")

@@ -7,8 +7,8 @@ import pandas as pd
 
 from benchmarks import peers
 from benchmarks.board import board_panel, board_tasks
-from benchmarks.measure import show
-from benchmarks.panels import real_task, standard_frame
+from benchmarks.measure import finite, show
+from benchmarks.panels import real_task
 from tsar_dask import anomalies, cross_validation, tsar
 
 
@@ -24,7 +24,9 @@ def covariates(panels: Path) -> None:
     for data, names in ((table.drop(columns="promotion"), None), (table, ["promotion"])):
         origins = list(sales.index[np.array(starts) - 1])
         found = cross_validation(data, future=starts.step, origins=origins, covariates=names)
-        errors.append(((found["tsar"] - found["y"]) / found["unique_id"].map(spreads).astype(float)).pow(2).mean())
+        errors.append(
+            ((finite(found["tsar"]) - found["y"]) / found["unique_id"].map(spreads).astype(float)).pow(2).mean()
+        )
     show("hierarchical_sales: scaled MSE with promotions, against without", errors[1] / errors[0], f"{errors[1]:.3f}")
 
 
@@ -35,7 +37,7 @@ def new_series(panels: Path) -> None:
     for origin in task.origins:
         recent = task.data.iloc[origin + 1 - 4 * 168 : origin + 1]
         found = model.forecast(recent, new_series=True).pivot(index="ds", columns="unique_id", values="tsar")
-        ours.append(found[task.data.columns].to_numpy())
+        ours.append(finite(found[task.data.columns]))
     error, *naive = (
         np.nanmean(task.scaled(each - task.actual)[..., new] ** 2)
         for each in (np.stack(ours), peers.seasonal_naive(task, 24), peers.seasonal_naive(task, 168))
@@ -77,6 +79,7 @@ def faults(panels: Path) -> None:
     found = anomalies(tsar(task.data, task.past, task.future), task.data)
     ours = found.pivot(index="ds", columns="unique_id", values="score").reindex_like(task.data)
     given = task.data.notna().to_numpy()
+    finite(ours.to_numpy()[given])
     flagged = task.truth.isna().to_numpy()[given]
 
     def average_precision(scores: pd.DataFrame) -> float:
@@ -89,30 +92,3 @@ def faults(panels: Path) -> None:
 
     theirs = ", ".join(f"{average_precision(robust(season)):.3f} at lag {season}" for season in (24, 168))
     show("eia_raw: average precision of anomalies", average_precision(ours), f"seasonal differences {theirs}")
-
-
-def odd_series(panels: Path) -> None:
-    """One odd series joins 40 of a real panel and of the standard one. Show the worst change in those 40."""
-    for label, data in {
-        "eia": real_task(panels, "eia").data.iloc[-8000:].dropna(axis=1, thresh=4000).iloc[:, :40],
-        "standard": standard_frame(40, 4000),
-    }.items():
-        rows, usual = np.arange(len(data)), data.median(axis=1).to_numpy()
-        kinds = {
-            "switched on": np.where(rows < 0.7 * len(data), 0, usual),
-            "new unit": np.where(rows < 0.7 * len(data), usual, 1000 * usual),
-            "running total": np.nancumsum(usual),
-            "five rows": np.where(abs(rows - 0.8 * len(data) + 3) < 3, usual, np.nan),
-            "heavy tails": np.random.default_rng(0).standard_cauchy(len(data)),
-        }
-
-        def error_and_width(panel: pd.DataFrame, spreads: pd.Series = data.std()) -> np.ndarray:  # noqa: B008
-            found = cross_validation(panel, 24, 24, level=[80]).query("unique_id != 'odd'")
-            units = found["unique_id"].map(spreads).astype(float)
-            errors, widths = (found["tsar"] - found["y"]) / units, (found["tsar-hi-80"] - found["tsar-lo-80"]) / units
-            return np.array([errors.abs().mean(), widths.mean()])
-
-        alone = error_and_width(data)
-        changes = 100 * (np.array([error_and_width(data.assign(odd=odd)) for odd in kinds.values()]) / alone - 1)
-        for name, change in zip(("mean absolute error", "interval width"), changes.T, strict=True):
-            show(f"{label}: the others' {name}, % at most", abs(change).max(), str(change.round(1)))

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -30,6 +31,13 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 def median_seconds(work: Callable[[], Any], repeats: int) -> float:
     return statistics.median(timed(work)[0] for _ in range(repeats))
+
+
+def finite(values: Any) -> np.ndarray:
+    """Scores skip the cells that have no outcome, and must not skip a forecast along with them."""
+    numbers = np.asarray(values, dtype=float)
+    assert np.isfinite(numbers).all(), "a forecast is missing"
+    return numbers
 
 
 def show(measure: str, value: float, detail: str = "") -> None:
