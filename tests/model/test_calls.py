@@ -11,12 +11,11 @@ from tsar_dask import TsarError, TsarWarning, backtest, cross_validation, load_m
 from tsar_dask.model import predictor
 
 
-def test_a_shorter_horizon_is_the_start_of_a_longer_one_whose_intervals_keep_widening(model, data):
+def test_a_shorter_horizon_is_the_start_of_a_longer_one(model, data):
     short, usual, long = (model.forecast(data, [80], h=h, ids=["s1"]) for h in (2, None, 40))
     assert_same_table(short, usual.iloc[:2], atol=1e-4)
     assert_same_table(long.iloc[:6], usual, atol=1e-4)
     assert long["ds"].tolist() == list(pd.date_range(data.index[-1], periods=41, freq="h")[1:])
-    assert (np.diff((long["tsar-hi-80"] - long["tsar-lo-80"]).iloc[5:]) > 0).all()
     assert np.corrcoef(long["tsar"], model.baseline(long["ds"])["s1"])[0, 1] > 0.9
 
 

@@ -1,9 +1,8 @@
 """What only a joint model gives: totals, paths and anomalies."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from panels import long_form, planted
+from panels import assert_close, assert_same_table, long_form, planted
 
 from tsar_dask import TsarError, anomalies, ingest, tsar
 from tsar_dask.operations import anomalies as scoring
@@ -25,15 +24,15 @@ def test_totals_add_up_and_may_overlap(fitted, panel):
     groups = {"all": NAMES, "some": NAMES[3:9], "one": ["s4"]}
     singles, totals = (fitted.forecast(panel, [80], groups=each).set_index("unique_id") for each in (None, groups))
     for group, names in groups.items():
-        np.testing.assert_allclose(totals.loc[group, "tsar"], singles.loc[names].groupby("ds")["tsar"].sum())
-    np.testing.assert_allclose(totals.loc["one"].iloc[:, 1:], singles.loc["s4"].iloc[:, 1:])
+        assert_close(totals.loc[group, "tsar"], singles.loc[names].groupby("ds")["tsar"].sum())
+    assert_close(totals.loc["one"].iloc[:, 1:], singles.loc["s4"].iloc[:, 1:])
 
 
 def test_a_totals_interval_counts_the_correlation(fitted, panel):
     covered = []
     for at in range(1500, 2390, 9):
         found = fitted.forecast(panel.iloc[:at], [80], groups={"all": NAMES})
-        actual = panel.iloc[at : at + 6].sum(axis=1).to_numpy()
+        actual = panel.iloc[at : at + 6].to_numpy().sum(axis=1)
         covered.append((found["tsar-lo-80"] <= actual) & (actual <= found["tsar-hi-80"]))
     assert np.mean(covered) == pytest.approx(0.8, abs=0.08)
 
@@ -63,7 +62,7 @@ def test_parts_of_names_survive_a_store_and_name_groups(data, tmp_path):
     model = tsar(store, 12, 6, rank=1, regularization=0.1)
     singles, totals = model.forecast(store), model.forecast(store, groups="item")
     assert singles.iloc[0][["unique_id", "store", "item"]].tolist() == ["0/rice", 0, "rice"]
-    np.testing.assert_allclose(totals["tsar"], singles.groupby(["item", "ds"])["tsar"].sum())
+    assert_close(totals["tsar"], singles.groupby(["item", "ds"])["tsar"].sum())
 
 
 def test_paths_agree_with_the_forecast_and_move_together(fitted, panel):
@@ -71,9 +70,7 @@ def test_paths_agree_with_the_forecast_and_move_together(fitted, panel):
     assert paths.dims == ("sample", "time", "series")
     for drawn, groups in ((paths.sel(series="s3"), {"one": ["s3"]}), (paths.sum("series"), {"all": NAMES})):
         expected = fitted.forecast(panel, quantiles=[0.1, 0.5, 0.9], groups=groups).filter(like="-q-").to_numpy().T
-        np.testing.assert_allclose(
-            drawn.quantile([0.1, 0.5, 0.9], "sample"), expected, atol=0.08 * np.ptp(expected, axis=0).max()
-        )
+        assert_close(drawn.quantile([0.1, 0.5, 0.9], "sample"), expected, atol=0.08 * np.ptp(expected, axis=0).max())
     assert np.corrcoef(paths[:, -1, 0], paths[:, -2, 0])[0, 1] > 0.5
     assert paths.equals(fitted.sample(panel, n=4000, seed=0))
 
@@ -91,4 +88,4 @@ def test_a_faulty_meter_stands_out_and_a_heat_wave_does_not(fitted, panel, tmp_p
     assert len(flagged & faults) > 35
     assert len(flagged - faults) <= 2
     monkeypatch.setattr(scoring, "slab_height", lambda *_: 530)
-    pd.testing.assert_frame_equal(anomalies(fitted, data, threshold=5.5), found, rtol=0.02)
+    assert_same_table(anomalies(fitted, data, threshold=5.5), found, rtol=0.02)

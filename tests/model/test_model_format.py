@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,11 @@ import zarr
 from panels import assert_same_table, dataset, planted
 
 from tsar_dask import TsarError, load_model, tsar
+from tsar_dask.core.combination.candidates import CANDIDATES
+from tsar_dask.core.combination.features import FEATURES
 from tsar_dask.data.location import Location
+from tsar_dask.methods.auto import Adaptive
+from tsar_dask.model.saved.loading import parameters_of
 
 
 @pytest.mark.parametrize(
@@ -93,4 +98,22 @@ def test_missing_newer_and_damaged_models_are_told_apart(model, tmp_path):
     root["attributes"]["format_version"] += 1
     (tmp_path / "model/zarr.json").write_text(json.dumps(root))
     with pytest.raises(TsarError, match=r"newer.*Upgrade"):
+        load_model(tmp_path / "model")
+
+
+def test_a_model_keeps_its_own_candidates_features_and_constants(model, data, tmp_path, monkeypatch):
+    ours = parameters_of(model).combination.config
+    theirs = replace(ours, candidates=("naive", "drift"), prior_logits=(1.0, 0.0, -1.0), sharpness=(1.0, 0.5))
+    monkeypatch.setattr(Adaptive, "combination_config", lambda *_: replace(theirs, features=ours.features[4::-1]))
+    (other := tsar(data, 12, 6)).save(tmp_path / "model")
+    monkeypatch.undo()
+    assert_same_table(load_model(tmp_path / "model").forecast(data, [80]), other.forecast(data, [80]))
+    assert not other.forecast(data).equals(model.forecast(data))
+
+
+@pytest.mark.parametrize(("known", "name"), [(CANDIDATES, "naive"), (FEATURES, "lead")])
+def test_a_model_that_needs_a_later_releases_part_asks_for_an_upgrade(model, known, name, tmp_path, monkeypatch):
+    model.save(tmp_path / "model")
+    monkeypatch.delitem(known, name)
+    with pytest.raises(TsarError, match=f"uses '{name}', which this release lacks. Upgrade"):
         load_model(tmp_path / "model")

@@ -91,3 +91,7 @@ def assert_same_table(found, expected, **tolerances):
 def overall(table, forecaster="tsar", measure="mse"):
     rows = table[(table["model"] == forecaster) & (table["count"] > 0)]
     return np.average(finite(rows[measure]), weights=rows["count"])
+
+
+def wide(table, column="tsar"):
+    return table.pivot(index="ds", columns="unique_id", values=column)

@@ -1,0 +1,81 @@
+"""A distribution that is held as quantiles, and sums of several, against formulas and against draws."""
+
+import numpy as np
+import pytest
+from panels import ar1, assert_close
+from scipy.stats import norm
+
+from tsar_dask.core.distribution.calibration import extended_variance
+from tsar_dask.core.distribution.copula import Copula
+from tsar_dask.core.distribution.quantiles import KNOTS, Distribution
+
+SCORES = np.array(KNOTS)[:, None]
+
+
+def skewed(series, steps=2):
+    """Sales that are mostly 0, beside some with a long upper tail."""
+    rng = np.random.default_rng(0)
+    values = rng.uniform(1, 3, (series, steps)) * (np.exp(0.7 * SCORES[..., None]) - rng.uniform(0, 1.5, (series, 1)))
+    return Distribution(KNOTS, values.clip(0))
+
+
+def test_a_gaussian_has_its_own_mean_quantiles_and_moments_within_and_beyond_the_knots():
+    found = Distribution(KNOTS, 3 + 2 * SCORES)
+    assert_close(found.quantiles([-5, 0.1, 4])[:, 0], [-7, 3.2, 11])
+    assert_close(np.ravel(found.moments()), [3, 2, 0, 4], atol=1e-8)
+
+
+def test_the_mean_of_a_gaussian_that_is_cut_at_a_knot_is_the_textbook_one():
+    cut = KNOTS[9]
+    assert_close(Distribution(KNOTS, (SCORES - cut).clip(0)).mean, norm.pdf(cut) - cut * norm.sf(cut), rtol=1e-4)
+
+
+def test_a_distribution_without_spread_gives_its_one_value_exactly():
+    found = Distribution(KNOTS, np.full((len(KNOTS), 1), 0.1))
+    assert found.mean.tolist() == found.quantiles([1.7])[0].tolist() == [0.1]
+
+
+def test_draws_have_the_mean_variance_and_quantiles_that_are_stated():
+    parts, scores = skewed(3), norm.ppf((np.arange(20_001) + 0.5) / 20_001)
+    drawn = Distribution(KNOTS, parts.values[..., None]).transform(np.broadcast_to(scores, (3, 2, len(scores))))
+    assert_close(drawn.mean(axis=-1), parts.mean, rtol=1e-3)
+    assert_close(drawn.var(axis=-1), parts.moments().variance, rtol=2e-3)
+    assert_close(np.quantile(drawn, 0.93, axis=-1), parts.quantiles([norm.ppf(0.93)])[0], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("series", "loading"), [(1, 0.5), (40, 0.0), (40, 0.5), (8, 0.95)])
+def test_a_total_has_the_distribution_of_summed_draws(series, loading):
+    parts, everyone = skewed(series), np.arange(series)
+    loadings = loading * np.column_stack([np.cos(everyone / 30), np.sin(everyone / 30)])
+    copula, shares = Copula(loadings, np.array([0.8, 1.0]), np.array([1, 0.5])), np.array([0.1, 0.5, 0.9])
+    scores = copula.draw(everyone, 2, 40_000, np.random.default_rng(0))
+    sums = Distribution(KNOTS, parts.values[:, None]).transform(scores).sum(axis=1)
+    total = copula.total(everyone, parts)
+    assert_close(total.mean, parts.mean.sum(axis=0))
+    assert_close(total.moments().variance ** 0.5, sums.std(axis=0), rtol=0.03)
+    assert_close(
+        (total.quantiles(norm.ppf(shares)) - np.quantile(sums, shares, axis=0)) / sums.std(axis=0), 0, atol=0.08
+    )
+
+
+def test_the_copula_learns_how_errors_move_together_and_draws_them_so():
+    rng = np.random.default_rng(0)
+    common, own = (ar1(rng, 0.6, (24, series, 3000))[20:].swapaxes(0, 1) for series in (1, 6))
+    signs = np.array([1, 1, 1, -1, 0, 0])
+    errors = 5 * (signs[:, None, None] * common + own)
+    drawn = Copula.of_errors(errors).draw(np.arange(6), 4, 20_000, rng)
+    expected = np.outer(signs, signs) / 2
+    np.fill_diagonal(expected, 1)
+    assert_close(np.corrcoef(drawn[:, :, 2].T), expected, atol=0.05)
+    assert_close(np.corrcoef(drawn[:, 0].T)[0], 0.6 ** np.arange(4), atol=0.04)
+    assert_close(drawn.std(axis=0), 1, atol=0.02)
+
+
+def test_correlations_that_are_only_noise_are_shrunk_away():
+    loadings = Copula.of_errors(np.random.default_rng(0).standard_normal((30, 2, 20))).loadings
+    assert (loadings @ loadings.T)[np.triu_indices(30, 1)].std() < 0.25 / 40**0.5
+
+
+def test_the_variance_of_an_ar1_process_is_extended_exactly():
+    variance = 1 - np.array([[0.0], [0.5], [0.95]]) ** (2 * np.arange(1, 21))
+    assert_close(extended_variance(variance[:, :3], 20), variance)
