@@ -9,10 +9,9 @@ import zarr
 from panels import assert_same_table, dataset, planted
 
 from tsar_dask import TsarError, load_model, tsar
-from tsar_dask.core.combination.candidates import CANDIDATES
-from tsar_dask.core.combination.features import FEATURES
 from tsar_dask.data.location import Location
 from tsar_dask.methods.auto import Adaptive
+from tsar_dask.model.saved import combinations
 from tsar_dask.model.saved.loading import parameters_of
 
 
@@ -111,9 +110,9 @@ def test_a_model_keeps_its_own_candidates_features_and_constants(model, data, tm
     assert not other.forecast(data).equals(model.forecast(data))
 
 
-@pytest.mark.parametrize(("known", "name"), [(CANDIDATES, "naive"), (FEATURES, "lead")])
+@pytest.mark.parametrize(("known", "name"), [("CANDIDATES", "naive"), ("FEATURES", "lead")])
 def test_a_model_that_needs_a_later_releases_part_asks_for_an_upgrade(model, known, name, tmp_path, monkeypatch):
     model.save(tmp_path / "model")
-    monkeypatch.delitem(known, name)
+    monkeypatch.setattr(combinations, known, set(getattr(combinations, known)) - {name})
     with pytest.raises(TsarError, match=f"uses '{name}', which this release lacks. Upgrade"):
         load_model(tmp_path / "model")
