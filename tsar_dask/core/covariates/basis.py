@@ -1,0 +1,201 @@
+"""The columns that a series is regressed on: its covariates' curves, delays and products, and days around holidays."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array
+
+FIRST_LABEL = 2.0**52  # from which on a covariate's value is the code of a word
+EMPTY = FIRST_LABEL  # the code of no word at all
+EXTRAPOLATION = 0.4  # a curve levels off within this share of a covariate's range, beyond it
+PROFILE_CYCLES, LEAST_PROFILE_ROWS = 4, 16  # from which a past covariate is continued
+
+
+class Calendar(NamedTuple):
+    """What effects may depend on, apart from covariates. The last axis runs over rows."""
+
+    waves: Array  # (waves, rows), such as the day's harmonics
+    holidays: Array  # (holidays, distances, rows): how many of each lie that far back
+
+    def at(self, rows: slice | Array) -> "Calendar":
+        return Calendar(self.waves[..., rows], self.holidays[..., rows])
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """How the values of one are read. A number x becomes u = (x − centre) / unit, or the same of its logarithm."""
+
+    name: str
+    is_past: bool  # known only up to the origin
+    is_number: bool  # or else a flag or a category, whose values stay as they are
+    usual: float  # of a flag or a category, the most frequent value; of a number, the centre
+    is_logged: bool = False
+    is_relative: bool = False  # each series has its own centre, as items have their prices
+    unit: float = 1.0
+    low: float = 0.0  # the range of u in the fit
+    high: float = 0.0
+    persistence: float = 0.0  # of its departures from the seasons, from row to row
+    levels: tuple[float, ...] = ()  # of a flag or a category: all that the fit saw
+    labels: tuple[str, ...] = ()  # and their names
+    may_be_empty: bool = False  # a category that is left empty where none applies
+
+    @property
+    def is_flag(self) -> bool:
+        return not self.is_number and set(self.levels) <= {0, 1}
+
+    @property
+    def has_words(self) -> bool:
+        return max(self.levels, default=0) >= FIRST_LABEL
+
+    def standardized(self, values: Array, centres: Array) -> Array:
+        """Return u, with gaps where `values` have them. `centres` are shaped (series, 1)."""
+        values = np.where(np.isfinite(values), values, np.nan)
+        if self.is_logged:
+            values = np.log(np.maximum(values, np.finfo(float).tiny))
+        return (values - (centres if self.is_relative else self.usual)) / self.unit
+
+    def line(self, values: Array, centres: Array) -> Array:
+        """Return what columns are made of. A gap holds the last known number, or else the usual value."""
+        if not self.is_relative and is_shared(values):
+            values = values[:1]
+        if not self.is_number:
+            return np.where(np.isfinite(values), values, EMPTY if self.may_be_empty else self.usual)
+        line = carried(self.standardized(values, centres))
+        inside, reach = line.clip(self.low, self.high), EXTRAPOLATION * (self.high - self.low)
+        return inside + reach * np.tanh((line - inside) / reach) if reach and (line != inside).any() else inside
+
+    def excess(self, values: Array, centres: Array) -> Array:
+        """Return how far u lies beyond its range in the fit."""
+        line = np.nan_to_num(self.standardized(values, centres))
+        return np.abs(line - line.clip(self.low, self.high))
+
+
+class Factor(NamedTuple):
+    kind: Literal["line", "above", "below", "level", "wave", "holiday"]
+    source: int  # the covariate, the wave or the holiday
+    value: float = 0.0  # the knot of a hinge, or the level
+    lag: int = 0  # rows back; for a holiday, the place among the calendar's distances
+    width: int = 1  # the rows of a moving mean
+
+
+class Column(NamedTuple):
+    group: str  # whose columns have one prior variance
+    factors: tuple[Factor, ...]  # which are multiplied
+
+    @property
+    def is_main(self) -> bool:
+        return self.group.endswith("main")
+
+    @property
+    def covariates(self) -> list[int]:
+        return [each.source for each in self.factors if each.kind not in ("wave", "holiday")]
+
+
+class Closure(NamedTuple):
+    """A value of a covariate at which nothing is sold."""
+
+    covariate: int
+    value: float
+
+
+@dataclass(frozen=True)
+class Basis:
+    covariates: tuple[Covariate, ...]
+    columns: tuple[Column, ...]
+    closures: tuple[Closure, ...]
+    holidays: tuple[str, ...]  # those of the calendar
+    season: int  # rows
+    multiplies: bool = False  # for the series that are never negative
+
+    @cached_property
+    def margins(self) -> tuple[int, int]:
+        """The rows before and after a row whose covariates bear on it."""
+        factors = [each for column in self.columns for each in column.factors if each.kind not in ("wave", "holiday")]
+        back = [each.lag + each.width - 1 for each in factors]
+        back += [self.profile_rows for each in factors if self.covariates[each.source].is_past]
+        return max([0, *back]), max([0, *(-each.lag for each in factors)])
+
+    @property
+    def looks_back(self) -> bool:
+        """Whether a past covariate has an effect."""
+        return any(self.covariates[at].is_past for column in self.columns for at in column.covariates)
+
+    @property
+    def profile_rows(self) -> int:
+        return self.season * max(PROFILE_CYCLES, LEAST_PROFILE_ROWS // self.season)
+
+    def closed(self, covariates: Array, closes: Array) -> Array:
+        """Mark the cells in which a closure holds that the series follows."""
+        closed = np.zeros(covariates.shape[1:], dtype=bool)
+        for (covariate, value), follows in zip(self.closures, closes.T, strict=True):
+            closed |= (covariates[covariate] == value) & (follows[:, None] > 0)
+        return closed
+
+    def lines(self, covariates: Array, centres: Array, known: int | None = None) -> list[Array]:
+        """Read `covariates`, shaped (covariates, series, rows). Past ones are continued after the `known` rows."""
+        lines = []
+        for covariate, values, centre in zip(self.covariates, covariates, centres.T, strict=True):
+            hidden = len(values.T) - known if covariate.is_past and known is not None else 0
+            line = covariate.line(values[:, : len(values.T) - max(hidden, 0)], centre[:, None])
+            lines.append(np.hstack([line, self.continued(covariate, line, hidden)]) if hidden > 0 else line)
+        return lines
+
+    def continued(self, covariate: Covariate, line: Array, steps: int) -> Array:
+        """Forecast a past covariate by its profile, and a departure from that which fades."""
+        if not covariate.is_number or not line.size:
+            return np.full((len(line), steps), 0.0 if covariate.is_number else covariate.usual)
+        recent = line[:, np.arange(-self.profile_rows, 0).clip(-line.shape[1])]
+        profile, leads = recent.reshape(len(line), -1, self.season).mean(axis=1), np.arange(1, steps + 1)
+        return profile[:, (leads - 1) % self.season] + (line[:, -1:] - profile[:, -1:]) * covariate.persistence**leads
+
+    def expanded(self, lines: list[Array], calendar: Calendar, rows: slice) -> Iterator[Array]:
+        """Yield each column at some rows of the lines, which are the calendar's; shaped (series or 1, rows)."""
+        made: dict[Factor, Array] = {}
+
+        def value_of(factor: Factor) -> Array:
+            kind, source, value, lag, width = factor
+            if factor in made:
+                return made[factor]
+            if kind == "wave":
+                return calendar.waves[source][None]
+            if kind == "holiday":
+                return calendar.holidays[source, lag][None]
+            if kind == "line":
+                return made.setdefault(factor, _moving_mean(lines[source], rows.start - lag, rows.stop - lag, width))
+            line = value_of(Factor("line", source, 0.0, lag, width))
+            if kind == "level":
+                return made.setdefault(factor, line == value)
+            return made.setdefault(factor, np.maximum(line - value if kind == "above" else value - line, 0))
+
+        for first, *others in (column.factors for column in self.columns):
+            yield value_of(first) * value_of(others[0]) if others else value_of(first)
+
+
+def is_shared(values: Array) -> bool:
+    """Tell whether all series have the same values and gaps."""
+    return all(
+        np.array_equal(some, np.broadcast_to(values[0], some.shape), equal_nan=True) for some in (values[-1], values)
+    )
+
+
+def carried(lines: Array) -> Array:
+    """Fill gaps with the value before them, and else with 0."""
+    if not (gaps := np.isnan(lines)).any():
+        return lines
+    latest = np.maximum.accumulate(~gaps * np.arange(lines.shape[1]), axis=1)
+    return np.nan_to_num(np.take_along_axis(lines, latest, axis=1), copy=False)
+
+
+def _moving_mean(lines: Array, start: int, stop: int, width: int) -> Array:
+    """Rows beyond the ends of the lines repeat those ends."""
+    start -= width - 1
+    inside = start >= 0 and stop <= lines.shape[1]
+    lines = lines[:, start:stop] if inside else lines[:, np.arange(start, stop).clip(0, lines.shape[1] - 1)]
+    if width == 1:
+        return lines
+    sums = np.cumsum(np.pad(lines, ((0, 0), (1, 0))), axis=1)
+    return (sums[:, width:] - sums[:, :-width]) / width
