@@ -1,4 +1,4 @@
-"""Public holidays, by country code or from a list of dates."""
+"""Public holidays, by country code or from lists of dates."""
 
 from datetime import date
 from functools import lru_cache
@@ -10,11 +10,20 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.errors import TsarError
 
+Holidays = str | list[str] | dict[str, list[str]]  # a country's code, dates, or dates by name
 
-def checked_holidays(holidays: str | list[str] | None) -> str | list[str] | None:
+
+def checked_holidays(holidays: Holidays | None) -> Holidays | None:
+    def dates(days: list[str]) -> list[str]:
+        return sorted({date.fromisoformat(day[:10]).isoformat() for day in days})
+
     try:
+        if isinstance(holidays, dict):
+            if "" in holidays:
+                raise ValueError("one has an empty name")
+            return {name: dates(days) for name, days in holidays.items()}
         if isinstance(holidays, list):
-            return sorted({date.fromisoformat(day[:10]).isoformat() for day in holidays})
+            return dates(holidays)
         if holidays is not None:
             _country_holidays(holidays, 2000)
     except (NotImplementedError, ValueError) as error:
@@ -24,18 +33,20 @@ def checked_holidays(holidays: str | list[str] | None) -> str | list[str] | None
     return holidays
 
 
-def holiday_names(wall: pd.DatetimeIndex, holidays: str | list[str]) -> Array:
+def holiday_names(wall: pd.DatetimeIndex | Array, holidays: Holidays) -> Array:
     """Name the holiday at each time, or give "". A listed date is named by its month and day."""
-    days, places = np.unique(wall.to_numpy().astype("M8[D]"), return_inverse=True)
+    days, places = np.unique(np.asarray(wall).astype("M8[D]"), return_inverse=True)
     if isinstance(holidays, str):
-        years = (_country_holidays(holidays, int(year)) for year in wall.year.unique())
+        years = (_country_holidays(holidays, 1970 + int(year)) for year in np.unique(days.astype("M8[Y]")).astype(int))
         names = {day: name for year in years for day, name in year.items()}
+    elif isinstance(holidays, dict):
+        names = {day: name for name, listed in holidays.items() for day in listed}
     else:
         names = {day: day[5:] for day in holidays}
     return np.array([names.get(day, "") for day in days.astype(str)], dtype=object)[places]
 
 
-def is_holiday(wall: pd.DatetimeIndex, holidays: str | list[str]) -> Array:
+def is_holiday(wall: pd.DatetimeIndex, holidays: Holidays) -> Array:
     return holiday_names(wall, holidays) != ""
 
 

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsar_dask.core.arrays import Array
+from tsar_dask.data.categories import coded
 from tsar_dask.data.names import NameParts, canonical, joined
 from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.panel import ArrayValues, Wide, refuse_repeated
@@ -23,7 +25,12 @@ def wide_frame(frame: pd.DataFrame, options: ReadOptions) -> Wide | None:
         refuse_repeated(frame.columns, "the frame")
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
     is_long = options.series_column or options.time_column or options.covariates or "unique_id" in frame.columns
-    is_long = is_long or options.layout or _has_spellings(frame.columns)
+    is_long = (
+        is_long
+        or frame.columns.isin(options.expected.attributes).any()
+        or options.layout
+        or _has_spellings(frame.columns)
+    )
     if frame.shape[1] < 16 and not is_long:  # few enough for one of them to be an id
         is_long = not index.is_unique or any(re.fullmatch(ID_LIKE, str(name)) for name in frame.columns)
     if is_long or columns_to_skip(frame.columns, options) or not isinstance(index, pd.DatetimeIndex) or index.hasnans:
@@ -52,6 +59,7 @@ class Arrangement:
     time_dimension: str
     covariates: list[str]
     name_parts: NameParts
+    attributes: dict[str, Array]
 
 
 def arrange(dataset: Any, options: ReadOptions, where: str) -> Arrangement:
@@ -97,7 +105,22 @@ def arrange(dataset: Any, options: ReadOptions, where: str) -> Arrangement:
     for name in covariates:
         if not {dimension} <= set(dataset[name].dims) <= set(along_time[variables[0]].dims):
             raise TsarError(f"The covariate {name!r} must run along time, and along the series or nothing else.")
-    return Arrangement(times, names, variables, dimension, covariates, parts)
+    attributes = {
+        name: _by_series(dataset[name], along_time[variables[0]], dimension)
+        for name in options.expected.attributes
+        if name in dataset.variables
+    }
+    return Arrangement(times, names, variables, dimension, covariates, parts, attributes)
+
+
+def _by_series(attribute: Any, values: Any, time_dimension: str) -> Array:
+    one_row = values.isel({time_dimension: 0}, drop=True)
+    if not one_row.dims or not set(attribute.dims) <= set(one_row.dims):
+        raise TsarError(f"The attribute {attribute.name!r} must run along the series, and not along time.")
+    cells = pd.Series(attribute.broadcast_like(one_row).transpose(*one_row.dims).values.ravel())
+    return np.array(
+        ["" if pd.isna(cell) else cell.decode() if isinstance(cell, bytes) else str(cell) for cell in cells], object
+    )
 
 
 def wide_xarray(source: Any, options: ReadOptions, where: str) -> Wide:
@@ -118,8 +141,15 @@ def wide_xarray(source: Any, options: ReadOptions, where: str) -> Wide:
         )
         return ArrayValues(data, options.sentinels, getattr(data, "chunksize", (1, 1)))
 
-    covariates = {name: by_series(dataset[name]) for name in found.covariates}
-    return Wide(found.times, found.names, by_series(array), None, covariates, found.name_parts)
+    covariates, labels = {}, {}
+    for name in found.covariates:
+        layer = dataset[name]
+        if layer.dtype.kind not in "fiub":
+            codes, labels[name] = coded(layer.values)
+            layer = layer.copy(data=codes)
+        covariates[name] = by_series(layer)
+    details = (covariates, found.name_parts, labels, found.attributes)
+    return Wide(found.times, found.names, by_series(array), None, *details)
 
 
 def _time_coordinate(dataset: Any, options: ReadOptions, where: str) -> Any:

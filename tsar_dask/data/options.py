@@ -1,17 +1,18 @@
 """Checked groups of options, and the options that say how to read a source."""
 
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from datetime import date, timedelta, tzinfo
 from pathlib import PurePath
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, PrivateAttr, ValidationError, field_validator, model_validator
 
 from tsar_dask.data.zones import checked_zone, zone_name
-from tsar_dask.errors import TsarError, suggestion
+from tsar_dask.errors import TsarError, listing, suggestion
 
 
 class Options(BaseModel):
@@ -69,6 +70,42 @@ def _plain(value: Any) -> Any:
 Rule = Literal["first", "last", "mean", "sum", "min", "max"]
 
 
+class FurtherColumns(Options):
+    """Those of a table beside its names, times and values."""
+
+    covariates: list[str] | None = None
+    past_covariates: list[str] | None = None
+    attributes: list[str] | None = None
+
+    @model_validator(mode="after")
+    def _have_one_role_each(self) -> Self:
+        roles = Counter(
+            name for each in (self.covariates, self.past_covariates, self.attributes) for name in {*(each or ())}
+        )
+        if twice := [name for name, count in roles.items() if count > 1]:
+            raise TsarError(
+                f"{listing(twice)} is named under more than one of covariates, past_covariates and attributes. "
+                "Choose one."
+            )
+        return self
+
+    @property
+    def varying(self) -> list[str]:
+        """The covariates of both kinds, in the order of a panel's layers."""
+        return list(dict.fromkeys([*(self.covariates or ()), *(self.past_covariates or ())]))
+
+
+class Expected(NamedTuple):
+    """What a model or a store knows of the further columns."""
+
+    attributes: Sequence[str] = ()
+    categories: Sequence[str] = ()  # covariates that hold words
+    numbers: Sequence[str] = ()  # and those that cannot
+    name_parts: Sequence[str] = ()
+    reads_attributes: bool = True  # or else passes over them
+    is_plan: bool = False  # which has covariates alone
+
+
 class ReadOptions(Options):
     """What a source leaves unsaid. Each is detected where it can be, and asked for where it cannot."""
 
@@ -92,7 +129,17 @@ class ReadOptions(Options):
     allow_jumps: bool = False
     covariates: list[str] = []
 
+    _expected: Expected = PrivateAttr(Expected())
     _zone_exists = field_validator("timezone")(checked_zone)
+
+    @property
+    def expected(self) -> Expected:
+        return self._expected
+
+    def expecting(self, expected: Expected) -> Self:
+        options = self.model_copy()
+        options._expected = expected
+        return options
 
     @property
     def sentinels(self) -> list[float]:

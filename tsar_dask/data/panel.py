@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.data.categories import Labels
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.names import NameParts, canonical
 from tsar_dask.errors import TsarError, listing, suggestion
@@ -39,6 +40,22 @@ class ArrayValues:
         return as_floats(self.array[columns, rows], self.sentinels)
 
 
+@dataclass(frozen=True)
+class SharedValues:
+    """One line that holds for every series, such as a weather station's."""
+
+    line: Values
+    count: int
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        return self.line.chunks
+
+    def read(self, columns: Columns, rows: slice) -> Array:
+        count = len(range(self.count)[columns]) if isinstance(columns, slice) else len(columns)
+        return self.line.read(slice(0, 1), rows).repeat(count, axis=0)
+
+
 def as_floats(stored: Any, sentinels: Sequence[float], is_ours: bool = False) -> Array:
     """Keep the order in memory, since transposing costs more than reading. What `is_ours` need not be copied."""
     stored = np.asarray(stored)
@@ -59,6 +76,8 @@ class Wide:
     grid: Grid | None = None  # where the source states one
     covariates: Mapping[str, Values] = field(default_factory=dict)
     name_parts: NameParts = field(default_factory=dict)
+    labels: Labels = field(default_factory=dict)
+    attributes: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -89,6 +108,8 @@ class Panel:
     columns: Array | None = None  # the stored column of each series, if not all are used
     covariates: Mapping[str, Values] = field(default_factory=dict)  # stored like the values
     name_parts: NameParts = field(default_factory=dict)
+    labels: Labels = field(default_factory=dict)  # of the covariates that hold words
+    attributes: Mapping[str, Array] = field(default_factory=dict)  # as text, for each of the names
 
     def with_covariates(self, names: Sequence[str]) -> "Panel":
         """Keep just these covariates, in this order."""
@@ -102,7 +123,11 @@ class Panel:
 
     def layers(self) -> list["Panel"]:
         """Return the values, and each covariate as a panel of its own."""
-        return [self, *(replace(self, values=values, covariates={}) for values in self.covariates.values())]
+        return [self, *map(self.layer, self.covariates)]
+
+    def layer(self, covariate: str | None = None) -> "Panel":
+        """Return one covariate, or else the values, alone."""
+        return replace(self, values=self.values if covariate is None else self.covariates[covariate], covariates={})
 
     def read_layers(self, columns: Columns = slice(None), rows: slice | None = None) -> Array:
         """Return the values and the covariates, shaped (1 + covariates, series, rows)."""
@@ -112,6 +137,15 @@ class Panel:
         """Return values shaped (series, rows). Rows may reach beyond the panel, where all is NaN."""
         placement = self.placement(rows or slice(0, self.rows))
         return placement.apply(self.values.read(self.stored_columns(columns), placement.stored))
+
+    def read_or_gaps(self, columns: Array, rows: slice) -> Array:
+        """Read columns of which any may be −1, for a series that is not there."""
+        if len(columns) and columns[0] >= 0 and (np.diff(columns) == 1).all():
+            return self.read(slice(int(columns[0]), int(columns[-1]) + 1), rows)
+        values = np.full((len(columns), rows.stop - rows.start), np.nan)
+        if (present := columns >= 0).any():
+            values[present] = self.read(columns[present], rows)
+        return values
 
     def placement(self, rows: slice) -> Placement:
         count = rows.stop - rows.start
@@ -131,7 +165,9 @@ class Panel:
         return replace(self, grid=self.grid.from_row(start), rows=stop - start, places=self.places - start)
 
     def select(self, series: Array) -> "Panel":
-        return replace(self, names=self.names[series], columns=series if self.columns is None else self.columns[series])
+        columns = series if self.columns is None else self.columns[series]
+        attributes = {name: texts[series] for name, texts in self.attributes.items()}
+        return replace(self, names=self.names[series], columns=columns, attributes=attributes)
 
     def times(self, rows: slice | None = None) -> pd.Index:
         """Label rows in the manner of the source."""
@@ -150,8 +186,7 @@ class Panel:
 def missing_covariates(names: Iterable[str]) -> TsarError:
     return TsarError(
         f"The data has no covariate {listing(names)}. Give a long table with a column for each, or a store or an "
-        f"xarray "
-        "dataset with a variable for each. `ingest --covariate NAME` puts one into a store."
+        "xarray dataset with a variable for each. `ingest --covariate NAME` puts one into a store."
     )
 
 

@@ -15,7 +15,7 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.design import Design
 from tsar_dask.core.baselines.outliers import Timetable
 from tsar_dask.data.grid import DAY, HALF_MONTHS, MONTH_KINDS, YEAR_DAYS, Grid, microseconds
-from tsar_dask.data.holidays import holiday_names, is_holiday
+from tsar_dask.data.holidays import Holidays, holiday_names, is_holiday
 from tsar_dask.data.zones import wall_clock
 
 BUILT_IN_TERMS = ("trend", "daily", "weekly", "annual", "daily_annual", "holiday", "each_holiday", "day_of_month")
@@ -69,7 +69,7 @@ class Seasons:
     rows: int  # that were fitted; the trend runs from 0 to 1 over them
     zone: str | None  # whose wall clock the seasons follow; None for elapsed time
     periods: dict[str, float] = field(default_factory=dict)  # the user's own, in days
-    holidays: str | list[str] | None = None
+    holidays: Holidays | None = None
     cells: str | None = None  # "month" or "week" for the non-parametric baseline
     counts: dict[str, int] = field(default_factory=dict)  # the highest of each term, in the design's order
     seasonal_scale: bool = False  # whether the size of the residuals follows the seasons
@@ -77,12 +77,17 @@ class Seasons:
 
     def with_named_holidays(self) -> "Seasons":
         """Give each holiday that recurs a column of its own, and spare all holidays from screening."""
-        if not self.holidays:
+        if not self.has_holiday_rows:
             return self
-        wall = self._wall(np.arange(self.rows)).normalize().unique()
-        names = Counter(holiday_names(wall, self.holidays))
+        wall = self.wall(np.arange(self.rows)).normalize().unique()
+        names = Counter(holiday_names(wall, self.holidays or []))
         recurring = [name for name, days in names.most_common() if name and days > 1]
         return replace(self, named_holidays=recurring[:MOST_NAMED_HOLIDAYS])
+
+    @property
+    def has_holiday_rows(self) -> bool:
+        """Whether whole rows are holidays. At a longer step only effects count them."""
+        return bool(self.holidays) and self.grid.step_days < 7
 
     @property
     def recent_rows(self) -> int:
@@ -92,7 +97,7 @@ class Seasons:
     @property
     def timetable(self) -> Timetable:
         by_month = (
-            np.abs(self._days_of_month(self._wall(np.arange(self.rows)))) if self.counts.get("day_of_month") else ()
+            np.abs(self._days_of_month(self.wall(np.arange(self.rows)))) if self.counts.get("day_of_month") else ()
         )
         return Timetable(self.grid.season_rows, list(by_month))
 
@@ -127,7 +132,7 @@ class Seasons:
     def requested_counts(self) -> dict[str, Sequence[int]]:
         """The counts to try for the terms that the user has added, under any method."""
         counts: dict[str, Sequence[int]] = dict.fromkeys(self.periods, OWN_PERIOD_COUNTS)
-        return counts | ({"holiday": HOLIDAY_COUNTS} if self.holidays else {})
+        return counts | ({"holiday": HOLIDAY_COUNTS} if self.has_holiday_rows else {})
 
     @property
     def ridge_weights(self) -> Array:
@@ -147,7 +152,7 @@ class Seasons:
         return {axis: length for axis, length in axes.items() if length > 1}
 
     def cell_numbers(self, rows: Array) -> Array:
-        wall, axes = self._wall(rows), self.cell_axes
+        wall, axes = self.wall(rows), self.cell_axes
         # A holiday has no cells of its own, and counts as a Sunday.
         weekday = np.where(is_holiday(wall, self.holidays or []), 6, wall.day_of_week)
         year = wall.month - 1 if axes["year"] == 12 else np.minimum((wall.day_of_year - 1) // 7, 51)
@@ -155,12 +160,15 @@ class Seasons:
         return np.ravel_multi_index([np.asarray(places[axis]) for axis in axes], tuple(axes.values()))
 
     def design(self, rows: Array) -> Design:
-        wall = self._wall(rows)
+        wall = self.wall(rows)
         days = self._days(wall)
         mean = self._cell_design(rows) if self.cells else self._harmonic_design(rows, wall, days)
         spared = None if self.named_holidays is None else is_holiday(wall, self.holidays or [])
         events = (column for term in EVENT_TERMS for column in self.columns.get(term, ()))
         return Design(mean, self._scale_design(days), spared, tuple(events))
+
+    def harmonics(self, rows: Array) -> Array:
+        return self._harmonic_design(rows, wall := self.wall(rows), self._days(wall))
 
     @cached_property
     def columns(self) -> dict[str, range]:
@@ -168,7 +176,7 @@ class Seasons:
         stops = np.cumsum([1, *(self.width(term, count) for term, count in self.counts.items())]).tolist()
         return dict(zip(self.counts, starmap(range, pairwise(stops)), strict=True))
 
-    def _wall(self, rows: Array) -> pd.DatetimeIndex:
+    def wall(self, rows: Array) -> pd.DatetimeIndex:
         return wall_clock(self.grid.times(rows), self.zone)
 
     def _days_of_month(self, wall: pd.DatetimeIndex) -> Array:

@@ -144,7 +144,7 @@ def _in_place(wide: Wide, options: ReadOptions, grid: Grid | None, notes: Notes)
     note_skipped_hours(grid, rows, notes)
     first = int(np.min(rows))
     placed = (grid.from_row(first), int(np.max(rows)) - first + 1, wide.values, rows - first, times[:0])
-    return Panel(wide.names, *placed, covariates=wide.covariates, name_parts=wide.name_parts)
+    return Panel(wide.names, *placed, None, wide.covariates, wide.name_parts, wide.labels, wide.attributes)
 
 
 @contextmanager

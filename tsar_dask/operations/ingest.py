@@ -7,21 +7,23 @@ from typing import Any
 import numpy as np
 
 from tsar_dask.core.arrays import spans
+from tsar_dask.data.attributes import refuse_lacking_attributes
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.notes import Notes
-from tsar_dask.data.options import ReadOptions
+from tsar_dask.data.options import FurtherColumns, ReadOptions
 from tsar_dask.data.output import refuse_file_ending
 from tsar_dask.data.panel import Panel, missing_covariates
 from tsar_dask.data.sources import Source, open_cells
-from tsar_dask.data.store.appending import Written, append_cells, create_store
+from tsar_dask.data.store.appending import Diverged, Written, append_cells, create_store
 from tsar_dask.data.store.changes import Change, Root
 from tsar_dask.data.store.documents import root_attributes
-from tsar_dask.data.store.editing import Editor, refuse_foreign
+from tsar_dask.data.store.editing import Editor, expected_of, refuse_foreign
 from tsar_dask.data.store.lock import in_turn
 from tsar_dask.data.store.reading import is_store
+from tsar_dask.data.store.trimming import unshare
 from tsar_dask.data.store.writing import refuse_occupied
-from tsar_dask.errors import TsarError
+from tsar_dask.errors import TsarError, listing
 
 
 def ingest(
@@ -31,14 +33,16 @@ def ingest(
     append: bool = False,
     overwrite: bool = False,
     covariates: Sequence[str] = (),
+    past_covariates: Sequence[str] = (),
+    attributes: Sequence[str] = (),
     read: Mapping[str, Any] | None = None,
     storage_options: StorageOptions = None,
 ) -> dict[str, Any]:
     """Stream files or tables into a Zarr store, and return what was understood.
 
     With `append`, add later rows, new series and late values to the store, or create it if there is none.
-    Only with `overwrite` too may stored values change. `covariates` names further columns to keep; an append keeps
-    those that the store has without being told.
+    Only with `overwrite` too may stored values change. `covariates`, `past_covariates` and `attributes` name further
+    columns to keep, as in `tsar`; an append keeps those that the store has without being told.
     """
     if overwrite and not append:
         raise TsarError("overwrite lets an append change stored values. Use it together with append.")
@@ -58,18 +62,29 @@ def ingest(
         cells.notes = deepcopy(notes)  # an attempt that is overtaken takes its notes with it
         root = Root.read(location)
         if check_place():
-            with Editor.open(location, "append") as editor:
-                return append_cells(editor, cells, overwrite)
+            try:
+                with Editor.open(location, "append") as editor:
+                    return append_cells(editor, cells, overwrite)
+            except Diverged as diverged:
+                unshare(location, *diverged.args)
+                notes.tell(f"The series now differ in {listing(*diverged.args)}, so the store was written anew")
+                return attempt()
         with Change.begin(location, root, "create") as change:
             return create_store(change, cells)
 
-    asked = ReadOptions.parse({"covariates": covariates}).covariates or options.covariates
+    further = FurtherColumns.parse(
+        {"covariates": covariates, "past_covariates": past_covariates, "attributes": attributes}
+    )
+    asked = further.varying or options.covariates
     stored = root_attributes(location) if check_place() else {}
     remembered = {"covariates": list(dict.fromkeys([*stored.get("covariates", ()), *asked]))}
-    options = options.model_copy(update=remembered)
+    expected = expected_of(stored)
+    expected = expected._replace(attributes=list(dict.fromkeys([*expected.attributes, *(further.attributes or ())])))
+    options = options.model_copy(update=remembered).expecting(expected)
     with open_cells(source, options, storage_options, notes) as cells:
         if lacking := [name for name in asked if name not in cells.covariates]:
             raise missing_covariates(lacking)
+        refuse_lacking_attributes(further.attributes or (), cells.attributes.all(0), cells.name_parts)
         written = in_turn(location, attempt)
     details = {"missing": 1 - written.readings / written.extent}
     return outline_of(written.grid, written.rows, written.series) | details | {"notes": cells.notes.lines()}

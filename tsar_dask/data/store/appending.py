@@ -1,6 +1,6 @@
 """Creating a store from cells, and adding cells to one in time that follows the cells."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from tsar_dask.data.store.draft import Draft
 from tsar_dask.data.store.editing import Editor
 from tsar_dask.data.store.undo import Undo, UndoLog
 from tsar_dask.data.store.writing import Outline, blank_leftovers, chunk_keys, commit_new, store_chunks
-from tsar_dask.data.tables.assembly import Assembly, Tile
+from tsar_dask.data.tables.assembly import LEAST_SHARED_VALUES, Assembly, Tile
 from tsar_dask.data.tables.cells import Cells
 from tsar_dask.errors import TsarError, listing
 
@@ -35,16 +35,29 @@ class Written:
     extent: int  # cells within the new data's span and series
 
 
+class Diverged(Exception):
+    """The series no longer agree in covariates that the store holds as one line for all. Its argument lists them."""
+
+
 def create_store(change: Change, cells: Cells) -> Written:
     assembly = Assembly(cells, cells.options, cells.notes)
-    shape = (assembly.last_row + 1, len(assembly.names))
-    outline = Outline(assembly.grid, shape, store_chunks(shape[1]), (), list(cells.covariates), cells.name_parts)
+    shape, lines = (assembly.last_row + 1, len(assembly.names)), {}
+    for name, spool in cells.covariates.items():
+        if (line := assembly.shared_line(spool, LEAST_SHARED_VALUES)) is not None:
+            lines[name] = line
+    bare = Outline(assembly.grid, shape, store_chunks(shape[1]), name_parts=cells.name_parts, shared=list(lines))
+    outline = _with_columns(bare, cells)
     draft, readings = change.draft(outline.specs), 0
     for name, spool in zip(outline.layers, cells.spools, strict=True):
+        if name in lines:
+            draft.write(name, (0,), lines[name])
+            continue
         with prefetched(assembly.tiles(spool, np.arange(shape[1]), outline.chunks)) as tiles:
             for tile in tiles:
                 draft.write(name, (tile.rows.start, tile.columns.start), tile.values)
                 readings += int(np.count_nonzero(~np.isnan(tile.values))) if spool is cells.spool else 0
+    for name, texts in cells.attributes.all(shape[1]).items():
+        draft.write_names(name, texts.tolist())
     outline.write_coordinates(draft, assembly.names)
     commit_new(change, draft, outline.attributes | {"longest_leap": _longest_leap(assembly.rows)})
     return Written(assembly.grid, *shape, readings, shape[0] * shape[1])
@@ -55,29 +68,32 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool) -> Written:
     assembly = Assembly(cells, cells.options, notes, before.grid, _longest_known(store))
     longest_leap = _checked_times(assembly, store)
     columns = match(assembly.names, names)
+    lines = _shared_lines(store, assembly, has_all_series=np.count_nonzero(columns >= 0) == len(names))
     new_names = assembly.names[columns < 0]
     columns[columns < 0] = len(names) + np.arange(len(new_names))
     notes.count(SPELLINGS, np.count_nonzero(~as_text(assembly.names).isin([*names, *as_text(new_names)])))
     shape = (max(before.shape[0], assembly.last_row + 1), len(names) + len(new_names))
-    after = replace(before, shape=shape, covariates=list(dict.fromkeys([*before.covariates, *cells.covariates])))
+    after = _with_columns(replace(before, shape=shape), cells)
     draft = store.change.draft(after.specs, store.separator)
     lacking = [name for name in before.covariates if name not in cells.covariates]
     notes.count(f"Covariates of the store that the new data lacks ({listing(lacking)})", len(lacking))
 
     revisions, readings = [NO_REVISIONS], 0
     for name, spool in zip(["value", *cells.covariates], cells.spools, strict=True):
-        for tile in _chunks_with_readings(assembly.tiles(spool, columns, before.chunks), before.chunks):
+        tiles = lines[name] if name in lines else assembly.tiles(spool, columns, before.chunks)
+        for tile in _chunks_with_readings(tiles, (before.chunks[0], 1) if name in lines else before.chunks):
             readings += int(np.count_nonzero(~np.isnan(tile.values))) if spool is cells.spool else 0
             stored = store.values(name, tile.rows, tile.columns)
-            revised = _revisions(tile, stored, before.grid, names, name, overwrite)
+            revised = _revisions(tile, stored, after, names, name, overwrite)
             revisions.append((*revised, np.full(len(revised[0]), after.layers.index(name))))
             _merge(draft, name, tile, stored)
     undo = Undo._make([*(np.concatenate(part) for part in zip(*revisions, strict=True)), np.array(shape)])
     late = int(np.isnan(undo.values).sum())
     notes.tell(f"Added {after.shape[0] - before.shape[0]:,} rows, {len(new_names):,} series and {late:,} late values")
     notes.count("Stored values overwritten", len(undo.values) - late)
+    changed_attributes = [_merge_attribute(store, draft, cells, name, columns) for name in after.series_attributes]
 
-    if after != before or len(undo.values):
+    if replace(after, numbers=()) != replace(before, numbers=()) or len(undo.values) or any(changed_attributes):
         if store.snapshot.killed_append():
             _restage_the_rest(store, draft)
         after.write_coordinates(draft, [*names, *new_names], before.shape)
@@ -86,13 +102,58 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool) -> Written:
     return Written(before.grid, *after.shape, readings, len(columns) * (assembly.last_row - assembly.first_row + 1))
 
 
+def _with_columns(outline: Outline, cells: Cells) -> Outline:
+    """Add the covariates, words and attributes that the cells bring."""
+    labels = {name: {**outline.labels.get(name, {}), **words} for name, words in cells.categories.labels.items()}
+    return replace(
+        outline,
+        covariates=list(dict.fromkeys([*outline.covariates, *cells.covariates])),
+        numbers=sorted({*outline.numbers, *cells.categories.numbers}),
+        labels={**outline.labels, **labels},
+        series_attributes=list(dict.fromkeys([*outline.series_attributes, *cells.attributes.all(0)])),
+    )
+
+
+def _shared_lines(store: Editor, assembly: Assembly, has_all_series: bool) -> dict[str, list[Tile]]:
+    """Return the new values of the shared covariates. Some of the series cannot change those of the others."""
+    height, tiles, diverged = store.outline.chunks[0], {}, []
+    for name in (name for name in store.outline.shared if name in assembly.cells.covariates):
+        line, top = assembly.shared_line(assembly.cells.covariates[name]), assembly.first_row // height * height
+        stored = store.read(name, slice(assembly.first_row, assembly.last_row + 1))
+        if line is None or (not has_all_series and (np.abs(line[: len(stored)] - stored) > 0).any()):
+            diverged.append(name)
+            continue
+        line = np.r_[np.full(assembly.first_row - top, np.nan), line][:, None]
+        tiles[name] = [
+            Tile(slice(top + each.start, None), slice(0, 1), line[each]) for each in spans(len(line), height)
+        ]
+    if diverged:
+        raise Diverged(diverged)
+    return tiles
+
+
+def _merge_attribute(store: Editor, draft: Draft, cells: Cells, name: str, columns: Array) -> bool:
+    """Stage the chunks from the first change on, and tell whether there is one. The latest value counts."""
+    stored, given = np.array(store.names(name), object), cells.attributes.of(name, len(columns))
+    merged = np.r_[stored, np.full(draft.specs[name].shape[0] - len(stored), "", object)]
+    merged[columns[given != ""]] = given[given != ""]
+    changed = np.flatnonzero(merged[: len(stored)] != stored)
+    cells.notes.count(f"Series whose attribute {name!r} has changed", np.count_nonzero(stored[changed] != ""))
+    if len(changed) or len(merged) > len(stored):
+        draft.write_names(name, merged.tolist(), int(changed.min(initial=len(stored))))
+    return len(changed) > 0
+
+
 def _merge(draft: Draft, name: str, tile: Tile, stored: Array) -> None:
     """Stage a chunk with the tile's readings over the stored ones, if that changes it."""
     merged, given = np.full(tile.values.shape, np.nan), ~np.isnan(tile.values)
     merged[: stored.shape[0], : stored.shape[1]] = stored
     if (merged[given] != tile.values[given]).any():
         merged[given] = tile.values[given]
-        draft.write(name, (tile.rows.start, tile.columns.start), merged)
+        if len(draft.specs[name].shape) == 1:
+            draft.write(name, (tile.rows.start,), merged[:, 0])
+        else:
+            draft.write(name, (tile.rows.start, tile.columns.start), merged)
 
 
 def _longest_known(store: Editor) -> int:
@@ -116,7 +177,7 @@ def _checked_times(assembly: Assembly, store: Editor) -> int:
     return max(_longest_known(store), _longest_leap(rows))
 
 
-def _chunks_with_readings(tiles: Iterator[Tile], chunk: tuple[int, int]) -> Iterator[Tile]:
+def _chunks_with_readings(tiles: Iterable[Tile], chunk: tuple[int, int]) -> Iterator[Tile]:
     """Cut tiles, which are one chunk high, into whole chunks."""
     for rows, columns, values in tiles:
         for part in spans(values.shape[1], chunk[1]):
@@ -127,7 +188,7 @@ def _chunks_with_readings(tiles: Iterator[Tile], chunk: tuple[int, int]) -> Iter
 
 
 def _revisions(
-    tile: Tile, stored: Array, grid: Grid, names: pd.Index, layer: str, overwrite: bool
+    tile: Tile, stored: Array, outline: Outline, names: pd.Index, layer: str, overwrite: bool
 ) -> tuple[Array, Array, Array]:
     """Return the rows, columns and old values of the stored cells that this tile would change."""
     given = tile.values[: stored.shape[0], : stored.shape[1]]
@@ -135,7 +196,12 @@ def _revisions(
     rows, columns = np.nonzero(differs)
     rows, columns, new, old = rows + tile.rows.start, columns + tile.columns.start, given[differs], stored[differs]
     if len(clashes := np.flatnonzero(~np.isnan(old))) and not overwrite:
-        shown = (f"{names[columns[at]]!r} at {grid.time(rows[at])}, {old[at]} to {new[at]}" for at in clashes[:3])
+        words = outline.labels.get(layer, {})
+        shown = (
+            f"{names[columns[at]]!r} at {outline.grid.time(rows[at])}, "
+            + " to ".join(str(words.get(each[at], each[at])) for each in (old, new))
+            for at in clashes[:3]
+        )
         raise TsarError(
             f"The new data would change stored values{'' if layer == 'value' else f' of {layer}'}: "
             f"{'; '.join(shown)}. Nothing was written. "

@@ -9,10 +9,11 @@ import numpy as np
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.location import Location
+from tsar_dask.data.options import Expected
 from tsar_dask.data.store.changes import KEPT_CHANGES, Change, Root
 from tsar_dask.data.store.documents import STAMP, refuse_newer, root_attributes
 from tsar_dask.data.store.draft import Draft
-from tsar_dask.data.store.reading import FORMAT_VERSION, array_metadata, is_our_store, open_array
+from tsar_dask.data.store.reading import FORMAT_VERSION, array_metadata, is_our_store, open_array, stored_labels
 from tsar_dask.data.store.undo import Snapshot, UndoLog
 from tsar_dask.data.store.writing import Outline
 from tsar_dask.errors import TsarError
@@ -35,6 +36,10 @@ class Editor:
             masks,
             self.attributes.get("covariates", []),
             dict(self.attributes.get("name_parts", ())),
+            self.attributes.get("shared", []),
+            expected_of(self.attributes).numbers,
+            stored_labels(self.attributes),
+            self.attributes.get("series_attributes", []),
         )
 
     @classmethod
@@ -53,13 +58,16 @@ class Editor:
                     f"A chunk of {name!r} in {self.location} cannot be read: {error}. Restore the store from a copy."
                 ) from None
 
-    def names(self) -> list[str]:
-        return self.read("series", slice(None)).tolist()
+    def names(self, array: str = "series") -> list[str]:
+        """Read the series' names, or an attribute."""
+        return self.read(array, slice(None)).tolist() if array in self.metadata else [""] * self.outline.shape[1]
 
     def values(self, name: str, rows: slice, columns: slice | Array) -> Array:
         """Read values, shaped (rows, series), without those of an append that was killed in format 1."""
         if name not in self.metadata:  # a covariate that is new
             return np.full_like(self.read("value", rows, columns), np.nan)
+        if name in self.outline.shared:
+            return self.read(name, rows)[:, None].repeat(len(np.arange(self.outline.shape[1])[columns]), axis=1)
         values = self.read(name, rows, columns)
         if killed := self.snapshot.killed_append():
             killed.apply(values.T, np.arange(self.outline.shape[1])[columns], rows, layer=0)
@@ -73,6 +81,12 @@ class Editor:
         last_trim = max((at for at, name in enumerate(history) if name.startswith("trim")), default=0)
         for change in sorted(set(logged) - set(history[last_trim:])):
             log.discard(change)
+
+
+def expected_of(attributes: dict[str, Any]) -> Expected:
+    """Say what a store's root knows of its further columns. Before format 3, all covariates were numbers."""
+    numbers = attributes.get("numbers", attributes.get("covariates", []))
+    return Expected(attributes.get("series_attributes", []), list(attributes.get("labels", ())), numbers)
 
 
 def refuse_foreign(location: Location, verb: str, imputed_too: bool = False) -> None:

@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.data.categories import code_of
 from tsar_dask.data.grid import Grid, from_microseconds
 from tsar_dask.data.labelled import arrange, wide_xarray
 from tsar_dask.data.location import Location
 from tsar_dask.data.options import ReadOptions, option
-from tsar_dask.data.panel import Columns, Wide, as_floats
+from tsar_dask.data.panel import Columns, SharedValues, Values, Wide, as_floats
 from tsar_dask.data.store.documents import MARKER, ROOT, STAMP, quiet_zarr, refuse_newer, root_document
 from tsar_dask.data.store.undo import Snapshot, unseen_store
 from tsar_dask.errors import TsarError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -156,19 +157,27 @@ def _open_ours(location: Location, root: dict[str, Any], options: ReadOptions) -
     arrays = {name: open_array(location, name, metadata[name]) for name in ("time", "series", "value")}
     try:
         times, names = from_microseconds(arrays["time"][:]), pd.Index(arrays["series"][:].tolist())
+        wanted = root["attributes"].get("series_attributes", ()) if options.expected.reads_attributes else ()
+        texts = {name: open_array(location, name, metadata[name])[:].astype(object) for name in wanted}
     finally:
         snapshot.later_changes()
     if not times.is_monotonic_increasing or not times.is_unique or not names.is_unique:
         raise ValueError("its coordinates are damaged")
     attributes, chunks = root["attributes"], arrays["value"].chunks[::-1]
-    layers = {
+    layers: dict[str, Values] = {
         name: StoredValues(
             location, 3, (Variable(name, 0, (), 1, 0, metadata=metadata[name]),), chunks, options, snapshot, layer
         )
         for layer, name in enumerate(["value", *attributes.get("covariates", ())])
     }
+    layers |= {name: SharedValues(layers[name], len(names)) for name in attributes.get("shared", ())}
     grid, parts = Grid(**attributes["grid"]), dict(attributes.get("name_parts", ()))
-    return Wide(times.tz_localize("UTC").tz_convert(grid.zone), names, layers.pop("value"), grid, layers, parts)
+    times = times.tz_localize("UTC").tz_convert(grid.zone)
+    return Wide(times, names, layers.pop("value"), grid, layers, parts, stored_labels(attributes), texts)
+
+
+def stored_labels(attributes: dict[str, Any]) -> dict[str, dict[float, str]]:
+    return {name: {code_of(word): word for word in words} for name, words in attributes.get("labels", {}).items()}
 
 
 def _open_foreign(location: Location, options: ReadOptions) -> Wide:
@@ -180,7 +189,8 @@ def _open_foreign(location: Location, options: ReadOptions) -> Wide:
     dataset = xarray.open_zarr(zarr_store(location), chunks=None, mask_and_scale=False, decode_timedelta=False)
     group: Any = zarr.open_group(zarr_store(location), mode="r")
     found = arrange(dataset, options, str(location))
-    if found.name_parts:  # of several dimensions, which xarray and Dask fold into one
+    # xarray and Dask fold several dimensions into one, and read words.
+    if found.name_parts or any(dataset[name].dtype.kind not in "fiub" for name in found.covariates):
         return wide_xarray(xarray.open_zarr(zarr_store(location), decode_timedelta=False), options, str(location))
 
     def stored(names: list[str], width: int = 1) -> StoredValues:
@@ -192,7 +202,7 @@ def _open_foreign(location: Location, options: ReadOptions) -> Wide:
         return StoredValues(location, group.metadata.zarr_format, variables, chunks, options, snapshot=None)
 
     covariates = {name: stored([name], len(found.names)) for name in found.covariates}
-    return Wide(found.times, found.names, stored(found.variables), None, covariates)
+    return Wide(found.times, found.names, stored(found.variables), None, covariates, attributes=found.attributes)
 
 
 def _variable(variable: Any, array: Any, time_dimension: str) -> Variable:

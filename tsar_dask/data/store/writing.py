@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from tsar_dask.data.categories import Labels
 from tsar_dask.data.grid import Grid, microseconds
 from tsar_dask.data.location import Location
 from tsar_dask.data.names import NameParts
@@ -16,7 +17,7 @@ from tsar_dask.data.store.documents import MARKER, PRIVATE, ROOT, root_attribute
 from tsar_dask.data.store.draft import COORDINATE_CHUNK, Draft, Spec
 from tsar_dask.data.store.lock import Overtaken, in_turn
 from tsar_dask.data.store.reading import FORMAT_VERSION
-from tsar_dask.errors import TsarError
+from tsar_dask.errors import TsarError, listing
 
 Result = TypeVar("Result")
 
@@ -31,11 +32,17 @@ class Outline:
     masks: Sequence[str] = ()
     covariates: Sequence[str] = ()
     name_parts: NameParts = field(default_factory=dict)
+    shared: Sequence[str] = ()  # the covariates that are one line for all series
+    numbers: Sequence[str] = ()  # those that take no words
+    labels: Labels = field(default_factory=dict)
+    series_attributes: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        for name in self.covariates:
+        if both := set(self.covariates) & set(self.series_attributes):
+            raise TsarError(f"{listing(both)} cannot be both a covariate and an attribute. Choose one.")
+        for name in (*self.covariates, *self.series_attributes):
             if name in ("value", "time", "series", "filled") or not re.fullmatch(r"[^\W_][\w ()%°+-]*", name):
-                raise TsarError(f"A store cannot hold a covariate named {name!r}. Rename it, with letters and digits.")
+                raise TsarError(f"A store cannot hold a column named {name!r}. Rename it, with letters and digits.")
 
     @property
     def layers(self) -> list[str]:
@@ -50,6 +57,8 @@ class Outline:
             time_attributes = {"units": "microseconds"} if self.grid.counting == "duration" else {}
         return {
             **dict.fromkeys(self.layers, Spec(("time", "series"), self.shape, self.chunks)),
+            **dict.fromkeys(self.shared, Spec(("time",), self.shape[:1], self.chunks[:1])),
+            **{name: Spec.coordinate("series", self.shape[1], str) for name in self.series_attributes},
             "time": Spec.coordinate("time", self.shape[0], np.int64, time_attributes),
             "series": Spec.coordinate("series", self.shape[1], str),
             **{name: Spec(("time", "series"), self.shape, self.chunks, bool) for name in self.masks},
@@ -59,10 +68,15 @@ class Outline:
     def attributes(self) -> dict[str, Any]:
         return stamp(
             "store",
-            FORMAT_VERSION,
+            # Earlier releases go on reading a store that holds nothing new.
+            FORMAT_VERSION if self.shared or self.labels or self.series_attributes else 2,
             grid=asdict(self.grid),
             covariates=list(self.covariates),
             name_parts=list(self.name_parts.items()),
+            shared=list(self.shared),
+            numbers=list(self.numbers),
+            labels={name: list(words.values()) for name, words in self.labels.items()},
+            series_attributes=list(self.series_attributes),
         )
 
     def write_coordinates(self, draft: Draft, names: Sequence[object], stored: tuple[int, int] = (0, 0)) -> None:

@@ -23,6 +23,7 @@ from tsar_dask.data.zones import near_clock_change
 from tsar_dask.errors import TsarError
 
 CELLS_PER_TILE = 1 << 20
+LEAST_SHARED_VALUES = 20  # with fewer, as of a flag, the series may agree by chance
 
 
 class Tile(NamedTuple):
@@ -90,6 +91,8 @@ class Assembly:
             )
 
         def filled(spool: Spool) -> ArrayValues:
+            if spool is not self.cells.spool and (line := self.shared_line(spool, LEAST_SHARED_VALUES)) is not None:
+                return ArrayValues(np.broadcast_to(line, (count, rows)))
             values = np.full((rows, count), np.nan)
             for tile in self.tiles(spool, np.arange(count), (1024, 1), self.first_row):
                 values[tile.rows, tile.columns] = tile.values
@@ -97,7 +100,22 @@ class Assembly:
 
         covariates = {name: filled(spool) for name, spool in self.cells.covariates.items()}
         placed = (self.grid.from_row(self.first_row), rows, filled(self.cells.spool), np.arange(rows), self.times[:0])
-        return Panel(self.names, *placed, covariates=covariates, name_parts=self.cells.name_parts)
+        details = (self.cells.name_parts, dict(self.cells.categories.labels), self.cells.attributes.all(count))
+        return Panel(self.names, *placed, None, covariates, *details)
+
+    def shared_line(self, spool: Spool, least_values: int = 0) -> Array | None:
+        """Return a covariate's value in each row from the first, if no two series differ in it."""
+        line, cautions = np.full(self.last_row - self.first_row + 1, np.nan), self.notes.cautions.copy()
+        for records in self._readings(spool) if len(self.names) > 1 or not least_values else ():
+            rows = self.rows.take(records["stamp"]) - self.first_row
+            line[rows] = np.where(np.isnan(line[rows]), records["value"], line[rows])
+            if (line[rows] != records["value"]).any():
+                break
+        else:
+            if len(np.unique(line[~np.isnan(line)])) >= least_values and not self.options.resample:
+                return line
+        self.notes.cautions = cautions  # the spool will be read again
+        return None
 
     def tiles(self, spool: Spool, columns: Array, chunk: tuple[int, int], first_row: int = 0) -> Iterator[Tile]:
         """Yield the tiles that hold values, aligned to `chunk`. `columns` gives each series' place."""
@@ -106,7 +124,10 @@ class Assembly:
         across, bands = -(-count // width), -(-height // band)
         row_keys, column_keys = rows // height * across * bands + rows % height // band, columns // width * bands
         small = np.min_scalar_type(int(row_keys.max() + across * bands))  # small keys sort in linear time
-        by_tile = Spool()
+        by_tile, covariate = (
+            Spool(),
+            next((name for name, each in self.cells.covariates.items() if each is spool), None),
+        )
         with by_tile.file:
             parts = self._sort_into(spool, by_tile, row_keys.astype(small), column_keys.astype(small))
             for tile, keys in groupby(sorted(parts), lambda key: key // bands):
@@ -116,9 +137,7 @@ class Assembly:
                     records, offset = by_tile.read(*parts[key]), key % bands * band
                     places = ((rows - top - offset) * values.shape[1]).take(records["stamp"])
                     places += (columns - left).take(records["series"])
-                    self._fill(
-                        values[offset : offset + band].reshape(-1), places, records, spool is not self.cells.spool
-                    )
+                    self._fill(values[offset : offset + band].reshape(-1), places, records, covariate)
                 yield Tile(slice(top, top + len(values)), slice(left, left + values.shape[1]), values)
 
     def _sort_into(self, spool: Spool, by_tile: Spool, tile_rows: Array, tile_columns: Array) -> dict[int, list[slice]]:
@@ -185,21 +204,23 @@ class Assembly:
         records["stamp"] = np.where(is_later, self.second_stamp[cells["stamp"]], cells["stamp"])
         return np.asarray(records)
 
-    def _fill(self, flat: Array, places: Array, records: Array, is_covariate: bool) -> None:
+    def _fill(self, flat: Array, places: Array, records: Array, covariate: str | None) -> None:
         flat[places] = records["value"]
         if np.count_nonzero(~np.isnan(flat)) == len(records) and not self.options.resample:
             return
         instant = microseconds(self.times)[records["stamp"]]
         readings = pd.DataFrame(records).assign(place=places, instant=instant)
         rule, resample, same = self.options.duplicates, self.options.resample, ["place", "instant"]
-        if is_covariate:  # a price or a temperature does not add up
+        if covariate in self.cells.categories.labels:  # words have no mean
+            rule, resample = rule and ("first" if rule == "first" else "last"), resample and "last"
+        elif covariate:  # a price or a temperature does not add up
             rule, resample = ("mean" if rule == "sum" else rule), ("mean" if resample == "sum" else resample)
         # Under "sum" each row is its own event, and under "last" a value may come back.
         distinct = readings if rule == "sum" else readings.drop_duplicates([*same, "value"])
         self.notes.count("Identical repeated readings merged", len(readings) - len(distinct))
         if (conflicts := distinct.duplicated(same)).any():
             if rule is None:
-                raise self._conflict(distinct[distinct.duplicated(same, keep=False)], len(readings))
+                raise self._conflict(distinct[distinct.duplicated(same, keep=False)], len(readings), covariate)
             self.notes.count(f"Conflicting readings merged by the rule {rule!r}", conflicts.sum())
         settled = (readings if rule == "last" else distinct).groupby(same)["value"].agg(rule or "first")
         if resample:
@@ -207,11 +228,12 @@ class Assembly:
         settled = settled.groupby("place").agg("mean" if resample in (None, "nearest") else resample)
         flat[settled.index] = settled.to_numpy()
 
-    def _conflict(self, readings: pd.DataFrame, total: int) -> TsarError:
+    def _conflict(self, readings: pd.DataFrame, total: int, covariate: str | None) -> TsarError:
+        labels = self.cells.categories.labels.get(covariate or "", {})
         times = self.times[readings["stamp"]]
         shown = [
             f"{str(self.names[group['series'].iloc[0]])!r} at {self.grid.labels(self.times)[group['stamp'].iloc[0]]} "
-            f"has " + " and ".join(map(str, group["value"][:4]))
+            f"has " + " and ".join(str(labels.get(value, value)) for value in group["value"][:4])
             for _, group in readings.nsmallest(12, ["instant", "place"]).groupby(["instant", "place"])
             if len(group) > 1
         ]
@@ -228,4 +250,5 @@ class Assembly:
         else:
             zone = f"{NAME_THE_ZONE}. " if within_hours and near_clock_change(times).any() else ""
             cure = f"{zone}Remove the wrong rows, or pick a rule with {merging}."
-        return TsarError(f"Repeated times have conflicting values: {'; '.join(shown[:3])}. {cure}")
+        what = f"values of the covariate {covariate!r}" if covariate else "values"
+        return TsarError(f"Repeated times have conflicting {what}: {'; '.join(shown[:3])}. {cure}")

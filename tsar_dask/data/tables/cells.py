@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from functools import partial
 from itertools import chain, product
 from typing import Self
 
@@ -10,10 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsar_dask.core.arrays import Array, spans
+from tsar_dask.data.attributes import AttributeBook
+from tsar_dask.data.categories import Categories
 from tsar_dask.data.names import NameParts
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import Wide
+from tsar_dask.data.plans import EVERY_SERIES
 from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.tables.layout import Layout, find_layout
 from tsar_dask.data.tables.name_book import NameBook
@@ -22,7 +26,7 @@ from tsar_dask.data.tables.reshaping import reshaped
 from tsar_dask.data.tables.spool import CELL, Spool
 from tsar_dask.data.tables.stamps import Stamps
 from tsar_dask.data.tables.table import CELLS_PER_BATCH, Table, is_text
-from tsar_dask.errors import TsarError
+from tsar_dask.errors import TsarError, listing
 
 LEAST_READINGS = 1.5  # for each series, in a table of many series and times
 SUMMARY_ROW = r"(?i)(grand )?(total|sum|summe|gesamt|average|mean|min|max)"
@@ -37,6 +41,9 @@ class Cells:
         self.name_parts: NameParts = {}
         self.spool = Spool()
         self.covariates: dict[str, Spool] = {}
+        self.categories, self.attributes = Categories(options.expected), AttributeBook(notes)
+        self._value_columns: set[str] = set()  # of the long tables so far
+        self._unused_columns: set[str] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -61,6 +68,10 @@ class Cells:
         times = wide.grid.labels(wide.times) if wide.grid else wide.times
         series, stamps = self.names.codes(wide.names), self.stamps.codes(pa.array(times))
         self.name_parts = self.name_parts or wide.name_parts
+        for name, labels in wide.labels.items():
+            self.categories.learn(name, labels)
+        for name, texts in wide.attributes.items():
+            self.attributes.add(name, series, pa.array(texts, pa.string()))
         chunk_series, chunk_rows = wide.values.chunks
         height = chunk_rows * max(1, 1024 // chunk_rows)
         width = chunk_series * max(1, CELLS_PER_BATCH // height // chunk_series)
@@ -76,7 +87,14 @@ class Cells:
         if long := reshaped(table, first, options, self.notes):
             table, options = long
             first = next(table.batches)
-        layout = find_layout(table, first, options, self.notes)
+        layout = find_layout(table, first, options, self.notes, self._unused_columns)
+        self._value_columns |= {table.header[at] for at in layout.values if layout.series}
+        self._unused_columns |= set(layout.skipped)
+        if both := self._value_columns & self._unused_columns:
+            raise TsarError(
+                f"The column {listing(both)} would hold the values of one table, and stands beside the values in "
+                f"another. Name those with {option('value_column', 'NAME')}."
+            )
         if len(layout.series) > 1:
             kinds = ("integer" if pa.types.is_integer(first[at].type) else "text" for at in layout.series)
             names = (str(table.header[at]) or f"part {number}" for number, at in enumerate(layout.series, 1))
@@ -104,11 +122,15 @@ class Cells:
         if layout.series:
             series = self.names.codes_of_rows([batch[at] for at in layout.series])
         else:
-            series = self.names.codes([table.header[at] for at in layout.values])[:, None]
+            series = self.names.codes([table.header[at] for at in layout.values] or [EVERY_SERIES])[:, None]
         if layout.values:
             self.spool.append(_records(series, stamps, _parsed(table, layout.values, numbers, batch, times)))
         for name, at in layout.covariates.items():
-            self._spool_of(name).append(_records(series, stamps, _parsed(table, [at], numbers, batch, times)))
+            as_numbers = partial(numbers.parse, describe=partial(_cell_name, table, [at], times))
+            values = self.categories.parse(name, batch[at], numbers.words, as_numbers)
+            self._spool_of(name).append(_records(series, stamps, values))
+        for name, at in layout.attributes.items() if layout.series and self.options.expected.reads_attributes else ():
+            self.attributes.add(name, series, batch[at])
         if len(self.names) > 1_000_000 and self.stamps.count > 10_000:
             refuse_one_reading_each(len(self.names), self.spool.count)
 
@@ -164,13 +186,13 @@ def _parsed(table: Table, columns: list[int], numbers: Numbers, batch: list[pa.A
     for kind in {batch[at].type for at in columns}:
         places = [place for place, at in enumerate(columns) if batch[at].type == kind]
         alike = [columns[place] for place in places]
-
-        def describe(cell: int, alike: list[int] = alike) -> str:
-            return f"column {table.header[alike[cell // count]]!r} at {times[cell % count]}"
-
         text = pa.concat_arrays([batch[at] for at in alike]) if len(alike) > 1 else batch[alike[0]]
-        values[places] = numbers.parse(text, describe).reshape(-1, count)
+        values[places] = numbers.parse(text, partial(_cell_name, table, alike, times)).reshape(-1, count)
     return values
+
+
+def _cell_name(table: Table, columns: list[int], times: pa.Array, cell: int) -> str:
+    return f"column {table.header[columns[cell // len(times)]]!r} at {times[cell % len(times)]}"
 
 
 def _records(series: Array, stamps: Array, values: Array) -> Array:

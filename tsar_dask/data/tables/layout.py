@@ -1,6 +1,7 @@
 """Which columns of a table hold the series' names, the values and the covariates."""
 
 import re
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,15 +32,18 @@ class Layout:
     values: list[int]
     covariates: dict[str, int]
     unnamed: list[int]  # columns without a header, which must be empty
+    attributes: dict[str, int]
+    skipped: Sequence[str] = ()
 
 
-def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes: Notes) -> Layout:
-    """Decide from the header and the first batch."""
+def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes: Notes, unused: Set[str]) -> Layout:
+    """Decide from the header and the first batch. `unused` names the columns that earlier tables had beside values."""
     refuse_repeated((name for name in table.header if name != ""), table.where)
     columns = Columns(table, batch)
     time, dropped = find_time_columns(columns, options), columns_to_skip(table.header, options)
     _note_skipped(table, dropped, notes)
     covariates = {name: at for name in options.covariates if (at := columns.find(name)) is not None}
+    attributes = {name: at for name in options.expected.attributes if (at := columns.find(name)) is not None}
     taken = {*time.parts.values(), *dropped, *covariates.values()}
     rest = [at for at in range(len(batch)) if at not in taken]
     keys = [at for at in rest if at in table.keys]
@@ -49,27 +53,54 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
         notes.count("Unnamed columns of row numbers skipped", 1)
         unnamed.pop(0)
 
-    series = [columns.named(name) for name in listed(options.series_column)]
-    value = columns.named(options.value_column) if options.value_column else None
+    series, is_plan = _named_series(columns, options), options.expected.is_plan
+    value = _named_value(columns, options, bool(covariates))
     partitions = [at for at in rest if at in table.partitions and not re.fullmatch(NOT_NAMING, columns.key(at))]
-    series = series or _series_columns(columns, time, named, keys, partitions, value, bool(covariates))
-    others = [at for at in named if at not in series]
+    plain, times = [at for at in named if at not in attributes.values()], list(time.parts.values())
+    for among in (plain, named)[: 1 + bool(attributes)] if not series else ():
+        # An attribute is a part of the name only if the rows cannot be told apart without it.
+        if among is plain or columns.distinct(times + series) < 0.95 * len(batch[0]):
+            series = _series_columns(columns, time, among, keys, partitions, value, bool(covariates)) or series
+    others = [at for at in plain if at not in series]
     value = columns.first(VALUE_NAMES, others) if value is None else value
+    if is_plan:
+        if not series and (unclear := [table.header[at] for at in others if at != value]):
+            raise TsarError(
+                f"Does {listing(unclear)} name the series of the plan? If so, use {option('series_column', 'NAME')}. "
+                "A plan that holds for every series has only times and covariates."
+            )
+        return Layout(time, series, [], covariates, [], attributes if series else {})
     if not series and not options.value_column:
-        if not named:
+        if not plain:
             raise TsarError(f"{table.where} has times but no series. Add a named column of values.")
         # In a wide table, a covariate holds for every series.
-        return Layout(time, [], named, covariates, unnamed)
-    if value is None and len(others) != 1 and (others or not covariates):
+        return Layout(time, [], plain, covariates, unnamed, {})
+    could_be = [] if options.value_column else [at for at in others if not covariates or table.header[at] not in unused]
+    if value is None and len(could_be) != 1 and (could_be or not covariates):
         raise TsarError(
             f"Which column of {table.where} holds the values: {listing(table.header[at] for at in others)}? Use "
             f"{option('value_column', 'NAME')}."
         )
-    values = others[:1] if value is None else [value]
-    _note_skipped(table, [at for at in others if at not in values], notes)
+    values = could_be[:1] if value is None else [value]
+    _note_skipped(table, skipped := [at for at in others if at not in values], notes)
     if len(series) > 1:
         notes.tell(f"Series are named by {listing((table.header[at] for at in series), MOST_NAME_PARTS)}")
-    return Layout(time, series, values, covariates, [])
+    return Layout(time, series, values, covariates, [], attributes, [table.header[at] for at in skipped])
+
+
+def _named_series(columns: Columns, options: ReadOptions) -> list[int]:
+    """A plan may be too short to show what names its series, and may have no names at all."""
+    names = listed(options.series_column)
+    if options.expected.is_plan:
+        found = [columns.find(name) for name in names or options.expected.name_parts]
+        return [] if None in found else [at for at in found if at is not None]
+    return [columns.named(name) for name in names]
+
+
+def _named_value(columns: Columns, options: ReadOptions, has_covariates: bool) -> int | None:
+    """A further table of covariates may lack the values."""
+    find = columns.find if has_covariates else columns.named
+    return find(options.value_column) if options.value_column else None
 
 
 def _series_columns(

@@ -1,0 +1,78 @@
+"""The calendar as effects see it: the waves that they may follow, holidays at each distance, and rival seasons."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.core.covariates.basis import Calendar
+from tsar_dask.data.holidays import holiday_names
+from tsar_dask.data.seasons import MOST_NAMED_HOLIDAYS, Seasons
+
+ANY_HOLIDAY = ""
+NEARBY_DAYS, NEARBY_ROWS = 7, 1  # the latter at a step of a week or more
+WAVE_COUNTS = {"daily": 2, "weekly": 3}  # of the shortest season that the step shows
+RIVAL_COUNTS = {"daily": 6, "weekly": 10, "annual": 3, "daily_annual": 1}
+OWN_PERIOD_COUNT = 3
+ROWS_PER_HARMONIC = 8
+
+
+def calendar_of(seasons: Seasons, holidays: Sequence[str], rows: Array) -> Calendar:
+    terms = [term for term in WAVE_COUNTS if seasons.limit(term) and _has_seen(seasons, term, 3)][:1]
+    waves = _harmonics(seasons, {term: WAVE_COUNTS[term] for term in terms}, rows)
+    return Calendar(waves, _nearby(seasons, holidays, rows) if holidays else np.zeros((0, 0, len(rows))))
+
+
+def rival_seasons(seasons: Seasons) -> Array:
+    """Return a constant, a trend and harmonics over the fitted rows, which effects are estimated beside."""
+    wanted, rows = RIVAL_COUNTS | dict.fromkeys(seasons.periods, OWN_PERIOD_COUNT), np.arange(seasons.rows)
+    most = seasons.rows // ROWS_PER_HARMONIC
+    counts = {term: min(count, most) for term, count in wanted.items() if _has_seen(seasons, term, 0.9)}
+    return np.vstack([np.ones(len(rows)), rows / len(rows), _harmonics(seasons, counts, rows)])
+
+
+def recurring_holidays(seasons: Seasons) -> tuple[str, ...]:
+    """Name those that get effects of their own. All share those of any holiday."""
+    assert seasons.holidays
+    first, last = _spans(seasons, np.array([0, seasons.rows - 1]))
+    found = Counter(name for name in holiday_names(np.arange(first[0], last[1]), seasons.holidays) if name)
+    least = 1 if isinstance(seasons.holidays, dict) else 2
+    names = [name for name, days in found.most_common(MOST_NAMED_HOLIDAYS) if days >= least]
+    return (ANY_HOLIDAY, *names) if len(found) > 1 else (ANY_HOLIDAY,)
+
+
+def _has_seen(seasons: Seasons, term: str, cycles: float) -> bool:
+    return seasons.rows * seasons.grid.step_days >= cycles * seasons.period(term)
+
+
+def _harmonics(seasons: Seasons, counts: dict[str, int], rows: Array) -> Array:
+    counts = {term: min(count, seasons.limit(term)) for term, count in counts.items()}
+    return replace(seasons, counts=counts).harmonics(rows)[:, 1:].T
+
+
+def _spans(seasons: Seasons, rows: Array) -> tuple[Array, Array]:
+    """Return each row's first day, and the day after its last. A month's end stands for the month before it."""
+
+    def days(rows: Array) -> Array:
+        return seasons.wall(rows).to_numpy().astype("M8[D]")
+
+    if seasons.grid.step_days < 2:
+        return days(rows), days(rows) + 1
+    return (days(rows - 1) + 1, days(rows) + 1) if seasons.grid.kind.endswith("end") else (days(rows), days(rows + 1))
+
+
+def _nearby(seasons: Seasons, holidays: Sequence[str], rows: Array) -> Array:
+    """Count each holiday's days in each row, and in the days or rows around it; shaped (holidays, distances, rows)."""
+    assert seasons.holidays
+    if seasons.grid.step_days < 2:
+        starts = _spans(seasons, rows)[0] - np.arange(-NEARBY_DAYS, NEARBY_DAYS + 1)[:, None]
+        stops = starts + 1
+    else:
+        around = rows - np.arange(-NEARBY_ROWS, NEARBY_ROWS + 1)[:, None]
+        starts, stops = (each.reshape(around.shape) for each in _spans(seasons, around.ravel()))
+    names = holiday_names(np.arange(first := starts.min(), stops.max()), seasons.holidays)
+    marks = np.array([names != "" if name == ANY_HOLIDAY else names == name for name in holidays])
+    sums = np.cumsum(np.pad(marks, ((0, 0), (1, 0))), axis=1).astype(np.uint8)  # which may wrap around
+    return sums[:, (stops - first).astype(int)] - sums[:, (starts - first).astype(int)]
