@@ -22,8 +22,8 @@ def fold():
 
 
 def examples_with(fold, change=0.0):
-    sample, *others = fold
-    return Examples.join(rolling_forecasts(replace(sample, values=sample.values + change), *others))
+    sample, earlier, *others = fold
+    return Examples.join(rolling_forecasts(sample, earlier._replace(values=earlier.values + change), *others))
 
 
 def outcomes(examples):

@@ -79,7 +79,7 @@ def test_empty_and_constant_series(method, settings):
     with pytest.warns(TsarWarning, match=r"no reading of 1 series \('empty'\)"):
         found = model.predict(data)
     assert np.isfinite(found).all().all()
-    assert (found["empty"] == 0).all()
+    assert_close(found["empty"], 0 if method == "paper" else 20, atol=0 if method == "paper" else 3)
     assert_close(found["constant"], 0.3)
     assert model.series["sigma"][["empty", "constant"]].tolist() == [1, 0]
 

@@ -18,4 +18,6 @@ def context_of(values, baseline=None, steps=8, **changes):
     baseline = np.broadcast_to(0.0 if baseline is None else baseline, (cases, rows + steps))
     ahead, ones = baseline[:, rows:], np.ones((cases, steps))
     every_step = np.broadcast_to(np.arange(steps), ones.shape)
-    return replace(Context(values, baseline[:, :rows], ones[:, 0], every_step, ahead, ahead, ones, 0 * ones), **changes)
+    return replace(
+        Context(values, baseline[:, :rows], ones[:, 0], every_step, ahead, ahead, ones, 0 * ones, ones), **changes
+    )

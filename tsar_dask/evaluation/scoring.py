@@ -75,7 +75,7 @@ def forecasts(
 
 def naive_errors(engine: Engine, inputs: Inputs, rows: int, season: int) -> Array:
     """Return seasonal naive's mean absolute error over the first rows of each series, which is the unit of MASE."""
-    blocks = value_blocks(engine, inputs.panel.between(0, rows)).tasks()
+    blocks = value_blocks(engine, inputs.panel.layer().between(0, rows)).tasks()
     errors = engine.compute("backtest", [task("backtest", _mean_change, block, lag=season) for block in blocks])
     return np.where(inputs.columns >= 0, np.concatenate(errors)[inputs.columns], np.nan)
 
@@ -90,9 +90,9 @@ def _replays(
 ) -> list[Delayed]:
     """Return a task for each group of nearby `origins`, which are sorted rows of the panel."""
     slabs = Slabs(engine, parameters, inputs)
-    history = max(slabs.history, SEASONS_LOOKED_BACK * replay.season)
+    history = max(slabs.history, SEASONS_LOOKED_BACK * replay.season) + slabs.margins[0]
     span = min(affordable_rows(engine, len(inputs.panel.names)), (origins[-1] - origins[0]) // (2 * engine.threads) + 1)
-    ahead = parameters.settings.future * -(-replay.steps // parameters.settings.future)
+    ahead = parameters.settings.future * -(-replay.steps // parameters.settings.future) + slabs.margins[1]
     parts = []
     for group in np.split(origins, np.flatnonzero(np.diff((origins - origins[0]) // span)) + 1):
         rows = slice(int(group[0]) + 1 - history, int(group[-1]) + 1 + ahead)
@@ -120,7 +120,7 @@ def _columns(predictor: Forecaster, inputs: Inputs, origins: Array, replay: Repl
 
 def _error_sums(predictor: Forecaster, inputs: Inputs, origins: Array, replay: Replay) -> ErrorSums:
     rows, (wanted, steps, season), past = slice(0, inputs.panel.rows), replay, predictor.past
-    clean = np.add(*predictor.cleaned(inputs.read_layers(rows), predictor.design(inputs, rows)))
+    clean = predictor.read(inputs, rows).screened
     available = np.pad(predictor.available, ((0, 0), (0, steps)))[:, : past + steps]
     scored = predictor.targets[:, None] & ~available[:, past:]
 

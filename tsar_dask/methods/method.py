@@ -31,6 +31,7 @@ class Method(ABC):
     follows_local_clock: ClassVar[bool]
     seasonal_scale: ClassVar[bool]  # whether the size of the residuals follows the seasons
     screens: ClassVar[bool]  # unless the user says otherwise
+    pools_holidays: ClassVar[bool] = False  # whether they always get effects, beside the baseline's terms
 
     # The kernel
     estimate: ClassVar[type[PairwiseEstimate | ProjectedEstimate]]

@@ -11,9 +11,12 @@ from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel, Shapes
 from tsar_dask.core.sampling import lowest
+from tsar_dask.data.attributes import attribute_codes
 from tsar_dask.data.panel import name_keys
 from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.launches import Peers
 from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.saved.format2.effects import LinearEffects
 
 MOST_EXAMPLES, MOST_AVERAGED = 128, 4096
 NOISE = 4.0  # the residuals' variance beside the baseline's, raised since neighbouring rows repeat each other
@@ -21,13 +24,14 @@ NOISE = 4.0  # the residuals' variance beside the baseline's, raised since neigh
 
 def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int) -> tuple[Parameters, Inputs]:
     """Return parameters and inputs for the series of the data that `parameters` lack."""
-    panel = inputs.panel.select(inputs.unknown_columns)
+    panel, settings = inputs.panel.select(inputs.unknown_columns), parameters.settings
     count, rows = len(panel.names), slice(origin + 1 - history, origin + 1)
-    layers, design = (
-        panel.read_layers(rows=rows),
+    their_inputs = Inputs(panel, np.arange(count), inputs.first_row)
+    given, design = (
+        panel.read(rows=rows),
         parameters.seasons.design(inputs.first_row + np.arange(rows.start, rows.stop)),
     )
-    values = np.where(np.isinf(layers[0]), np.nan, layers[0])
+    values = np.where(np.isinf(given), np.nan, given)
     varies = has_variation(values)
     spread = np.sqrt(observed_mean((values - observed_mean(values)[:, None]) ** 2)) * varies
 
@@ -35,9 +39,18 @@ def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int
     known = np.flatnonzero(parameters.stats.spread > 0)
     examples = known[lowest(keys[known], MOST_EXAMPLES)]
     units = parameters.stats.spread[examples, None]
-    usual_slopes = observed_mean((parameters.effects.slopes[examples] / units).T)
-    effects = Effects(np.outer(spread, usual_slopes), observed_mean(layers[1:]).T)
-    values -= effects.of(layers[1:])
+    attributes = attribute_codes(panel.attributes, settings.attributes or (), panel.names, parameters.name_parts)
+    theirs = replace(parameters, settings=settings.for_other_series(), names=panel.names, attributes=attributes)
+    peers, effects = Peers(parameters, theirs), parameters.effects
+    if isinstance(effects, Effects):
+        effects = peers.effects(
+            effects, values, their_inputs.read_covariates(slice(rows.start, rows.stop + settings.future))
+        )
+    elif effects:
+        usual_slopes = observed_mean((effects.slopes[examples] / units).T)
+        effects = LinearEffects(np.outer(spread, usual_slopes), observed_mean(their_inputs.read_covariates(rows)).T)
+    if effects:
+        values = effects.adjustment(their_inputs.conditions(parameters, rows)).removed(values)
     screens = parameters.settings.screens
     fences = Fences.learn(values, Timetable(panel.grid.season_rows)) if screens and history > 1 else Fences.none(count)
     values[fences.wild(values, design.holidays)] = np.nan
@@ -45,23 +58,23 @@ def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int
     coefficients = _likely_coefficients(values, design, parameters.baselines.coefficients[examples] / units, parameters)
     sigma = np.sqrt(observed_mean((values - combine(coefficients, design.mean)) ** 2)) * (spread > 0)
     seasonal = observed_mean(parameters.baselines.scale_coefficients[examples].T)
-    observed, least = np.count_nonzero(~np.isnan(values), axis=1).astype(float), np.fmin.reduce(layers[0], axis=1)
+    observed, least = np.count_nonzero(~np.isnan(values), axis=1).astype(float), np.fmin.reduce(given, axis=1)
     chosen = np.zeros((count, len(parameters.terms)))
     stats = SeriesStats(observed, np.zeros(count), spread, 1.0 * (least >= 0), chosen)
-    errors = parameters.copula
+    baselines, errors = Baselines(coefficients, np.tile(seasonal, (count, 1)), sigma), parameters.copula
+    if settings.rules.follows_unlearned and parameters.format_version > 2:
+        baselines, stats = peers.launched(baselines, stats)
     theirs = replace(
-        parameters,
-        settings=parameters.settings.for_other_series(),
-        names=panel.names,
+        theirs,
         stats=stats,
         fences=fences,
-        baselines=Baselines(coefficients, np.tile(seasonal, (count, 1)), sigma),
+        baselines=baselines,
         effects=effects,
         kernel=_average_kernel(parameters.kernel, lowest(keys, MOST_AVERAGED), count),
         smoother=None,
         errors=Copula(np.tile(errors.loadings.mean(axis=0), (count, 1)), errors.gains, errors.autocorrelation),
     )
-    return theirs, Inputs(panel, np.arange(count), inputs.first_row)
+    return theirs, their_inputs
 
 
 def _likely_coefficients(values: Array, design: Design, examples: Array, parameters: Parameters) -> Array:

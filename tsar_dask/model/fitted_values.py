@@ -16,7 +16,9 @@ def fitted_values(request: Request, series: Array, wanted: Wanted) -> pd.DataFra
     ((predictor, inputs),) = request.models
     rows, panel, by_row = inputs.rows_with_readings(), inputs.panel, []
     for part in spans(rows, max(64, CELLS_AT_ONCE // len(panel.names))):
-        held = slice(part.start - predictor.history, part.stop + predictor.future)
+        held = slice(
+            part.start - predictor.history - predictor.margins[0], part.stop + predictor.future + predictor.margins[1]
+        )
         slab = Inputs.in_memory(
             predictor.parameters, panel.read_layers(rows=held), inputs.columns, inputs.first_row + held.start
         )

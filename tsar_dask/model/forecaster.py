@@ -12,6 +12,7 @@ from tsar_dask.core.arrays import Array, has_variation, spans
 from tsar_dask.core.blas import one_blas_thread
 from tsar_dask.core.combination.combination import Combination
 from tsar_dask.core.combination.context import FEW_READINGS, Context, Timeline
+from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.distribution.quantiles import KNOTS, Distribution
 from tsar_dask.data.prefetch import mapped_ahead
@@ -93,8 +94,8 @@ class Forecaster(Predictor):
         """Give the process's means their quantiles, or put the combination's distribution in their place."""
         result = replace(plain, unbounded=np.empty((len(plain.series), len(scores), plain.mean.shape[1])))
         # The combination has never seen a series' own future, unless that is always known.
-        given = np.isfinite(window.layers[0, plain.series]) & ~self.available[plain.series]
-        by_process = given[:, self.past :].any(axis=1) | (self.parameters.combination is None)
+        given = np.isfinite(window.readings.values[plain.series]) & ~self.available[plain.series]
+        by_process = np.asarray(given[:, self.past :].any(axis=1)) | (self.parameters.combination is None)
         if not by_process.all():
             result = self._with_combination(window, result, ~by_process, scores)
             if (failed := ~finite_series(result.mean, result.unbounded) & ~by_process).any():
@@ -110,17 +111,24 @@ class Forecaster(Predictor):
         series, steps, history = plain.series, plain.mean.shape[1], self.history
         timeline = self._timeline(window, series, steps)
         readings = timeline.values[:, :history]
-        lower = self.lower_bounds(readings + timeline.events[:, :history], series)
+        lower = self.lower_bounds(timeline.gain[:, :history] * readings + timeline.events[:, :history], series)
         has_history = np.count_nonzero(~np.isnan(readings), axis=1) >= FEW_READINGS
         is_constant = self.unlearned[series] & has_history & ~has_variation(readings)
 
         deviation = self._deviation_without_history(plain, timeline.error_scale) * ~is_constant[:, None]
-        mean, common = plain.mean.copy(), plain.common.copy()
+        deviation *= timeline.gain[:, history:]
+        if (doubt := self.doubt(window, plain)) is not None:
+            deviation = np.hypot(deviation, doubt)
+        # A series that the fit never saw move, and that has not moved since, stays where it is.
+        resting = timeline.gain[:, history:] * np.fmax.reduce(readings, axis=1)[:, None] + timeline.events[:, history:]
+        mean, common = np.where(is_constant[:, None], resting, plain.mean).clip(lower, plain.upper), plain.common.copy()
         quantiles = mean[:, None] + np.reshape(scores, (-1, 1)) * deviation[:, None]
         if len(cases := np.flatnonzero(wanted & has_history & ~is_constant)):
             origins, departures = np.full(len(cases), history - 1), plain.departures[cases]
             context = timeline.context(cases, origins, history, np.arange(steps), departures[:, :steps])
-            combined = self._combined(context, departures, lower[cases], plain.upper[cases], scores)
+            combined = self._combined(
+                context, departures, lower[cases], plain.upper[cases], scores, None if doubt is None else doubt[cases]
+            )
             mean[cases], quantiles[cases] = combined.mean, combined.quantiles.swapaxes(0, 1)
             common[cases] *= combined.process_weight
         mean = np.where(plain.known, plain.mean, mean)
@@ -128,22 +136,39 @@ class Forecaster(Predictor):
         return replace(plain, mean=mean, common=common, unbounded=quantiles, lower=np.minimum(lower, plain.lower))
 
     def _combined(
-        self, context: Context, departures: Array, lower: Array, upper: Array, scores: Sequence[float]
+        self,
+        context: Context,
+        departures: Array,
+        lower: Array,
+        upper: Array,
+        scores: Sequence[float],
+        doubt: Array | None,
     ) -> Combined:
         combination = self.parameters.combination
         assert isinstance(combination, Combination)
-        distribution, process_weight = combination.forecast(context, lower, upper)
+        distribution, process_weight = combination.forecast(context, lower, upper, doubt)
         return Combined(distribution.mean, distribution.quantiles(scores), process_weight)
 
     def _timeline(self, window: Window, series: Array, steps: int) -> Timeline:
         """Return the history and the `steps` after it."""
         rows = slice(window.origin + 1 - self.history, window.origin + 1 + steps)
-        parts = [window.inputs.read_layers(slice(rows.start, window.origin + 1 - self.past), series)]
-        parts.append(window.layers[:, series, : self.past + steps])
+        inputs, (values, _, adjustment) = window.inputs, window.readings.take(series)
+        earlier, within = slice(rows.start, window.origin + 1 - self.past), np.s_[:, : self.past + steps]
+        parts = (
+            [(inputs.read(earlier, series), self.adjustment(inputs, earlier, series))]
+            if self.history > self.past
+            else []
+        )
+        parts.append((values[within], adjustment.at(within)))
         if steps > self.future:
-            parts.append(window.inputs.read_layers(slice(window.origin + 1 + self.future, rows.stop), series))
-        design, baselines = self.design(window.inputs, rows), self.parameters.baselines.take(series)
-        timeline = Timeline.of(*self.cleaned(np.concatenate(parts, axis=2), design, series), baselines, design, steps)
+            later = slice(window.origin + 1 + self.future, rows.stop)
+            parts.append((inputs.read(later, series), self.adjustment(inputs, later, series)))
+        values, adjustment = (
+            np.hstack([each for each, _ in parts]),
+            Adjustment.join([each for _, each in parts], axis=1),
+        )
+        design, baselines = self.design(inputs, rows), self.parameters.baselines.take(series)
+        timeline = Timeline.of(self.cleaned(values, adjustment, design, series), adjustment, baselines, design, steps)
         return replace(timeline, sigma=np.where(self.unlearned[series], 0.0, timeline.sigma))
 
     def _deviation_without_history(self, plain: Inference, error_scale: Array) -> Array:
@@ -151,7 +176,8 @@ class Forecaster(Predictor):
         readings = self.parameters.stats.observed[plain.series, None]
         spread, size = self._typical_spread_and_size
         unknown = np.maximum(np.abs(plain.mean) / 2, np.where(readings > 0, 2 * spread, 2 * spread + size))
-        return np.where(readings < FEW_READINGS, unknown, error_scale)
+        has_peers = (readings == 0) & self.parameters.baselines.coefficients[plain.series].any(axis=1, keepdims=True)
+        return np.where((readings < FEW_READINGS) & ~has_peers, unknown, error_scale)
 
     @cached_property
     def _typical_spread_and_size(self) -> tuple[float, float]:

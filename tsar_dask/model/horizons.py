@@ -21,13 +21,13 @@ class _Continued(Inputs):
     values: Array  # (M, rows)
     hides_the_rest: bool
 
-    def read_layers(self, rows: slice, series: Selection = slice(None)) -> Array:
-        layers, places = super().read_layers(rows, series), np.arange(rows.start, rows.stop) - self.start
+    def read(self, rows: slice, series: Selection = slice(None)) -> Array:
+        values, places = super().read(rows, series), np.arange(rows.start, rows.stop) - self.start
         if self.hides_the_rest:
-            layers[0][:, places >= 0] = np.nan
+            values[:, places >= 0] = np.nan
         inside = (places >= 0) & (places < self.values.shape[1])
-        layers[0][:, inside] = self.values[series][:, places[inside]]
-        return layers
+        values[:, inside] = self.values[series][:, places[inside]]
+        return values
 
 
 def continued(predictor: Predictor, window: Window, steps: int, infer: Callable[[Window], Inference]) -> Inference:
@@ -35,8 +35,16 @@ def continued(predictor: Predictor, window: Window, steps: int, infer: Callable[
     rounds, inputs, start = [infer(window)], window.inputs, window.origin + 1 - predictor.past
     for done in range(predictor.future, steps, predictor.future):
         # The past is the first window's, without what a late series has not yet delivered.
-        values = np.hstack([window.layers[0, :, : predictor.past], *(each.mean for each in rounds)])
-        so_far = _Continued(inputs.panel, inputs.columns, inputs.first_row, start, values, window.hides_future)
+        values = np.hstack([window.readings.values[:, : predictor.past], *(each.mean for each in rounds)])
+        so_far = _Continued(
+            inputs.panel,
+            inputs.columns,
+            inputs.first_row,
+            start,
+            values,
+            window.hides_future,
+            known_rows=inputs.known_rows,
+        )
         rounds.append(infer(predictor.condition(so_far, window.origin + done)))
     joined = {name: np.hstack([getattr(each, name) for each in rounds])[:, :steps] for name in BY_STEP}
     return replace(rounds[0], **joined)

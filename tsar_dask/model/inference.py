@@ -5,10 +5,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries
+from tsar_dask.core.arrays import Array, PerSeries, Selection
 from tsar_dask.core.baselines.design import Design
+from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.process.posterior import Posterior
 from tsar_dask.model.inputs import Inputs
+
+
+class Readings(NamedTuple):
+    """Each is shaped (series, rows)."""
+
+    values: Array  # as given
+    usual: Array  # without the effects, and with gaps for infinite, wild and closed cells
+    adjustment: Adjustment
+
+    def take(self, series: Selection) -> "Readings":
+        return Readings(self.values[series], self.usual[series], self.adjustment.at(series))
+
+    @property
+    def screened(self) -> Array:
+        """The values, with gaps for infinite and wild cells."""
+        is_sound = np.isfinite(self.values) & (~np.isnan(self.usual) | (self.adjustment.gain == 0))
+        return np.where(is_sound, self.values, np.nan)
 
 
 class Window(NamedTuple):
@@ -17,7 +35,7 @@ class Window(NamedTuple):
     inputs: Inputs
     origin: int
     hides_future: bool  # whether cells that live use would not have are gaps
-    layers: Array  # (1 + covariates, M, P + F)
+    readings: Readings
     design: Design
     residuals: Array  # (M, rows that hold any)
     odd: Array  # (M,): the series that were left out

@@ -1,24 +1,28 @@
 """Lining up a user's data with a model's series and rows."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from tsar_dask.core.arrays import Array, Selection
+from tsar_dask.core.arrays import Array, Selection, spans
+from tsar_dask.core.covariates.effects import Conditions, Effects
+from tsar_dask.data.calendars import calendar_of
 from tsar_dask.data.grid import Grid, TimeLike, listed_times
 from tsar_dask.data.location import StorageOptions
-from tsar_dask.data.options import ReadOptions
+from tsar_dask.data.options import Expected, ReadOptions
 from tsar_dask.data.panel import ArrayValues, Panel, match
+from tsar_dask.data.plans import planned
 from tsar_dask.data.sources import Source, open_panel
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.model.parameters import Parameters
 
-ROWS_PER_LOOK = 256
+Opened = TypeVar("Opened")
+ROWS_PER_LOOK, SERIES_PER_LOOK = 256, 1 << 14
 # Reading options that say what the values mean, and so hold for any later data, however it is laid out.
 ESSENTIAL_OPTIONS = ("timezone", "missing", "skip_columns", "allow_jumps", "covariates")
 
@@ -30,6 +34,7 @@ class Inputs:
     panel: Panel
     columns: Array  # the panel's column for each of the model's series, or -1
     first_row: int  # of the panel, on the model's grid
+    known_rows: int | None = field(default=None, kw_only=True)  # beyond which past covariates are hidden
 
     @classmethod
     def open(
@@ -40,22 +45,11 @@ class Inputs:
         storage_options: StorageOptions,
         takes_new_series: bool = False,
     ) -> "Inputs":
-        """Read `data` as the model's own was read, or if it is spelled otherwise, as it presents itself."""
-
-        def opened(kept: Mapping[str, Any]) -> Inputs:
-            options = ReadOptions.parse({**kept, **(read or {})})
+        def opened(options: ReadOptions) -> Inputs:
             panel = open_panel(data, options, storage_options, parameters.seasons.grid)
             return cls.lined_up(parameters, panel, takes_new_series)
 
-        essential = {name: value for name, value in parameters.reading.items() if name in ESSENTIAL_OPTIONS}
-        try:
-            return opened(parameters.reading)
-        except TsarError:
-            if essential == parameters.reading:
-                raise
-            with suppress(TsarError):
-                return opened(essential)
-            raise
+        return _as_before(parameters, read, opened, reads_attributes=takes_new_series)
 
     @classmethod
     def lined_up(cls, parameters: Parameters, panel: Panel, takes_new_series: bool = False) -> "Inputs":
@@ -68,13 +62,13 @@ class Inputs:
                 f"The data has none of the model's series: it has {listing(panel.names)}, and the model has "
                 f"{listing(parameters.names)}. Use the same names."
             )
-        return cls(panel.with_covariates(parameters.settings.covariates or []), columns, first_row)
+        return cls(panel.with_covariates(parameters.settings.varying), columns, first_row)
 
     @classmethod
     def in_memory(cls, parameters: Parameters, layers: Array, columns: Array, first_row: int) -> "Inputs":
         """Wrap what `Panel.read_layers` has returned."""
         (_, count, rows), grid = layers.shape, parameters.seasons.grid.from_row(first_row)
-        covariates = dict(zip(parameters.settings.covariates or [], map(ArrayValues, layers[1:]), strict=True))
+        covariates = dict(zip(parameters.settings.varying, map(ArrayValues, layers[1:]), strict=True))
         panel = Panel(
             pd.RangeIndex(count), grid, rows, ArrayValues(layers[0]), np.arange(rows), grid.times(np.arange(0))
         )
@@ -96,18 +90,36 @@ class Inputs:
         is_known[self.columns[self.columns >= 0]] = True
         return np.flatnonzero(~is_known)
 
-    def read_layers(self, rows: slice, series: Selection = slice(None)) -> Array:
-        """Return some of the model's series at some rows of the panel, shaped (1 + covariates, series, rows)."""
-        columns = self.columns[series]
-        if len(columns) and columns[0] >= 0 and (np.diff(columns) == 1).all():
-            return self.panel.read_layers(slice(int(columns[0]), int(columns[-1]) + 1), rows)
-        layers = np.full((1 + len(self.panel.covariates), len(columns), rows.stop - rows.start), np.nan)
-        if (present := columns >= 0).any():
-            layers[:, present] = self.panel.read_layers(columns[present], rows)
-        return layers
+    def with_plan(self, parameters: Parameters, plan: Panel, rows: slice, takes_new_series: bool) -> "Inputs":
+        return self.lined_up(parameters, planned(self.panel, plan, rows, takes_new_series), takes_new_series)
+
+    def seen_from(self, origin: int) -> "Inputs":
+        """Hide the past covariates after an origin, unless those after an earlier one are hidden already."""
+        return self if self.known_rows is not None else replace(self, known_rows=origin + 1)
 
     def read(self, rows: slice, series: Selection = slice(None)) -> Array:
-        return self.read_layers(rows, series)[0]
+        """Return some of the model's series at some rows of the panel."""
+        return self.panel.read_or_gaps(self.columns[series], rows)
+
+    def read_covariates(self, rows: slice, series: Selection = slice(None)) -> Array:
+        """Shaped (covariates, series, rows)."""
+        columns = self.columns[series]
+        covariates = np.empty((len(self.panel.covariates), len(columns), rows.stop - rows.start))
+        for at, name in enumerate(self.panel.covariates):
+            covariates[at] = self.panel.layer(name).read_or_gaps(columns, rows)
+        return covariates
+
+    def conditions(self, parameters: Parameters, rows: slice, series: Selection = slice(None)) -> Conditions:
+        """Read what the model's effects depend on."""
+        effects, (before, after), known = parameters.effects, parameters.margins, self.known_rows
+        first = min(rows.start, rows.start if known is None else known) - before
+        holidays = effects.basis.holidays if isinstance(effects, Effects) else ()
+        calendar = calendar_of(parameters.seasons, holidays, self.first_row + np.arange(rows.start, rows.stop))
+        covariates, within = (
+            self.read_covariates(slice(first, rows.stop + after), series),
+            slice(rows.start - first, rows.stop - first),
+        )
+        return Conditions(covariates, calendar, within, None if known is None else known - first)
 
     def rows_with_readings(self) -> int:
         """Count the panel's rows without those at its end that hold nothing but covariates."""
@@ -124,6 +136,16 @@ class Inputs:
         least_delay = -int(steps_ahead[current].max())
         return min(last, self._last_reading(current) + least_delay)
 
+    def last_readings(self, origin: int) -> Array:
+        """Return each series' last row with a reading, up to the origin; for one without any, the origin."""
+        last, left = np.full(len(self.columns), origin), np.flatnonzero(self.columns >= 0)
+        for stop in range(origin + 1, 0, -ROWS_PER_LOOK):
+            for some in (left[part] for part in spans(len(left), SERIES_PER_LOOK)):
+                seen = np.isfinite(self.read(slice(stop - ROWS_PER_LOOK, stop), some))
+                last[some] = np.where(seen.any(axis=1), stop - 1 - seen[:, ::-1].argmax(axis=1), -1)
+            left = left[last[left] < 0]
+        return np.where(last < 0, origin, last)
+
     def _last_reading(self, series: Selection) -> int:
         """Return the last row in which one of these series has a value, or else the very last."""
         for stop in range(self.panel.rows, 0, -ROWS_PER_LOOK):
@@ -132,6 +154,49 @@ class Inputs:
             if len(seen := np.flatnonzero(np.isfinite(values).any(axis=0))):
                 return rows.start + int(seen[-1])
         return self.panel.rows - 1
+
+
+def open_plan(
+    parameters: Parameters, plan: Source, read: Mapping[str, Any] | None, storage_options: StorageOptions
+) -> Panel:
+    known_ahead = parameters.settings.covariates or []
+    if not known_ahead:
+        raise TsarError("The model has no covariates that are known ahead, so a plan cannot apply. Fit it with some.")
+
+    def opened(options: ReadOptions) -> Panel:
+        panel = open_panel(plan, options, storage_options, parameters.seasons.grid)
+        if not (planned := [name for name in known_ahead if name in panel.covariates]):
+            raise TsarError(
+                f"The plan has none of the model's covariates. Give it a column for {listing(known_ahead)}."
+            )
+        return panel.with_covariates(planned)
+
+    return _as_before(parameters, read, opened, is_plan=True, name_parts=list(parameters.name_parts))
+
+
+def _as_before(
+    parameters: Parameters, read: Mapping[str, Any] | None, opened: Callable[[ReadOptions], Opened], **details: Any
+) -> Opened:
+    """Read a source as the model's own was read, or if it is spelled otherwise, as it presents itself."""
+    covariates = parameters.effects.basis.covariates if isinstance(parameters.effects, Effects) else None
+    words = [each.name for each in covariates or () if each.has_words]
+    numbers = (
+        parameters.settings.varying if covariates is None else [each.name for each in covariates if each.is_number]
+    )
+    expected = Expected(parameters.settings.attributes or (), words, numbers, **details)
+
+    def options(kept: Mapping[str, Any]) -> ReadOptions:
+        return ReadOptions.parse({**kept, **(read or {})}).expecting(expected)
+
+    essential = {name: value for name, value in parameters.reading.items() if name in ESSENTIAL_OPTIONS}
+    try:
+        return opened(options(parameters.reading))
+    except TsarError:
+        if essential == parameters.reading:
+            raise
+        with suppress(TsarError):
+            return opened(options(essential))
+        raise
 
 
 def rows_at(times: Any, grid: Grid, zone: tzinfo | None = None) -> Array:

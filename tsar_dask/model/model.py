@@ -12,11 +12,12 @@ from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.sources import Source
 from tsar_dask.model.aggregation import Draws, Groups, paths
+from tsar_dask.model.baseline_parts import baseline_parts, with_holidays
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.fitted_values import fitted_values
 from tsar_dask.model.forecaster import Forecaster
 from tsar_dask.model.inference import Inference
-from tsar_dask.model.inputs import Inputs, rows_at
+from tsar_dask.model.inputs import Inputs, open_plan, rows_at
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.request import Request
 from tsar_dask.model.results import as_frame, check_frame, joined_tables, labelled
@@ -67,6 +68,8 @@ class Model:
         h: int | None = None,
         ids: Sequence[Any] | None = None,
         groups: Groups | None = None,
+        plan: "Source | None" = None,
+        own_ends: bool = False,
         new_series: bool = False,
         hide_future: bool = False,
         frame: str = "pandas",
@@ -81,13 +84,15 @@ class Model:
             h: the number of steps, if not the fitted `future`.
             ids: only these series.
             groups: totals in place of series. Give the series by group, or name parts of the series' names.
+            plan: a table of future covariates, which take the place of any in `data`.
+            own_ends: forecast each series from its own last reading up to t.
             new_series: also those in `data` that the fit never saw.
             hide_future: ignore cells that would not have been known at t, which replays a past forecast.
             frame: "pandas", "polars", "arrow" or "xarray".
         """
         check_frame(frame)
         wanted, choices = Wanted.parse(level, quantiles), {"h": h, "hide_future": hide_future, "new_series": new_series}
-        request = self._request(data, prediction_time, read, storage_options, **choices)
+        request = self._request(data, prediction_time, read, storage_options, plan, own_ends=own_ends, **choices)
         return as_frame(joined_tables(request.tables(wanted, ids, groups)), frame)
 
     def sample(
@@ -99,6 +104,7 @@ class Model:
         *,
         h: int | None = None,
         ids: Sequence[Any] | None = None,
+        plan: "Source | None" = None,
         new_series: bool = False,
         hide_future: bool = False,
         read: Read = None,
@@ -109,7 +115,7 @@ class Model:
             Draws.parse({"n": n, "seed": seed}),
             {"h": h, "hide_future": hide_future, "new_series": new_series},
         )
-        request = self._request(data, prediction_time, read, storage_options, **choices)
+        request = self._request(data, prediction_time, read, storage_options, plan, **choices)
         inference = Inference.join(list(request.infer(request.series(ids), self._predictor.path_scores)))
         drawn = paths(self._predictor, inference, request.copula, draws)
         require_finite("path", request.names, drawn.swapaxes(0, 1), series=inference.series)
@@ -140,18 +146,25 @@ class Model:
         *,
         h: int | None = None,
         ids: Sequence[Any] | None = None,
+        plan: "Source | None" = None,
+        detail: bool = False,
         hide_future: bool = False,
         read: Read = None,
         storage_options: StorageOptions = None,
     ) -> pd.DataFrame:
-        """Split a forecast into the columns baseline, common (from the factors) and own, which add up to tsar."""
-        request = self._request(data, prediction_time, read, storage_options, h=h, hide_future=hide_future)
+        """Split a forecast into the columns baseline, common (from the factors) and own, which add up to tsar.
+
+        `detail` adds the parts of the baseline: level, seasons, holidays, and "effect of NAME" for each covariate.
+        """
+        request = self._request(data, prediction_time, read, storage_options, plan, h=h, hide_future=hide_future)
 
         def parts(piece: Inference) -> pd.DataFrame:
             columns = {"tsar": piece.mean, "baseline": piece.baseline, "common": piece.common}
-            return request.table(
-                piece.series, request.times(), columns | {"own": piece.mean - piece.baseline - piece.common}
-            )
+            columns["own"] = piece.mean - piece.baseline - piece.common
+            if detail:
+                ((_, inputs),), rows = request.models, slice(request.origin + 1, request.origin + 1 + request.steps)
+                columns |= baseline_parts(self._predictor, inputs.seen_from(request.origin), rows, piece.series)
+            return request.table(piece.series, request.times(), columns)
 
         return joined_tables(map(parts, request.infer(request.series(ids))))
 
@@ -160,7 +173,7 @@ class Model:
         seasons, times = self._parameters.seasons, times if pd.api.types.is_list_like(times) else [times]
         rows = rows_at(times, seasons.grid)
         index = times if isinstance(times, pd.DatetimeIndex) else seasons.grid.labels(seasons.grid.times(rows))
-        values = self._parameters.baselines.mean(seasons.design(rows))
+        values = with_holidays(self._parameters, rows, self._parameters.baselines.mean(seasons.design(rows)))
         require_finite("baseline", self._parameters.names, values)
         return pd.DataFrame(values.T, index, self._parameters.names)
 
@@ -171,9 +184,7 @@ class Model:
 
         def project(rows: slice) -> Array:
             design = self._predictor.design(inputs, rows)
-            residuals = parameters.baselines.normalize(
-                self._predictor.cleaned(inputs.read_layers(rows), design)[0], design
-            )
+            residuals = parameters.baselines.normalize(self._predictor.read(inputs, rows).usual, design)
             require_finite("residual", parameters.names, residuals := zero_filled(residuals))
             return residuals.T @ parameters.kernel.directions
 
@@ -191,7 +202,7 @@ class Model:
     @property
     def history(self) -> int:
         """The latest rows that a forecast uses if it is given them. It needs only `past` of them."""
-        return self._predictor.history
+        return self._parameters.history + self._parameters.margins[0]
 
     @property
     def future(self) -> int:
@@ -234,13 +245,9 @@ class Model:
         chosen = stats.chosen if parameters.seasons.cells else stats.chosen.astype(int)
         columns = {"observed": stats.observed.astype(int), "wild": stats.wild.astype(int)}
         columns |= {"sigma": parameters.baselines.sigma, **dict(zip(parameters.terms, chosen.T, strict=True))}
-        columns |= dict(
-            zip(
-                (f"effect of {name}" for name in parameters.settings.covariates or ()),
-                parameters.effects.slopes.T,
-                strict=True,
-            )
-        )
+        if parameters.effects:
+            names = (f"effect of {name}" for name in parameters.settings.varying)
+            columns |= dict(zip(names, parameters.effects.slopes.T, strict=True))
         return pd.DataFrame(columns, parameters.names)
 
     @property
@@ -265,7 +272,9 @@ class Model:
         prediction_time: TimeLike | None,
         read: Read,
         storage_options: StorageOptions,
+        plan: "Source | None" = None,
         **choices: Any,
     ) -> Request:
         inputs = Inputs.open(self._parameters, data, read, storage_options, bool(choices.get("new_series")))
-        return Request.of(self._predictor, inputs, prediction_time, **choices)
+        planned = None if plan is None else open_plan(self._parameters, plan, read, storage_options)
+        return Request.of(self._predictor, inputs, prediction_time, planned, **choices)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.design import Baselines, SeriesStats
 from tsar_dask.core.baselines.outliers import Fences
 from tsar_dask.core.combination.combination import Combination
@@ -16,6 +17,7 @@ from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.data.names import NameParts
 from tsar_dask.data.seasons import Seasons
 from tsar_dask.model.saved.format2.blend import Blend
+from tsar_dask.model.saved.format2.effects import LinearEffects
 from tsar_dask.model.settings import Settings
 
 FORMAT_VERSION = 3
@@ -44,7 +46,8 @@ class Parameters:
     tuning: SearchResult
     stage_seconds: dict[str, float]
     name_parts: NameParts
-    effects: Effects
+    effects: Effects | LinearEffects | None
+    attributes: Array  # (series, attributes): numbers, and the codes of words
     # None in a model without the additions, without held-out rows, or of format 1
     combination: Combination | Blend | None
     smoother: Smoother | None
@@ -58,6 +61,16 @@ class Parameters:
     @cached_property
     def copula(self) -> Copula:
         return self.errors or Copula.of_kernel(self.kernel, self.settings.future)
+
+    @property
+    def history(self) -> int:
+        """The latest readings that a forecast uses."""
+        return self.combination.history if self.combination else self.settings.past
+
+    @property
+    def margins(self) -> tuple[int, int]:
+        """The further rows of covariates that it uses, before those and after its own."""
+        return self.effects.basis.margins if isinstance(self.effects, Effects) else (0, 0)
 
     @property
     def has_lost_combination(self) -> bool:

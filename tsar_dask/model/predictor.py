@@ -8,13 +8,15 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, Selection, observed_mean, ratio, spans
 from tsar_dask.core.baselines.design import Design
+from tsar_dask.core.covariates.effects import Adjustment, Effects
 from tsar_dask.core.distribution.calibration import extended_variance, half_widths
+from tsar_dask.core.distribution.quantiles import widened
 from tsar_dask.core.process.odd_windows import odd_windows
 from tsar_dask.core.process.posterior import Posterior
 from tsar_dask.core.process.woodbury import Conditioner
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import require_finite
-from tsar_dask.model.inference import Inference, Window
+from tsar_dask.model.inference import Inference, Readings, Window
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 
@@ -37,7 +39,7 @@ class Predictor:
     def __init__(self, parameters: Parameters) -> None:
         self.parameters, settings, stats = parameters, parameters.settings, parameters.stats
         self.past, self.future = settings.past, settings.future
-        self.history = parameters.combination.history if parameters.combination else self.past
+        self.history, self.margins = parameters.history, parameters.margins
         self.available, self.targets = settings.available(parameters.names), settings.targets(parameters.names)
         self.lower, self.upper = settings.bounds(parameters.names, stats.never_negative > 0)
         self._has_learned_bound = np.isnan(settings.given_lower(parameters.names))
@@ -46,12 +48,41 @@ class Predictor:
         self._latest: tuple[bytes, Posterior] | None = None
         self._designed: tuple[range, Design] | None = None
 
-    def cleaned(self, layers: Array, design: Design, series: Selection = slice(None)) -> tuple[Array, Array | float]:
-        """Return the values with gaps for infinite and wild cells and without the covariates' effects, and those."""
-        effects = self.parameters.effects.take(series).of(layers[1:]) if len(layers) > 1 else 0.0
-        clean = np.where(np.isinf(layers[0]), np.nan, layers[0] - effects)
-        clean[self.parameters.fences.take(series).wild(clean, design.holidays)] = np.nan
-        return clean, effects
+    def read(self, inputs: Inputs, rows: slice, series: Selection = slice(None)) -> Readings:
+        values, adjustment = inputs.read(rows, series), self.adjustment(inputs, rows, series)
+        return Readings(values, self.cleaned(values, adjustment, self.design(inputs, rows), series), adjustment)
+
+    def cleaned(self, values: Array, adjustment: Adjustment, design: Design, series: Selection) -> Array:
+        """Take the effects out of some values, and make gaps of the infinite and the wild."""
+        usual = adjustment.removed(values)
+        usual[np.isinf(usual)] = np.nan
+        usual[self.parameters.fences.take(series).wild(usual, design.holidays)] = np.nan
+        return usual
+
+    def adjustment(self, inputs: Inputs, rows: slice, series: Selection) -> Adjustment:
+        effects = self.parameters.effects
+        return (
+            effects.take(series).adjustment(inputs.conditions(self.parameters, rows, series))
+            if effects
+            else Adjustment()
+        )
+
+    def doubt(self, window: Window, inference: Inference) -> Array | None:
+        """Return the standard deviation of each forecast's effects, in the series' units."""
+        if not isinstance(effects := self.parameters.effects, Effects):
+            return None
+        effects, rows = (
+            effects.take(inference.series),
+            slice(window.origin + 1, window.origin + 1 + inference.mean.shape[1]),
+        )
+        conditions, units = (
+            window.inputs.conditions(self.parameters, rows, inference.series),
+            effects.own.units[:, None],
+        )
+        is_open = (
+            ~effects.basis.closed(conditions.covariates[..., conditions.rows], effects.own.closes) & ~inference.known
+        )
+        return effects.doubt(conditions) * np.where(units > 0, units, np.abs(inference.mean)) * is_open
 
     def lower_bounds(self, readings: Array, series: Selection = slice(None)) -> Array:
         """A bound that the fit has only inferred yields to the readings; shaped (series, 1)."""
@@ -70,59 +101,66 @@ class Predictor:
 
     def slab(self, inputs: Inputs) -> Slab:
         rows, baselines = slice(0, inputs.panel.rows), self.parameters.baselines
-        layers, design = inputs.read_layers(rows), self.design(inputs, rows)
-        clean, effects = self.cleaned(layers, design)
+        (values, usual, adjustment), design = self.read(inputs, rows), self.design(inputs, rows)
         baseline, scale = baselines.mean(design), baselines.scale(design)
-        return Slab(layers[0], baseline + effects, scale, ratio(clean - baseline, scale, np.nan))
+        return Slab(
+            values, adjustment.applied(baseline), adjustment.gain * scale, ratio(usual - baseline, scale, np.nan)
+        )
 
     def condition(self, inputs: Inputs, origin: int, hide_future: bool = False, whole: bool = False) -> Window:
         """Infer the factors from all series. `whole` expects observations in all rows of the window."""
-        rows = slice(origin + 1 - self.past, origin + 1 + self.future)
+        rows, inputs = (
+            slice(origin + 1 - self.past, origin + 1 + self.future),
+            inputs if whole else inputs.seen_from(origin),
+        )
         design = self.design(inputs, slice(origin + 1 - self.history, rows.stop)).at(
             slice(self.history - self.past, None)
         )
-        layers = inputs.read_layers(rows)
+        values = inputs.read(rows)
         if hide_future:
-            layers[0][~self.available] = np.nan
-        last_seen = np.flatnonzero(~np.isnan(layers[0]).all(axis=0)).max(initial=0)
-        seen = slice(layers.shape[2] if whole else max(last_seen + 1, self._usual_rows))
-        residuals = np.empty((layers.shape[1], seen.stop))
-        for part in spans(len(residuals), CELLS_AT_ONCE // layers.shape[2] + 1):
-            clean, _ = self.cleaned(layers[:, part], design, part)
-            residuals[part] = self.parameters.baselines.take(part).normalize(clean[:, seen], design.at(seen))
+            values[~self.available] = np.nan
+        (count, length), last_seen = values.shape, np.flatnonzero(~np.isnan(values).all(axis=0)).max(initial=0)
+        seen = slice(length if whole else max(last_seen + 1, self._usual_rows))
+        usual, residuals, adjustments = np.empty(values.shape), np.empty((count, seen.stop)), []
+        for part in spans(count, CELLS_AT_ONCE // (length + sum(self.margins)) + 1):
+            adjustments.append(self.adjustment(inputs, rows, part))
+            usual[part] = self.cleaned(values[part], adjustments[-1], design, part)
+            residuals[part] = self.parameters.baselines.take(part).normalize(usual[part, seen], design.at(seen))
+        readings = Readings(values, usual, Adjustment.join(adjustments))
         odd = np.zeros(len(residuals), dtype=bool)
         if combination := self.parameters.combination:
             odd = odd_windows(residuals[:, : self.past], combination.odd_size) | self.unlearned
             residuals[odd] = np.nan
-        observed = np.pad(~np.isnan(residuals), ((0, 0), (0, layers.shape[2] - seen.stop)))
+        observed = np.pad(~np.isnan(residuals), ((0, 0), (0, length - seen.stop)))
         try:
             posterior = self._posterior(observed, whole)
             factors = posterior.factors(residuals)
         except np.linalg.LinAlgError:
             raise TsarError("The kernel is singular for this window. Fit with a larger regularization.") from None
-        return Window(inputs, origin, hide_future, layers, design, residuals, odd, posterior, factors)
+        return Window(inputs, origin, hide_future, readings, design, residuals, odd, posterior, factors)
 
     def infer(self, window: Window, series: Array, steps: int | None = None) -> Inference:
         """Infer the means of some series' past gaps and first `steps` future rows."""
-        steps, layers, design = steps or self.future, window.layers[:, series], window.design
+        steps, (values, clean, adjustment), design = steps or self.future, window.readings.take(series), window.design
         baselines, future = self.parameters.baselines.take(series), np.s_[:, self.past : self.past + steps]
-        clean, effects = self.cleaned(layers, design, series)
         baseline, scale = baselines.mean(design), baselines.scale(design)
         common, own = (scale * each for each in window.posterior.mean(window.residuals[series], series, window.factors))
         # Where the baseline says nothing of a series, the window's own level is the best guess.
         adrift = self.unlearned[series] | window.odd[series]
         common[adrift], own[adrift] = 0.0, observed_mean(clean[adrift] - baseline[adrift])[:, None]
-        baseline += effects
 
-        known, lower, upper = (
-            np.isfinite(layers[0]),
-            self.lower_bounds(clean + effects, series),
-            self.upper[series, None],
-        )
-        filled = np.where(known, layers[0], (baseline + common + own).clip(lower, upper))
+        known, upper = np.isfinite(values), self.upper[series, None]
+        lower = self.lower_bounds(adjustment.applied(clean), series)
+        filled = np.where(known, values, adjustment.applied(baseline + common + own).clip(lower, upper))
         require_finite("forecast", self.parameters.names, filled, series=series)
         departures = np.where(window.odd[series, None], np.nan, (common + own)[:, self.past :])
-        parts = (filled[future], known[future], baseline[future], common[future], departures)
+        parts = (
+            filled[future],
+            known[future],
+            adjustment.applied(baseline)[future],
+            (adjustment.gain * common)[future],
+            departures,
+        )
         return Inference(series, filled[:, : self.past], *parts, np.empty((len(series), 0, steps)), lower, upper)
 
     def quantiles(self, window: Window, inference: Inference, scores: Sequence[float]) -> Array:
@@ -132,10 +170,12 @@ class Predictor:
         variance = window.posterior.variance(inference.series)[:, self.past : self.past + within]
         variance = extended_variance(np.where(inference.known[:, :within], 0.0, variance), steps)
         table = np.array(self.parameters.tuning.interval_multipliers)[np.arange(steps).clip(max=within - 1)]
-        design = self.design(window.inputs, slice(window.origin + 1, window.origin + 1 + steps))
-        scale = baselines.error_scale(design) * ~inference.known
+        rows = slice(window.origin + 1, window.origin + 1 + steps)
+        scale = baselines.error_scale(self.design(window.inputs, rows)) * ~inference.known
+        scale *= self.adjustment(window.inputs, rows, inference.series).gain
         deviations = [np.sign(score) * scale * half_widths(variance, table, abs(score)) for score in scores]
-        return inference.mean[:, None] + np.stack(deviations, axis=1)
+        quantiles, doubt = inference.mean + np.stack(deviations), self.doubt(window, inference)
+        return (quantiles if doubt is None else widened(quantiles, inference.mean, scores, doubt)).swapaxes(0, 1)
 
     @cached_property
     def _usual_rows(self) -> int:

@@ -11,16 +11,17 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.options import Options
-from tsar_dask.data.panel import find_series
+from tsar_dask.data.panel import Panel, find_series
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.model import warnings
 from tsar_dask.model.aggregation import Groups, members, totals
 from tsar_dask.model.cold_start import cold_start
+from tsar_dask.model.covariate_checks import check_covariates
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecaster import Forecaster
 from tsar_dask.model.inference import Inference
 from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.results import long_table
+from tsar_dask.model.results import joined_tables, long_table
 from tsar_dask.model.saved.compatibility import forecaster_for
 from tsar_dask.model.settings import Positive
 from tsar_dask.model.wanted import Wanted
@@ -30,6 +31,7 @@ class Choices(Options):
     h: Positive | None = None
     hide_future: bool = False
     new_series: bool = False
+    own_ends: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,24 @@ class Request:
     is_last_row: bool
     steps: int
     hide_future: bool
+    own_ends: bool
 
     @classmethod
-    def of(cls, forecaster: Forecaster, inputs: Inputs, prediction_time: TimeLike | None, **choices: Any) -> "Request":
+    def of(
+        cls,
+        forecaster: Forecaster,
+        inputs: Inputs,
+        prediction_time: TimeLike | None,
+        plan: Panel | None = None,
+        **choices: Any,
+    ) -> "Request":
         chosen, parameters = Choices.parse(choices), forecaster.parameters
         warnings.warn_of_inputs(parameters, inputs, chosen.new_series)
         origin = inputs.origin(prediction_time, forecaster.available, forecaster.past)
+        steps = chosen.h or forecaster.future
+        if plan:
+            first = int(inputs.last_readings(origin).min()) if chosen.own_ends else origin
+            inputs = inputs.with_plan(parameters, plan, slice(first + 1, origin + 1 + steps), chosen.new_series)
         models, names = [(forecaster, inputs)], parameters.names
         if chosen.new_series and len(inputs.unknown_columns):
             theirs, their_inputs = cold_start(
@@ -56,7 +70,7 @@ class Request:
             warnings.warn_of_unseen(theirs)
             models.append((forecaster_for(theirs), their_inputs))
             names = names.append(theirs.names)
-        return cls(models, names, origin, prediction_time is None, chosen.h or forecaster.future, chosen.hide_future)
+        return cls(models, names, origin, prediction_time is None, steps, chosen.hide_future, chosen.own_ends)
 
     def times(self, past: int = 0) -> pd.Index:
         return self.models[0][1].panel.times(slice(self.origin + 1 - past, self.origin + 1 + self.steps))
@@ -81,7 +95,7 @@ class Request:
         for forecaster, inputs in self.models:
             count = len(forecaster.targets)
             if len(theirs := series[(series >= offset) & (series < offset + count)] - offset):
-                warnings.refuse_unknown_covariates(forecaster.parameters, inputs, theirs, rows)
+                check_covariates(forecaster.parameters, inputs, theirs, rows)
                 window = forecaster.condition(inputs, self.origin, self.hide_future)
                 warnings.warn_of_window(forecaster, window, theirs, self.is_last_row and not offset)
                 if not (expects_future or self.is_last_row):
@@ -92,7 +106,11 @@ class Request:
 
     def tables(self, wanted: Wanted, ids: Sequence[Any] | None, groups: Groups | None) -> Iterator[pd.DataFrame]:
         """Yield the forecast's long table, in pieces."""
-        if groups is None:
+        if self.own_ends:
+            if groups is not None:
+                raise TsarError("Series that end apart have no common times to add up. Drop groups, or own_ends.")
+            yield self._from_own_ends(wanted, self.series(ids))
+        elif groups is None:
             times = self.times()
             for piece in self.infer(self.series(ids), wanted.scores):
                 yield self.table(piece.series, times, wanted.columns(piece.mean, piece.quantiles))
@@ -103,6 +121,22 @@ class Request:
 
     def table(self, series: Array, times: pd.Index, columns: dict[str, Array]) -> pd.DataFrame:
         return long_table(self.names[series], times, columns, self.models[0][0].parameters.name_parts)
+
+    def _from_own_ends(self, wanted: Wanted, series: Array) -> pd.DataFrame:
+        """Series that end together are one request, which sees nothing after that end."""
+        delays = (np.maximum(each.past - each.available.sum(axis=1), 0) for each, _ in self.models)
+        lasts = (inputs.last_readings(self.origin) for _, inputs in self.models)
+        ends = np.concatenate([np.minimum(last + late, self.origin) for last, late in zip(lasts, delays, strict=True)])[
+            series
+        ]
+        tables, order = [], []
+        for end in np.unique(ends).tolist():
+            theirs = replace(self, origin=end, is_last_row=False, hide_future=True)
+            for piece in theirs.infer(series[ends == end], wanted.scores):
+                tables.append(theirs.table(piece.series, theirs.times(), wanted.columns(piece.mean, piece.quantiles)))
+                order.append(piece.series)
+        places = pd.Index(series).get_indexer(np.concatenate(order)).repeat(self.steps)
+        return joined_tables(tables).take(np.argsort(places, kind="stable")).reset_index(drop=True)
 
     def _totals(self, wanted: Wanted, groups: Groups) -> pd.DataFrame:
         by_group = members(groups, self.names, self.models[0][0].parameters.name_parts)

@@ -8,8 +8,8 @@ from pydantic import Field, field_validator, model_validator
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import Grid
-from tsar_dask.data.holidays import checked_holidays
-from tsar_dask.data.options import Options
+from tsar_dask.data.holidays import Holidays, checked_holidays
+from tsar_dask.data.options import FurtherColumns, Options
 from tsar_dask.data.panel import find_series
 from tsar_dask.data.zones import checked_zone
 from tsar_dask.errors import TsarError, listing
@@ -32,7 +32,7 @@ class KernelSettings(Options):
     shrinkage: Share | None = None
 
 
-class Settings(Options):
+class Settings(FurtherColumns):
     past: Positive = UNCHOSEN
     future: Positive
     method: Literal["auto", "paper"] = "auto"
@@ -46,7 +46,7 @@ class Settings(Options):
     search_origins: Positive | None = None
     screen: bool | None = None
     timezone: str | None = None
-    holidays: str | list[str] | None = None
+    holidays: Holidays | None = None
     periods: dict[str, str] | None = None
     calendar_cells: Literal["month", "week"] | None = None
     late: dict[str, Count] | None = None
@@ -55,7 +55,6 @@ class Settings(Options):
     lower: Bound = None
     upper: Bound = None
     adapt: bool | None = None
-    covariates: list[str] | None = None
     eigensolver: Literal["auto", "eigsh"] | None = None
 
     _zone_exists = field_validator("timezone")(checked_zone)

@@ -10,12 +10,17 @@ from tsar_dask.model.parameters import Parameters
 
 def summary(parameters: Parameters) -> dict[str, str]:
     settings, seasons, stats, tuning = parameters.settings, parameters.seasons, parameters.stats, parameters.tuning
-    grid, count, learned = seasons.grid, len(parameters.names), parameters.combination
+    grid, count = seasons.grid, len(parameters.names)
     missing = 1 - (stats.observed.sum() + stats.wild.sum()) / (count * seasons.rows)
     terms = (
         f"{term} {low:g}" if low == high else f"{term} {low:g}–{high:g}"
         for term, low, high in zip(parameters.terms, stats.chosen.min(axis=0), stats.chosen.max(axis=0), strict=True)
     )
+    further = {
+        "Covariates": settings.covariates,
+        "Past covariates": settings.past_covariates,
+        "Attributes": settings.attributes,
+    }
     unit = settings.rules.error_unit
     error = "none: nothing was searched" if tuning.held_out_error is None else f"{tuning.held_out_error:.4g} ({unit})"
     return {
@@ -24,8 +29,8 @@ def summary(parameters: Parameters) -> dict[str, str]:
         "Gaps": f"{missing:.1%} of cells",
         "Wild readings": f"{stats.wild.sum():,.0f}, in {np.count_nonzero(stats.wild):,} series",
         "Window": f"past {settings.past}, future {settings.future}",
-        "History": f"uses up to {learned.history if learned else settings.past:,} rows, and needs {settings.past:,}",
-        **({"Covariates": listing(settings.covariates)} if settings.covariates else {}),
+        "History": f"uses up to {parameters.history + parameters.margins[0]:,} rows, and needs {settings.past:,}",
+        **{role: listing(columns) for role, columns in further.items() if columns},
         "Baselines": ("calendar cells, with penalties " if seasons.cells else "") + ", ".join(terms),
         "Kernel": ", ".join(f"{name} {value:.4g}" for name, value in tuning.chosen.items()),
         "Held-out error": error,

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.core.process.kernel import Kernel, Shapes
 from tsar_dask.data.notes import warn
 from tsar_dask.errors import TsarError
@@ -37,8 +38,11 @@ def checked(parameters: Parameters, recent: Array) -> Parameters:
 
 
 def check_numbers(parameters: Parameters) -> None:
-    """Refuse a plain model that has a number that is not finite. Fences and the means of covariates may."""
-    own = (*parameters.baselines.arrays().values(), parameters.stats.spread, parameters.effects.slopes)
+    """Refuse a plain model that has a number that is not finite. Fences and the centres of covariates may."""
+    own = (*parameters.baselines.arrays().values(), parameters.stats.spread)
+    if isinstance(effects := parameters.effects, Effects):
+        own += (effects.own.values, effects.own.variances, effects.own.means, effects.own.units)
+    own += (effects.slopes,) if effects else ()
     require_finite("baseline", parameters.names, *own)
     shared = (parameters.kernel, parameters.smoother, parameters.errors)
     if not all(map(is_finite, (*shared, np.array(parameters.tuning.interval_multipliers)))):
@@ -58,7 +62,8 @@ def _forecasts(parameters: Parameters, recent: Array) -> bool:
         names=parameters.names[series],
         kernel=Kernel(kernel.directions[series], kernel.factor_lags, own_lags, shapes),
         tuning=replace(parameters.tuning, chosen=chosen),
-        **{name: getattr(parameters, name).take(series) for name in ("stats", "fences", "baselines", "effects")},
+        effects=parameters.effects and parameters.effects.take(series),
+        **{name: getattr(parameters, name).take(series) for name in ("stats", "fences", "baselines")},
     )
     failures: list[pd.Index] = []
     forecaster = forecaster_for(first, on_failure=failures.append)

@@ -6,7 +6,7 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.combination.context import FEW_READINGS
 from tsar_dask.data.notes import warn, warn_of_infinite
-from tsar_dask.errors import TsarError, listing
+from tsar_dask.errors import listing
 from tsar_dask.model.inference import Window
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
@@ -54,7 +54,7 @@ def warn_of_inputs(parameters: Parameters, inputs: Inputs, takes_new_series: boo
 
 
 def warn_of_window(predictor: Predictor, window: Window, series: Array, is_last_row: bool) -> None:
-    values, inputs, past = window.layers[0], window.inputs, predictor.past
+    values, inputs, past = window.readings.values, window.inputs, predictor.past
     warn_of_infinite(int(np.isinf(values).sum()))
     seen, names, time = np.isfinite(values[:, :past]), predictor.parameters.names, inputs.panel.grid.time
     expected = predictor.available[inputs.columns >= 0, past - 1].any()
@@ -76,23 +76,9 @@ def warn_of_window(predictor: Predictor, window: Window, series: Array, is_last_
 
 def warn_of_replay(predictor: Predictor, window: Window, series: Array, steps: int) -> None:
     future = np.s_[series, predictor.past : predictor.past + steps]
-    if (given := (np.isfinite(window.layers[0][future]) & ~predictor.available[future]).any(axis=1)).any():
+    if (given := (np.isfinite(window.readings.values[future]) & ~predictor.available[future]).any(axis=1)).any():
         warn(
             f"The data has values after {window.inputs.panel.grid.time(window.origin)} for "
             f"{counted(predictor.parameters.names[series[given]])}, and they are returned in place of forecasts. To "
             "replay what would have been forecast, use hide_future=True (--hide-future)."
         )
-
-
-def refuse_unknown_covariates(parameters: Parameters, inputs: Inputs, series: Array, rows: slice) -> None:
-    if not inputs.panel.covariates:
-        return
-    unknown = ~np.isfinite(inputs.read_layers(rows, series)[1:]) & (parameters.effects.slopes[series].T != 0)[..., None]
-    for name, cells in zip(inputs.panel.covariates, unknown, strict=True):
-        if cells.any():
-            first, time = rows.start + cells.any(axis=0).argmax(), inputs.panel.grid.time
-            raise TsarError(
-                f"The covariate {name!r} has no value at {time(first)} or later for "
-                f"{counted(parameters.names[series[cells.any(axis=1)]])}. Add rows up to {time(rows.stop - 1)} that "
-                "hold it, with the series' own value left empty, or ask for fewer steps with h."
-            )

@@ -99,7 +99,8 @@ def _smoothed(predictor: Predictor, smoother: Smoother, inputs: Inputs) -> Array
     inferred = slab.baseline + slab.scale * smoother.filled(residuals)
     sound, gaps = ~adrift & ~np.isnan(residuals).all(axis=1), np.isnan(residuals)
     if 1 < sound.sum() <= min(MOST_REGRESSED_SERIES, inputs.panel.rows // 4):
-        inferred[sound] = with_second_opinion(np.where(gaps, inferred, slab.values)[sound], gaps[sound])
+        second = with_second_opinion(np.where(gaps, inferred, slab.values)[sound], gaps[sound])
+        inferred[sound] = np.where(slab.scale[sound] > 0, second, inferred[sound])  # a closed shop needs none
     for series in np.flatnonzero(adrift):
         departures = slab.values[series] - slab.baseline[series]
         if len(seen := np.flatnonzero(np.isfinite(departures))):

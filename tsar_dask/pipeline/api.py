@@ -30,7 +30,7 @@ def tsar(
     search_origins: int | None = None,
     screen: bool | None = None,
     timezone: str | None = None,
-    holidays: str | Sequence[Any] | None = None,
+    holidays: str | Sequence[Any] | Mapping[str, Sequence[Any]] | None = None,
     periods: Mapping[str, Any] | None = None,
     calendar_cells: str | None = None,
     late: Mapping[Any, int] | None = None,
@@ -39,6 +39,8 @@ def tsar(
     lower: float | Mapping[Any, float] | None = None,
     upper: float | Mapping[Any, float] | None = None,
     covariates: Sequence[str] | None = None,
+    past_covariates: Sequence[str] | None = None,
+    attributes: Sequence[str] | None = None,
     adapt: bool | None = None,
     eigensolver: str | None = None,
     read: Mapping[str, Any] | None = None,
@@ -61,7 +63,7 @@ def tsar(
         search_origins: how many held-out origins score a kernel. By default a sample, and for "paper" all.
         screen: whether wild readings become gaps. By default they do, except for "paper".
         timezone: the zone whose clock the seasons follow, and that times without a zone are in.
-        holidays: a country code such as "US" or "DE-BY", or a list of dates.
+        holidays: a country code such as "US" or "DE-BY", a list of dates, or dates by name.
         periods: further seasons by name, such as {"tide": "12.42h"}.
         calendar_cells: "month" or "week", for a baseline of one value per calendar cell instead of harmonics.
         late: by series, how many steps late its values arrive.
@@ -70,6 +72,9 @@ def tsar(
         lower: a bound for all series, or bounds by series. For "auto" it is 0 where a series was never negative.
         upper: the same, from above.
         covariates: further columns of a long table, or variables of a store, whose values are known ahead.
+            They hold numbers, True and False, or categories.
+        past_covariates: the same, but known only up to the origin of a forecast.
+        attributes: columns with one value for each series, which say which series are alike.
         adapt: False for the baseline and the Gaussian process alone, as when `rank` and `regularization` are fixed.
         eigensolver: "eigsh" for exact directions at any width, at the cost of many passes over the residuals.
         read: how to read the source, where that cannot be detected.

@@ -1,6 +1,7 @@
 """Stage 1: each block's wild readings, baselines and normalized residuals."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from operator import itemgetter
@@ -18,6 +19,9 @@ from tsar_dask.core.baselines.harmonic import HarmonicFitter
 from tsar_dask.core.baselines.outliers import Timetable
 from tsar_dask.core.combination.rolling_origin import CombinationSample
 from tsar_dask.core.compiling import is_ready
+from tsar_dask.core.covariates.drivers import Drivers
+from tsar_dask.core.covariates.effects import Coefficients, Effects
+from tsar_dask.core.covariates.fitting import EffectFitter
 from tsar_dask.core.sampling import lowest
 from tsar_dask.methods.method import Split
 from tsar_dask.model.trial import trial_input
@@ -33,6 +37,7 @@ class SharedDesign:
     design: Design
     fitter: Fitter
     timetable: Timetable | None  # None where nothing is screened
+    effects: EffectFitter | None = None
 
 
 class Roles(NamedTuple):
@@ -50,6 +55,7 @@ class Roles(NamedTuple):
 @dataclass(frozen=True)
 class BaselineStage:
     fits: list[Delayed]  # the `BaselineFit` of each block
+    coefficients: list[Delayed]  # of each block's effects, if there are any
     residuals: Blocks  # of all rows, ready for the kernel's estimate
     samples: list[tuple[int, Delayed]]  # `SearchSample`s, with their numbers of series
     combination_samples: list[Delayed]  # of the same series, if there is a combination to learn
@@ -65,10 +71,23 @@ def share_design(engine: Engine, plan: Plan) -> tuple[Delayed, bool]:
     return shared, engine.compute("design", [ready])[0]
 
 
+def with_effects(shared: SharedDesign, effects: EffectFitter | None) -> SharedDesign:
+    return replace(shared, effects=effects)
+
+
 def fit_baselines(
-    engine: Engine, values: Blocks, shared: Delayed, plan: Plan, fixed: Array, roles: Roles | None = None
+    engine: Engine,
+    values: Blocks,
+    shared: Delayed,
+    plan: Plan,
+    fixed: Array,
+    roles: Roles | None = None,
+    kinds: Array | None = None,
 ) -> BaselineStage:
-    """Fit every block. With `roles`, also set a sample of series aside for the kernel's search."""
+    """Fit every block. With `roles`, also set a sample of series aside for the kernel's search.
+
+    `kinds` say which series are alike, where there are effects to fit.
+    """
     sampled = _sampled(plan, roles) if roles and plan.is_split else np.zeros(values.count, dtype=bool)
     # Residuals that can be kept are made while their block is at hand. Otherwise each later pass reads it again.
     dtype = plan.method.residual_type(values.count * values.rows)
@@ -77,8 +96,16 @@ def fit_baselines(
         picks = np.flatnonzero(sampled[span])
         picked = roles.take(span).take(picks) if roles and len(picks) else None
         details = {"terms": plan.terms(fixed[span]), "picks": picks, "roles": picked, "dtype": dtype if keeps else None}
-        fitted = task("baselines", _fit_block, block, shared, plan=plan, **details)
-        wanted = {"fit": True, "residuals": keeps, "sample": picked, "combination": picked and plan.combination}
+        fitted = task(
+            "baselines", _fit_block, block, shared, plan=plan, kinds=None if kinds is None else kinds[span], **details
+        )
+        wanted = {
+            "fit": True,
+            "coefficients": kinds is not None,
+            "residuals": keeps,
+            "sample": picked,
+            "combination": picked and plan.combination,
+        }
         for name in filter(wanted.get, wanted):
             outputs[name].append(task("baselines", itemgetter(name), fitted))
         if not span.start:
@@ -88,11 +115,13 @@ def fit_baselines(
     held = {name: list(islice(kept, len(outputs[name]))) for name in outputs}
 
     def remade() -> list[Delayed]:
-        pairs = zip(values.tasks(), held["fit"], strict=True)
-        return [task("residuals", _residuals, *pair, shared, plan=plan, dtype=dtype) for pair in pairs]
+        coefficients: Sequence[Delayed | None] = held.get("coefficients") or [None] * len(values.spans)
+        blocks = zip(values.tasks(), held["fit"], coefficients, strict=True)
+        return [task("residuals", _residuals, *block, shared, plan=plan, dtype=dtype) for block in blocks]
 
     return BaselineStage(
         fits=held["fit"],
+        coefficients=held.get("coefficients", []),
         residuals=Blocks(values.spans, values.rows, lambda: held.get("residuals") or remade()),
         samples=list(zip(counts, held.get("sample", []), strict=True)),
         combination_samples=held.get("combination", []),
@@ -105,11 +134,11 @@ def fit_baselines(
 
 def _sampled(plan: Plan, roles: Roles) -> Array:
     """Few targets among many predictors must not be missed, nor few drivers among many targets."""
-    count = len(roles.targets)
+    count, layers = len(roles.targets), 1 + plan.has_effects + len(plan.settings.varying)
     is_forecast, sampled = roles.targets & ~roles.available[:, -1], np.zeros(count, dtype=bool)
     for kind in (is_forecast, ~is_forecast):
         members = np.flatnonzero(kind)
-        sampled[members[lowest(roles.keys[members], plan.method.sample_size(count, plan.split.rows))]] = True
+        sampled[members[lowest(roles.keys[members], plan.method.sample_size(count, plan.split.rows * layers))]] = True
     return sampled
 
 
@@ -139,35 +168,49 @@ def _fit_block(
     picks: Array,
     roles: Roles | None,
     dtype: type | None,
+    kinds: Array | None,
 ) -> dict[str, Any]:
-    """Return the block's "fit"; with a `dtype` its "residuals"; and with `roles` the samples of the `picks`."""
-    fits, training, picked = [], [], []
+    """Return the "fit" and the "coefficients"; with a `dtype` the "residuals"; with `roles` the `picks`' samples."""
+    fits, coefficients, training, picked, drivers = [], [], [], [], []
     residuals: Array | None = np.empty(raw.shape[1:], dtype) if dtype else None
     for part in parts_of(raw):
-        fitted = fit_part(part, shared.design, shared.fitter, terms.take(part.series), shared.timetable)
         inside = picks[(picks >= part.series.start) & (picks < part.series.stop)] - part.series.start
+        adjustment, theirs = None, Drivers.none(len(part.values))
+        if shared.effects and kinds is not None:
+            theirs = Drivers.of(raw[:, part.series], kinds[part.series])
+            effects, adjustment = shared.effects.fit_in_full(theirs)
+            coefficients.append(effects.own)
+        fitted = fit_part(part, adjustment, shared.design, shared.fitter, terms.take(part.series), shared.timetable)
         fits.append(fitted.fit)
         training.append(fitted.training[inside])
         picked.append(part.values[inside])
+        drivers.append(theirs.take(inside))
+        if adjustment:
+            drivers[-1].values[np.isnan(picked[-1]) & (adjustment.gain > 0)[inside]] = np.nan  # type: ignore[index]
         if residuals is not None:
             residuals[part.series] = plan.method.prepare(fitted.residuals)
-    outputs = {"fit": (fit := BaselineFit.join(fits)), "residuals": residuals}
+    outputs: dict[str, Any] = {"fit": (fit := BaselineFit.join(fits)), "residuals": residuals}
+    outputs["coefficients"] = Coefficients.join(coefficients) if coefficients else None
     if roles is None:
         return outputs
     values = np.concatenate(picked)
     baselines = early_baselines(np.concatenate(training), values, shared.design, plan.split.training)
     early = replace(fit.take(picks), baselines=baselines)
     sample = plan.method.search_sample(values, early, shared.design, plan.split, roles.available, roles.targets)
-    effects = early.effects.of(raw[1:, picks]) if len(raw) > 1 else np.zeros((len(picks), 1))
     lower = np.where(np.isnan(roles.lower), np.where(early.stats.never_negative, 0.0, -np.inf), roles.lower)
-    return outputs | {
-        "sample": sample,
-        "combination": CombinationSample(roles.keys, values, effects, early, lower, roles.available, roles.targets),
-    }
+    details = (Drivers.join(drivers), early, lower, roles.available, roles.targets)
+    return outputs | {"sample": sample, "combination": CombinationSample(roles.keys, values, *details)}
 
 
-def _residuals(raw: Array, fit: BaselineFit, shared: SharedDesign, plan: Plan, dtype: type) -> Array:
+def _residuals(
+    raw: Array, fit: BaselineFit, coefficients: Coefficients | None, shared: SharedDesign, plan: Plan, dtype: type
+) -> Array:
     residuals: Array = np.empty(raw.shape[1:], dtype)
     for part in parts_of(raw):
-        residuals[part.series] = plan.method.prepare(residuals_of(part, fit.take(part.series), shared.design))
+        adjustment = None
+        if shared.effects and coefficients:
+            effects = Effects(shared.effects.basis, coefficients.take(part.series))
+            adjustment = shared.effects.adjustment(effects, raw[1:, part.series])
+        theirs = residuals_of(part, adjustment, fit.take(part.series), shared.design)
+        residuals[part.series] = plan.method.prepare(theirs)
     return residuals

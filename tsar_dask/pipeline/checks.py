@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.data.grid import DAY, Grid
+from tsar_dask.data.holidays import Holidays
 from tsar_dask.data.seasons import BUILT_IN_TERMS, Seasons
 from tsar_dask.errors import TsarError, suggestion
 from tsar_dask.methods.method import Split
@@ -11,8 +12,8 @@ from tsar_dask.methods.method import Split
 RESERVED_NAMES = (*BUILT_IN_TERMS, "observed", "wild", "sigma")  # the other columns of `Model.series`
 
 
-def check_holidays(holidays: str | list[str] | None, grid: Grid) -> None:
-    if holidays and (grid.step_days >= 7 or grid.counting):
+def check_holidays(holidays: Holidays | None, grid: Grid) -> None:
+    if holidays and (grid.step_days > 100 or grid.counting):
         raise TsarError(f"Holidays cannot be told apart at a step of {grid}. Drop them.")
 
 

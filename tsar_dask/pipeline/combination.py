@@ -7,11 +7,19 @@ from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import spans
 from tsar_dask.core.baselines.block_fit import early_baselines
-from tsar_dask.core.baselines.design import Baselines, SeriesTerms
+from tsar_dask.core.baselines.design import SeriesTerms
 from tsar_dask.core.combination.combination import Combination
 from tsar_dask.core.combination.config import Config, Training
-from tsar_dask.core.combination.rolling_origin import CombinationSample, Examples, Fold, cut_rows, rolling_forecasts
+from tsar_dask.core.combination.rolling_origin import (
+    CombinationSample,
+    EarlierFit,
+    Examples,
+    Fold,
+    cut_rows,
+    rolling_forecasts,
+)
 from tsar_dask.core.combination.training import trained
+from tsar_dask.core.covariates.fitting import EffectFitter
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.woodbury import Conditioner
 from tsar_dask.data.grid import Grid, microseconds
@@ -35,11 +43,11 @@ def learn_combination(
     parts, pieces = [], -(-LEAST_FOLDS // (len(cuts) - 1))
     details = {"config": config, "training": TRAINING}
     for cut, end in pairwise(cuts):
-        baselines = task(STAGE, _refitted, sample, stage.shared, plan=plan, terms=stage.sampled_terms, rows=cut)
+        earlier = task(STAGE, _refitted, sample, stage.shared, plan=plan, terms=stage.sampled_terms, rows=cut)
         for piece in spans(end - cut, -(-(end - cut) // pieces)):
             origins, share = range(cut - 1, end - 1)[piece], 1 / pieces / (len(cuts) - 1)
             fold = task(STAGE, _fold, grid=plan.seasons.grid, origins=origins, share=share)
-            parts.append(task(STAGE, _forecasts, sample, baselines, stage.shared, conditioner, fold, **details))
+            parts.append(task(STAGE, _forecasts, sample, earlier, stage.shared, conditioner, fold, **details))
     return engine.compute(STAGE, [task(STAGE, _trained, parts, **details)])[0]
 
 
@@ -47,13 +55,19 @@ def _conditioner(sample: CombinationSample, kernel: Kernel, regularization: floa
     return Conditioner(kernel, regularization, sample.available)
 
 
-def _refitted(sample: CombinationSample, shared: SharedDesign, plan: Plan, terms: SeriesTerms, rows: int) -> Baselines:
-    """Search and fit the baselines as if the data ended at `rows`."""
-    if rows == plan.split.training and plan.seasons.rows * len(sample.values) > 1 << 20:
-        return sample.fit.baselines
+def _refitted(sample: CombinationSample, shared: SharedDesign, plan: Plan, terms: SeriesTerms, rows: int) -> EarlierFit:
+    """Fit the effects, and search and fit the baselines, as if the data ended at `rows`."""
+    earlier = EarlierFit(sample.values, sample.fit.baselines)
+    if fitter := shared.effects:
+        known = sample.drivers.head(rows)
+        fitter = EffectFitter.learn(known.take(np.argsort(sample.keys)), fitter.basis, fitter.shared, fitter.learning)
+        adjustment = fitter.adjustment(effects := fitter.fit(known), sample.drivers.by_covariate)
+        earlier = EarlierFit(adjustment.removed(sample.drivers.values), earlier.baselines, effects, adjustment)
+    elif rows == plan.split.training and plan.seasons.rows * len(sample.values) > 1 << 20:
+        return earlier
     split = plan.split._replace(rows=rows, training=min(max(round(plan.settings.train_fraction * rows), 1), rows - 1))
-    estimates = fitter_for(plan, shared.design, split).fit(sample.values[:, :rows], terms)
-    return early_baselines(estimates.final, sample.values, shared.design, rows)
+    estimates = fitter_for(plan, shared.design, split).fit(earlier.values[:, :rows], terms)
+    return earlier._replace(baselines=early_baselines(estimates.final, earlier.values, shared.design, rows))
 
 
 def _fold(grid: Grid, origins: range, share: float) -> Fold:
@@ -62,14 +76,14 @@ def _fold(grid: Grid, origins: range, share: float) -> Fold:
 
 def _forecasts(
     sample: CombinationSample,
-    baselines: Baselines,
+    earlier: EarlierFit,
     shared: SharedDesign,
     conditioner: Conditioner,
     fold: Fold,
     config: Config,
     training: Training,
 ) -> list[Examples]:
-    return rolling_forecasts(sample, baselines, shared.design, conditioner, fold, config, training)
+    return rolling_forecasts(sample, earlier, shared.design, conditioner, fold, config, training)
 
 
 def _trained(parts: list[list[Examples]], config: Config, training: Training) -> Combination | None:

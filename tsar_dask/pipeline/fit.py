@@ -7,24 +7,31 @@ import numpy as np
 from dask.delayed import Delayed
 
 from tsar_dask.core.baselines.design import BaselineFit
+from tsar_dask.core.covariates.basis import Basis
+from tsar_dask.core.covariates.effects import Coefficients, Effects
+from tsar_dask.core.covariates.fitting import EffectFitter
+from tsar_dask.core.covariates.likeness import kinds_of
 from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
 from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.core.search import Candidate
+from tsar_dask.data.attributes import attribute_codes, part_codes, refuse_lacking_attributes
 from tsar_dask.data.location import StorageOptions
-from tsar_dask.data.notes import warn_of_infinite
-from tsar_dask.data.options import ReadOptions
+from tsar_dask.data.notes import warn, warn_of_infinite
+from tsar_dask.data.options import Expected, ReadOptions
 from tsar_dask.data.panel import Panel, name_keys
 from tsar_dask.data.sources import Source, open_panel
-from tsar_dask.errors import TsarError
+from tsar_dask.errors import TsarError, listing
 from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.launches import with_launches
 from tsar_dask.model.parameters import FORMAT_VERSION, Parameters
 from tsar_dask.model.settings import Settings
 from tsar_dask.model.trial import checked
 from tsar_dask.model.warnings import warn_of_unseen
-from tsar_dask.pipeline.baselines import BaselineStage, Roles, fit_baselines, share_design
+from tsar_dask.pipeline.baselines import BaselineStage, Roles, fit_baselines, share_design, with_effects
 from tsar_dask.pipeline.blocks import value_blocks
 from tsar_dask.pipeline.combination import learn_combination
 from tsar_dask.pipeline.directions import EstimateRequest
+from tsar_dask.pipeline.effects import learn_effects
 from tsar_dask.pipeline.engine import Engine, task
 from tsar_dask.pipeline.estimators import estimator_of
 from tsar_dask.pipeline.limits import refuse_too_large
@@ -38,12 +45,18 @@ def open_for_fit(
     data: Source, settings: Settings, options: ReadOptions, storage_options: StorageOptions
 ) -> tuple[Panel, dict[str, Any]]:
     """Return the panel, and the reading options that the model keeps for later data."""
-    if options.covariates and options.covariates != settings.covariates:
+    if options.covariates and options.covariates != settings.varying:
         raise TsarError("Covariates are a setting of the model, and no reading option here. Give them as `covariates`.")
-    given = {"timezone": options.timezone or settings.timezone, "covariates": settings.covariates or []}
-    options = options.model_copy(update=given)
-    panel = open_panel(data, options, storage_options).with_covariates(options.covariates)
-    return panel, options.model_dump(exclude_defaults=True)
+    given = {"timezone": options.timezone or settings.timezone, "covariates": settings.varying}
+    options = options.model_copy(update=given).expecting(Expected(settings.attributes or ()))
+    panel = open_panel(data, options, storage_options)
+    refuse_lacking_attributes(settings.attributes or (), panel.attributes, panel.name_parts)
+    if settings.covariates != [] and (unused := [name for name in panel.covariates if name not in settings.varying]):
+        warn(
+            f"The store's covariate {listing(unused)} is not used. Name it in covariates or past_covariates "
+            "(--covariate, --past-covariate), or say covariates=[] to fit without any."
+        )
+    return panel.with_covariates(options.covariates), options.model_dump(exclude_defaults=True)
 
 
 def fit(
@@ -68,7 +81,15 @@ def fit(
     engine.progress.phase(0.75 * on_all if is_compiled else 0.75)
     if not is_compiled:
         engine.progress.remark("compiling", "Compiling for this machine. Later fits start at once")
-    stage = fit_baselines(engine, values, shared, plan, fixed, roles)
+    attributes = attribute_codes(panel.attributes, settings.attributes or (), panel.names, panel.name_parts)
+    kinds = basis = None
+    if plan.has_effects and not (warm and warm.effects is None):
+        kinds = kinds_of(np.hstack([attributes, part_codes(names, panel.name_parts)]))
+        lent = warm.effects.basis if warm and isinstance(warm.effects, Effects) else None
+        fitter = learn_effects(engine, panel, values, plan, kinds, lent)
+        (shared,) = engine.keep("effects", [task("effects", with_effects, shared, fitter)])
+        (basis,) = engine.compute("effects", [task("effects", _basis, fitter)])
+    stage = fit_baselines(engine, values, shared, plan, fixed, roles, kinds if basis else None)
 
     engine.progress.phase((1 - on_all) / (1 - 0.75 * on_all), rounds=14)
     search = _searched(engine, plan, stage) if plan.is_split and not warm else None
@@ -94,7 +115,8 @@ def fit(
         stats=fitted.stats,
         fences=fitted.fences,
         baselines=fitted.baselines,
-        effects=fitted.effects,
+        effects=basis and Effects(basis, Coefficients.gathered(len(names), engine.fetch("model", stage.coefficients))),
+        attributes=attributes,
         kernel=kernel,
         tuning=tuning,
         combination=combination,
@@ -103,10 +125,14 @@ def fit(
         format_version=warm.format_version if warm and warm.combination else FORMAT_VERSION,
         stage_seconds={name: round(spent, 3) for name, spent in engine.stage_seconds.items()},
     )
-    parameters = checked(parameters, *engine.compute("model", [stage.recent]))
+    parameters = checked(with_launches(parameters), *engine.compute("model", [stage.recent]))
     warn_of_infinite(int(fitted.infinite.sum()))
     warn_of_unseen(parameters)
     return parameters
+
+
+def _basis(fitter: EffectFitter | None) -> Basis | None:
+    return fitter.basis if fitter else None
 
 
 def _searched(engine: Engine, plan: Plan, stage: BaselineStage) -> Search:

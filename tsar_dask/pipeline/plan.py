@@ -36,6 +36,16 @@ class Plan:
     def is_split(self) -> bool:
         return self.split.training < self.split.rows
 
+    @property
+    def has_holiday_effects(self) -> bool:
+        holidays, is_off = self.seasons.holidays, (self.settings.baseline or {}).get("holiday") == 0
+        is_wanted = self.method.pools_holidays or isinstance(holidays, dict) or not self.seasons.has_holiday_rows
+        return bool(holidays) and is_wanted and not is_off
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.settings.varying) or self.has_holiday_effects
+
     def terms(self, fixed: Array) -> SeriesTerms:
         """Return each series' terms, given its fixed values, shaped (series, terms), with NaN for searched ones."""
         codes = np.nan_to_num(fixed, nan=-1)

@@ -18,7 +18,7 @@ from tsar_dask.pipeline.engine import Engine, task
 class Slabs:
     def __init__(self, engine: Engine, parameters: Parameters, inputs: Inputs) -> None:
         self.engine, self.inputs, predictor = engine, inputs, forecaster_for(parameters)
-        self.history = predictor.history
+        self.history, self.margins = predictor.history, predictor.margins
         # Each worker gets one predictor, whose factors all its tasks reuse.
         self._shared = engine.send("model", (predictor, inputs.columns))
 

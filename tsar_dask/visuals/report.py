@@ -131,7 +131,7 @@ def _outlook(model: Model, panel: Panel) -> dict[str, Any]:
     except TsarError as error:  # such as covariates that do not reach ahead
         return {"outlook": None, "no_outlook": str(error)}
     rows = shown_rows(inputs.origin(None, predictor.available, model.past), model.past, model.future)
-    values = np.add(*predictor.cleaned(inputs.read_layers(rows), predictor.design(inputs, rows)))[targets]
+    values = predictor.read(inputs, rows, targets).screened
     # A gap in one series must not look like a dip in the total.
     bridged = pd.DataFrame(values[:, : -model.future].T).interpolate(limit_direction="both").sum(axis=1)
     history = np.r_[bridged.where(~np.isnan(values[:, : -model.future]).all(axis=0)), np.full(model.future, np.nan)]

@@ -23,7 +23,7 @@ from tsar_dask.core.baselines.design import (
     combine,
 )
 from tsar_dask.core.baselines.outliers import Fences, Timetable
-from tsar_dask.core.covariates.effects import Effects
+from tsar_dask.core.covariates.effects import Adjustment
 
 # A part is large enough for huge pages and for fast products with the design, and bounds a task's working memory.
 PART_CELLS, LEAST_PART = 1 << 22, 32
@@ -32,7 +32,6 @@ PART_CELLS, LEAST_PART = 1 << 22, 32
 class Part(NamedTuple):
     series: slice
     values: Array  # with gaps for infinite cells. It is overwritten by the next part
-    covariates: Array
     infinite: Array
 
 
@@ -49,31 +48,34 @@ def parts_of(raw: Array) -> Iterator[Part]:
     by_row, room = np.require(raw[0].T, float, ["C", "W"]), np.empty((size, rows))
     for series in spans(count, size):
         values = room[: series.stop - series.start]
-        yield Part(series, values, raw[1:, series], copy_finite(by_row, series.start, values))
+        yield Part(series, values, copy_finite(by_row, series.start, values))
 
 
-def fit_part(part: Part, design: Design, fitter: Fitter, terms: SeriesTerms, timetable: Timetable | None) -> PartFit:
+def fit_part(
+    part: Part,
+    adjustment: Adjustment | None,
+    design: Design,
+    fitter: Fitter,
+    terms: SeriesTerms,
+    timetable: Timetable | None,
+) -> PartFit:
     """Fit a part, screened if there is a `timetable`. Its values are left as they were fitted."""
-    values, effects, given = part.values, Effects.none(len(part.values)), None
-    if len(part.covariates):
-        # What looks wild may be a covariate's doing, so only the absurd is left out here.
-        sane = np.where(Fences.learn(values, timetable).absurd(values), np.nan, values) if timetable else values
-        effects = Effects.learn(
-            sane, part.covariates, lambda lines: lines - combine(fitter.fit(lines, terms).final, design.mean)
-        )
+    values, given = part.values, None
+    if adjustment:
         given = values.copy()
-        values -= effects.of(part.covariates)
+        values[:] = adjustment.removed(given)
     fences = Fences.learn(values, timetable) if timetable else Fences.none(len(values))
     wild_series, wild_rows = fences.wild(values, design.holidays)
     values[wild_series, wild_rows] = np.nan
     estimates = fitter.fit(values, terms)
-    readings = values if given is None else np.where(np.isnan(values), np.nan, given)
+    readings = values if given is None else given
+    readings[wild_series, wild_rows] = np.nan
     lowest, highest = np.fmin.reduce(readings, axis=1), np.fmax.reduce(readings, axis=1)
     observed, spread = counts_and_spreads(readings)
     wild = np.bincount(wild_series, minlength=len(values)).astype(float)
     stats = SeriesStats(observed, wild, spread * (highest > lowest), (lowest >= 0).astype(float), estimates.chosen)
     baselines, residuals = measured(estimates.final, values, design)
-    return PartFit(BaselineFit(stats, fences, baselines, effects, part.infinite), estimates.training, residuals)
+    return PartFit(BaselineFit(stats, fences, baselines, part.infinite), estimates.training, residuals)
 
 
 def measured(coefficients: Array, values: Array, design: Design) -> tuple[Baselines, Array]:
@@ -98,9 +100,9 @@ def early_baselines(coefficients: Array, values: Array, design: Design, rows: in
     return replace(baselines, sigma=np.where(constant, 0.0, baselines.sigma))
 
 
-def residuals_of(part: Part, fit: BaselineFit, design: Design) -> Array:
+def residuals_of(part: Part, adjustment: Adjustment | None, fit: BaselineFit, design: Design) -> Array:
     """Make the residuals of `fit_part` again."""
-    values = part.values - fit.effects.of(part.covariates) if len(part.covariates) else part.values
+    values = adjustment.removed(part.values) if adjustment else part.values
     residuals = fit.baselines.normalize(values, design)
     if fit.stats.wild.any():
         residuals[fit.fences.wild(values, design.holidays)] = np.nan

@@ -10,7 +10,6 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, PerSeries, Selection
 from tsar_dask.core.baselines.outliers import Fences
-from tsar_dask.core.covariates.effects import Effects
 
 # Residuals this small beside the values are rounding error, so the series counts as constant.
 ROUNDING = 1e-11
@@ -123,7 +122,6 @@ class BaselineFit(PerSeries):
     stats: SeriesStats
     fences: Fences
     baselines: Baselines
-    effects: Effects
     infinite: Array  # cells
 
 

@@ -9,7 +9,7 @@ from tsar_dask.core.combination.config import Config
 from tsar_dask.core.combination.context import Context
 from tsar_dask.core.combination.features import cells_of
 from tsar_dask.core.combination.network import Network
-from tsar_dask.core.distribution.quantiles import Distribution
+from tsar_dask.core.distribution.quantiles import Distribution, widened
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,20 @@ class Combination:
     def odd_size(self) -> float:
         return self.config.odd_size
 
-    def forecast(self, context: Context, lower: Array, upper: Array) -> tuple[Distribution, Array]:
-        """Return the distribution within bounds shaped (cases, 1), and the process's weight; both by case and step."""
+    def forecast(
+        self, context: Context, lower: Array, upper: Array, doubt: Array | None = None
+    ) -> tuple[Distribution, Array]:
+        """Return the distribution within bounds shaped (cases, 1), and the process's weight; both by case and step.
+
+        `doubt` is the standard deviation of a further, independent error.
+        """
         cells = cells_of(context, self.config)
         made = self.network(cells, self.config)
 
         def by_case(flat: Array) -> Array:
             return flat.reshape(*flat.shape[:-1], *context.steps.shape[::-1]).mT
 
-        quantiles = by_case(cells.anchor + cells.scale * made.quantiles) + context.events
+        quantiles = context.gain * by_case(cells.anchor + cells.scale * made.quantiles) + context.events
+        if doubt is not None:
+            quantiles = widened(quantiles, quantiles[len(quantiles) // 2], self.config.knots, doubt)
         return Distribution(self.config.knots, np.clip(quantiles, lower, upper)), by_case(made.weights[0])

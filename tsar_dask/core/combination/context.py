@@ -8,13 +8,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tsar_dask.core.arrays import Array, PerSeries
 from tsar_dask.core.baselines.design import Baselines, Design
+from tsar_dask.core.covariates.effects import Adjustment
 
 FEW_READINGS = 3  # below which a history says nothing
 
 
 @dataclass(frozen=True)
 class Context(PerSeries):
-    """A case is one series at one origin. All is in the series' own units, and without the `events`."""
+    """A case is one series at one origin. All is in the series' own units, and without `gain` and `events`."""
 
     values: Array  # (cases, rows) up to the origin
     past_baseline: Array  # (cases, rows)
@@ -24,6 +25,7 @@ class Context(PerSeries):
     process: Array  # (cases, steps): the Gaussian process's forecast; NaN where it has left the series out
     error_scale: Array  # (cases, steps): `sigma` in that season
     events: Array  # (cases, steps): what holidays and covariates add
+    gain: Array  # (cases, steps): and what they multiply by, before that
 
 
 @dataclass(frozen=True)
@@ -37,16 +39,17 @@ class Timeline:
     values: Array
     baseline: Array
     events: Array
+    gain: Array
     error_scale: Array  # perhaps of the last rows only
     sigma: Array  # (series,)
 
     @classmethod
-    def of(cls, values: Array, effects: Array | float, baselines: Baselines, design: Design, scaled_rows: int) -> Self:
-        """`values` are without the covariates' `effects` already."""
+    def of(cls, values: Array, adjustment: Adjustment, baselines: Baselines, design: Design, scaled_rows: int) -> Self:
+        """`values` are without the `adjustment` already."""
         calendar = baselines.events(design)
         error_scale = baselines.error_scale(design.at(slice(-scaled_rows, None)))
-        events = np.broadcast_to(calendar + effects, values.shape)
-        return cls(values - calendar, baselines.mean(design) - calendar, events, error_scale, baselines.sigma)
+        events, gain = (np.broadcast_to(each, values.shape) for each in (adjustment.applied(calendar), adjustment.gain))
+        return cls(values - calendar, baselines.mean(design) - calendar, events, gain, error_scale, baselines.sigma)
 
     def context(self, series: Array, origins: Array, history: int, steps: Array, departures: Array) -> Context:
         """Cut a case at each series and origin. `departures` are the process's from the baseline, at the `steps`."""
@@ -56,5 +59,5 @@ class Timeline:
         )
         future = (series[:, None], origins[:, None] + 1 + steps - self.values.shape[1])  # counted from the end
         baseline, steps = self.baseline[future], np.broadcast_to(steps, departures.shape)
-        ahead = (baseline, baseline + departures, self.error_scale[future], self.events[future])
+        ahead = (baseline, baseline + departures, self.error_scale[future], self.events[future], self.gain[future])
         return Context(values, past_baseline, self.sigma[series], steps, *ahead)

@@ -125,7 +125,8 @@ def cells_of(context: Context, config: Config) -> Cells:
 
     anchor += history.last
     sizes = (history.gain * context.sigma, seasonal, scale * average(np.abs(deviations)), np.exp(average(record[1])))
-    evidence = Evidence(config, history, lead, scale, anchor, context.events.T, *sizes)
+    events = context.events.T + (context.gain.T - 1) * anchor
+    evidence = Evidence(config, history, lead, scale, anchor, events, *sizes)
     named = np.stack([np.broadcast_to(FEATURES[name](evidence), scale.shape) for name in config.features])
     arrays = (np.concatenate([named, np.arcsinh(deviations)]), deviations, logits, anchor, scale)
     return Cells(*(each.reshape(*each.shape[:-2], -1) for each in arrays))

@@ -10,11 +10,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries, has_variation, spans
+from tsar_dask.core.arrays import Array, PerSeries, has_variation, ratio, spans
 from tsar_dask.core.baselines.design import BaselineFit, Baselines, Design
 from tsar_dask.core.combination.config import Config, Training
 from tsar_dask.core.combination.context import FEW_READINGS, Context, Timeline
 from tsar_dask.core.combination.features import Cells, cells_of
+from tsar_dask.core.covariates.drivers import Drivers
+from tsar_dask.core.covariates.effects import Adjustment, Effects
 from tsar_dask.core.process.odd_windows import odd_windows
 from tsar_dask.core.process.woodbury import Conditioner
 from tsar_dask.core.sampling import hashed, lowest
@@ -28,11 +30,20 @@ FAR = 1e6  # in local scales. Beyond it, the loss has the same slope and roundin
 class CombinationSample(PerSeries):
     keys: Array  # of the names
     values: Array  # (series, rows), screened and without the covariates' effects
-    effects: Array  # of the covariates; (series, 1) and 0 if there are none
+    drivers: Drivers  # with screened values as they were given; without rows if there are no effects
     fit: BaselineFit  # with the baselines of the training rows
     lower: Array
     available: Array  # (series, P + F)
     targets: Array
+
+
+class EarlierFit(NamedTuple):
+    """The sample's model, had the data ended earlier. Arrays cover all rows."""
+
+    values: Array  # without the effects
+    baselines: Baselines
+    effects: Effects | None = None
+    adjustment: Adjustment = Adjustment()
 
 
 class Fold(NamedTuple):
@@ -71,7 +82,12 @@ def cut_rows(sample: CombinationSample, split: int, training: Training) -> list[
     combination must see it as fresh as it will be in use.
     """
     readings = np.cumsum(np.count_nonzero(~np.isnan(sample.values), axis=0))
-    fits, rows = int(np.clip(training.refitted_cells // sample.values.size, 1, training.most_fits)), len(readings)
+    fits, rows = (
+        int(
+            np.clip(training.refitted_cells // (sample.values.size + sample.drivers.values.size), 1, training.most_fits)
+        ),
+        len(readings),
+    )
     if fits == 1 and readings[split - 1] > 0.4 * readings[-1]:
         return [split, rows]
     cuts = np.searchsorted(readings, np.linspace(0.5 if fits > 2 else 2 / 3, 1, fits + 1)[:-1] * readings[-1]) + 1
@@ -80,7 +96,7 @@ def cut_rows(sample: CombinationSample, split: int, training: Training) -> list[
 
 def rolling_forecasts(
     sample: CombinationSample,
-    baselines: Baselines,
+    earlier: EarlierFit,
     design: Design,
     conditioner: Conditioner,
     fold: Fold,
@@ -90,9 +106,14 @@ def rolling_forecasts(
     past, first = sample.available.shape[1] - config.horizon, fold.origins.start + 1 - config.history
     rows, total = np.arange(first, fold.origins.stop + config.horizon), sample.values.shape[1]
     design = design.at(within := rows.clip(0, total - 1))
-    values = np.where(rows == within, sample.values[:, within], np.nan)
-    effects = sample.effects[:, rows.clip(0, sample.effects.shape[1] - 1)] if sample.effects.any() else 0.0
-    timeline = Timeline.of(values, effects, baselines, design, len(rows))
+    values = np.where(rows == within, earlier.values[:, within], np.nan)
+    baselines, effects = earlier.baselines, earlier.effects
+    timeline = Timeline.of(values, earlier.adjustment.at(np.s_[:, within]), baselines, design, len(rows))
+    lines = (
+        effects.basis.lines(sample.drivers.by_covariate, effects.own.centres)
+        if effects and effects.basis.looks_back
+        else []
+    )
 
     drawn, all_series, all_at, keys, count = _drawn_cases(sample, fold, config, training)
     origins = fold.origins.start + drawn - first
@@ -104,10 +125,15 @@ def rolling_forecasts(
         context = timeline.context(series, origins[at], config.history, steps, theirs)
         context.values[:, -past:][~sample.available[series, :past]] = np.nan
         actual = timeline.values[series[:, None], origins[at, None] + 1 + steps]
+        if effects and lines:
+            unforeseen = effects.unforeseen(lines, series, origins[at] + first, steps)
+            actual = unforeseen.removed(actual)
         actual[sample.available[series[:, None], past + steps] | _is_unforeseeable(actual, context, training)] = np.nan
         by_case = (series, sample.fit.stats.spread[series], origins[at] + first)
         labels = (*(each[:, None] for each in by_case), hashed(keys[part, None], 2, steps))
-        examples += _examples(context, config, actual, sample.lower[series, None] - context.events, *labels)
+        examples += _examples(
+            context, config, actual, ratio(sample.lower[series, None] - context.events, context.gain), *labels
+        )
     return examples
 
 

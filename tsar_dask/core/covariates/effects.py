@@ -1,58 +1,143 @@
-"""Covariates: a linear effect for each series, which is taken out of its values before all else."""
+"""What covariates and holidays do to a series: y = gain · z + shift, where z is the series under its usual conditions.
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Self
+Baselines, the process and the combination see z alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries, has_variation, observed_mean, ratio, zero_filled
+from tsar_dask.core.arrays import Array, PerSeries, Selection, ratio
+from tsar_dask.core.covariates.basis import Basis, Calendar
+
+MOST_LOG_GAIN = 3.5
+MOST_DOUBT = 0.7  # of η
+MOST_EXCESS = 2.0  # in ranges of a covariate; further out, its effect is no more doubtful
+
+
+class Adjustment(NamedTuple):
+    """Each is shaped (series, rows), or is one number for all. The gain is 0 where a shop is closed."""
+
+    gain: Array | float = 1.0
+    shift: Array | float = 0.0
+
+    def removed(self, values: Array) -> Array:
+        """Return z, which is unknown while closed."""
+        shifted = values - self.shift
+        return ratio(shifted, self.gain, np.nan) if isinstance(self.gain, np.ndarray) else shifted
+
+    def applied(self, usual: Array | float) -> Array:
+        return np.asarray(self.gain * usual + self.shift)
+
+    @classmethod
+    def join(cls, parts: Sequence["Adjustment"], axis: int = 0) -> "Adjustment":
+        return cls(*(np.concatenate(each, axis) if np.ndim(each[0]) else each[0] for each in zip(*parts, strict=True)))
+
+    def at(self, cells: Any) -> "Adjustment":
+        return Adjustment(*(each[cells] if isinstance(each, np.ndarray) else each for each in self))
+
+
+class Conditions(NamedTuple):
+    """What effects depend on, at some rows."""
+
+    covariates: Array  # (covariates, series, rows with margins)
+    calendar: Calendar  # of the rows alone
+    rows: slice  # within the margins
+    known: int | None = None  # past covariates count only before this place
+
+    @classmethod
+    def of_all(cls, covariates: Array, calendar: Calendar) -> "Conditions":
+        return cls(covariates, calendar.at(rows := slice(0, covariates.shape[2])), rows)
 
 
 @dataclass(frozen=True)
-class Effects(PerSeries):
-    slopes: Array  # (series, covariates)
-    means: Array  # (series, covariates); NaN where a series has no value of one
+class Coefficients(PerSeries):
+    """A series' effect is η = values · (columns − means). It adds unit · η, or with a unit of 0 multiplies by exp η."""
 
-    @classmethod
-    def none(cls, count: int) -> Self:
-        return cls(np.zeros((count, 0)), np.zeros((count, 0)))
-
-    @classmethod
-    def learn(cls, values: Array, covariates: Array, deseasoned: Callable[[Array], Array]) -> Self:
-        """Regress `values` on `covariates`, shaped (covariates, series, rows), beyond the seasons of each."""
-        covariates = np.where(np.isfinite(covariates) & ~np.isnan(values), covariates, np.nan)
-        varies = has_variation(covariates)
-        drivers = zero_filled(np.stack([_unexplained(each, deseasoned) for each in covariates]) * varies[..., None])
-        remainder = zero_filled(deseasoned(values))
-        slopes = _least_squares(drivers, remainder)
-        # A drift that the two share by chance is no effect, so once more on what is new in each row.
-        left = remainder - np.einsum("sc,cst->st", slopes, drivers)
-        persistence = ratio(np.sum(left[:, 1:] * left[:, :-1], axis=1), np.sum(left**2, axis=1)).clip(0, 0.9)[:, None]
-        both = ~np.isnan(values[:, 1:] + values[:, :-1])
-        news = [(each[..., 1:] - persistence * each[..., :-1]) * both for each in (drivers, remainder)]
-        slopes = np.where(
-            2 * both.sum(axis=1, keepdims=True) > (~np.isnan(values)).sum(axis=1, keepdims=True),
-            _least_squares(*news),
-            slopes,
-        )
-        return cls(slopes, np.where(np.isnan(covariates).all(axis=2), np.nan, observed_mean(covariates)).T)
-
-    def of(self, covariates: Array) -> Array:
-        """Return the effects of (covariates, series, rows). A missing value counts as the series' usual one."""
-        excess = covariates - self.means.T[..., None]
-        return np.einsum("sc,cst->st", self.slopes, np.where(np.isfinite(excess), excess, 0.0))
+    values: Array  # (series, columns)
+    variances: Array  # (series, columns)
+    means: Array  # (series, columns)
+    units: Array  # (series,)
+    centres: Array  # (series, covariates)
+    closes: Array  # (series, closures): 1 where the series follows one
+    slopes: Array  # (series, covariates): the average change of y with each, in their own units
 
 
-def _unexplained(covariate: Array, deseasoned: Callable[[Array], Array]) -> Array:
-    """A covariate that the seasons all but explain, such as a flag for weekends, is left to them."""
-    remainder = deseasoned(covariate)
-    total = observed_mean((covariate - observed_mean(covariate)[:, None]) ** 2)
-    return remainder * (observed_mean(remainder**2) > 1e-4 * total)[:, None]
+@dataclass(frozen=True)
+class Effects:
+    basis: Basis
+    own: Coefficients
 
+    @property
+    def slopes(self) -> Array:
+        return self.own.slopes
 
-def _least_squares(drivers: Array, target: Array) -> Array:
-    sizes = np.linalg.norm(drivers, axis=2).T
-    unit = ratio(drivers.transpose(1, 0, 2), sizes[..., None])
-    gram = unit @ unit.mT + 1e-4 * np.eye(len(drivers))
-    return ratio(np.linalg.solve(gram, unit @ target[..., None])[..., 0], sizes)
+    def take(self, series: Selection) -> Self:
+        return replace(self, own=self.own.take(series))
+
+    def of_covariate(self, covariate: int | None) -> Self:
+        """Keep the columns that a covariate has a part in; for None, those of the holidays."""
+        sources = [each.covariates for each in self.basis.columns]
+        kept = [at for at, each in enumerate(sources) if covariate in each or (covariate is None and not each)]
+        own = replace(self.own, **{name: getattr(self.own, name)[:, kept] for name in ("values", "variances", "means")})
+        return type(self)(replace(self.basis, columns=tuple(self.basis.columns[at] for at in kept)), own)
+
+    def adjustment(self, conditions: Conditions) -> Adjustment:
+        return self.adjusting(self.effect(conditions), conditions.covariates[..., conditions.rows])
+
+    def effect(self, conditions: Conditions) -> Array:
+        """Return η."""
+        covariates, calendar, rows, known = conditions
+        return self.total(self.basis.lines(covariates, self.own.centres, known), calendar, rows)
+
+    def total(self, lines: list[Array], calendar: Calendar, rows: slice) -> Array:
+        """Return η, from `Basis.lines`. The columns that all series share take one product."""
+        values, shared = self.own.values, {}
+        total = np.zeros((len(values), rows.stop - rows.start)) - np.sum(values * self.own.means, axis=1, keepdims=True)
+        for at, column in enumerate(self.basis.expanded(lines, calendar, rows)):
+            if len(column) == 1:
+                shared[at] = column[0]
+            else:
+                total += values[:, at, None] * column
+        return total + values[:, list(shared)] @ np.array(list(shared.values()), float) if shared else total
+
+    def adjusting(self, effect: Array, covariates: Array) -> Adjustment:
+        """Turn η into a gain and a shift, and close what is to be closed."""
+        units, is_open = self.own.units[:, None], ~self.basis.closed(covariates, self.own.closes)
+        gain = np.exp(effect.clip(-MOST_LOG_GAIN, MOST_LOG_GAIN) * (units == 0)) if (units == 0).any() else 1.0
+        return Adjustment(gain * is_open, units * effect * is_open)
+
+    def unforeseen(self, lines: list[Array], series: Array, origins: Array, steps: Array) -> Adjustment:
+        """Return what must be added to the effects in hindsight, to get those foreseen at each case's origin.
+
+        `lines` are from `Basis.lines`, and `steps` are shaped (cases, steps). Only past covariates make a difference.
+        """
+        basis, cases, effect = self.basis, np.arange(len(series))[:, None], np.zeros(steps.shape)
+        for at, ((kind, source, value, lag, _), *_) in enumerate(column.factors for column in basis.columns):
+            if kind in ("line", "level") and basis.covariates[source].is_past and lag <= steps.max():
+                line, theirs = lines[source], series[:, None] * (len(lines[source]) > 1)
+                recent = line[theirs, (origins[:, None] + 1 + np.arange(-basis.profile_rows, 0)).clip(0)]
+                guessed = basis.continued(basis.covariates[source], recent, steps.max() + 1)[
+                    cases, (steps - lag).clip(0)
+                ]
+                actual = line[theirs, (origins[:, None] + 1 + steps - lag).clip(0, line.shape[1] - 1)]
+                change = guessed - actual if kind == "line" else 1.0 * (guessed == value) - (actual == value)
+                effect += self.own.values[series, at, None] * change * (steps >= lag)
+        units = self.own.units[series, None]
+        return Adjustment(np.exp(effect.clip(-MOST_LOG_GAIN, MOST_LOG_GAIN) * (units == 0)), units * effect)
+
+    def doubt(self, conditions: Conditions) -> Array:
+        """Return the standard deviation of η: from the coefficients', and from numbers that have left their range."""
+        basis, own, (covariates, calendar, rows, known) = self.basis, self.own, conditions
+        variance = np.zeros((len(own.units), rows.stop - rows.start))
+        for at, column in enumerate(basis.expanded(basis.lines(covariates, own.centres, known), calendar, rows)):
+            variance += own.variances[:, at, None] * np.square(column - own.means[:, at, None])
+            (kind, source, *_), *_ = basis.columns[at].factors
+            if kind == "line" and basis.columns[at].is_main:
+                covariate = basis.covariates[source]
+                excess = covariate.excess(covariates[source, :, rows], own.centres[:, source, None])
+                unfollowed = np.minimum(excess, MOST_EXCESS * (covariate.high - covariate.low)) / 2
+                variance += (own.values[:, at, None] ** 2 + own.variances[:, at, None]) * unfollowed**2
+        return np.minimum(np.sqrt(variance), MOST_DOUBT)

@@ -61,6 +61,12 @@ class Distribution:
         return self.median + np.tensordot(weights, self.values - self.median, axes=1)
 
 
+def widened(quantiles: Array, median: Array, scores: Sequence[float], deviation: Array) -> Array:
+    """Add an independent normal error to quantiles shaped (scores, ...), as if they were normal too."""
+    column = np.reshape(scores, (-1, *[1] * median.ndim))
+    return median + np.sign(column) * np.hypot(quantiles - median, column * deviation)
+
+
 def hermite(scores: Array) -> Array:
     """The first two Hermite polynomials, at unit variance."""
     return np.stack([scores, (scores**2 - 1) / 2**0.5])

@@ -17,7 +17,6 @@ import pandas as pd
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.baselines.design import Baselines, SeriesStats
 from tsar_dask.core.baselines.outliers import Fences
-from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel, Shapes
 from tsar_dask.core.process.smoother import Smoother
@@ -33,7 +32,7 @@ from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import is_finite
 from tsar_dask.model.parameters import FORMAT_VERSION, Parameters, SearchResult
-from tsar_dask.model.saved import combinations
+from tsar_dask.model.saved import combinations, effects
 from tsar_dask.model.settings import Settings
 from tsar_dask.model.trial import check_numbers
 from tsar_dask.version import __version__
@@ -141,6 +140,7 @@ def _write(parameters: Parameters, location: Location, paths: dict[str, str]) ->
         | {"counts": list(parameters.seasons.counts.items())},
         tuning=_renamed(asdict(parameters.tuning), STORED_NAMES),
         **combinations.attributes_of(parameters.combination),
+        **effects.attributes_of(parameters.effects),
         stage_seconds=parameters.stage_seconds,
     )
     return draft.describe(attributes)
@@ -151,7 +151,8 @@ def _arrays_of(parameters: Parameters) -> tuple[dict[str, Array], dict[str, Arra
     kernel, smoother, errors = parameters.kernel, parameters.smoother, parameters.errors
     by_series = parameters.stats.arrays() | parameters.fences.arrays() | parameters.baselines.arrays()
     # The kernel's directions are the first of the smoother's.
-    by_series |= parameters.effects.arrays() | {"directions": (smoother or kernel).directions}
+    by_series |= {"directions": (smoother or kernel).directions, "attributes": parameters.attributes}
+    by_series |= effects.arrays_of(parameters.effects)
     shared = {"factor_lags": kernel.factor_lags}
     if kernel.shapes:
         by_series |= {"shape_numbers": kernel.shapes.numbers, "shape_scales": kernel.shapes.scales}
@@ -208,7 +209,7 @@ def _fields(attributes: dict[str, Any], arrays: dict[str, Array]) -> dict[str, A
     start = 0
     for name, shape in attributes.get("shared", ()):
         fields[name] = arrays["shared"][start : (start := start + prod(shape))].reshape(shape)
-    return Effects.none(len(table)).arrays() | fields
+    return {"attributes": np.zeros((len(table), 0))} | fields
 
 
 def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Parameters:
@@ -235,7 +236,8 @@ def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Paramet
         stats=record(SeriesStats),
         fences=record(Fences),
         baselines=record(Baselines),
-        effects=record(Effects),
+        effects=effects.restored(attributes, fields),
+        attributes=fields["attributes"],
         kernel=Kernel(leading, fields["factor_lags"], fields["own_lags"], shapes),
         tuning=SearchResult(**_renamed(attributes["tuning"], FIELD_NAMES)),
         combination=combinations.restored(attributes, fields),

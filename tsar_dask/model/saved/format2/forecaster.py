@@ -44,7 +44,13 @@ class Format2Forecaster(Forecaster):
         return inference.unbounded.swapaxes(0, 1)
 
     def _combined(
-        self, context: Context, departures: Array, lower: Array, upper: Array, scores: Sequence[float]
+        self,
+        context: Context,
+        departures: Array,
+        lower: Array,
+        upper: Array,
+        scores: Sequence[float],
+        doubt: Array | None,
     ) -> Combined:
         blend = self.parameters.combination
         assert isinstance(blend, Blend)

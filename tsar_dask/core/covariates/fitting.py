@@ -1,0 +1,159 @@
+"""Fitting effects. A sample of series sets the basis, the scale and the prior; then each series is fitted by itself."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array, observed_mean, ratio
+from tsar_dask.core.baselines.outliers import Fences, Timetable
+from tsar_dask.core.covariates.basis import Basis
+from tsar_dask.core.covariates.closures import followed, found_closures
+from tsar_dask.core.covariates.config import Learning
+from tsar_dask.core.covariates.delays import delayed_columns
+from tsar_dask.core.covariates.drivers import Drivers
+from tsar_dask.core.covariates.effects import Adjustment, Coefficients, Conditions, Effects
+from tsar_dask.core.covariates.pooling import Prior
+from tsar_dask.core.covariates.regression import Regressors, Sums, response_of, sums_of
+from tsar_dask.core.covariates.slopes import average_slopes
+from tsar_dask.core.covariates.survey import Given, centres_of, columns_to_try, described, holiday_columns
+
+PROFILE_CYCLES = 4
+
+
+@dataclass(frozen=True)
+class EffectFitter:
+    basis: Basis
+    prior: Prior
+    shared: Regressors
+    learning: Learning
+
+    @classmethod
+    def learn(cls, sample: Drivers, basis: Basis, shared: Regressors, learning: Learning) -> Self:
+        """Learn the prior for a basis."""
+        sample = sample.take(slice(_affordable(len(basis.columns), learning.pooled_work)))
+        _, sums = _regressed(sample, basis, shared, learning)
+        return cls(basis, Prior.learn(sums, sample.kinds, _groups(basis), learning), shared, learning)
+
+    def fit(self, drivers: Drivers) -> Effects:
+        """Fit some series, on as many of the first rows as they are given."""
+        unfitted, sums = _regressed(drivers, self.basis, self.shared, self.learning)
+        return _with_posterior(unfitted, sums, self.prior, drivers.kinds)
+
+    def adjustment(self, effects: Effects, covariates: Array) -> Adjustment:
+        return effects.adjustment(Conditions.of_all(covariates, self.shared.calendar))
+
+    def fit_in_full(self, drivers: Drivers) -> tuple[Effects, Adjustment]:
+        """Also work out the slopes that users see, and the adjustment of the fitted rows."""
+        effects, calendar = self.fit(drivers), self.shared.calendar
+        adjustment, slopes = average_slopes(effects, drivers.values, drivers.by_covariate, calendar)
+        return replace(effects, own=replace(effects.own, slopes=slopes)), adjustment
+
+
+def surveyed(
+    sample: Drivers,
+    given: Sequence[Given],
+    calendar_only: Basis,
+    shared: Regressors,
+    rows_per_day: float,
+    learning: Learning,
+) -> Basis:
+    """Choose the columns that the sample bears out, and whether they add or multiply."""
+    by_covariate, season = np.where(np.isnan(sample.values), np.nan, sample.by_covariate), calendar_only.season
+    readings = int(np.count_nonzero(~np.isnan(sample.values)))
+    covariates = tuple(described(*pair, readings, season, learning) for pair in zip(given, by_covariate, strict=True))
+    closures = found_closures(covariates, sample.values, sample.by_covariate, learning)
+    basis = replace(calendar_only, covariates=covariates, closures=closures)
+    lines = [
+        each.standardized(values, centres_of(each, values)[:, None]) if each.is_number else values
+        for each, values in zip(covariates, by_covariate, strict=True)
+    ]
+    columns = (
+        *columns_to_try(covariates, lines, shared.calendar, rows_per_day, learning),
+        *holiday_columns(shared.calendar),
+    )
+
+    # Fewer series are enough to choose by.
+    few = min(
+        max(learning.choosing_cells // sample.values.shape[1], 1), _affordable(len(columns), learning.choosing_work)
+    )
+    sample = sample.take(slice(few))
+    could_multiply = np.mean(np.fmin.reduce(sample.values, axis=1) < 0) < 0.5
+    scales = (
+        replace(basis, columns=columns, multiplies=each) for each in ([True, False] if could_multiply else [False])
+    )
+    trials = [_trial(sample, each, shared, learning) for each in scales]
+    basis, adjustment = min(trials, key=lambda trial: _profile_error(sample.values, trial[1], season))
+
+    unexplained = response_of(_sane(adjustment.removed(sample.values)), basis.multiplies)[0]
+    delayed = tuple(
+        delayed_columns(basis, unexplained, basis.lines(sample.by_covariate, _centres(sample, basis)), learning)
+    )
+    return _trial(sample, replace(basis, columns=basis.columns + delayed), shared, learning)[0] if delayed else basis
+
+
+def _trial(sample: Drivers, basis: Basis, shared: Regressors, learning: Learning) -> tuple[Basis, Adjustment]:
+    """Fit a basis. Return it without the groups of columns that came to nothing, and the sample's adjustment."""
+    (unfitted, sums), groups = _regressed(sample, basis, shared, learning), _groups(basis)
+    effects = _with_posterior(unfitted, sums, Prior.learn(sums, sample.kinds, groups, learning), sample.kinds)
+    signals = np.bincount(groups, np.mean(effects.own.values**2 * np.einsum("sii->si", sums.grams), axis=0))[groups]
+    # A main effect stays, since it says how uncertain a covariate is that has not yet moved.
+    is_kept = (signals > learning.least_signal) | np.array([each.is_main for each in basis.columns], bool)
+    kept = replace(basis, columns=tuple(each for each, keep in zip(basis.columns, is_kept, strict=True) if keep))
+    return kept, effects.adjustment(Conditions.of_all(sample.by_covariate, shared.calendar))
+
+
+def _regressed(drivers: Drivers, basis: Basis, shared: Regressors, learning: Learning) -> tuple[Effects, Sums]:
+    """Return effects that lack only their coefficients, and the sums from which those follow."""
+    covariates, (count, rows), centres = drivers.by_covariate, drivers.values.shape, _centres(drivers, basis)
+    closes = followed(basis.closures, drivers.values, covariates)
+    is_left_out = basis.closed(covariates, closes)
+    readings = np.count_nonzero(~np.isnan(drivers.values), axis=1)[:, None]
+    for at in {source for column in basis.columns for source in column.covariates}:
+        covariate = basis.covariates[at]
+        unknown = ~np.isfinite(covariates[at]) & ~np.isnan(drivers.values) & (not covariate.may_be_empty)
+        # One that a series mostly lacks must not keep it from learning the others.
+        is_left_out |= unknown & (2 * unknown.sum(axis=1, keepdims=True) < readings)
+        if covariate.is_number:
+            is_left_out |= covariate.excess(covariates[at], centres[:, at, None]) > covariate.high - covariate.low
+    response, units = response_of(_sane(np.where(is_left_out, np.nan, drivers.values)), basis.multiplies)
+    within = Regressors(shared.calendar.at(slice(rows)), shared.seasons[:, :rows])
+    sums, none = sums_of(response, basis.lines(covariates, centres), basis, within, learning), np.zeros((count, 0))
+    return Effects(basis, Coefficients(none, none, sums.means, units, centres, closes, none)), sums
+
+
+def _with_posterior(unfitted: Effects, sums: Sums, prior: Prior, kinds: Array) -> Effects:
+    values, variances = prior.posterior(sums, kinds)
+    return replace(unfitted, own=replace(unfitted.own, values=values, variances=variances))
+
+
+def _affordable(width: int, work: float) -> int:
+    """Count the series that a prior can be learned from. Each costs the cube of the columns."""
+    return max(int(work / (width + 20) ** 3), 16)
+
+
+def _centres(drivers: Drivers, basis: Basis) -> Array:
+    centres = np.zeros(drivers.covariates.shape[:2])
+    for at, covariate in enumerate(basis.covariates):
+        if covariate.is_relative:
+            centres[:, at] = centres_of(covariate, drivers.covariates[:, at])
+    return centres
+
+
+def _groups(basis: Basis) -> Array:
+    return np.unique(np.array([column.group for column in basis.columns], dtype=str), return_inverse=True)[1]
+
+
+def _sane(values: Array) -> Array:
+    """What looks wild may be a covariate's doing, so only the absurd is left out."""
+    return np.where(Fences.learn(values, Timetable(())).absurd(values), np.nan, values)
+
+
+def _profile_error(values: Array, adjustment: Adjustment, season: int) -> float:
+    """Forecast each row from the same phase of the cycles before it. Errors count in each series' mean size."""
+    usual, lags = adjustment.removed(values), season * np.arange(1, PROFILE_CYCLES + 1)
+    padded = np.pad(usual, ((0, 0), (lags[-1], 0)), constant_values=np.nan)
+    earlier = np.stack([padded[:, lags[-1] - lag : -lag] for lag in lags], axis=-1)
+    errors = np.where(np.isnan(earlier).all(axis=-1), np.nan, adjustment.applied(observed_mean(earlier)) - values)
+    return float(np.log(ratio(observed_mean(np.abs(errors)), observed_mean(np.abs(values))) + 1e-3).mean())

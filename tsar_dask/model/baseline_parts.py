@@ -1,0 +1,69 @@
+"""The baseline, split into its level, its seasons, holidays and each covariate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array, ratio
+from tsar_dask.core.baselines.design import combine
+from tsar_dask.core.covariates.effects import Conditions, Effects
+from tsar_dask.data.calendars import calendar_of
+from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.predictor import Predictor
+
+
+def baseline_parts(predictor: Predictor, inputs: Inputs, rows: slice, series: Array) -> dict[str, Array]:
+    """Return parts shaped (series, rows) that add up to the baseline with its effects."""
+    parameters, design = predictor.parameters, predictor.design(inputs, rows)
+    baselines, columns = parameters.baselines.take(series), parameters.seasons.columns
+    usual = baselines.mean(design)
+
+    def of_terms(*terms: str, first: tuple[int, ...] = ()) -> Array:
+        chosen = [*first, *(column for term in terms for column in columns.get(term, ()))]
+        return combine(baselines.coefficients[:, chosen], design.mean[:, chosen])
+
+    if parameters.seasons.cells:
+        level, holidays = usual * 0 + baselines.coefficients.mean(axis=1, keepdims=True), usual * 0
+    else:
+        level, holidays = of_terms("trend", first=(0,)), of_terms("holiday", "each_holiday")
+    parts = {"level": level, "seasons": usual - level - holidays, "holidays": holidays}
+    if not parameters.effects:
+        return parts
+    effects, conditions = parameters.effects.take(series), inputs.conditions(parameters, rows, series)
+    names = [f"effect of {name}" for name in parameters.settings.varying]
+    if isinstance(effects, Effects):
+        of_holidays, *of_covariates = _shares(effects, conditions, usual)
+        return parts | {"holidays": holidays + of_holidays} | dict(zip(names, of_covariates, strict=True))
+    alone = (replace(effects, slopes=effects.slopes * each) for each in np.eye(len(names)))
+    return parts | {
+        name: np.asarray(each.adjustment(conditions).shift) for name, each in zip(names, alone, strict=True)
+    }
+
+
+def _shares(effects: Effects, conditions: Conditions, usual: Array) -> Array:
+    """Divide what the effects change among the holidays and each covariate, in proportion to their parts of η.
+
+    A product of two covariates counts half for each. On a closed day, the covariate that closes takes all the rest.
+    """
+    basis, covariates = effects.basis, conditions.covariates[..., conditions.rows]
+    halves = np.array([1 / max(len(column.covariates), 1) for column in basis.columns])
+    halved = replace(effects, own=replace(effects.own, values=effects.own.values * halves))
+    parts = np.stack([halved.of_covariate(at).effect(conditions) for at in (None, *range(len(basis.covariates)))])
+    whole, always_open = parts.sum(axis=0), replace(effects, own=replace(effects.own, closes=0 * effects.own.closes))
+    if_open = always_open.adjusting(whole, covariates).applied(usual)
+    per_unit = np.where(effects.own.units[:, None] > 0, effects.own.units[:, None], usual)
+    parts *= np.where(np.abs(whole) > 1e-9, ratio((if_open - usual) * np.sign(whole), np.abs(whole)), per_unit)
+    for (at, value), follows in zip(basis.closures, effects.own.closes.T, strict=True):
+        parts[1 + at] -= (closing := if_open * (covariates[at] == value) * follows[:, None])
+        if_open = if_open - closing
+    return parts
+
+
+def with_holidays(parameters: Parameters, rows: Array, baseline: Array) -> Array:
+    """Give all series' baseline, at any rows of the model's grid, the effects of the holidays around them."""
+    if not isinstance(parameters.effects, Effects) or not parameters.effects.basis.holidays or not len(rows):
+        return baseline
+    effects = parameters.effects.of_covariate(None)
+    effect = effects.total([], calendar_of(parameters.seasons, effects.basis.holidays, rows), slice(0, len(rows)))
+    return effects.adjusting(effect, np.full((len(effects.basis.covariates), *effect.shape), np.nan)).applied(baseline)

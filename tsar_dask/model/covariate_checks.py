@@ -1,0 +1,114 @@
+"""Whether the covariates of a forecast's rows are all there, and like those that the fit saw."""
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.core.covariates.basis import Covariate
+from tsar_dask.core.covariates.effects import Effects
+from tsar_dask.data.notes import warn
+from tsar_dask.errors import TsarError, listing
+from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.warnings import LEAST_SILENT_ROWS, counted
+
+HABIT_WEEKS, MOST_HABIT_ROWS = 4, 3000
+FAR_OUTSIDE = 0.5  # of a number's range in the fit
+
+
+def check_covariates(parameters: Parameters, inputs: Inputs, series: Array, rows: slice) -> None:
+    """Refuse a live series that lacks a value, and warn of values that are guessed or unheard of."""
+    if parameters.effects is None or not inputs.panel.covariates:
+        return
+    effects, covariates = parameters.effects.take(series), inputs.read_covariates(rows, series)
+    absent = ~np.isfinite(covariates)
+    if not isinstance(effects, Effects):
+        _check_lacking(parameters, inputs, series, rows, absent, absent & (effects.slopes.T != 0)[..., None])
+        return
+    is_open, lacking = ~effects.basis.closed(covariates, effects.own.closes), np.zeros_like(absent)
+    is_beyond = np.arange(rows.start, rows.stop) >= inputs.panel.rows
+    for at, covariate in enumerate(effects.basis.covariates):
+        if not covariate.is_past:
+            lacking[at] = absent[at] & is_open & (is_beyond | (not covariate.may_be_empty))
+            if (odd := _unheard_of(covariate, covariates[at], effects.own.centres[:, at]) & is_open).any():
+                names = counted(parameters.names[series[odd.any(axis=1)]])
+                _warn_of_unheard(covariate, covariates[at][odd], inputs, names)
+    _check_lacking(parameters, inputs, series, rows, absent, lacking)
+
+
+def _check_lacking(
+    parameters: Parameters, inputs: Inputs, series: Array, rows: slice, absent: Array, lacking: Array
+) -> None:
+    """Both are shaped (covariates, series, steps). The `lacking` cells are those of the `absent` that matter."""
+    if not len(some := np.flatnonzero(lacking.any(axis=(0, 2)))):
+        return
+    series, time, covariates = series[some], inputs.panel.grid.time, np.array(list(inputs.panel.covariates))
+
+    def described(cells: Array) -> str:
+        first = time(rows.start + cells.any(axis=(0, 1)).argmax())
+        whose = counted(parameters.names[series[cells.any(axis=(0, 2))]])
+        which = listing(covariates[cells.any(axis=(1, 2))])
+        return f"The covariate {which} has no value at {first} or later for {whose}"
+
+    habitual, excused = _excuses(inputs, series, rows, absent[:, some], np.asarray(absent.all(axis=1)))
+    guessed = lacking[:, some] & ~habitual
+    if (refused := guessed & ~excused).any():
+        raise TsarError(
+            f"{described(refused)}. Add rows up to {time(rows.stop - 1)} that hold it, with the series' own value left "
+            "empty; give them as `plan` (--plan); or ask for fewer steps with h."
+        )
+    if guessed.any():
+        warn(
+            f"{described(guessed)}, which seem to have ended or to be shut. Their forecasts are for usual conditions; "
+            "to be exact, add the values."
+        )
+
+
+def _excuses(inputs: Inputs, series: Array, rows: slice, absent: Array, absent_in_all: Array) -> tuple[Array, Array]:
+    """Mark the cells that a series never has a reading in, and the others in which none is to be expected.
+
+    `absent` is shaped (covariates, series, steps), and `absent_in_all` (covariates, steps).
+    """
+    grid, steps = inputs.panel.grid, rows.stop - rows.start
+    week = max((each for each in grid.season_rows if each * grid.step_days < 8 and each <= MOST_HABIT_ROWS), default=0)
+    earlier = slice(rows.start - max(HABIT_WEEKS * week, LEAST_SILENT_ROWS), rows.start)
+    seen, was_absent = np.isfinite(inputs.read(earlier, series)), ~np.isfinite(inputs.read_covariates(earlier, series))
+    habitual = np.zeros(absent.shape[1:], dtype=bool)
+    if week and rows.start >= 2 * week:
+        by_phase = seen[:, -HABIT_WEEKS * week :].reshape(len(series), -1, week).sum(axis=1)
+        habitual = ((by_phase == 0) & (by_phase.max(axis=1, keepdims=True) > 1))[:, np.arange(steps) % week]
+
+    is_silent = ~seen[:, -LEAST_SILENT_ROWS:].any(axis=1, keepdims=True)
+    has_stopped = ~seen[:, -1] & was_absent[..., -1] & ~absent_in_all.all(axis=1, keepdims=True)
+
+    # A day without a row, between others that have one, is a shut day if all series lack it or this one has had such.
+    is_empty: Array = np.asarray(absent.all(axis=0))
+    was_shut = ~seen & was_absent.all(axis=0) & _any_later(seen) & np.logical_or.accumulate(seen, axis=1)
+    is_shut = is_empty & _any_later(~is_empty) & (absent_in_all.all(axis=0) | was_shut.any(axis=1, keepdims=True))
+
+    # Rows that are there, but mostly left empty from some day on, announce an end.
+    is_blank = (2 * absent.sum(axis=0) > len(absent)) & ~is_empty
+    will_end = ~_any_later(~is_blank) & ~is_blank[:, :1] & ~absent_in_all[:, -1:, None]
+    return habitual, is_silent | has_stopped[..., None] | is_shut | will_end
+
+
+def _any_later(cells: Array) -> Array:
+    """Mark each cell that is true, or that a true one follows."""
+    return np.logical_or.accumulate(cells[:, ::-1], axis=1)[:, ::-1]
+
+
+def _unheard_of(covariate: Covariate, values: Array, centres: Array) -> Array:
+    if covariate.is_number:
+        return covariate.excess(values, centres[:, None]) > FAR_OUTSIDE * (covariate.high - covariate.low) + 1e-6
+    return np.isfinite(values) & ~np.isin(values, covariate.levels)
+
+
+def _warn_of_unheard(covariate: Covariate, values: Array, inputs: Inputs, series: str) -> None:
+    words = inputs.panel.labels.get(covariate.name, {})
+    shown = listing((words.get(value, f"{value:g}") for value in np.unique(values).tolist()), 3)
+    outcome = "no such value, or hardly. It counts as the usual one"
+    if covariate.is_number:
+        outcome = "nothing near that. Its effect is followed only a part of the way"
+    warn(
+        f"The covariate {covariate.name!r} is to be {shown} for {series}, and the fit saw {outcome}, so the forecast "
+        "is a guess. Check the values, and fit again once there are readings at them."
+    )

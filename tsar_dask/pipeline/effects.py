@@ -1,0 +1,63 @@
+"""Stage 0: from a sample of series, how covariates and holidays act, and the prior for each series' own effects."""
+
+import numpy as np
+from dask.delayed import Delayed
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.core.covariates.basis import Basis
+from tsar_dask.core.covariates.config import Learning
+from tsar_dask.core.covariates.drivers import Drivers
+from tsar_dask.core.covariates.fitting import EffectFitter, surveyed
+from tsar_dask.core.covariates.regression import Regressors
+from tsar_dask.core.covariates.survey import Given
+from tsar_dask.core.sampling import lowest
+from tsar_dask.data.calendars import calendar_of, recurring_holidays, rival_seasons
+from tsar_dask.data.panel import Panel, name_keys
+from tsar_dask.pipeline.blocks import Blocks
+from tsar_dask.pipeline.engine import Engine, task
+from tsar_dask.pipeline.plan import Plan
+
+STAGE = "effects"
+LEARNING = Learning()
+LEAST_POOLED = 16
+
+
+def learn_effects(
+    engine: Engine, panel: Panel, values: Blocks, plan: Plan, kinds: Array, basis: Basis | None
+) -> Delayed:
+    """Return an `EffectFitter`, or None if nothing has an effect. A warm start gives its `basis`."""
+    keys = name_keys(panel.names)
+    sampled = lowest(keys, min(LEARNING.pooled_series, max(LEARNING.pooled_cells // panel.rows, LEAST_POOLED)))
+    parts = []
+    for span, block in zip(values.spans, values.tasks(), strict=True):
+        if len(picks := sampled[(sampled >= span.start) & (sampled < span.stop)]):
+            parts.append(task(STAGE, _picked, block, picks=picks - span.start, kinds=kinds[picks]))
+    past = plan.settings.past_covariates or ()
+    given = [Given(name, name in past, panel.labels.get(name, {})) for name in panel.covariates]
+    details = {"order": np.argsort(keys[sampled]), "given": given, "plan": plan, "basis": basis, "learning": LEARNING}
+    return engine.keep(STAGE, [task(STAGE, _fitter, parts, **details)])[0]
+
+
+def _picked(block: Array, picks: Array, kinds: Array) -> Drivers:
+    return Drivers.of(block[:, picks], kinds)
+
+
+def _fitter(
+    parts: list[Drivers], order: Array, given: list[Given], plan: Plan, basis: Basis | None, learning: Learning
+) -> EffectFitter | None:
+    """In that `order`, the first few of the sample are a sample too, however the panel's series are ordered."""
+    sample, seasons = Drivers.join(parts).take(order), plan.seasons
+    holidays = basis.holidays if basis else recurring_holidays(seasons) if plan.has_holiday_effects else ()
+    shared = Regressors(calendar_of(seasons, holidays, np.arange(seasons.rows)), rival_seasons(seasons))
+    if basis is None:
+        season = next((rows for rows in seasons.grid.season_rows if rows * seasons.grid.step_days < 8), 1)
+        bare = Basis((), (), (), holidays, 5 if seasons.grid.kind == "business" else season)
+        basis = surveyed(
+            sample,
+            given,
+            bare,
+            shared,
+            0 if seasons.grid.counting == "integer" else 1 / seasons.grid.step_days,
+            learning,
+        )
+    return EffectFitter.learn(sample, basis, shared, learning) if basis.columns or basis.covariates else None
