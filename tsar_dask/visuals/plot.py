@@ -18,15 +18,16 @@ from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.backtest import average
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
+from tsar_dask.model.responses import response
 from tsar_dask.model.saved.loading import as_model, parameters_of, predictor_of
 from tsar_dask.model.wanted import checked_levels
-from tsar_dask.visuals.canvas import ACCENT, FAINT, WARM, fonts_for, label, new_figure, time_axis, whole_ticks
+from tsar_dask.visuals.canvas import ACCENT, FAINT, INK, WARM, fonts_for, label, new_figure, time_axis, whole_ticks
 from tsar_dask.visuals.forecasts import draw_forecast, shown_rows
 
 if TYPE_CHECKING:
     from tsar_dask.visuals.canvas import Figure
 
-__all__ = ["baseline", "directions", "errors", "forecast", "kernel", "search"]
+__all__ = ["baseline", "directions", "effect", "errors", "forecast", "kernel", "search"]
 
 FORECASTER_STYLES = {
     "tsar": ("model", ACCENT),
@@ -55,7 +56,7 @@ def forecast(
     inputs = Inputs.open(parameters, data, read, storage_options)
     rows = shown_rows(inputs.origin(prediction_time, predictor.available, model.past), model.past, model.future)
     table = model.forecast(inputs.panel, levels, prediction_time, ids=[series], hide_future=True)
-    (values,) = np.add(*predictor.cleaned(inputs.read_layers(rows, columns), predictor.design(inputs, rows), columns))
+    (values,) = predictor.read(inputs, rows, columns).screened
     figure = draw_forecast(inputs.panel.times(rows), values, table, levels)
     _title(figure, model, columns)
     return figure
@@ -85,6 +86,29 @@ def baseline(model: Model | PathLike, series: Any) -> Figure:
     if has_slow_part:
         panels[-1].plot(time_axis(panels[-1], seasons.grid.labels(seasons.grid.times(rows))), slow, color=ACCENT)
         panels[-1].set_ylabel("weekly mean" if len(curve) > 2 * week > 2 else "baseline")
+    return figure
+
+
+def effect(model: Model | PathLike, covariate: str, series: Any) -> Figure:
+    """Draw how one series changes with a covariate. The band or line spans the times of the day, or else the week."""
+    columns = _columns(model := as_model(model), [series])
+    values, changes = response(parameters_of(model), covariate, columns[0])
+    figure, (axes,) = new_figure(1)
+    mean, low, high = changes.mean(axis=1), changes.min(axis=1), changes.max(axis=1)
+    if isinstance(values, list):
+        labels = [label(value, number, 16) for number, value in enumerate(values)]
+        axes.bar(range(len(values)), mean, color=ACCENT)
+        axes.vlines(range(len(values)), low, high, color=INK)
+        slant = {"rotation": 45, "ha": "right"} if len(values) > 4 else {}
+        axes.set_xticks(range(len(values)), labels, family=fonts_for("".join(labels)), **slant)
+    else:
+        axes.plot(values, mean, color=ACCENT)
+        axes.fill_between(values, low, high, color=ACCENT, alpha=0.2, linewidth=0)
+    axes.axhline(0, color=FAINT, linewidth=0.8)
+    name = label(covariate, 0) if fonts_for(covariate) else "covariate"
+    axes.set_xlabel(name, family=fonts_for(name))
+    axes.set_ylabel("change from usual")
+    _title(figure, model, columns)
     return figure
 
 
