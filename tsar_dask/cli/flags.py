@@ -93,13 +93,23 @@ def _settings(given: dict[str, Any]) -> dict[str, Any]:
         "late": lambda texts: pairs(texts, int),
         "ahead": lambda texts: pairs(texts, int),
         "series_baselines": lambda entries: {name: terms((text,)) for name, text in entries},
-        "holidays": lambda texts: (
-            texts[0] if len(texts) == 1 and texts[0][:1].isalpha() else ",".join(texts).split(",")
-        ),
+        "holidays": _holidays,
         "lower": _bound,
         "upper": _bound,
     }
     return {key: readers[key](value) if key in readers else value for key, value in given.items()}
+
+
+def _holidays(texts: tuple[str, ...]) -> str | list[str] | dict[str, list[str]]:
+    if not any("=" in text for text in texts):
+        return texts[0] if len(texts) == 1 and texts[0][:1].isalpha() else ",".join(texts).split(",")
+    by_name: dict[str, list[str]] = {}
+    for text in texts:
+        name, equals, dates = text.rpartition("=")
+        if not equals:
+            raise click.UsageError(f"{text!r} has no name, as the other holidays do. Write it as NAME=DATE,DATE.")
+        by_name.setdefault(name, []).extend(dates.split(","))
+    return by_name
 
 
 def _bound(texts: tuple[str, ...]) -> float | dict[str, float]:
@@ -175,7 +185,7 @@ settings = group(
     option("--search-origins", type=int, help="Held-out origins that score a kernel."),
     option("--screen/--no-screen", default=None, help="Treat wild readings as gaps.  [default: for auto]"),
     option("--timezone", metavar="ZONE", help="The zone whose clock the seasons follow, and of times that have none."),
-    option("--holidays", multiple=True, metavar="CODE|DATE,…", help="A country such as US or DE-BY, or dates."),
+    option("--holidays", multiple=True, metavar="CODE|[NAME=]DATE,…", help="A country such as US or DE-BY, or dates."),
     option("--period", "periods", multiple=True, metavar="NAME=LENGTH", help="A further season, such as tide=12.42h."),
     option("--calendar-cells", type=click.Choice(["month", "week"]), help="Use the non-parametric baseline."),
     option("--late", multiple=True, metavar="SERIES=STEPS", help="Values arrive this late."),
@@ -184,6 +194,8 @@ settings = group(
     option("--lower", multiple=True, metavar="[SERIES=]X", help="A lower bound, for all series or for one."),
     option("--upper", multiple=True, metavar="[SERIES=]X", help="An upper bound."),
     option("--covariate", "covariates", multiple=True, metavar="NAME", help="A further column, known ahead."),
+    option("--past-covariate", "past_covariates", multiple=True, metavar="NAME", help="One known only up to now."),
+    option("--attribute", "attributes", multiple=True, metavar="NAME", help="A column with one value for each series."),
     option(
         "--adapt/--no-adapt", default=None, help="Combine with simple forecasts, and learn quantiles.  [default: on]"
     ),
@@ -201,7 +213,7 @@ def table_output(command: Command) -> Command:
         from tsar_dask.data.output import check_table_output
 
         if values["output"] not in (None, "-"):
-            inputs = [values.get(name) for name in ("source", "model", "path", "groups")]
+            inputs = [values.get(name) for name in ("source", "model", "path", "groups", "plan")]
             output = Location.of(values["output"], _storage(values))
             check_table_output(output, inputs)
         return command(**values)
@@ -220,4 +232,5 @@ ids = option(
     "--id", "ids", multiple=True, metavar="SERIES", callback=lambda _, __, ids: ids or None, help="Only this series."
 )
 new_series = option("--new-series", is_flag=True, help="Also forecast series that the model was not fitted on.")
+plan = option("--plan", metavar="FILE", help="A table of future covariates, which take the place of those in SOURCE.")
 sources = click.argument("source", nargs=-1, required=True)

@@ -20,6 +20,8 @@ from tsar_dask.cli.console import deliver, say, say_outline
 @flags.horizon
 @flags.ids
 @flags.new_series
+@flags.plan
+@click.option("--own-ends", is_flag=True, help="Forecast each series from its own last reading.")
 @click.option("--group", multiple=True, nargs=2, metavar="GROUP SERIES", help="Give totals, and put a series into one.")
 @click.option("--groups", metavar="FILE", help="Give totals, from a CSV file of the columns group and unique_id.")
 @click.option("--group-by", multiple=True, metavar="PART", help="Give totals by a part of the series' names.")
@@ -70,6 +72,7 @@ def _groups(pairs: Sequence[tuple[str, str]], file: str | None, parts: Sequence[
 @flags.horizon
 @flags.ids
 @flags.new_series
+@flags.plan
 @flags.table_output
 @flags.reading()
 @flags.storage
@@ -118,8 +121,10 @@ def anomalies(
 @click.argument("model")
 @flags.sources
 @click.option("--factors", is_flag=True, help="Give the factor series of SOURCE instead.")
+@click.option("--detail", is_flag=True, help="Also split the baseline: level, seasons, holidays and each covariate.")
 @flags.at
 @flags.hide_future
+@flags.plan
 @flags.table_output
 @flags.reading()
 @flags.storage
@@ -127,19 +132,23 @@ def explain(
     model: str,
     source: tuple[str, ...],
     factors: bool,
+    detail: bool,
     at: str | None,
     hide_future: bool,
+    plan: str | None,
     output: str | None,
     **options: Any,
 ) -> None:
     """Split a forecast into baseline, common and own parts."""
-    if factors and (at or hide_future):
-        raise click.UsageError("--factors covers all of SOURCE, so --at and --hide-future do not apply. Drop them.")
+    if factors and (at or hide_future or detail or plan):
+        raise click.UsageError(
+            "--factors covers all of SOURCE, so --at, --hide-future, --detail and --plan do not apply. Drop them."
+        )
     loaded = tsar_dask.load_model(model, options["storage_options"])
     if factors:
         table = loaded.factors(source, **options).reset_index(names="ds")
     else:
-        table = loaded.explain(source, at, hide_future=hide_future, **options)
+        table = loaded.explain(source, at, plan=plan, detail=detail, hide_future=hide_future, **options)
     deliver(table, output, options["storage_options"])
 
 

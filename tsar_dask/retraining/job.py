@@ -58,6 +58,8 @@ class Job(Options):
     h: Positive | None = None
     ids: list[str | int] | None = None
     groups: dict[str, list[str | int]] | str | list[str] | None = None
+    plan: str | None = None
+    own_ends: bool = False
     report: bool = False
     gate: Gate = Gate()
     cluster: Cluster = Cluster()
@@ -96,7 +98,7 @@ def read_job(path: PathLike) -> Job:
         return os.path.join(os.path.dirname(location.url), os.path.expanduser(place))
 
     tls = job.cluster.tls and Tls(**{name: anchored(file) for name, file in job.cluster.tls})
-    places = {name: anchored(getattr(job, name)) for name in ("source", "registry", "forecasts")}
+    places = {name: anchored(getattr(job, name)) for name in ("source", "registry", "forecasts", "plan")}
     return job.model_copy(update=places | {"cluster": job.cluster.model_copy(update={"tls": tls})})
 
 

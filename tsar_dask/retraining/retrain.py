@@ -22,6 +22,7 @@ from tsar_dask.model.finite import NotFinite
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.saved.format2.effects import LinearEffects
 from tsar_dask.model.saved.loading import forecast_in_pieces
 from tsar_dask.model.saved.versions import Record, State
 from tsar_dask.model.wanted import Wanted
@@ -49,7 +50,7 @@ def retrain(job: PathLike, *, client: ClientLike = None) -> dict[str, Any]:
     registry = Registry(Location.of(parsed.registry, parsed.storage_options))
     registry.refuse_foreign()
     if parsed.forecasts:
-        inputs = [parsed.source, job, *(f"{parsed.registry}/{folder}" for folder in FOLDERS)]
+        inputs = [parsed.source, parsed.plan, job, *(f"{parsed.registry}/{folder}" for folder in FOLDERS)]
         check_table_output(Location.of(parsed.forecasts, parsed.storage_options), inputs)
     panel, reading = open_for_fit(parsed.source, parsed.model, parsed.read, parsed.storage_options)
     settings = parsed.model.for_panel(panel.grid, panel.rows)
@@ -63,7 +64,7 @@ def retrain(job: PathLike, *, client: ClientLike = None) -> dict[str, Any]:
     writes = parsed.forecasts and summary["status"] not in ("stale", "empty")
     if writes and parsed.forecasts:
         model = Model(registry.load())
-        choices = parsed.model_dump(include={"h", "ids", "groups"})
+        choices = parsed.model_dump(include={"h", "ids", "groups", "plan", "own_ends", "storage_options"})
         tables = forecast_in_pieces(
             model, panel, Wanted.parse(parsed.levels, parsed.quantiles), new_series=True, **choices
         )
@@ -144,6 +145,7 @@ class _Run:
             current
             and current.settings == job.model.model_copy(update=chosen)
             and not current.has_lost_combination
+            and not isinstance(current.effects, LinearEffects)
             and as_text(current.names).equals(as_text(self.panel.names))
         )
         if same and warm_runs < job.full_search_every:
