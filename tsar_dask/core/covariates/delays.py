@@ -14,19 +14,16 @@ MOST_INNOVATION = 4.0  # in standard deviations
 
 def delayed_columns(basis: Basis, response: Array, lines: list[Array], learning: Learning) -> Iterator[Column]:
     """`response` is what the basis leaves unexplained. A past covariate can only have come before its effect."""
-    rows = response.shape[1]
-    reach, errors = (
-        min(learning.most_delay, rows // 4),
-        _innovations(response, basis.season).clip(-MOST_INNOVATION, MOST_INNOVATION),
-    )
-    lags, spectrum = np.arange(-reach, reach + 1), np.fft.rfft(errors, rows + reach)
+    reach = min(learning.most_delay, response.shape[1] // 4)
+    lags, errors = np.arange(-reach, reach + 1), _innovations(response, basis.season)
+    errors = errors.clip(-MOST_INNOVATION, MOST_INNOVATION)
     for at, (covariate, line) in enumerate(zip(basis.covariates, lines, strict=True)):
         news = _innovations(line if covariate.is_number else 1.0 * (line != covariate.usual), basis.season)
-        sums = np.fft.irfft(spectrum * np.fft.rfft(news, rows + reach).conj(), rows + reach)[:, lags]
-        sizes = np.sqrt(ratio(np.sum(errors**2, axis=1) * np.sum(news**2, axis=1), np.array(rows)))
-        if not sizes.any():
+        if not (moves := errors.any(axis=1) & news.any(axis=1)).any():
             continue
-        scores = _pooled(sums[sizes > 0] / sizes[sizes > 0, None])
+        # Each sum is measured by its own terms, so that one rare event cannot make a finding.
+        sums, squares = (_lagged_sums(errors**power, news**power, lags)[moves] for power in (1, 2))
+        scores = _pooled(sums / np.sqrt(squares.clip(0) + 1))
         scores[lags < 1 if covariate.is_past else np.abs(lags) <= 1] = 0
         for best in np.argsort(-scores)[: learning.most_delays]:
             if scores[best] > learning.delay_score:
@@ -34,6 +31,11 @@ def delayed_columns(basis: Basis, response: Array, lines: list[Array], learning:
                 yield from (
                     Column(f"{at} lag {lag}", (each._replace(lag=lag),)) for each in main_factors(at, covariate)
                 )
+
+
+def _lagged_sums(later: Array, earlier: Array, lags: Array) -> Array:
+    length = later.shape[1] + lags.max()
+    return np.fft.irfft(np.fft.rfft(later, length) * np.fft.rfft(earlier, length).conj(), length)[:, lags]
 
 
 def _pooled(scores: Array) -> Array:
