@@ -31,8 +31,12 @@ class Learning:
     # The regression
     most_rows: int = 1 << 15
     half_life: float = 0.5  # of a row's weight, in spans of its series
+    recent_half_life: float = 0.04  # likewise, in a second fit that corrects the first
+    least_recent_rows: int = 256  # in that half-life, or there is no second fit
+    recent_trust: float = 0.05  # in its evidence, since a few odd weeks can look like a change of effect
+    recent_share: float = 0.5  # of its correction that is taken
     drift_share: float = 0.9  # of a moving mean that is taken from every column
-    drift_seasons: float = 1.0  # its time constant
+    drift_seasons: float = 2.0  # its time constant
     season_ridge: float = 0.3  # in rows
     huber_limit: float = 2.5  # in the residuals' usual size
     huber_rounds: int = 2

@@ -25,7 +25,7 @@ PROFILE_CYCLES = 4
 @dataclass(frozen=True)
 class EffectFitter:
     basis: Basis
-    prior: Prior
+    priors: list[Prior]  # one for each half-life
     shared: Regressors
     learning: Learning
 
@@ -34,12 +34,12 @@ class EffectFitter:
         """Learn the prior for a basis."""
         sample = sample.take(slice(_affordable(len(basis.columns), learning.pooled_work)))
         _, sums = _regressed(sample, basis, shared, learning)
-        return cls(basis, Prior.learn(sums, sample.kinds, _groups(basis), learning), shared, learning)
+        return cls(basis, _priors(sums, sample.kinds, _groups(basis), learning), shared, learning)
 
     def fit(self, drivers: Drivers) -> Effects:
         """Fit some series, on as many of the first rows as they are given."""
         unfitted, sums = _regressed(drivers, self.basis, self.shared, self.learning)
-        return _with_posterior(unfitted, sums, self.prior, drivers.kinds)
+        return _with_posterior(unfitted, sums, self.priors, drivers.kinds, self.learning)
 
     def adjustment(self, effects: Effects, covariates: Array) -> Adjustment:
         return effects.adjustment(Conditions.of_all(covariates, self.shared.calendar))
@@ -96,15 +96,15 @@ def surveyed(
 def _trial(sample: Drivers, basis: Basis, shared: Regressors, learning: Learning) -> tuple[Basis, Adjustment]:
     """Fit a basis. Return it without the groups of columns that came to nothing, and the sample's adjustment."""
     (unfitted, sums), groups = _regressed(sample, basis, shared, learning), _groups(basis)
-    effects = _with_posterior(unfitted, sums, Prior.learn(sums, sample.kinds, groups, learning), sample.kinds)
-    signals = np.bincount(groups, np.mean(effects.own.values**2 * np.einsum("sii->si", sums.grams), axis=0))[groups]
+    effects = _with_posterior(unfitted, sums, _priors(sums, sample.kinds, groups, learning), sample.kinds, learning)
+    signals = np.bincount(groups, np.mean(effects.own.values**2 * np.einsum("sii->si", sums[0].grams), axis=0))[groups]
     # A main effect stays, since it says how uncertain a covariate is that has not yet moved.
     is_kept = (signals > learning.least_signal) | np.array([each.is_main for each in basis.columns], bool)
     kept = replace(basis, columns=tuple(each for each, keep in zip(basis.columns, is_kept, strict=True) if keep))
     return kept, effects.adjustment(Conditions.of_all(sample.by_covariate, shared.calendar))
 
 
-def _regressed(drivers: Drivers, basis: Basis, shared: Regressors, learning: Learning) -> tuple[Effects, Sums]:
+def _regressed(drivers: Drivers, basis: Basis, shared: Regressors, learning: Learning) -> tuple[Effects, list[Sums]]:
     """Return effects that lack only their coefficients, and the sums from which those follow."""
     covariates, (count, rows), centres = drivers.by_covariate, drivers.values.shape, _centres(drivers, basis)
     closes = followed(basis.closures, drivers.values, covariates)
@@ -119,12 +119,29 @@ def _regressed(drivers: Drivers, basis: Basis, shared: Regressors, learning: Lea
             is_left_out |= covariate.excess(covariates[at], centres[:, at, None]) > covariate.high - covariate.low
     response, units = response_of(_sane(np.where(is_left_out, np.nan, drivers.values)), basis.multiplies)
     within = Regressors(shared.calendar.at(slice(rows)), shared.seasons[:, :rows])
-    sums, none = sums_of(response, basis.lines(covariates, centres), basis, within, learning), np.zeros((count, 0))
-    return Effects(basis, Coefficients(none, none, sums.means, units, centres, closes, none)), sums
+    lines, none = basis.lines(covariates, centres), np.zeros((count, 0))
+    sums = [sums_of(response, lines, basis, within, learning.half_life, learning)]
+    if learning.recent_half_life * rows >= learning.least_recent_rows:
+        recent = sums_of(response, lines, basis, within, learning.recent_half_life, learning)
+        sums.append(recent.tempered(learning.recent_trust))
+    return Effects(basis, Coefficients(none, none, sums[0].means, units, centres, closes, none)), sums
 
 
-def _with_posterior(unfitted: Effects, sums: Sums, prior: Prior, kinds: Array) -> Effects:
-    values, variances = prior.posterior(sums, kinds)
+def _priors(by_half_life: list[Sums], kinds: Array, groups: Array, learning: Learning) -> list[Prior]:
+    """Effects change with time. So each fit after the first corrects it from later rows, as far as they bear out."""
+    priors, values = [], np.zeros(by_half_life[0].products.shape)
+    for sums in by_half_life:
+        priors.append(Prior.learn(rest := sums.beyond(values), kinds, groups, learning))
+        values = values + priors[-1].posterior(rest, kinds)[0]
+    return priors
+
+
+def _with_posterior(
+    unfitted: Effects, by_half_life: list[Sums], priors: list[Prior], kinds: Array, learning: Learning
+) -> Effects:
+    values, variances = priors[0].posterior(by_half_life[0], kinds)
+    for sums, prior in zip(by_half_life[1:], priors[1:], strict=True):
+        values = values + learning.recent_share * prior.posterior(sums.beyond(values), kinds)[0]
     return replace(unfitted, own=replace(unfitted.own, values=values, variances=variances))
 
 

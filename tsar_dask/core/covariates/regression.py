@@ -1,7 +1,7 @@
 """Each series' regression on the basis and the seasons together, reduced to sums from which the seasons are gone."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from tsar_dask.core.covariates.config import Learning
 from tsar_dask.core.covariates.filter_loop import detrend
 
 CELLS_AT_ONCE = 1 << 19
+HALF_LIVES = 5  # after which rows are left out
 LEAST_OFFSET = 0.02  # under the logarithm, in a series' mean
 COLUMN_RIDGE = 0.03  # in rows. It only keeps the first fit, which finds outliers, from being singular
 NOISE_WEIGHT = 2.0  # the rows that a series' whole variance counts for, in the estimate of its noise
@@ -33,6 +34,13 @@ class Sums(PerSeries):
     squares: Array  # (series, columns): the diagonal of the grams, had there been no seasons
     sizes: Array  # (series,): the standard deviation of the response
 
+    def tempered(self, share: float) -> Self:
+        return replace(self, grams=share * self.grams, products=share * self.products, squares=share * self.squares)
+
+    def beyond(self, coefficients: Array) -> Self:
+        """Return the sums for what is to be added to some coefficients."""
+        return replace(self, products=self.products - (self.grams @ coefficients[..., None])[..., 0])
+
 
 def response_of(values: Array, is_multiplicative: bool) -> tuple[Array, Array]:
     """Return what is regressed, and each series' unit. A change of 0.1 in it is about a tenth of the series' mean.
@@ -48,10 +56,12 @@ def response_of(values: Array, is_multiplicative: bool) -> tuple[Array, Array]:
     return response, np.where(logged | (sizes[:, 0] == 0), 0.0, sizes[:, 0])
 
 
-def sums_of(response: Array, lines: list[Array], basis: Basis, shared: Regressors, learning: Learning) -> Sums:
+def sums_of(
+    response: Array, lines: list[Array], basis: Basis, shared: Regressors, half_life: float, learning: Learning
+) -> Sums:
     """`response` has gaps in the rows that are to be left out. `lines` are from `Basis.lines`."""
     (count, total), width = response.shape, len(basis.columns)
-    rows, parts = slice(max(total - learning.most_rows, 0), total), []
+    rows, parts = slice(max(total - min(learning.most_rows, int(HALF_LIVES * half_life * total) + 2), 0), total), []
     calendar, seasons = shared.calendar.at(rows), shared.seasons[:, rows]
     size = max(CELLS_AT_ONCE // ((width + len(seasons) + 1) * seasons.shape[1]), 1)
     room = np.empty((min(size, count), width + len(seasons) + 1, seasons.shape[1]))
@@ -63,15 +73,15 @@ def sums_of(response: Array, lines: list[Array], basis: Basis, shared: Regressor
         for at, column in enumerate(basis.expanded(theirs, calendar, rows)):
             columns[:, at] = column
         columns[:, width:-1], columns[:, -1] = seasons, zero_filled(response[series, rows])
-        parts.append(_reduced(columns, _weights(response[series, rows], learning), width, basis.season, learning))
+        parts.append(_reduced(columns, _weights(response[series], half_life)[:, rows], width, basis.season, learning))
     return Sums.join(parts)
 
 
-def _weights(response: Array, learning: Learning) -> Array:
+def _weights(response: Array, half_life: float) -> Array:
     """They halve with a share of each series' own span. A constant series says nothing of effects."""
     seen, rows = ~np.isnan(response) & has_variation(response)[:, None], response.shape[1]
     first, last = seen.argmax(axis=1)[:, None], rows - 1 - seen[:, ::-1].argmax(axis=1)[:, None]
-    return seen * 0.5 ** ((last - np.arange(rows)).clip(0) / (learning.half_life * (last + 1 - first)))
+    return seen * 0.5 ** ((last - np.arange(rows)).clip(0) / (half_life * (last + 1 - first)))
 
 
 def _reduced(columns: Array, weights: Array, width: int, season: int, learning: Learning) -> Sums:
