@@ -1,4 +1,4 @@
-"""The calendar as effects see it: the waves that they may follow, holidays at each distance, and rival seasons."""
+"""The calendar as effects see it: waves that they may follow, holidays, weeks of the year, and rival seasons."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.covariates.basis import Calendar
+from tsar_dask.data.grid import YEAR_DAYS
 from tsar_dask.data.holidays import holiday_names
 from tsar_dask.data.seasons import MOST_NAMED_HOLIDAYS, Seasons
 
@@ -15,6 +16,7 @@ ANY_HOLIDAY = ""
 NEARBY_DAYS, NEARBY_ROWS = 7, 1  # the latter at a step of a week or more
 WAVE_COUNTS = {"daily": 2, "weekly": 3}  # of the shortest season that the step shows
 RIVAL_COUNTS = {"daily": 6, "weekly": 10, "annual": 3, "daily_annual": 1}
+WEEKS = 52
 OWN_PERIOD_COUNT = 3
 ROWS_PER_HARMONIC = 8
 
@@ -22,7 +24,8 @@ ROWS_PER_HARMONIC = 8
 def calendar_of(seasons: Seasons, holidays: Sequence[str], rows: Array) -> Calendar:
     terms = [term for term in WAVE_COUNTS if seasons.limit(term) and _has_seen(seasons, term, 3)][:1]
     waves = _harmonics(seasons, {term: WAVE_COUNTS[term] for term in terms}, rows)
-    return Calendar(waves, _nearby(seasons, holidays, rows) if holidays else np.zeros((0, 0, len(rows))))
+    nearby = _nearby(seasons, holidays, rows) if holidays else np.zeros((0, 0, len(rows)))
+    return Calendar(waves, nearby, _weeks(seasons, rows))
 
 
 def rival_seasons(seasons: Seasons) -> Array:
@@ -41,6 +44,14 @@ def recurring_holidays(seasons: Seasons) -> tuple[str, ...]:
     least = 1 if isinstance(seasons.holidays, dict) else 2
     names = [name for name, days in found.most_common(MOST_NAMED_HOLIDAYS) if days >= least]
     return (ANY_HOLIDAY, *names) if len(found) > 1 else (ANY_HOLIDAY,)
+
+
+def _weeks(seasons: Seasons, rows: Array) -> Array:
+    """A rush before Christmas is too sharp for harmonics, and only a panel can tell it from chance."""
+    if not 1 <= seasons.grid.step_days <= 7 or not _has_seen(seasons, "annual", 1):
+        return np.zeros((0, len(rows)))
+    places = (seasons.wall(rows).day_of_year.to_numpy() - 1) * WEEKS / YEAR_DAYS
+    return (1 - np.abs((places - np.arange(WEEKS)[:, None] + WEEKS / 2) % WEEKS - WEEKS / 2)).clip(0)
 
 
 def _has_seen(seasons: Seasons, term: str, cycles: float) -> bool:

@@ -12,7 +12,7 @@ from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.sources import Source
 from tsar_dask.model.aggregation import Draws, Groups, paths
-from tsar_dask.model.baseline_parts import baseline_parts, with_holidays
+from tsar_dask.model.baseline_parts import baseline_parts, with_calendar_effects
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.fitted_values import fitted_values
 from tsar_dask.model.forecaster import Forecaster
@@ -173,7 +173,7 @@ class Model:
         seasons, times = self._parameters.seasons, times if pd.api.types.is_list_like(times) else [times]
         rows = rows_at(times, seasons.grid)
         index = times if isinstance(times, pd.DatetimeIndex) else seasons.grid.labels(seasons.grid.times(rows))
-        values = with_holidays(self._parameters, rows, self._parameters.baselines.mean(seasons.design(rows)))
+        values = with_calendar_effects(self._parameters, rows, self._parameters.baselines.mean(seasons.design(rows)))
         require_finite("baseline", self._parameters.names, values)
         return pd.DataFrame(values.T, index, self._parameters.names)
 

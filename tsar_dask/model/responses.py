@@ -37,7 +37,7 @@ def response(parameters: Parameters, covariate: str, series: int) -> Response:
     if chosen.is_number:
         values = _at_line(chosen, np.linspace(chosen.low, chosen.high, POINTS), effects.own.centres[0, at])
     calendar = calendar_of(seasons, basis.holidays, rows)
-    calendar = calendar._replace(holidays=0 * calendar.holidays)
+    calendar = calendar._replace(holidays=0 * calendar.holidays, weeks=0 * calendar.weeks)
     baseline = parameters.baselines.take(np.array([series])).mean(seasons.design(rows))
 
     def expected(value: Array) -> Array:

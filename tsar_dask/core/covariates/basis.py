@@ -1,4 +1,4 @@
-"""The columns that a series is regressed on: its covariates' curves, delays and products, and days around holidays."""
+"""The columns that a series is regressed on: its covariates' curves, delays and products, holidays and weeks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from tsar_dask.core.arrays import Array
 FIRST_LABEL = 2.0**52  # from which on a covariate's value is the code of a word
 EMPTY = FIRST_LABEL  # the code of no word at all
 EXTRAPOLATION = 0.4  # a curve levels off within this share of a covariate's range, beyond it
+CALENDAR_KINDS = ("wave", "holiday", "week")
 PROFILE_CYCLES, LEAST_PROFILE_ROWS = 4, 16  # from which a past covariate is continued
 
 
@@ -20,9 +21,10 @@ class Calendar(NamedTuple):
 
     waves: Array  # (waves, rows), such as the day's harmonics
     holidays: Array  # (holidays, distances, rows): how many of each lie that far back
+    weeks: Array  # (weeks of the year, rows): 1 in the middle of each, and 0 from the next one's middle on
 
     def at(self, rows: slice | Array) -> "Calendar":
-        return Calendar(self.waves[..., rows], self.holidays[..., rows])
+        return Calendar(*(each[..., rows] for each in self))
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,8 @@ class Covariate:
 
 
 class Factor(NamedTuple):
-    kind: Literal["line", "above", "below", "level", "wave", "holiday"]
-    source: int  # the covariate, the wave or the holiday
+    kind: Literal["line", "above", "below", "level", "wave", "holiday", "week"]
+    source: int  # the covariate, or else the place in the calendar
     value: float = 0.0  # the knot of a hinge, or the level
     lag: int = 0  # rows back; for a holiday, the place among the calendar's distances
     width: int = 1  # the rows of a moving mean
@@ -92,7 +94,7 @@ class Column(NamedTuple):
 
     @property
     def covariates(self) -> list[int]:
-        return [each.source for each in self.factors if each.kind not in ("wave", "holiday")]
+        return [each.source for each in self.factors if each.kind not in CALENDAR_KINDS]
 
 
 class Closure(NamedTuple):
@@ -114,7 +116,7 @@ class Basis:
     @cached_property
     def margins(self) -> tuple[int, int]:
         """The rows before and after a row whose covariates bear on it."""
-        factors = [each for column in self.columns for each in column.factors if each.kind not in ("wave", "holiday")]
+        factors = [each for column in self.columns for each in column.factors if each.kind not in CALENDAR_KINDS]
         back = [each.lag + each.width - 1 for each in factors]
         back += [self.profile_rows for each in factors if self.covariates[each.source].is_past]
         return max([0, *back]), max([0, *(-each.lag for each in factors)])
@@ -162,6 +164,8 @@ class Basis:
                 return made[factor]
             if kind == "wave":
                 return calendar.waves[source][None]
+            if kind == "week":
+                return calendar.weeks[source][None]
             if kind == "holiday":
                 return calendar.holidays[source, lag][None]
             if kind == "line":

@@ -54,3 +54,4 @@ class Learning:
     least_variety: float = 0.1  # of the series' coefficients, as a share of their mean
     rounds: int = 10
     least_signal: float = 0.05  # variance over that of the estimate, below which a group of columns is dropped
+    week_signal: float = 4.0  # the same for a week of the year, over that of the median week

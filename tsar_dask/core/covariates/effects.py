@@ -77,10 +77,14 @@ class Effects:
     def take(self, series: Selection) -> Self:
         return replace(self, own=self.own.take(series))
 
-    def of_covariate(self, covariate: int | None) -> Self:
-        """Keep the columns that a covariate has a part in; for None, those of the holidays."""
-        sources = [each.covariates for each in self.basis.columns]
-        kept = [at for at, each in enumerate(sources) if covariate in each or (covariate is None and not each)]
+    def of_covariate(self, covariate: int) -> Self:
+        """Keep the columns that a covariate has a part in."""
+        return self._keeping([at for at, each in enumerate(self.basis.columns) if covariate in each.covariates])
+
+    def of_calendar(self, *kinds: str) -> Self:
+        return self._keeping([at for at, each in enumerate(self.basis.columns) if each.factors[0].kind in kinds])
+
+    def _keeping(self, kept: list[int]) -> Self:
         own = replace(self.own, **{name: getattr(self.own, name)[:, kept] for name in ("values", "variances", "means")})
         return type(self)(replace(self.basis, columns=tuple(self.basis.columns[at] for at in kept)), own)
 

@@ -17,7 +17,7 @@ from tsar_dask.core.covariates.effects import Adjustment, Coefficients, Conditio
 from tsar_dask.core.covariates.pooling import Prior
 from tsar_dask.core.covariates.regression import Regressors, Sums, response_of, sums_of
 from tsar_dask.core.covariates.slopes import average_slopes
-from tsar_dask.core.covariates.survey import Given, centres_of, columns_to_try, described, holiday_columns
+from tsar_dask.core.covariates.survey import Given, calendar_columns, centres_of, columns_to_try, described
 
 PROFILE_CYCLES = 4
 
@@ -71,7 +71,7 @@ def surveyed(
     ]
     columns = (
         *columns_to_try(covariates, lines, shared.calendar, rows_per_day, learning),
-        *holiday_columns(shared.calendar),
+        *calendar_columns(shared.calendar),
     )
 
     # Fewer series are enough to choose by.
@@ -100,6 +100,10 @@ def _trial(sample: Drivers, basis: Basis, shared: Regressors, learning: Learning
     signals = np.bincount(groups, np.mean(effects.own.values**2 * np.einsum("sii->si", sums[0].grams), axis=0))[groups]
     # A main effect stays, since it says how uncertain a covariate is that has not yet moved.
     is_kept = (signals > learning.least_signal) | np.array([each.is_main for each in basis.columns], bool)
+    is_week = np.array([each.factors[0].kind == "week" for each in basis.columns], bool)
+    if 2 * is_week.sum() > len(shared.calendar.weeks):
+        # Every week shows last year's weather, which all series agree on. An event must stand out from that.
+        is_kept[is_week] &= signals[is_week] > learning.week_signal * np.median(signals[is_week])
     kept = replace(basis, columns=tuple(each for each, keep in zip(basis.columns, is_kept, strict=True) if keep))
     return kept, effects.adjustment(Conditions.of_all(sample.by_covariate, shared.calendar))
 

@@ -125,8 +125,9 @@ def _curves(at: int, line: Array, waves: list[Factor], rows_per_day: float, lear
         yield from (Column(f"{at} mean {width}", (factor,)) for factor in factors)
 
 
-def holiday_columns(calendar: Calendar) -> Iterator[Column]:
-    """The day itself, the days before it and the days after it each have their own prior."""
+def calendar_columns(calendar: Calendar) -> Iterator[Column]:
+    """A holiday itself, the days before it and the days after it each have their own prior. So has each week."""
+    yield from (Column(f"week {week}", (Factor("week", week),)) for week in range(len(calendar.weeks)))
     count, distances, _ = calendar.holidays.shape
     for holiday, place in np.ndindex(count, distances):
         distance = place - distances // 2
