@@ -112,6 +112,7 @@ def cells_of(context: Context, config: Config) -> Cells:
     handicaps = np.tensordot(config.sharpness, record, axes=1)
     logits = np.array(config.prior_logits)[:, None, None] - (handicaps - handicaps.min(axis=0))
     logits[0, is_absent] = -np.inf
+    logits -= _dissent(logits, candidates, record[1], config)
     weights = softmax(logits)
 
     def average(by_candidate: Array) -> Array:
@@ -137,6 +138,16 @@ def softmax(logits: Array) -> Array:
     weights = np.exp(logits - logits.max(axis=0))
     weights /= weights.sum(axis=0)
     return weights
+
+
+def _dissent(logits: Array, candidates: Array, latest_record: Array, config: Config) -> Array:
+    """A candidate far from the others is probably wrong, whatever its record. Two rounds approach a robust average."""
+    weights, handicaps = softmax(logits), np.zeros(1)
+    unit = np.exp(np.einsum("ksc,ksc->sc", weights, latest_record))
+    for _ in range(2):
+        average = np.einsum("ksc,ksc->sc", softmax(logits - handicaps), candidates)
+        handicaps = config.consensus * np.log1p(np.abs(candidates - average) / unit)
+    return handicaps
 
 
 def _with_process(record: Array, distances: Array, config: Config) -> Array:
