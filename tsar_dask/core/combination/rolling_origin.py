@@ -5,7 +5,7 @@ examples, and another row or series leaves nearly all of them as they were.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -127,6 +127,7 @@ def rolling_forecasts(
         actual = timeline.values[series[:, None], origins[at, None] + 1 + steps]
         if effects and lines:
             unforeseen = effects.unforeseen(lines, series, origins[at] + first, steps)
+            context = replace(context, events=unforeseen.applied(context.events), gain=unforeseen.gain * context.gain)
             actual = unforeseen.removed(actual)
         actual[sample.available[series[:, None], past + steps] | _is_unforeseeable(actual, context, training)] = np.nan
         by_case = (series, sample.fit.stats.spread[series], origins[at] + first)
