@@ -82,6 +82,12 @@ def observed_mean(values: Array) -> Array:
     return ratio(values.sum(axis=-1, where=observed), np.count_nonzero(observed, axis=-1))
 
 
+def observed_median(values: Array) -> Array:
+    """Take the upper median of the last axis' observed cells; NaN where there are none."""
+    middles = np.count_nonzero(~np.isnan(values), axis=-1, keepdims=True) // 2
+    return np.take_along_axis(np.sort(values), middles, axis=-1)[..., 0]
+
+
 def has_variation(values: Array) -> Array:
     """Tell where the last axis holds two different readings."""
     return np.fmax.reduce(values, axis=-1) > np.fmin.reduce(values, axis=-1)

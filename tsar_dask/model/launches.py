@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, observed_mean
+from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.design import Baselines, SeriesStats
-from tsar_dask.core.covariates.effects import Coefficients, Effects
+from tsar_dask.core.covariates.effects import Coefficients, Effects, usual_sizes
 from tsar_dask.core.covariates.likeness import kinds_of, peers
 from tsar_dask.core.covariates.survey import centres_of
 from tsar_dask.core.sampling import lowest
@@ -59,7 +59,7 @@ class Peers:
             own.values[series], own.means[series] = weights @ known.values, weights @ known.means
             own.variances[series] = weights @ (known.variances + (known.values - weights @ known.values) ** 2)
             own.units[series], own.closes[series] = weights @ known.units, weights @ known.closes >= 0.5
-        sizes, adds = observed_mean(np.abs(values)), (np.fmin.reduce(values, axis=1) < 0) | (not basis.multiplies)
+        sizes, adds = usual_sizes(values), (np.fmin.reduce(values, axis=1) < 0) | (not basis.multiplies)
         own.units[:] = np.where(sizes > 0, sizes, own.units) * adds
         for at, covariate in enumerate(basis.covariates):
             own.centres[:, at] = centres_of(covariate, covariates[at])

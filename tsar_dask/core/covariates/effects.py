@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries, Selection, ratio
+from tsar_dask.core.arrays import Array, PerSeries, Selection, observed_mean, observed_median, ratio
 from tsar_dask.core.covariates.basis import Basis, Calendar
 
 MOST_LOG_GAIN = 3.5
@@ -145,3 +145,8 @@ class Effects:
                 unfollowed = np.minimum(excess, MOST_EXCESS * (covariate.high - covariate.low)) / 2
                 variance += (own.values[:, at, None] ** 2 + own.variances[:, at, None]) * unfollowed**2
         return np.minimum(np.sqrt(variance), MOST_DOUBT)
+
+
+def usual_sizes(values: Array) -> Array:
+    """Return the unit of effects that add: the median size, which promotions hardly move, or half of the mean."""
+    return np.fmax(observed_median(np.abs(values)), observed_mean(np.abs(values)) / 2)

@@ -79,18 +79,19 @@ def surveyed(
         max(learning.choosing_cells // sample.values.shape[1], 1), _affordable(len(columns), learning.choosing_work)
     )
     sample = sample.take(slice(few))
-    could_multiply = np.mean(np.fmin.reduce(sample.values, axis=1) < 0) < 0.5
-    scales = (
-        replace(basis, columns=columns, multiplies=each) for each in ([True, False] if could_multiply else [False])
-    )
-    trials = [_trial(sample, each, shared, learning) for each in scales]
-    basis, adjustment = min(trials, key=lambda trial: _profile_error(sample.values, trial[1], season))
-
+    basis, adjustment = _better_scale(sample, replace(basis, columns=columns), shared, learning)
     unexplained = response_of(_sane(adjustment.removed(sample.values)), basis.multiplies)[0]
-    delayed = tuple(
-        delayed_columns(basis, unexplained, basis.lines(sample.by_covariate, _centres(sample, basis)), learning)
-    )
-    return _trial(sample, replace(basis, columns=basis.columns + delayed), shared, learning)[0] if delayed else basis
+    lines = basis.lines(sample.by_covariate, _centres(sample, basis))
+    if delayed := tuple(delayed_columns(basis, unexplained, lines, learning)):
+        basis, _ = _better_scale(sample, replace(basis, columns=basis.columns + delayed), shared, learning)
+    return basis
+
+
+def _better_scale(sample: Drivers, basis: Basis, shared: Regressors, learning: Learning) -> tuple[Basis, Adjustment]:
+    """Try effects that multiply, and effects that add."""
+    scales = [True, False] if np.mean(np.fmin.reduce(sample.values, axis=1) < 0) < 0.5 else [False]
+    trials = (_trial(sample, replace(basis, multiplies=each), shared, learning) for each in scales)
+    return min(trials, key=lambda trial: _profile_error(sample.values, trial[1], basis.season))
 
 
 def _trial(sample: Drivers, basis: Basis, shared: Regressors, learning: Learning) -> tuple[Basis, Adjustment]:
@@ -172,9 +173,10 @@ def _sane(values: Array) -> Array:
 
 
 def _profile_error(values: Array, adjustment: Adjustment, season: int) -> float:
-    """Forecast each row from the same phase of the cycles before it. Errors count in each series' mean size."""
+    """Forecast each row from the same phase of the cycles before it: as that is, and moved by the last error."""
     usual, lags = adjustment.removed(values), season * np.arange(1, PROFILE_CYCLES + 1)
     padded = np.pad(usual, ((0, 0), (lags[-1], 0)), constant_values=np.nan)
     earlier = np.stack([padded[:, lags[-1] - lag : -lag] for lag in lags], axis=-1)
-    errors = np.where(np.isnan(earlier).all(axis=-1), np.nan, adjustment.applied(observed_mean(earlier)) - values)
-    return float(np.log(ratio(observed_mean(np.abs(errors)), observed_mean(np.abs(values))) + 1e-3).mean())
+    misses = np.where(np.isnan(earlier).all(axis=-1), np.nan, usual - observed_mean(earlier))
+    errors = np.abs(adjustment.gain * np.stack([misses, np.diff(misses, prepend=np.nan)]))
+    return float(np.log(ratio(observed_mean(errors), observed_mean(np.abs(values))) + 1e-3).mean())

@@ -5,14 +5,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries, has_variation, observed_mean, ratio, spans, zero_filled
+from tsar_dask.core.arrays import Array, PerSeries, has_variation, ratio, spans, zero_filled
 from tsar_dask.core.covariates.basis import Basis, Calendar
 from tsar_dask.core.covariates.config import Learning
+from tsar_dask.core.covariates.effects import usual_sizes
 from tsar_dask.core.covariates.filter_loop import detrend
 
 CELLS_AT_ONCE = 1 << 19
 HALF_LIVES = 5  # after which rows are left out
-LEAST_OFFSET = 0.02  # under the logarithm, in a series' mean
+LEAST_OFFSET = 0.02  # under the logarithm, in a series' usual size
 COLUMN_RIDGE = 0.03  # in rows. It only keeps the first fit, which finds outliers, from being singular
 NOISE_WEIGHT = 2.0  # the rows that a series' whole variance counts for, in the estimate of its noise
 
@@ -43,11 +44,11 @@ class Sums(PerSeries):
 
 
 def response_of(values: Array, is_multiplicative: bool) -> tuple[Array, Array]:
-    """Return what is regressed, and each series' unit. A change of 0.1 in it is about a tenth of the series' mean.
+    """Return what is regressed, and each series' unit. A change of 0.1 in it is about a tenth of the series' size.
 
-    That is y over its mean size; or (1 + c) log(y / mean + c), where c grows with the share of zeros.
+    That is y over its usual size; or (1 + c) log(y / size + c), where c grows with the share of zeros.
     """
-    sizes = observed_mean(np.abs(values))[:, None]
+    sizes = usual_sizes(values)[:, None]
     response, logged = ratio(values, sizes, np.nan), is_multiplicative & ~(np.fmin.reduce(values, axis=1) < 0)
     offsets = (
         LEAST_OFFSET + 2 * ratio(np.sum(values[logged] == 0, axis=1), np.sum(values[logged] >= 0, axis=1))[:, None]

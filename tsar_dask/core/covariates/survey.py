@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, observed_mean, ratio
+from tsar_dask.core.arrays import Array, observed_mean, observed_median, ratio
 from tsar_dask.core.covariates.basis import EMPTY, FIRST_LABEL, Calendar, Column, Covariate, Factor
 from tsar_dask.core.covariates.config import Learning
 
@@ -54,8 +54,9 @@ def described(given: Given, values: Array, readings: int, season: int, learning:
 
 def centres_of(covariate: Covariate, values: Array) -> Array:
     """Return each series' median of a number, or of its logarithm; NaN if it has none."""
-    ordered = np.sort(np.where(np.isfinite(values) & ((values > 0) | (not covariate.is_logged)), values, np.nan))
-    medians = ordered[np.arange(len(values)), np.count_nonzero(ordered == ordered, axis=1) // 2 % values.shape[1]]
+    medians = observed_median(
+        np.where(np.isfinite(values) & ((values > 0) | (not covariate.is_logged)), values, np.nan)
+    )
     return np.log(medians) if covariate.is_logged else medians
 
 
