@@ -81,7 +81,8 @@ def test_empty_and_constant_series(method, settings):
     assert np.isfinite(found).all().all()
     assert_close(found["empty"], 0 if method == "paper" else 20, atol=0 if method == "paper" else 3)
     assert_close(found["constant"], 0.3)
-    assert model.series["sigma"][["empty", "constant"]].tolist() == [1, 0]
+    assert model.series["sigma"]["constant"] == 0
+    assert (model.series["sigma"]["empty"] == 1) == (method == "paper")  # the default gives it the others'
 
 
 @pytest.mark.parametrize("method", METHODS)

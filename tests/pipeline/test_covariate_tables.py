@@ -1,0 +1,140 @@
+"""Tables with further columns, as people have them: in files and stores, with plans, and with series that end."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from panels import assert_close, assert_same_table, finite
+from shops import flag, given, normal, sales, truth_of
+
+from tsar_dask import TsarError, TsarWarning, ingest, load_model, retrain, trim, tsar
+
+ROLES = {"covariates": ["promo", "advert", "sun"], "past_covariates": ["views"], "attributes": ["dept"]}
+TABLE = sales(
+    lambda at: 50 + 20 * at["promo"] + 10 * (at["advert"] == "tv") + 3 * at["sun"],
+    days=200,
+    items=4,
+    promo=flag(0.2),
+    advert=lambda rng, at: rng.choice(["none", "tv"], len(at)),
+    sun=lambda rng, at: rng.normal(size=200).round(2)[at["day"]],
+    views=normal,
+    dept=lambda _, at: np.where(at["item"] % 2, "toys", "salt"),
+)
+PAST, PLAN = given(TABLE[~TABLE["ahead"]]), TABLE.loc[TABLE["ahead"], ["unique_id", "ds", *ROLES["covariates"]]]
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return tsar(PAST, future=7, **ROLES)
+
+
+@pytest.fixture(scope="module")
+def expected(fitted):
+    found = fitted.forecast(given(TABLE), [80])
+    assert_close(found["tsar"], truth_of(found, TABLE), atol=1.2)
+    return found
+
+
+def test_a_plan_gives_the_future_and_takes_the_place_of_the_data_s(fitted, expected):
+    assert_same_table(fitted.forecast(PAST, [80], plan=PLAN), expected)
+    off, on = (fitted.forecast(given(TABLE), plan=PLAN[["unique_id", "ds"]].assign(promo=each)) for each in (0, 1))
+    assert_close(on["tsar"] - off["tsar"], 20, atol=1)
+    for_all = PLAN[["ds"]].drop_duplicates().assign(promo=True)
+    assert_same_table(fitted.forecast(given(TABLE), plan=for_all), on)
+
+
+@pytest.mark.parametrize(
+    ("plan", "message"),
+    [
+        (PLAN.assign(ds=PLAN["ds"] + pd.Timedelta(days=70)), "Give a plan for those times"),
+        (PLAN.assign(unique_id=PLAN["unique_id"] + "?"), "lacks 4 series of the plan"),
+        (PLAN[PLAN["unique_id"] != "item 2"], r"no value .* 1 series \('item 2'\)"),
+        (PLAN.drop(columns="advert"), "'advert' has no value"),
+    ],
+)
+def test_a_plan_that_does_not_serve_is_refused(fitted, plan, message):
+    with pytest.raises(TsarError, match=message):
+        fitted.forecast(PAST, plan=plan)
+
+
+def test_all_kinds_of_column_go_through_files_a_store_and_a_saved_model(expected, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, part in {
+        "early": PAST[PAST["ds"] < "2022-05"],
+        "late": PAST[PAST["ds"] >= "2022-05"],
+        "plan": PLAN,
+    }.items():
+        part.to_csv(f"{name}.csv", index=False)
+    flags = [f"--covariate={name}" for name in ROLES["covariates"]] + ["--past-covariate=views", "--attribute=dept"]
+    assert cli("ingest", "early.csv", "store", *flags).code == 0
+    assert cli("ingest", "late.csv", "store", "--append").code == 0
+    assert cli("fit", "store", "--future=7", "-o", "model", *flags).code == 0
+    assert cli("predict", "model", "store", "--plan=plan.csv", "--level=80", "-o", "out.csv").code == 0
+    assert_close(pd.read_csv("out.csv").iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-6)
+    assert "effect of advert" in cli("explain", "model", "store", "--plan=plan.csv", "--detail").out
+    assert "is an input" in cli("predict", "model", "store", "--plan=plan.csv", "-o", "plan.csv").err
+
+
+def test_a_shared_covariate_is_stored_once_until_the_series_differ_in_it(tmp_path):
+    ingest(PAST, store := tmp_path / "store", **ROLES)
+    assert xr.open_zarr(store)["sun"].dims == ("time",)
+    later = given(TABLE[TABLE["ahead"]]).assign(sun=TABLE["item"] / 2)
+    ingest(later, store, append=True)
+    trim(store, series=["item 0"])
+    stored, whole = xr.open_zarr(store), pd.concat([PAST, later]).pivot(index="ds", columns="unique_id", values="sun")
+    assert_close(stored["sun"], whole.iloc[:, 1:])
+    assert stored["dept"].values.tolist() == ["toys", "salt", "toys"]
+
+
+def test_a_store_s_unused_covariate_gets_a_warning(tmp_path):
+    ingest(PAST, tmp_path / "store", **ROLES)
+    with pytest.warns(TsarWarning, match="covariate 'advert', 'sun', 'views' is not used"):
+        tsar(tmp_path / "store", future=7, rank=0, regularization=0.1, covariates=["promo"])
+
+
+def test_a_job_takes_a_plan_and_starts_warm_with_the_same_columns(tmp_path):
+    PLAN.to_csv(tmp_path / "plan.csv", index=False)
+    roles = "".join(f"{role} = {names}\n" for role, names in ROLES.items())
+    (job := tmp_path / "job.toml").write_text(
+        'source = "store"\nregistry = "registry"\nforecasts = "out.csv"\nplan = "plan.csv"\nh = 3\n'
+        f"[gate]\ntolerance = 1.0\n[model]\nfuture = 7\n{roles}"
+    )
+    ingest(PAST[PAST["ds"] < PAST["ds"].max()], tmp_path / "store", **ROLES)
+    ingest(PAST[PAST["ds"] == PAST["ds"].max()].assign(y=np.nan), tmp_path / "store", append=True)
+    assert retrain(job)["search"] == "full"
+    ingest(PAST, tmp_path / "store", append=True)
+    assert retrain(job)["search"] == "warm"
+    found = pd.read_csv(tmp_path / "out.csv", parse_dates=["ds"])
+    assert_close(found["tsar"], truth_of(found, TABLE), atol=1.5)
+    assert_close(found["tsar"], load_model(tmp_path / "registry").forecast(PAST, h=3, plan=PLAN)["tsar"], rtol=1e-6)
+
+
+def test_an_item_that_has_ended_does_not_block_the_others(fitted):
+    table = TABLE[(TABLE["item"] > 0) | (TABLE["day"] < 170)]
+    with pytest.warns(TsarWarning, match=r"\('item 0'\), which seem to have ended|no reading of"):
+        found = fitted.forecast(given(table))
+    assert_close(found["tsar"][7:], truth_of(found, table)[7:], atol=1.2)
+    assert 45 < finite(found["tsar"][:7]).mean() < 65
+
+
+def test_days_without_rows_block_nothing_if_the_shops_are_shut_on_them(fitted):
+    table = TABLE[TABLE["ds"].dt.day_of_week != 6]
+    found = fitted.forecast(given(table)).merge(table)
+    assert_close(found["tsar"], found["truth"], atol=1.2)
+
+
+def test_series_that_end_apart_are_forecast_from_their_own_ends(fitted):
+    ends = 193 - 20 * TABLE["item"]
+    table = TABLE.assign(y=TABLE["y"].where(TABLE["day"] < ends))[TABLE["day"] < ends + 7]
+    found = fitted.forecast(given(table), own_ends=True)
+    assert found["ds"].tolist() == table.loc[table["y"].isna(), "ds"].tolist()
+    for name, end in table.dropna(subset="y").groupby("unique_id")["ds"].max().items():
+        alone = fitted.forecast(given(table), prediction_time=end, ids=[name], hide_future=True)
+        assert_close(found.loc[found["unique_id"] == name, "tsar"], alone["tsar"])
+
+
+def test_a_word_among_numbers_and_a_conflict_are_blamed_on_their_covariate():
+    with pytest.raises(TsarError, match=r"sun.*cloudy|cloudy.*sun"):
+        tsar(PAST.assign(sun=PAST["sun"].astype(str).mask(TABLE["day"] == 9, "cloudy")), future=7, **ROLES)
+    with pytest.raises(TsarError, match="conflicting values of the covariate 'sun'"):
+        tsar(pd.concat([PAST, PAST[:1].assign(sun=9.0)]), future=7, **ROLES)
