@@ -24,7 +24,10 @@ def test_cluster_from_s3(bucket):
     assert "2025-03-02 00:00:00" in output("cluster_from_s3.py", f"{bucket}/example")
 
 
-@pytest.mark.parametrize(("script", "better"), [("known_ahead.py", 1), ("promotions.py", 1), ("imputation.py", 0)])
+@pytest.mark.parametrize(
+    ("script", "better"),
+    [("known_ahead.py", 1), ("promotions.py", 1), ("load_and_temperature.py", 1), ("imputation.py", 0)],
+)
 def test_the_example_shows_its_gain(script, better):
     errors = [float(error) for error in re.findall(r"MSE ([\d.]+)", output(script))]
     assert errors[better] < 0.5 * errors[1 - better]
