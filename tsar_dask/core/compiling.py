@@ -8,13 +8,20 @@ from numba import njit
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+# Sums may be reordered so that they vectorize; NaN and infinity keep their meaning.
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+
 def compiled(function: Function) -> Function:
-    # Sums may be reordered so that they vectorize; NaN and infinity keep their meaning.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
     try:
-        return cast(Function, njit(cache=True, **options)(function))
+        return cast(Function, njit(cache=True, **OPTIONS)(function))
     except RuntimeError:  # no folder can be written, so each process compiles for itself
-        return cast(Function, njit(**options)(function))
+        return cast(Function, njit(**OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """For small functions that only compiled ones call, in their inner loops."""
+    return cast(Function, njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
 
 
 def is_ready(loop: Any) -> bool:

@@ -11,6 +11,7 @@ import pandas as pd
 from tsar_dask.core.arrays import Array, has_variation, spans
 from tsar_dask.core.blas import one_blas_thread
 from tsar_dask.core.combination.combination import Combination
+from tsar_dask.core.combination.compiling import expect
 from tsar_dask.core.combination.context import FEW_READINGS, Context, Timeline
 from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.distribution.copula import Copula
@@ -86,6 +87,7 @@ class Forecaster(Predictor):
                 return self._finished(window, plain(part), scores)
 
         parts = self._pieces(count, steps)
+        expect(count)
         return (
             map(finished, parts) if len(parts) == 1 else tracked("forecast", mapped_ahead(finished, parts), len(parts))
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.core.combination.compiling import loops_for
 from tsar_dask.core.combination.config import Config
 from tsar_dask.core.combination.context import Context
 from tsar_dask.core.combination.features import cells_of
@@ -32,13 +33,17 @@ class Combination:
 
         `doubt` is the standard deviation of a further, independent error.
         """
-        cells = cells_of(context, self.config)
-        made = self.network(cells, self.config)
-
-        def by_case(flat: Array) -> Array:
-            return flat.reshape(*flat.shape[:-1], *context.steps.shape[::-1]).mT
-
-        quantiles = context.gain * by_case(cells.anchor + cells.scale * made.quantiles) + context.events
+        quantiles, process_weight = self._by_cell(context)
+        quantiles = quantiles.reshape(-1, *context.steps.shape)
+        quantiles *= context.gain
+        quantiles += context.events
         if doubt is not None:
             quantiles = widened(quantiles, quantiles[len(quantiles) // 2], self.config.knots, doubt)
-        return Distribution(self.config.knots, np.clip(quantiles, lower, upper)), by_case(made.weights[0])
+        bounded = np.minimum(np.maximum(quantiles, lower, out=quantiles), upper, out=quantiles)
+        return Distribution(self.config.knots, bounded), process_weight.reshape(context.steps.shape)
+
+    def _by_cell(self, context: Context) -> tuple[Array, Array]:
+        if loops := loops_for(self.config):
+            return loops.forecasts(context, self.config, loops.layers_of(self.network, self.config))
+        made = self.network(cells := cells_of(context, self.config), self.config)
+        return cells.anchor + cells.scale * made.quantiles, made.weights[0]

@@ -51,7 +51,8 @@ class Config:
     moments_per_season: int = 6
     seasons_per_span: int = 4
     median_rows: int = 9  # at most, in a median of rows or slopes
-    most_gain: float = 5.0  # by which a profile is scaled, or restated rows may exceed the new ones
+    # By which a profile is scaled, or restated rows may exceed the new ones. Counts often have a ratio of just 5.
+    most_gain: float = 5.003
 
     # Level shifts
     shift_jump: float = 4.0  # the least, in the mean size of the other steps
@@ -95,6 +96,16 @@ class Config:
     def span(self) -> int:
         """A few seasons."""
         return self.seasons_per_span * self.season
+
+    @property
+    def recent_rows(self) -> int:
+        """Those that features measure."""
+        return max(self.span, 2 * self.horizon)
+
+    @property
+    def stride(self) -> int:
+        """The horizon, as far as the history can show it."""
+        return max(min(self.horizon, self.history // 3), 2)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ Saved models call features by name. To change a formula, add it under a new name
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from typing import Self
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,13 +15,13 @@ from tsar_dask.core.arrays import Array, ratio
 from tsar_dask.core.combination.candidates import Targets, forecasts
 from tsar_dask.core.combination.config import Config
 from tsar_dask.core.combination.context import Context
-from tsar_dask.core.combination.history import History, Line, uniform
+from tsar_dask.core.combination.history import History, uniform
 from tsar_dask.core.combination.track_record import track_record
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Forecasts to be combined. The last axis runs over steps, and within them over cases."""
+    """Forecasts to be combined. The last axis runs over cases, and within them over steps."""
 
     features: Array  # (features, cells)
     deviations: Array  # (candidates, cells): from the anchor, in local scales. The first is the Gaussian process
@@ -56,17 +57,10 @@ class Evidence:
         least, most = self.config.size_range
         return np.nan_to_num(np.log(np.minimum(magnitude / self.scale + least, most)), copy=False)
 
-    def change(self, line: Line, lag: int, span: int) -> Array:
+    def change(self, measure: Callable[[Config], "Change"]) -> Array:
+        of_residuals, lag, span = measure(self.config)
+        line = self.history.residuals if of_residuals else self.history.values
         return self.size(self.history.change(line, lag, span, self.config.measured_rows))
-
-    @property
-    def stride(self) -> int:
-        """The horizon, as far as the history can show it."""
-        return max(min(self.config.horizon, self.history.rows // 3), 2)
-
-    @property
-    def span(self) -> int:
-        return max(self.config.span, 2 * self.config.horizon)
 
     @property
     def trained_lead(self) -> Array:
@@ -75,15 +69,34 @@ class Evidence:
 
     @property
     def level(self) -> Array:
-        return self.history.last + self.history.values.mean(np.array([[self.history.rows - 1]]), self.span)
+        return self.history.last + self.history.values.mean(
+            np.array([[self.history.rows - 1]]), self.config.recent_rows
+        )
 
+
+class Change(NamedTuple):
+    """The mean of |x[t] − x[t − lag]| over the last `span` rows."""
+
+    of_residuals: bool
+    lag: int
+    span: int
+
+
+CHANGES: dict[str, Callable[[Config], Change]] = {
+    "step": lambda config: Change(False, 1, config.recent_rows),
+    "usual stride": lambda config: Change(False, config.stride, config.history),
+    "seasonal change": lambda config: Change(False, config.season, config.recent_rows),
+    "moment's residual step": lambda config: Change(True, 1, config.moment),
+    "season's residual step": lambda config: Change(True, 1, config.season),
+    "residual step": lambda config: Change(True, 1, config.recent_rows),
+}
 
 # Factors and offsets only bring each to about a mean of 0 and a spread of 1.
 FEATURES: dict[str, Callable[[Evidence], Array]] = {
     "lead": lambda of: 2 * of.trained_lead / of.config.horizon - 1,
     "log lead": lambda of: 2 * np.log(of.trained_lead) / np.log(of.config.horizon + 1) - 1.3,
     "inverse lead": lambda of: 1 / of.trained_lead,
-    "zeros": lambda of: 2 * np.mean(of.history.values.values[-of.span :] == -of.history.last, axis=0),
+    "zeros": lambda of: 2 * np.mean(of.history.values.values[-of.config.recent_rows :] == -of.history.last, axis=0),
     "events": lambda of: np.arcsinh(of.events / of.scale),
     "seasonal scale": lambda of: 2 * np.log(of.seasonal_scale),
     "sigma": lambda of: of.size(of.sigma),
@@ -91,12 +104,7 @@ FEATURES: dict[str, Callable[[Evidence], Array]] = {
     "relative level": lambda of: of.size(np.abs(of.anchor)) - of.size(np.abs(of.level)),
     "disagreement": lambda of: of.size(of.disagreement),
     "latest error": lambda of: 2 * of.size(of.latest_error),
-    "step": lambda of: of.change(of.history.values, 1, of.span),
-    "usual stride": lambda of: of.change(of.history.values, of.stride, of.history.rows),
-    "seasonal change": lambda of: of.change(of.history.values, of.config.season, of.span),
-    "moment's residual step": lambda of: of.change(of.history.residuals, 1, of.config.moment),
-    "season's residual step": lambda of: of.change(of.history.residuals, 1, of.config.season),
-    "residual step": lambda of: of.change(of.history.residuals, 1, of.span),
+    **{name: partial(Evidence.change, measure=measure) for name, measure in CHANGES.items()},
 }
 
 
@@ -130,7 +138,7 @@ def cells_of(context: Context, config: Config) -> Cells:
     evidence = Evidence(config, history, lead, scale, anchor, events, *sizes)
     named = np.stack([np.broadcast_to(FEATURES[name](evidence), scale.shape) for name in config.features])
     arrays = (np.concatenate([named, np.arcsinh(deviations)]), deviations, logits, anchor, scale)
-    return Cells(*(each.reshape(*each.shape[:-2], -1) for each in arrays))
+    return Cells(*(each.mT.reshape(*each.shape[:-2], -1) for each in arrays))
 
 
 def softmax(logits: Array) -> Array:

@@ -68,11 +68,9 @@ class History:
         first = observed.argmax(axis=0)
         if len(gappy := np.flatnonzero(~observed.all(axis=0))):
             values[:, gappy] = _filled(values[:, gappy], baseline[:, gappy])
-        gain, is_shifted = restated(values, first, config)
+        gain, is_shifted = in_todays_terms(values, baseline, first, config)
         last = values[-1].copy()
         values -= last
-        if (grown := gain > 1).any():  # the fit may have seen the new unit already
-            gain[grown] = ratio(_travel(values[:, grown]), _travel(baseline[:, grown]), np.inf).clip(1, gain[grown])
         baseline *= gain
         return cls(Line(values, first), Line(values - baseline, first), baseline, observed, last, age, gain, is_shifted)
 
@@ -87,6 +85,14 @@ class History:
         counts = self.observed[rows] & (rows[:, None] - lag >= line.first)
         changes = np.abs(line.values[rows] - line.values[rows - lag])
         return ratio(np.einsum("tc,tc->c", changes, counts), counts.sum(axis=0), np.nan)
+
+
+def in_todays_terms(values: Array, baseline: Array, first: Array, config: Config) -> tuple[Array, Array]:
+    """Restate the values in place. Return what takes each case's baseline to their unit, and if it shifted."""
+    gain, is_shifted = restated(values, first, config)
+    if (grown := gain > 1).any():  # the fit may have seen the new unit already
+        gain[grown] = ratio(_travel(values[:, grown]), _travel(baseline[:, grown]), np.inf).clip(1, gain[grown])
+    return gain, is_shifted
 
 
 def uniform(array: Array) -> Array:

@@ -11,6 +11,7 @@ from tsar_dask.core.combination.config import Config
 from tsar_dask.core.combination.features import Cells, softmax
 
 SHAPES = 4  # outputs for the distribution's width, skew, tails, and the skew of its tails
+CORNER, ACTIVATION_MEAN = 0.25, 0.4
 
 
 class Pass(NamedTuple):
@@ -57,17 +58,15 @@ class Network:
     def __call__(self, cells: Cells, config: Config) -> Pass:
         # A rectifier with a rounded corner: a kink would let the least change of the data send training elsewhere.
         summed = self.hidden @ cells.features + self.hidden_bias
-        rounded = np.sqrt(summed**2 + 0.25)
-        activations = (summed + rounded) / 2 - 0.4  # about 0 on average
+        rounded = np.sqrt(summed**2 + CORNER)
+        activations = (summed + rounded) / 2 - ACTIVATION_MEAN
         outputs = self.output @ activations + self.direct @ _direct(cells, config) + self.bias
 
         weights = softmax(cells.prior_logits + outputs[: -SHAPES - 1])
         risks = config.risk_power * np.log1p(np.abs(cells.deviations))
         average, risk = (np.einsum("kc,kc->c", weights, each) for each in (cells.deviations, risks))
         basis, accumulation = shape_basis(config.knots)
-        slopes = np.log(config.prior_slope) + config.prior_tails * np.abs(gap_scores(config.knots)) ** 1.5
-        prior = (slopes + np.log(np.diff(config.knots)))[:, None]
-        gaps = np.exp(basis @ outputs[-SHAPES:] + (self.gap_bias + prior) + risk)
+        gaps = np.exp(basis @ outputs[-SHAPES:] + (self.gap_bias + prior_log_gaps(config)) + risk)
         quantiles = accumulation @ gaps + (average + config.offset_unit * outputs[-SHAPES - 1])
         return Pass(activations, (1 + summed / rounded) / 2, weights, average, risks, risk, gaps, quantiles)
 
@@ -90,6 +89,11 @@ class Network:
 
 def _direct(cells: Cells, config: Config) -> Array:
     return cells.features[[config.features.index(name) for name in config.direct_features]]
+
+
+def prior_log_gaps(config: Config) -> Array:
+    slopes = np.log(config.prior_slope) + config.prior_tails * np.abs(gap_scores(config.knots)) ** 1.5
+    return (slopes + np.log(np.diff(config.knots)))[:, None]
 
 
 def gap_scores(knots: tuple[float, ...]) -> Array:

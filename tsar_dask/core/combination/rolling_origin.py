@@ -167,8 +167,11 @@ def _examples(context: Context, config: Config, *labels: Array) -> list[Examples
     usable &= (has_variation(context.values) | (context.sigma > 0)) & ~np.isnan(labels[0]).all(axis=1)
     if not usable.any():
         return []
-    cells = cells_of(context if usable.all() else context.take(usable), config)
-    actual, floor, *others = (each[usable].T.ravel() for each in np.broadcast_arrays(*labels))
+    from tsar_dask.core.combination.loops.batches import batches, knows  # needs numba, as a fit does anyway
+
+    context = context if usable.all() else context.take(usable)
+    cells = Cells.join(list(batches(context, config))) if knows(config) else cells_of(context, config)
+    actual, floor, *others = (each[usable].ravel() for each in np.broadcast_arrays(*labels))
     actual, floor = (((each - cells.anchor) / cells.scale).clip(-FAR, FAR) for each in (actual, floor))
     return [Examples(cells, actual, floor, *others).take(np.flatnonzero(~np.isnan(actual)))]
 

@@ -51,12 +51,16 @@ def replayed_leads(config: Config) -> Array:
     return np.array(ladder, dtype=np.int64)
 
 
-def _errors(history: History, config: Config, lead: int) -> tuple[Array, Array]:
-    """Return absolute errors, shaped (candidates, targets, cases), and which count. Targets thin out backwards."""
-    span = min(max(config.span, config.replayed_horizons * lead, config.replays), history.rows - lead)
+def replayed_rows(config: Config, lead: int) -> Array:
+    """Return the targets at one lead, which thin out backwards."""
+    span = min(max(config.span, config.replayed_horizons * lead, config.replays), config.history - lead)
     count = min(config.replays, span)
-    back = np.arange(count) + ((span - count) * (np.arange(count) / count) ** 2).astype(np.int64)
-    rows = history.rows - 1 - back
+    return config.history - 1 - np.arange(count) - ((span - count) * (np.arange(count) / count) ** 2).astype(np.int64)
+
+
+def _errors(history: History, config: Config, lead: int) -> tuple[Array, Array]:
+    """Return absolute errors, shaped (candidates, targets, cases), and which count."""
+    rows = replayed_rows(config, lead)
     targets = Targets(history, config, rows[:, None] - lead, np.array([[lead]]), history.baseline[rows])
     counts = history.observed[rows] & (targets.origin >= history.values.first)
     errors = forecasts(targets)
