@@ -32,8 +32,8 @@ def some_network(rng, size=0.2):
 def examples_of(context, actual, series=None):
     """Each case has an origin of its own, unless `series` of them share one."""
     cells, (cases, steps) = cells_of(context, CONFIG), actual.shape
-    origin, member = np.divmod(np.tile(np.arange(cases), steps), series or 1)
-    scaled, ones = (actual.T.ravel() - cells.anchor) / cells.scale, np.ones(actual.size)
+    origin, member = np.divmod(np.arange(cases).repeat(steps), series or 1)
+    scaled, ones = (actual.ravel() - cells.anchor) / cells.scale, np.ones(actual.size)
     return Examples(cells, scaled, -1e6 * ones, member, ones, origin, hashed(np.arange(actual.size)))
 
 
@@ -52,7 +52,7 @@ def test_a_cases_cells_do_not_depend_on_the_other_cases():
     values[1, :20] = values[2, 50:] = np.nan
     together = cells_of(context_of(values), CONFIG)
     for case, line in enumerate(values):
-        assert_close(cells_of(context_of(line), CONFIG).features, together.features[:, case::3], atol=1e-9)
+        assert_close(cells_of(context_of(line), CONFIG).features, np.hsplit(together.features, 3)[case], atol=1e-9)
 
 
 @pytest.mark.parametrize("process", [np.nan, 1e3], ids=["left out", "absurd"])
@@ -125,7 +125,7 @@ def test_errors_that_last_and_series_that_agree_count_as_fewer_forecasts():
         noise(1000, 1)[:, :8],
     )
     apart, lasting, alike = (
-        independent_forecasts(replace(examples, actual=each.T.ravel()), 8)
+        independent_forecasts(replace(examples, actual=each.ravel()), 8)
         for each in (errors, errors[:, :1].repeat(8, axis=1), errors[::10].repeat(10, axis=0))
     )
     assert_close([apart, lasting, alike], 1000 / (1 + np.array([1, 8, 19])), rtol=0.15)
