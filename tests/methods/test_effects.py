@@ -120,12 +120,25 @@ def test_a_price_that_hardly_moved_gives_no_absurd_forecast():
     assert_close(found["tsar"], 50, atol=1)
 
 
-def test_one_wild_value_does_not_wipe_out_an_effect():
+@pytest.mark.parametrize(("least", "wild", "every"), [(0, 9999, 300), (20, -999, 50)])
+def test_wild_values_do_not_damage_an_effect(least, wild, every):
     table = sales(
-        lambda at: 300 - 4 * at["rain"], rain=lambda rng, at: rng.exponential(8, len(at)) * flag(0.3)(rng, at)
+        lambda at: 400 - 4 * at["x"], x=lambda rng, at: least + rng.exponential(8, len(at)) * flag(0.3)(rng, at)
     )
-    model = tsar(given(table.assign(rain=table["rain"].mask(table["day"] == 100, 9999))), future=7, covariates=["rain"])
-    assert_close(model.series["effect of rain"], -4, atol=0.2)
+    model = tsar(given(table.assign(x=table["x"].mask(table["day"] % every == 20, wild))), future=7, covariates=["x"])
+    assert_close(model.series["effect of x"], -4, atol=0.2)
+
+
+def test_an_index_that_only_creeps_does_not_take_over_the_trend():
+    def level(rng, at):
+        return 100 + 0.3 * at["day"] + rng.normal(0, 1.5, (4, 127)).cumsum(axis=1).ravel()
+
+    table = sales(lambda at: at["level"], 127, 4, 3.0, level=level, index=lambda _, at: 100 + 0.3 * at["day"])
+    columns = ["unique_id", "ds", "y"]
+    without = tsar(table[columns].dropna(), future=7).forecast(table[columns].dropna(), [80])
+    found = forecast(table.drop(columns="level"), [80], covariates=["index"])
+    assert_close(found["tsar"], without["tsar"], atol=0.1 * widths(without).mean())
+    assert_close(widths(found), widths(without), rtol=0.15)
 
 
 def test_a_past_covariate_acts_after_its_delay_and_is_never_seen_beyond_the_origin():

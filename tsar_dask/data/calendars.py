@@ -16,7 +16,10 @@ ANY_HOLIDAY = ""
 NEARBY_DAYS, NEARBY_ROWS = 7, 1  # the latter at a step of a week or more
 WAVE_COUNTS = {"daily": 2, "weekly": 3}  # of the shortest season that the step shows
 RIVAL_COUNTS = {"daily": 6, "weekly": 10, "annual": 3, "daily_annual": 1}
+TREND_POWERS = (0.5, 1.0)  # steady growth is curved on a logarithmic scale
+TREND_RISE = 100.0  # so great that no ridge leaves a part of the trend to a covariate
 WEEKS = 52
+START_UP_DAYS = 56  # what a panel does in its first weeks is no sign of what it does every year
 OWN_PERIOD_COUNT = 3
 ROWS_PER_HARMONIC = 8
 
@@ -29,11 +32,12 @@ def calendar_of(seasons: Seasons, holidays: Sequence[str], rows: Array) -> Calen
 
 
 def rival_seasons(seasons: Seasons) -> Array:
-    """Return a constant, a trend and harmonics over the fitted rows, which effects are estimated beside."""
+    """Return a constant, trends and harmonics over the fitted rows, which effects are estimated beside."""
     wanted, rows = RIVAL_COUNTS | dict.fromkeys(seasons.periods, OWN_PERIOD_COUNT), np.arange(seasons.rows)
     most = seasons.rows // ROWS_PER_HARMONIC
     counts = {term: min(count, most) for term, count in wanted.items() if _has_seen(seasons, term, 0.9)}
-    return np.vstack([np.ones(len(rows)), rows / len(rows), _harmonics(seasons, counts, rows)])
+    trends = (TREND_RISE * (rows / len(rows)) ** power for power in TREND_POWERS)
+    return np.vstack([np.ones(len(rows)), *trends, _harmonics(seasons, counts, rows)])
 
 
 def recurring_holidays(seasons: Seasons) -> tuple[str, ...]:
@@ -51,7 +55,8 @@ def _weeks(seasons: Seasons, rows: Array) -> Array:
     if not 1 <= seasons.grid.step_days <= 7 or not _has_seen(seasons, "annual", 1):
         return np.zeros((0, len(rows)))
     places = (seasons.wall(rows).day_of_year.to_numpy() - 1) * WEEKS / YEAR_DAYS
-    return (1 - np.abs((places - np.arange(WEEKS)[:, None] + WEEKS / 2) % WEEKS - WEEKS / 2)).clip(0)
+    nearness = (1 - np.abs((places - np.arange(WEEKS)[:, None] + WEEKS / 2) % WEEKS - WEEKS / 2)).clip(0)
+    return nearness * (rows * seasons.grid.step_days >= START_UP_DAYS)
 
 
 def _has_seen(seasons: Seasons, term: str, cycles: float) -> bool:

@@ -23,6 +23,7 @@ from tsar_dask.model.parameters import Parameters
 KEPT_PATTERNS = 3
 CELLS_AT_ONCE = 1 << 21
 LEAST_NEGATIVE = 1e-9  # in a series' standard deviations; less may be rounding
+RECENT_ROWS = 7  # at least, or a season: those against which an effect is in doubt
 DESIGN_MARGIN = 512  # rows that are made beyond a request, for the next origins
 
 
@@ -71,18 +72,19 @@ class Predictor:
         """Return the standard deviation of each forecast's effects, in the series' units."""
         if not isinstance(effects := self.parameters.effects, Effects):
             return None
-        effects, rows = (
+        effects, recent, start = (
             effects.take(inference.series),
-            slice(window.origin + 1, window.origin + 1 + inference.mean.shape[1]),
+            max(effects.basis.season, RECENT_ROWS),
+            window.origin + 1,
         )
+        rows = slice(start - recent, start + inference.mean.shape[1])
         conditions, units = (
             window.inputs.conditions(self.parameters, rows, inference.series),
             effects.own.units[:, None],
         )
-        is_open = (
-            ~effects.basis.closed(conditions.covariates[..., conditions.rows], effects.own.closes) & ~inference.known
-        )
-        return effects.doubt(conditions) * np.where(units > 0, units, np.abs(inference.mean)) * is_open
+        is_closed = effects.basis.closed(conditions.covariates[..., conditions.rows], effects.own.closes)[:, recent:]
+        sizes = np.where(units > 0, units, np.abs(inference.mean))
+        return effects.doubt(conditions, recent) * sizes * ~(is_closed | inference.known)
 
     def lower_bounds(self, readings: Array, series: Selection = slice(None)) -> Array:
         """A bound that the fit has only inferred yields to the readings; shaped (series, 1)."""

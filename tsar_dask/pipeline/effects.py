@@ -52,12 +52,6 @@ def _fitter(
     if basis is None:
         season = next((rows for rows in seasons.grid.season_rows if rows * seasons.grid.step_days < 8), 1)
         bare = Basis((), (), (), holidays, 5 if seasons.grid.kind == "business" else season)
-        basis = surveyed(
-            sample,
-            given,
-            bare,
-            shared,
-            0 if seasons.grid.counting == "integer" else 1 / seasons.grid.step_days,
-            learning,
-        )
+        rows_per_day = 0 if seasons.grid.counting == "integer" else 1 / seasons.grid.step_days
+        basis = surveyed(sample, given, bare, shared, rows_per_day, plan.settings.future, learning)
     return EffectFitter.learn(sample, basis, shared, learning) if basis.columns or basis.covariates else None

@@ -12,6 +12,8 @@ from tsar_dask.core.arrays import Array
 FIRST_LABEL = 2.0**52  # from which on a covariate's value is the code of a word
 EMPTY = FIRST_LABEL  # the code of no word at all
 EXTRAPOLATION = 0.4  # a curve levels off within this share of a covariate's range, beyond it
+WILD = 10.0  # and this many ranges beyond it, a value counts as a gap
+LEAST_CARRIED_ROWS = 3
 CALENDAR_KINDS = ("wave", "holiday", "week")
 PROFILE_CYCLES, LEAST_PROFILE_ROWS = 4, 16  # from which a past covariate is continued
 
@@ -44,6 +46,7 @@ class Covariate:
     levels: tuple[float, ...] = ()  # of a flag or a category: all that the fit saw
     labels: tuple[str, ...] = ()  # and their names
     may_be_empty: bool = False  # a category that is left empty where none applies
+    lacking: float = 0.0  # the share of readings that it had no value for
 
     @property
     def is_flag(self) -> bool:
@@ -60,13 +63,14 @@ class Covariate:
             values = np.log(np.maximum(values, np.finfo(float).tiny))
         return (values - (centres if self.is_relative else self.usual)) / self.unit
 
-    def line(self, values: Array, centres: Array) -> Array:
-        """Return what columns are made of. A gap holds the last known number, or else the usual value."""
+    def line(self, values: Array, centres: Array, carried_rows: int) -> Array:
+        """Return what columns are made of. A gap holds the last known number for a while, or else the usual value."""
         if not self.is_relative and is_shared(values):
             values = values[:1]
         if not self.is_number:
             return np.where(np.isfinite(values), values, EMPTY if self.may_be_empty else self.usual)
-        line = carried(self.standardized(values, centres))
+        line, wild = self.standardized(values, centres), WILD * (self.high - self.low)
+        line = carried(np.where((line < self.low - wild) | (line > self.high + wild), np.nan, line), carried_rows)
         inside, reach = line.clip(self.low, self.high), EXTRAPOLATION * (self.high - self.low)
         return inside + reach * np.tanh((line - inside) / reach) if reach and (line != inside).any() else inside
 
@@ -119,12 +123,17 @@ class Basis:
         factors = [each for column in self.columns for each in column.factors if each.kind not in CALENDAR_KINDS]
         back = [each.lag + each.width - 1 for each in factors]
         back += [self.profile_rows for each in factors if self.covariates[each.source].is_past]
-        return max([0, *back]), max([0, *(-each.lag for each in factors)])
+        carrying = any(self.covariates[each.source].is_number for each in factors)
+        return max([0, *back]) + carrying * self.carried_rows, max([0, *(-each.lag for each in factors)])
 
     @property
     def looks_back(self) -> bool:
         """Whether a past covariate has an effect."""
         return any(self.covariates[at].is_past for column in self.columns for at in column.covariates)
+
+    @property
+    def carried_rows(self) -> int:
+        return max(self.season, LEAST_CARRIED_ROWS)
 
     @property
     def profile_rows(self) -> int:
@@ -142,7 +151,7 @@ class Basis:
         lines = []
         for covariate, values, centre in zip(self.covariates, covariates, centres.T, strict=True):
             hidden = len(values.T) - known if covariate.is_past and known is not None else 0
-            line = covariate.line(values[:, : len(values.T) - max(hidden, 0)], centre[:, None])
+            line = covariate.line(values[:, : len(values.T) - max(hidden, 0)], centre[:, None], self.carried_rows)
             lines.append(np.hstack([line, self.continued(covariate, line, hidden)]) if hidden > 0 else line)
         return lines
 
@@ -186,12 +195,13 @@ def is_shared(values: Array) -> bool:
     )
 
 
-def carried(lines: Array) -> Array:
-    """Fill gaps with the value before them, and else with 0."""
+def carried(lines: Array, most: int) -> Array:
+    """Fill the first `most` rows of each gap with the value before it, and the others with 0."""
     if not (gaps := np.isnan(lines)).any():
         return lines
     latest = np.maximum.accumulate(~gaps * np.arange(lines.shape[1]), axis=1)
-    return np.nan_to_num(np.take_along_axis(lines, latest, axis=1), copy=False)
+    is_recent = np.arange(lines.shape[1]) - latest <= most
+    return np.nan_to_num(np.take_along_axis(lines, latest, axis=1), copy=False) * is_recent
 
 
 def _moving_mean(lines: Array, start: int, stop: int, width: int) -> Array:

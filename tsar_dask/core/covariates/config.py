@@ -17,14 +17,16 @@ class Learning:
     coarse_knots: tuple[float, ...] = (0.25, 0.5, 0.75)  # of those that depend on the hour, or on a moving mean
     mean_hours: tuple[float, ...] = (4, 24, 96)  # the moving means below a daily step
     mean_days: tuple[float, ...] = (3, 14)  # and at one
+    least_quick_share: float = 0.04  # of a number's variance, within a season; with less it gets a straight line alone
     most_paired: int = 6  # covariates, whose products are tried
 
     # Closures
-    closed_share: float = 0.05  # at most, of the sales that would be expected while it holds
+    closed_share: float = 0.01  # at most, of the sales that would be expected while it holds
     closed_evidence: float = 6.0  # the least number of those
 
     # Delays
     most_delay: int = 60  # rows
+    least_foresight: float = 1 / 3  # of the horizon, that a past covariate's delay must cover
     delay_score: float = 4.0  # in standard errors, from which a delay is taken
     most_delays: int = 6  # for each covariate
 

@@ -12,8 +12,13 @@ from tsar_dask.core.covariates.survey import main_factors
 MOST_INNOVATION = 4.0  # in standard deviations
 
 
-def delayed_columns(basis: Basis, response: Array, lines: list[Array], learning: Learning) -> Iterator[Column]:
-    """`response` is what the basis leaves unexplained. A past covariate can only have come before its effect."""
+def delayed_columns(
+    basis: Basis, response: Array, lines: list[Array], horizon: int, learning: Learning
+) -> Iterator[Column]:
+    """`response` is what the basis leaves unexplained.
+
+    Beyond its delay a past covariate is guessed, and a series' own forecast does that better. So it must be long.
+    """
     reach = min(learning.most_delay, response.shape[1] // 4)
     lags, errors = np.arange(-reach, reach + 1), _innovations(response, basis.season)
     errors = errors.clip(-MOST_INNOVATION, MOST_INNOVATION)
@@ -24,7 +29,7 @@ def delayed_columns(basis: Basis, response: Array, lines: list[Array], learning:
         # Each sum is measured by its own terms, so that one rare event cannot make a finding.
         sums, squares = (_lagged_sums(errors**power, news**power, lags)[moves] for power in (1, 2))
         scores = _pooled(sums / np.sqrt(squares.clip(0) + 1))
-        scores[lags < 1 if covariate.is_past else np.abs(lags) <= 1] = 0
+        scores[lags < learning.least_foresight * horizon if covariate.is_past else np.abs(lags) <= 1] = 0
         for best in np.argsort(-scores)[: learning.most_delays]:
             if scores[best] > learning.delay_score:
                 lag = int(lags[best])

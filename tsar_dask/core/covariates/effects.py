@@ -132,18 +132,26 @@ class Effects:
         units = self.own.units[series, None]
         return Adjustment(np.exp(effect.clip(-MOST_LOG_GAIN, MOST_LOG_GAIN) * (units == 0)), units * effect)
 
-    def doubt(self, conditions: Conditions) -> Array:
-        """Return the standard deviation of η: from the coefficients', and from numbers that have left their range."""
+    def doubt(self, conditions: Conditions, recent: int) -> Array:
+        """Return the standard deviation of η after the first few rows, which are `recent`, against its mean in those.
+
+        A forecast starts from the latest readings, which hold whatever error η had there. The doubt is that of the
+        coefficients, and of numbers that have left their range.
+        """
+
+        def squared_change(lines: Array) -> Array:
+            return np.square(lines[:, recent:] - lines[:, :recent].mean(axis=1, keepdims=True))
+
         basis, own, (covariates, calendar, rows, known) = self.basis, self.own, conditions
-        variance = np.zeros((len(own.units), rows.stop - rows.start))
+        variance = np.zeros((len(own.units), rows.stop - rows.start - recent))
         for at, column in enumerate(basis.expanded(basis.lines(covariates, own.centres, known), calendar, rows)):
-            variance += own.variances[:, at, None] * np.square(column - own.means[:, at, None])
+            variance += own.variances[:, at, None] * squared_change(column)
             (kind, source, *_), *_ = basis.columns[at].factors
             if kind == "line" and basis.columns[at].is_main:
                 covariate = basis.covariates[source]
                 excess = covariate.excess(covariates[source, :, rows], own.centres[:, source, None])
                 unfollowed = np.minimum(excess, MOST_EXCESS * (covariate.high - covariate.low)) / 2
-                variance += (own.values[:, at, None] ** 2 + own.variances[:, at, None]) * unfollowed**2
+                variance += (own.values[:, at, None] ** 2 + own.variances[:, at, None]) * squared_change(unfollowed)
         return np.minimum(np.sqrt(variance), MOST_DOUBT)
 
 

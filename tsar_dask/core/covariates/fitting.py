@@ -57,6 +57,7 @@ def surveyed(
     calendar_only: Basis,
     shared: Regressors,
     rows_per_day: float,
+    horizon: int,
     learning: Learning,
 ) -> Basis:
     """Choose the columns that the sample bears out, and whether they add or multiply."""
@@ -70,7 +71,7 @@ def surveyed(
         for each, values in zip(covariates, by_covariate, strict=True)
     ]
     columns = (
-        *columns_to_try(covariates, lines, shared.calendar, rows_per_day, learning),
+        *columns_to_try(covariates, lines, shared.calendar, season, rows_per_day, learning),
         *calendar_columns(shared.calendar),
     )
 
@@ -82,7 +83,7 @@ def surveyed(
     basis, adjustment = _better_scale(sample, replace(basis, columns=columns), shared, learning)
     unexplained = response_of(_sane(adjustment.removed(sample.values)), basis.multiplies)[0]
     lines = basis.lines(sample.by_covariate, _centres(sample, basis))
-    if delayed := tuple(delayed_columns(basis, unexplained, lines, learning)):
+    if delayed := tuple(delayed_columns(basis, unexplained, lines, horizon, learning)):
         basis, _ = _better_scale(sample, replace(basis, columns=basis.columns + delayed), shared, learning)
     return basis
 

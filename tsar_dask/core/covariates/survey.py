@@ -22,6 +22,11 @@ class Given(NamedTuple):
 
 def described(given: Given, values: Array, readings: int, season: int, learning: Learning) -> Covariate:
     """`values` are shaped (series, rows), and are gaps wherever the series has none of its `readings`."""
+    lacking = 1 - np.count_nonzero(np.isfinite(values)) / max(readings, 1)
+    return replace(_by_kind(given, values, readings, season, learning), lacking=float(lacking))
+
+
+def _by_kind(given: Given, values: Array, readings: int, season: int, learning: Learning) -> Covariate:
     levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     if not len(levels):
         return Covariate(given.name, given.is_past, is_number=False, usual=0.0)
@@ -64,11 +69,12 @@ def _is_wild(values: Array, levels: Array, counts: Array, learning: Learning) ->
     """The usual range is that of the events in a covariate that mostly rests, as rain does."""
     resting, others = levels[counts.argmax()], np.where(counts == counts.max(), 0, counts)
     others = others if others.any() else counts
-    low, high = levels[np.searchsorted(np.cumsum(others), np.array([0.05, 0.95]) * others.sum())]
+    low, high = levels[np.searchsorted(np.cumsum(others), np.array([0.1, 0.9]) * others.sum())]
     low, high = min(low, resting), max(high, resting)
     if low > 0:  # prices of different items may differ by any factor
+        is_sunk = values < min(low - learning.wild_ranges * (high - low), 0)
         values, low, high = np.log(np.maximum(values, low)), np.log(low), np.log(high)
-        return values > high + np.log1p(learning.wild_ranges * (1 - np.exp(low - high))) + (high - low) / 2
+        return is_sunk | (values > high + np.log1p(learning.wild_ranges * (1 - np.exp(low - high))) + (high - low) / 2)
     return np.abs(values - (low + high) / 2) > (learning.wild_ranges + 0.5) * (high - low)
 
 
@@ -81,7 +87,12 @@ def main_factors(at: int, covariate: Covariate) -> list[Factor]:
 
 
 def columns_to_try(
-    covariates: tuple[Covariate, ...], lines: list[Array], calendar: Calendar, rows_per_day: float, learning: Learning
+    covariates: tuple[Covariate, ...],
+    lines: list[Array],
+    calendar: Calendar,
+    season: int,
+    rows_per_day: float,
+    learning: Learning,
 ) -> Iterator[Column]:
     """`lines` hold each number's u. Past covariates get no column here, since only their delays can count."""
     known = [(at, each) for at, each in enumerate(covariates) if not each.is_past]
@@ -89,8 +100,9 @@ def columns_to_try(
     for at, covariate in known:
         mains = main_factors(at, covariate)
         yield from (Column(f"{at} main", (factor,)) for factor in mains)
-        if covariate.high > covariate.low:
-            yield from _curves(at, lines[at], waves, rows_per_day, learning)
+        if covariate.is_number:
+            if _quick_share(lines[at], max(season, 2)) > learning.least_quick_share:
+                yield from _curves(at, lines[at], waves, rows_per_day, learning)
         elif len(covariate.levels) > 1:
             for lag in (-1, 1):
                 yield from (Column(f"{at} lag {lag}", (factor._replace(lag=lag),)) for factor in mains)
@@ -99,6 +111,13 @@ def columns_to_try(
     varied = [mains for at, each in known if len(mains := main_factors(at, each)) == 1 and np.nanstd(lines[at]) > 0]
     for (one,), (other,) in combinations(varied[: learning.most_paired], 2):
         yield Column(f"{one.source} by {other.source}", (one, other))
+
+
+def _quick_share(lines: Array, reach: int) -> float:
+    """Return the share of variance within a few rows. Curves of a number that only creeps would fit any trend."""
+    bends = lines[:, reach:-reach] - (lines[:, : -2 * reach] + lines[:, 2 * reach :]) / 2
+    jitter = np.diff(lines, 2) / 2
+    return float(ratio(max(observed_mean(np.square(each).ravel()) for each in (bends, jitter)), np.nanvar(lines)))
 
 
 def _curves(at: int, line: Array, waves: list[Factor], rows_per_day: float, learning: Learning) -> Iterator[Column]:
