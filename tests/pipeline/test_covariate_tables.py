@@ -7,7 +7,7 @@ import xarray as xr
 from panels import assert_close, assert_same_table, finite
 from shops import flag, given, normal, sales, truth_of
 
-from tsar_dask import TsarError, TsarWarning, ingest, load_model, retrain, trim, tsar
+from tsar_dask import TsarError, TsarWarning, ingest, load_model, report, retrain, trim, tsar
 
 ROLES = {"covariates": ["promo", "advert", "sun"], "past_covariates": ["views"], "attributes": ["dept"]}
 TABLE = sales(
@@ -138,3 +138,48 @@ def test_a_word_among_numbers_and_a_conflict_are_blamed_on_their_covariate():
         tsar(PAST.assign(sun=PAST["sun"].astype(str).mask(TABLE["day"] == 9, "cloudy")), future=7, **ROLES)
     with pytest.raises(TsarError, match="conflicting values of the covariate 'sun'"):
         tsar(pd.concat([PAST, PAST[:1].assign(sun=9.0)]), future=7, **ROLES)
+
+
+def test_a_plan_s_unused_column_gets_a_warning(fitted):
+    with pytest.warns(TsarWarning, match="skipped .'promotion'"):
+        fitted.forecast(given(TABLE), plan=PLAN.rename(columns={"promo": "promotion"}))
+
+
+def test_an_empty_cell_of_a_plan_calls_an_event_off():
+    table = sales(
+        lambda at: 50 + 30 * at["event"].notna(),
+        150,
+        event=lambda rng, at: pd.Series("fair", at.index).where(flag(0.2)(rng, at) | at["ahead"]),
+    )
+    model, plan = tsar(given(table), future=7, covariates=["event"]), table.loc[table["ahead"], ["unique_id", "ds"]]
+    assert_close(model.forecast(given(table))["tsar"].mean(skipna=False), 80, atol=0.5)
+    assert_close(model.forecast(given(table), plan=plan.assign(event=""))["tsar"].mean(skipna=False), 50, atol=0.5)
+
+
+def test_cells_that_may_not_have_been_meant_as_gaps_get_a_warning():
+    quick = {"future": 7, "rank": 0, "regularization": 0.1}
+    with pytest.warns(TsarWarning, match="'promo' has no value for .* write that"):
+        tsar(
+            PAST.assign(promo=np.where(PAST["promo"], 1, np.nan))[["unique_id", "ds", "y", "promo"]],
+            covariates=["promo"],
+            **quick,
+        )
+    with pytest.warns(TsarWarning, match="Cells 'NA' of the covariate 'advert'"):
+        tsar(PAST.replace({"none": "NA"}), **ROLES, **quick)
+
+
+def test_an_ended_item_s_last_values_are_not_carried_on(fitted):
+    table = given(
+        TABLE[(TABLE["item"] > 0) | (TABLE["day"] < 180)].assign(
+            sun=TABLE["sun"] + 2 * ((TABLE["item"] == 0) & (TABLE["day"] == 179))
+        )
+    )
+    with pytest.warns(TsarWarning, match="seem to have ended|no reading of"):
+        found = fitted.explain(table, ids=["item 0"], detail=True)
+    assert_close(found.loc[:, "level":].sum(axis=1), found["baseline"])
+    assert_close(found["effect of sun"], 0, atol=0.5)
+
+
+def test_the_report_refits_a_model_with_attributes(fitted, tmp_path):
+    report(fitted, given(TABLE), tmp_path / "report.html")
+    assert "beats seasonal naive" in (tmp_path / "report.html").read_text()

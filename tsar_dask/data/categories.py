@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.covariates.basis import FIRST_LABEL
+from tsar_dask.core.covariates.basis import EMPTY, FIRST_LABEL
 from tsar_dask.data.names import canonical
+from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import Expected
 from tsar_dask.errors import TsarError
 
@@ -19,6 +20,7 @@ Labels = Mapping[str, Mapping[float, str]]  # each covariate's words, by code
 TRUTH = {"true": 1.0, "false": 0.0}
 NUMBER = r"^\"?[+\-−]?([\d.,'’\s\x{a0}\x{202f}\x{2009}]*\d[.,]?(e[+-]?\d+)?|inf|infinity)\"?$"
 NAMES_OF_NOTHING = ("none", "nil")  # gaps among numbers, and categories among words
+AMBIGUOUS = ("na", "n/a", "null", "missing", "unknown")  # gaps, which might have been meant as categories
 MOST_CODES, MOST_WORDS = 24, 1000
 
 
@@ -32,10 +34,10 @@ def code_of(word: str) -> float:
 class Categories:
     """The words that the covariates of some tables have held so far."""
 
-    def __init__(self, expected: Expected) -> None:
+    def __init__(self, expected: Expected, notes: Notes) -> None:
         self.labels: dict[str, dict[float, str]] = defaultdict(dict)
         self.numbers = set(expected.numbers)  # those that are plainly no codes
-        self._expected = expected.categories
+        self._expected, self._notes = expected, notes
 
     def parse(self, name: str, column: pa.Array, gap_words: pa.Array, as_numbers: Callable[[pa.Array], Array]) -> Array:
         """Read a covariate's cells. Among numbers a word is a fault, which `as_numbers` refuses."""
@@ -55,6 +57,8 @@ class Categories:
                 f"The covariate {name!r} holds numbers, and also the text {next(iter(self.labels[name].values()))!r}. "
                 "Correct that, or if it marks a gap, name it with the reading option `missing` (--missing)."
             )
+        if self._expected.is_plan and name in self._expected.may_be_empty:  # so a plan can call an event off
+            return np.where(np.isnan(numbers), EMPTY, numbers)
         return numbers
 
     def learn(self, name: str, labels: Mapping[float, str]) -> None:
@@ -76,8 +80,11 @@ class Categories:
         lowered = pc.utf8_lower(texts)
         is_word = pc.invert(pc.or_(pc.is_in(lowered, gap_words), pc.match_substring_regex(lowered, NUMBER)))
         has_words = pc.any(pc.and_not(is_word, pc.is_in(lowered, pa.array(TRUTH)))).as_py()
-        if has_words or name in self.labels or name in self._expected:
+        if has_words or name in self.labels or name in self._expected.categories:
             is_word = pc.or_(is_word, pc.is_in(lowered, pa.array(NAMES_OF_NOTHING)))
+            for word in texts.filter(pc.and_not(pc.is_in(lowered, pa.array(AMBIGUOUS)), is_word)).to_pylist():
+                caution = f"Cells {word!r} of the covariate {name!r} taken as empty. If it is a category, rename it"
+                self._notes.count(caution, pc.sum(pc.equal(pc.utf8_trim_whitespace(column), word)).as_py())
         words = pc.if_else(is_word, texts, None).to_pylist() if pc.any(is_word).as_py() else []
         return words, encoded.indices.fill_null(-1).to_numpy()
 

@@ -42,7 +42,7 @@ def planned(panel: Panel, plan: Panel, rows: slice, takes_new_series: bool) -> P
     new = np.zeros(0, dtype=int) if for_all else np.flatnonzero(match(plan.names, panel.names) < 0)
     if len(new) and not takes_new_series:
         message = f"The data lacks {len(new):,} series of the plan ({listing(plan.names[new])})"
-        cure = "Check the names, or for series that are yet to launch use new_series=True (--new-series)."
+        cure = "Name them by the data's own columns, or if they are yet to launch use new_series=True (--new-series)."
         if len(new) == len(plan.names):
             raise TsarError(f"{message}, which has no others. {cure}")
         warn(f"{message}, whose plan is not used. {cure}")

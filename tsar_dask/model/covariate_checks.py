@@ -12,7 +12,17 @@ from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.warnings import LEAST_SILENT_ROWS, counted
 
 HABIT_WEEKS, MOST_HABIT_ROWS = 4, 3000
+MOST_LACKING = 0.3
 FAR_OUTSIDE = 0.5  # of a number's range in the fit
+
+
+def warn_of_sparse_covariates(parameters: Parameters) -> None:
+    for each in parameters.effects.basis.covariates if isinstance(parameters.effects, Effects) else ():
+        if each.lacking > MOST_LACKING and not each.may_be_empty:
+            warn(
+                f"The covariate {each.name!r} has no value for {each.lacking:.0%} of the readings, which then teach "
+                "nothing of its effect. If an empty cell means 0 or False, write that, in the past rows too."
+            )
 
 
 def check_covariates(parameters: Parameters, inputs: Inputs, series: Array, rows: slice) -> None:

@@ -44,12 +44,13 @@ class Inputs:
         read: Mapping[str, Any] | None,
         storage_options: StorageOptions,
         takes_new_series: bool = False,
+        reads_attributes: bool = False,
     ) -> "Inputs":
         def opened(options: ReadOptions) -> Inputs:
             panel = open_panel(data, options, storage_options, parameters.seasons.grid)
             return cls.lined_up(parameters, panel, takes_new_series)
 
-        return _as_before(parameters, read, opened, reads_attributes=takes_new_series)
+        return _as_before(parameters, read, opened, reads_attributes=reads_attributes or takes_new_series)
 
     @classmethod
     def lined_up(cls, parameters: Parameters, panel: Panel, takes_new_series: bool = False) -> "Inputs":
@@ -166,12 +167,13 @@ def open_plan(
     def opened(options: ReadOptions) -> Panel:
         panel = open_panel(plan, options, storage_options, parameters.seasons.grid)
         if not (planned := [name for name in known_ahead if name in panel.covariates]):
-            raise TsarError(
-                f"The plan has none of the model's covariates. Give it a column for {listing(known_ahead)}."
-            )
+            raise TsarError(f"It has none of the model's covariates. Give it a column for {listing(known_ahead)}.")
         return panel.with_covariates(planned)
 
-    return _as_before(parameters, read, opened, is_plan=True, name_parts=list(parameters.name_parts))
+    try:
+        return _as_before(parameters, read, opened, is_plan=True, name_parts=list(parameters.name_parts))
+    except TsarError as error:
+        raise TsarError(f"The plan cannot be used. {error}") from None
 
 
 def _as_before(
@@ -180,10 +182,11 @@ def _as_before(
     """Read a source as the model's own was read, or if it is spelled otherwise, as it presents itself."""
     covariates = parameters.effects.basis.covariates if isinstance(parameters.effects, Effects) else None
     words = [each.name for each in covariates or () if each.has_words]
+    optional = [each.name for each in covariates or () if each.may_be_empty]
     numbers = (
         parameters.settings.varying if covariates is None else [each.name for each in covariates if each.is_number]
     )
-    expected = Expected(parameters.settings.attributes or (), words, numbers, **details)
+    expected = Expected(parameters.settings.attributes or (), words, numbers, may_be_empty=optional, **details)
 
     def options(kept: Mapping[str, Any]) -> ReadOptions:
         return ReadOptions.parse({**kept, **(read or {})}).expecting(expected)

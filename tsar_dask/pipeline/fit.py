@@ -21,6 +21,7 @@ from tsar_dask.data.options import Expected, ReadOptions
 from tsar_dask.data.panel import Panel, name_keys
 from tsar_dask.data.sources import Source, open_panel
 from tsar_dask.errors import TsarError, listing
+from tsar_dask.model.covariate_checks import warn_of_sparse_covariates
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.launches import with_launches
 from tsar_dask.model.parameters import FORMAT_VERSION, Parameters
@@ -128,6 +129,7 @@ def fit(
     parameters = checked(with_launches(parameters), *engine.compute("model", [stage.recent]))
     warn_of_infinite(int(fitted.infinite.sum()))
     warn_of_unseen(parameters)
+    warn_of_sparse_covariates(parameters)
     return parameters
 
 

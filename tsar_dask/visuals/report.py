@@ -71,13 +71,14 @@ def report(
     refuse_input(location, [model, data])
     refuse_file_ending(location, "an HTML page", allowed=("html", "htm"))
     parameters = parameters_of(model := as_model(model, storage_options))
-    inputs = Inputs.open(parameters, data, read, storage_options)
+    inputs = Inputs.open(parameters, data, read, storage_options, reads_attributes=True)
     panel, schedule = inputs.panel, Schedule(origins=ORIGINS)
     if is_stand_in := inputs.first_unseen_origin(parameters) >= inputs.rows_with_readings() - model.future:
         panel, settings = (
             panel.select(inputs.columns[inputs.columns >= 0]),
             parameters.settings.model_dump(exclude_none=True),
         )
+        settings["attributes"] = [name for name in settings.get("attributes", ()) if name in panel.attributes]
         rolling = Rolling.of(panel, None, settings, schedule, None, None, None)
     else:
         rolling = Rolling.of(panel, model, {}, schedule, None, None, None)

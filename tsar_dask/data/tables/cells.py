@@ -41,7 +41,7 @@ class Cells:
         self.name_parts: NameParts = {}
         self.spool = Spool()
         self.covariates: dict[str, Spool] = {}
-        self.categories, self.attributes = Categories(options.expected), AttributeBook(notes)
+        self.categories, self.attributes = Categories(options.expected, notes), AttributeBook(notes)
         self._value_columns: set[str] = set()  # of the long tables so far
         self._unused_columns: set[str] = set()
 

@@ -69,6 +69,7 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
                 f"Does {listing(unclear)} name the series of the plan? If so, use {option('series_column', 'NAME')}. "
                 "A plan that holds for every series has only times and covariates."
             )
+        _note_skipped(table, [at for at in others if at != value], notes)
         return Layout(time, series, [], covariates, [], attributes if series else {})
     if not series and not options.value_column:
         if not plain:
