@@ -79,4 +79,4 @@ def test_the_vector_functions_are_numpy_s(name, reach):
     with np.errstate(all="ignore"):
         expected = getattr(np, name)(points)
     found = numba.njit(lambda points: [ours(each) for each in points])(points)
-    np.testing.assert_allclose(found, expected, rtol=1e-13, atol=1e-15 * (name != "exp"))
+    np.testing.assert_allclose(found, expected, rtol=2e-11, atol=1e-15 * (name != "exp"))

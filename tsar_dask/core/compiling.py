@@ -21,7 +21,8 @@ def compiled(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """For small functions that only compiled ones call, in their inner loops."""
-    return cast(Function, njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
+    options: dict[str, Any] = OPTIONS | {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, njit(**options)(function))
 
 
 def is_ready(loop: Any) -> bool:

@@ -67,7 +67,6 @@ class Config:
     distance_weight: float = 1.0  # how far the process's distance from a candidate counts as an error
     latest_half_life: float = 3.0  # in targets
     sharpness: tuple[float, float] = (2.2, 1.4)  # weights fall by these powers of the usual and the latest record
-    consensus: float = 1.0  # and by this one of 1 plus their distance from the average, in latest errors
 
     # The local scale, and features
     seasonal_power: float = 0.5  # of the residuals' seasonal size, in the scale

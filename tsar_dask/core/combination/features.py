@@ -120,7 +120,7 @@ def cells_of(context: Context, config: Config) -> Cells:
     handicaps = np.tensordot(config.sharpness, record, axes=1)
     logits = np.array(config.prior_logits)[:, None, None] - (handicaps - handicaps.min(axis=0))
     logits[0, is_absent] = -np.inf
-    logits -= _dissent(logits, candidates, record[1], config)
+    logits -= _dissent(logits, candidates, record[1])
     weights = softmax(logits)
 
     def average(by_candidate: Array) -> Array:
@@ -148,14 +148,14 @@ def softmax(logits: Array) -> Array:
     return weights
 
 
-def _dissent(logits: Array, candidates: Array, latest_record: Array, config: Config) -> Array:
+def _dissent(logits: Array, candidates: Array, latest_record: Array) -> Array:
     """A candidate far from the others is probably wrong, whatever its record. Two rounds approach a robust average."""
-    weights, handicaps = softmax(logits), np.zeros(1)
+    weights, divisors = softmax(logits), np.ones(1)
     unit = np.exp(np.einsum("ksc,ksc->sc", weights, latest_record))
     for _ in range(2):
-        average = np.einsum("ksc,ksc->sc", softmax(logits - handicaps), candidates)
-        handicaps = config.consensus * np.log1p(np.abs(candidates - average) / unit)
-    return handicaps
+        shares = weights / divisors
+        divisors = 1 + np.abs(candidates - np.einsum("ksc,ksc->sc", shares, candidates) / shares.sum(axis=0)) / unit
+    return np.log(divisors)
 
 
 def _with_process(record: Array, distances: Array, config: Config) -> Array:

@@ -80,7 +80,7 @@ def forecasts(context: Context, config: Config, layers: cells.Layers) -> tuple[A
 @lru_cache(maxsize=8)
 def _constants(config: Config) -> tuple[candidates.Spans, Replays, cells.Weighing]:
     cycles = (*config.short, *config.long, config.moment, config.span)
-    lengths = candidates.Spans(config.history, *cycles, config.median_rows, float(config.most_gain))  # type: ignore[call-arg]
+    lengths = candidates.Spans(config.history, *cycles, config.median_rows, float(config.most_gain))
     ladder = replayed_leads(config)
     targets, counts = np.zeros((len(ladder), 4, config.replays), np.int64), np.zeros(len(ladder), np.int64)
     for rung, lead in enumerate(ladder.tolist()):

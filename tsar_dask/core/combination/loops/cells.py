@@ -28,7 +28,6 @@ class Weighing(NamedTuple):
     horizon: int
     distance_weight: float
     sharpness: tuple[float, float]
-    consensus: float
     seasonal_power: float
     stale_power: float
     size_range: tuple[float, float]
@@ -42,8 +41,8 @@ def weighed(
     count, cells = candidates.shape
     for cell in range(cells):
         candidates[0, cell] = 0.0 if np.isnan(given[PROCESS, cell]) else given[PROCESS, cell] - facts[LAST, cell]
-    logits, weights = _logits(candidates, record, given, constants), np.empty((count, cells))
-    _softmax(logits, weights)
+    logits = _logits(candidates, record, given, constants)
+    weights = _agreed(logits, candidates, record[1])
     anchor, scale, seasonal = _average(weights, candidates), _average(weights, record[0]), np.empty(cells)
     for cell in range(cells):
         seasonal[cell] = log(given[ERROR_SCALE, cell] / given[SIGMA, cell] if given[SIGMA, cell] > 0 else 1.0)
@@ -89,21 +88,31 @@ def _logits(candidates: Array, record: Array, given: Array, constants: Weighing)
         for cell in range(cells):
             is_absent = place == 0 and np.isnan(given[PROCESS, cell])
             logits[place, cell] = -np.inf if is_absent else prior - (logits[place, cell] - least[cell])
+    return logits
 
-    weights, agreed = np.empty((count, cells)), np.empty((count, cells))
+
+@compiled
+def _agreed(logits: Array, candidates: Array, latest_record: Array) -> Array:
+    """Take each candidate's dissent from its logit, in place, and return the weights."""
+    count, cells = logits.shape
+    weights, shares, total = np.empty((count, cells)), np.empty((count, cells)), np.empty(cells)
     _softmax(logits, weights)
-    inverse_unit = _average(weights, record[1])
+    inverse_unit, average = _average(weights, latest_record), _average(weights, candidates)
     for cell in range(cells):
         inverse_unit[cell] = exp(-inverse_unit[cell])
     for is_second in (False, True):
-        if is_second:
-            _softmax(agreed, weights)
-        average = _average(weights, candidates)
+        total[:] = 0.0
         for place in range(count):
             for cell in range(cells):
-                dissent = log(1 + abs(candidates[place, cell] - average[cell]) * inverse_unit[cell])
-                agreed[place, cell] = logits[place, cell] - constants.consensus * dissent
-    return agreed
+                shares[place, cell] = 1 + abs(candidates[place, cell] - average[cell]) * inverse_unit[cell]
+            for cell in range(cells * is_second):
+                logits[place, cell] -= log(shares[place, cell])
+            for cell in range(cells):
+                shares[place, cell] = weights[place, cell] / shares[place, cell]
+                total[cell] += shares[place, cell]
+        _normalize(shares, total)
+        average = _average(shares, candidates)
+    return shares
 
 
 @compiled
@@ -213,10 +222,15 @@ def _softmax(logits: Array, weights: Array) -> None:
         for cell in range(cells):
             weights[place, cell] = weight = exp(logits[place, cell] - highest[cell])
             total[cell] += weight
-    for cell in range(cells):
+    _normalize(weights, total)
+
+
+@inlined
+def _normalize(weights: Array, total: Array) -> None:
+    for cell in range(len(total)):
         total[cell] = 1 / total[cell]
-    for place in range(count):
-        for cell in range(cells):
+    for place in range(len(weights)):
+        for cell in range(len(total)):
             weights[place, cell] *= total[cell]
 
 
