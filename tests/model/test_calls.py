@@ -8,7 +8,7 @@ import pytest
 from panels import assert_close, assert_same_table, finite, long_form, planted
 
 from tsar_dask import TsarError, TsarWarning, backtest, cross_validation, load_model, plot, tsar
-from tsar_dask.model import predictor
+from tsar_dask.model import forecaster
 
 
 def test_a_shorter_horizon_is_the_start_of_a_longer_one(model, data):
@@ -26,7 +26,7 @@ def test_ids_and_pieces_give_the_same_numbers(model, data, monkeypatch):
     )
     data = planted(200, 70)
     whole = (model := tsar(data, 6, 3)).forecast(data, [80])
-    monkeypatch.setattr(predictor, "CELLS_AT_ONCE", 500)
+    monkeypatch.setattr(forecaster, "CELLS_AT_ONCE", 500)
     assert_same_table(model.forecast(data, [80]), whole, atol=1e-4)
 
 

@@ -5,7 +5,7 @@ import os
 import pytest
 from processes import python
 
-from tsar_dask.data import memory
+from tsar_dask.data import machine
 from tsar_dask.pipeline.engine import run
 
 GIB = 1 << 30
@@ -23,11 +23,30 @@ def test_work_is_planned_within_a_containers_or_a_jobs_memory(membership, limits
     for name, content in (limits | {"cgroup": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(str(content))
-    monkeypatch.setattr(memory, "MEMBERSHIPS", tmp_path / "cgroup")
-    monkeypatch.setattr(memory, "GROUPS", tmp_path)
+    monkeypatch.setattr(machine, "MEMBERSHIPS", tmp_path / "cgroup")
+    monkeypatch.setattr(machine, "GROUPS", tmp_path)
     assert run(None, lambda engine: engine.memory) == GIB
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "512")
     assert run(None, lambda engine: engine.memory) == GIB // 2
+
+
+@pytest.mark.parametrize(
+    ("membership", "limits"),
+    [
+        ("0::/job", {"job/cpu.max": "50000 100000"}),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": 1000, "cpu/cpu.cfs_period_us": 1000}),
+    ],
+)
+def test_threads_are_no_more_than_a_containers_cores(membership, limits, tmp_path, monkeypatch):
+    for name, content in (limits | {"cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(str(content))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(machine, "MEMBERSHIPS", tmp_path / "absent")
+    assert machine.machine_cores() == 64
+    monkeypatch.setattr(machine, "MEMBERSHIPS", tmp_path / "cgroup")
+    monkeypatch.setattr(machine, "GROUPS", tmp_path)
+    assert run(None, lambda engine: engine.threads) == 1
 
 
 def test_loops_compile_where_no_cache_can_be_written():

@@ -1,6 +1,5 @@
 """Overlapping the steps of a stream, which spend their time outside the interpreter."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -9,7 +8,6 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-MOST_THREADS = 4  # beyond which they wait for the interpreter
 
 
 @contextmanager
@@ -26,9 +24,11 @@ def prefetched(items: Iterator[Item]) -> Iterator[Iterator[Item]]:
         yield one_ahead()
 
 
-def mapped_ahead(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """Map in order on a few threads. `Executor.map` would run ahead without bound, and hold all results."""
-    threads = min(os.cpu_count() or 1, MOST_THREADS)
+def mapped_ahead(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> Iterator[Result]:
+    """Map in order on some threads. `Executor.map` would run ahead without bound, and hold all results."""
+    if min(threads, len(items)) <= 1:
+        yield from map(function, items)
+        return
     pending: deque[Future[Result]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:

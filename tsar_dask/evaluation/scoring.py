@@ -1,7 +1,8 @@
 """A model's forecasts from many origins, as they are or scored beside seasonal naive and the baseline alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from tsar_dask.model.forecaster import Forecaster
 from tsar_dask.model.inference import Inference
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.replay import replayed
 from tsar_dask.model.wanted import Wanted
 from tsar_dask.pipeline.blocks import affordable_rows, value_blocks
 from tsar_dask.pipeline.engine import Engine, task, total
@@ -100,22 +102,18 @@ def _replays(
     return parts
 
 
-def _replayed(predictor: Forecaster, inputs: Inputs, origin: int, replay: Replay) -> Inference:
-    window, everyone = predictor.condition(inputs, origin, hide_future=True), np.arange(len(predictor.targets))
-    return Inference.join(list(predictor.inferences(window, everyone, replay.wanted.scores, replay.steps)))
+def _replayed(predictor: Forecaster, inputs: Inputs, origins: Array, replay: Replay) -> Iterator[Inference]:
+    return replayed(predictor, inputs, origins, np.arange(len(predictor.targets)), replay.wanted.scores, replay.steps)
 
 
 def _columns(predictor: Forecaster, inputs: Inputs, origins: Array, replay: Replay) -> list[dict[str, Array]]:
-    def at(origin: int) -> dict[str, Array]:
-        inference, actual = (
-            _replayed(predictor, inputs, origin, replay),
-            inputs.read(slice(origin + 1, origin + 1 + replay.steps)),
-        )
-        return {"y": np.where(np.isinf(actual), np.nan, actual)} | replay.wanted.columns(
-            inference.mean, inference.quantiles
-        )
-
-    return [at(origin) for origin in origins]
+    values = inputs.read(slice(0, inputs.panel.rows))
+    values[np.isinf(values)] = np.nan
+    return [
+        {"y": values[:, origin + 1 : origin + 1 + replay.steps].copy()}
+        | replay.wanted.columns(each.mean, each.quantiles)
+        for origin, each in zip(origins, _replayed(predictor, inputs, origins, replay), strict=True)
+    ]
 
 
 def _error_sums(predictor: Forecaster, inputs: Inputs, origins: Array, replay: Replay) -> ErrorSums:
@@ -124,8 +122,8 @@ def _error_sums(predictor: Forecaster, inputs: Inputs, origins: Array, replay: R
     available = np.pad(predictor.available, ((0, 0), (0, steps)))[:, : past + steps]
     scored = predictor.targets[:, None] & ~available[:, past:]
 
-    def at(origin: int) -> ErrorSums:
-        inference, window = _replayed(predictor, inputs, origin, replay), slice(origin + 1 - past, origin + 1 + steps)
+    def at(origin: int, inference: Inference) -> ErrorSums:
+        window = slice(origin + 1 - past, origin + 1 + steps)
         actual, baseline = clean[:, origin + 1 : window.stop], inference.baseline
         known = np.hstack([clean[:, : window.start], np.where(available, clean[:, window], np.nan)])
         naive = seasonal_naive(known[:, -max(past, SEASONS_LOOKED_BACK * season) - steps :], steps, season)
@@ -144,4 +142,4 @@ def _error_sums(predictor: Forecaster, inputs: Inputs, origins: Array, replay: R
             counts.astype(int), errors**2, np.abs(errors), covered.astype(int), np.where(counts, pinball, 0.0)
         )
 
-    return sum(map(at, origins[1:]), at(origins[0]))
+    return reduce(ErrorSums.__add__, map(at, origins, _replayed(predictor, inputs, origins, replay)))

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.model.inference import Inference
 from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.replay import replayed
 from tsar_dask.model.request import Request
 from tsar_dask.model.wanted import Wanted
 
@@ -22,11 +22,13 @@ def fitted_values(request: Request, series: Array, wanted: Wanted) -> pd.DataFra
         slab = Inputs.in_memory(
             predictor.parameters, panel.read_layers(rows=held), inputs.columns, inputs.first_row + held.start
         )
-        for row in range(part.start - held.start, part.stop - held.start):
-            window = predictor.condition(slab, row - 1, hide_future=True)
-            inference = Inference.join(list(predictor.inferences(window, series, wanted.scores, steps=1)))
-            by_row.append(
-                {"y": slab.read(slice(row, row + 1), series)} | wanted.columns(inference.mean, inference.quantiles)
-            )
+        origins, actual = (
+            np.arange(part.start, part.stop) - 1 - held.start,
+            slab.read(slice(0, slab.panel.rows), series),
+        )
+        for origin, inference in zip(
+            origins, replayed(predictor, slab, origins, series, wanted.scores, 1), strict=True
+        ):
+            by_row.append({"y": actual[:, [origin + 1]]} | wanted.columns(inference.mean, inference.quantiles))
     columns = {name: np.hstack([each[name] for each in by_row]) for name in by_row[0]}
     return request.table(series, panel.times(slice(0, rows)), columns)

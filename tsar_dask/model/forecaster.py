@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from tsar_dask.core.arrays import Array, has_variation, spans
+from tsar_dask.core.arrays import Array, Selection, has_variation, spans
 from tsar_dask.core.blas import one_blas_thread
 from tsar_dask.core.combination.combination import Combination
 from tsar_dask.core.combination.compiling import expect
@@ -16,13 +16,17 @@ from tsar_dask.core.combination.context import FEW_READINGS, Context, Timeline
 from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.distribution.quantiles import KNOTS, Distribution
+from tsar_dask.data.machine import machine_cores
 from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.model.finite import finite_series, require_finite
 from tsar_dask.model.horizons import continued
-from tsar_dask.model.inference import Inference, Window
+from tsar_dask.model.inference import Inference, Shared, Window
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import CELLS_AT_ONCE, Predictor
+from tsar_dask.model.predictor import Predictor
 from tsar_dask.progress import tracked
+
+CELLS_AT_ONCE = 1 << 21
+MOST_THREADS = 32  # beyond which they wait for the interpreter
 
 OnFailure = Callable[[pd.Index], None]
 
@@ -37,7 +41,28 @@ class Forecaster(Predictor):
     def __init__(self, parameters: Parameters, on_failure: OnFailure) -> None:
         """`on_failure` is told of series that the combination fails on. They get the plain forecast."""
         super().__init__(parameters)
-        self._on_failure = on_failure
+        self.on_failure, self.threads = on_failure, min(machine_cores(), MOST_THREADS)
+
+    def part(self, series: Array, shared: dict[int, Shared]) -> Self:
+        part = super().part(series, shared)
+        part._typical_spread_and_size = self._typical_spread_and_size
+        return part
+
+    def shared(self, window: Window, steps: int, has_scores: bool) -> dict[int, Shared]:
+        """Return what `part` needs, for forecasts from a window."""
+        shared = {}
+
+        def noted(each: Window) -> Window:
+            shared[each.inputs.first_row + each.origin] = Shared(each.odd, each.factors)
+            return each
+
+        if steps > self.future:
+            continued(self, window, steps, lambda each: self._of_all(noted(each)))
+        noted(window)
+        if has_scores and self._by_process(window, slice(None)).any():
+            whole = Shared(window.odd, window.factors, window.posterior.factor_covariance)
+            shared[window.inputs.first_row + window.origin] = whole
+        return shared
 
     def inferences(self, window: Window, series: Array, scores: Sequence[float], steps: int) -> Iterator[Inference]:
         """Yield `steps` rows of some series, in pieces, with a quantile at each normal score."""
@@ -66,18 +91,22 @@ class Forecaster(Predictor):
     def _beyond_horizon(
         self, window: Window, series: Array, scores: Sequence[float], steps: int
     ) -> Iterator[Inference]:
-        def of_all(window: Window) -> Inference:
-            everyone = np.arange(len(self.targets))
-            return Inference.join([self.infer(window, everyone[part]) for part in self._pieces(len(everyone), 1)])
-
-        whole = continued(self, window, steps, of_all)
+        whole = continued(self, window, steps, self._of_all)
         whole.departures[window.odd] = np.nan
         return self._in_pieces(window, lambda part: whole.take(series[part]), len(series), scores, steps)
 
-    def _pieces(self, count: int, steps: int) -> list[slice]:
-        """Their size is round, so that they start with a store's chunks."""
-        size = CELLS_AT_ONCE // (self.history + 64 * max(steps, self.future))
-        return list(spans(count, 250 * (size // 250) or max(size, 16)))
+    def _of_all(self, window: Window) -> Inference:
+        """Infer what a later horizon goes on from."""
+        everyone = np.arange(len(self.targets))
+        return Inference.join([self.infer(window, everyone[part]) for part in self._pieces(window, len(everyone), 1)])
+
+    def _pieces(self, window: Window, count: int, steps: int) -> list[slice]:
+        """They hold whole chunks of a store, where those are not far too wide."""
+        size, chunk = (
+            CELLS_AT_ONCE // (self.history + 64 * max(steps, self.future)),
+            window.inputs.panel.values.chunks[0],
+        )
+        return list(spans(count, max(size // chunk, 1) * chunk if chunk <= 4 * size else max(size, 16)))
 
     def _in_pieces(
         self, window: Window, plain: Callable[[slice], Inference], count: int, scores: Sequence[float], steps: int
@@ -86,22 +115,25 @@ class Forecaster(Predictor):
             with one_blas_thread:
                 return self._finished(window, plain(part), scores)
 
-        parts = self._pieces(count, steps)
         expect(count)
-        return (
-            map(finished, parts) if len(parts) == 1 else tracked("forecast", mapped_ahead(finished, parts), len(parts))
-        )
+        pieces = mapped_ahead(finished, parts := self._pieces(window, count, steps), self.threads)
+        return tracked("forecast", pieces, len(parts)) if len(parts) > 1 and not self._shared else pieces
+
+    def _by_process(self, window: Window, series: Selection) -> Array:
+        """The combination has never seen a series' own future, unless that is always known."""
+        given = np.isfinite(window.values[series, self.past :]) & ~self.available[series, self.past :]
+        return np.asarray(given.any(axis=1)) | (self.parameters.combination is None)
 
     def _finished(self, window: Window, plain: Inference, scores: Sequence[float]) -> Inference:
         """Give the process's means their quantiles, or put the combination's distribution in their place."""
         result = replace(plain, unbounded=np.empty((len(plain.series), len(scores), plain.mean.shape[1])))
-        # The combination has never seen a series' own future, unless that is always known.
-        given = np.isfinite(window.readings.values[plain.series]) & ~self.available[plain.series]
-        by_process = np.asarray(given[:, self.past :].any(axis=1)) | (self.parameters.combination is None)
-        if not by_process.all():
-            result = self._with_combination(window, result, ~by_process, scores)
+        if not (by_process := self._by_process(window, plain.series)).all():
+            timeline = self._timeline(window, plain.series, plain.mean.shape[1])
+            result = self.combined(
+                plain, timeline, self.doubt(window.inputs, window.origin, plain), ~by_process, scores
+            )
             if (failed := ~finite_series(result.mean, result.unbounded) & ~by_process).any():
-                self._on_failure(self.parameters.names[plain.series[failed]])
+                self.on_failure(self.parameters.names[plain.series[failed]])
                 result.mean[failed], result.common[failed] = plain.mean[failed], plain.common[failed]
                 by_process |= failed
         if len(scores) and by_process.any():
@@ -109,28 +141,35 @@ class Forecaster(Predictor):
         require_finite("forecast", self.parameters.names, result.unbounded, series=plain.series)
         return result
 
-    def _with_combination(self, window: Window, plain: Inference, wanted: Array, scores: Sequence[float]) -> Inference:
+    def combined(
+        self, plain: Inference, timeline: Timeline, doubt: Array | None, wanted: Array, scores: Sequence[float]
+    ) -> Inference:
+        """The `timeline` has a line for each of the `plain` forecasts: its history, and the steps after that."""
         series, steps, history = plain.series, plain.mean.shape[1], self.history
-        timeline = self._timeline(window, series, steps)
-        readings = timeline.values[:, :history]
-        lower = self.lower_bounds(timeline.gain[:, :history] * readings + timeline.events[:, :history], series)
-        has_history = np.count_nonzero(~np.isnan(readings), axis=1) >= FEW_READINGS
-        is_constant = self.unlearned[series] & has_history & ~has_variation(readings)
+        timeline = replace(timeline, sigma=np.where(self.unlearned[series], 0.0, timeline.sigma))
+        readings, gain, events = timeline.values[:, :history], timeline.gain[:, history:], timeline.events[:, history:]
+        as_given = (
+            timeline.gain[:, :history] * readings + timeline.events[:, :history] if timeline.has_events else readings
+        )
+        lower = self.lower_bounds(as_given, series)
+        has_history = np.count_nonzero(np.isnan(readings), axis=1) <= history - FEW_READINGS
 
-        deviation = self._deviation_without_history(plain, timeline.error_scale) * ~is_constant[:, None]
-        deviation *= timeline.gain[:, history:]
-        if (doubt := self.doubt(window, plain)) is not None:
-            deviation = np.hypot(deviation, doubt)
         # A series that the fit never saw move, and that has not moved since, stays where it is.
-        resting = timeline.gain[:, history:] * np.fmax.reduce(readings, axis=1)[:, None] + timeline.events[:, history:]
-        mean, common = np.where(is_constant[:, None], resting, plain.mean).clip(lower, plain.upper), plain.common.copy()
+        mean, common, is_constant = plain.mean.copy(), plain.common.copy(), self.unlearned[series] & has_history
+        is_constant[is_constant] = ~has_variation(readings[is_constant])
+        resting = gain[is_constant] * np.fmax.reduce(readings[is_constant], axis=1)[:, None] + events[is_constant]
+        mean[is_constant] = resting.clip(lower[is_constant], plain.upper[is_constant])
+
+        deviation = self._deviation_without_history(plain, timeline.error_scale) * ~is_constant[:, None] * gain
+        deviation = deviation if doubt is None else np.hypot(deviation, doubt)
         quantiles = mean[:, None] + np.reshape(scores, (-1, 1)) * deviation[:, None]
         if len(cases := np.flatnonzero(wanted & has_history & ~is_constant)):
-            origins, departures = np.full(len(cases), history - 1), plain.departures[cases]
-            context = timeline.context(cases, origins, history, np.arange(steps), departures[:, :steps])
-            combined = self._combined(
-                context, departures, lower[cases], plain.upper[cases], scores, None if doubt is None else doubt[cases]
+            context, departures = (
+                timeline.last_context(cases, history, plain.departures[cases, :steps]),
+                plain.departures[cases],
             )
+            theirs = None if doubt is None else doubt[cases]
+            combined = self._combined(context, departures, lower[cases], plain.upper[cases], scores, theirs)
             mean[cases], quantiles[cases] = combined.mean, combined.quantiles.swapaxes(0, 1)
             common[cases] *= combined.process_weight
         mean = np.where(plain.known, plain.mean, mean)
@@ -152,26 +191,22 @@ class Forecaster(Predictor):
         return Combined(distribution.mean, distribution.quantiles(scores), process_weight)
 
     def _timeline(self, window: Window, series: Array, steps: int) -> Timeline:
-        """Return the history and the `steps` after it."""
-        rows = slice(window.origin + 1 - self.history, window.origin + 1 + steps)
-        inputs, (values, _, adjustment) = window.inputs, window.readings.take(series)
-        earlier, within = slice(rows.start, window.origin + 1 - self.past), np.s_[:, : self.past + steps]
-        parts = (
-            [(inputs.read(earlier, series), self.adjustment(inputs, earlier, series))]
-            if self.history > self.past
-            else []
+        """Return the history and the `steps` after it. Those rows that the window has are taken from there."""
+        inputs, rows = window.inputs, slice(window.origin + 1 - self.history, window.origin + 1 + steps)
+        within, values = self.past + min(steps, self.future), np.empty((len(series), self.history + steps))
+        start, stop = self.history - self.past, self.history - self.past + within
+        values[:, start:stop], adjustments = (
+            window.values[series, :within],
+            [window.adjustment.at(np.s_[series, :within])],
         )
-        parts.append((values[within], adjustment.at(within)))
-        if steps > self.future:
-            later = slice(window.origin + 1 + self.future, rows.stop)
-            parts.append((inputs.read(later, series), self.adjustment(inputs, later, series)))
-        values, adjustment = (
-            np.hstack([each for each, _ in parts]),
-            Adjustment.join([each for _, each in parts], axis=1),
-        )
-        design, baselines = self.design(inputs, rows), self.parameters.baselines.take(series)
-        timeline = Timeline.of(self.cleaned(values, adjustment, design, series), adjustment, baselines, design, steps)
-        return replace(timeline, sigma=np.where(self.unlearned[series], 0.0, timeline.sigma))
+        for place, part in ((0, slice(0, start)), (2, slice(stop, values.shape[1]))):
+            if part.stop > part.start:
+                theirs = slice(rows.start + part.start, rows.start + part.stop)
+                values[:, part] = inputs.read(theirs, series)
+                adjustments.insert(place, self.adjustment(inputs, theirs, series))
+        design, adjustment = self.design(inputs, rows), Adjustment.join(adjustments, axis=1)
+        usual = self.cleaned(values, adjustment, design.holidays, series)
+        return Timeline.of(usual, adjustment, self.parameters.baselines.take(series), design, steps)
 
     def _deviation_without_history(self, plain: Inference, error_scale: Array) -> Array:
         """A series that the fit has hardly seen either may be anything that the panel's series are."""

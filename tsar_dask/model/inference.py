@@ -29,13 +29,22 @@ class Readings(NamedTuple):
         return np.where(is_sound, self.values, np.nan)
 
 
+class Shared(NamedTuple):
+    """What a forecast needs of the whole panel. Given this, each series is inferred by itself."""
+
+    odd: Array  # (series,): those that were left out of the process
+    factors: Array
+    factor_covariance: Array | None = None  # for the process's own intervals
+
+
 class Window(NamedTuple):
     """The P + F rows of all series around an origin, and what the Gaussian process makes of them."""
 
     inputs: Inputs
     origin: int
     hides_future: bool  # whether cells that live use would not have are gaps
-    readings: Readings
+    values: Array  # (M, P + F), as given
+    adjustment: Adjustment
     design: Design
     residuals: Array  # (M, rows that hold any)
     odd: Array  # (M,): the series that were left out

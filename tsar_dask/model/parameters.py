@@ -1,6 +1,6 @@
 """Everything that a fit produces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -53,6 +53,18 @@ class Parameters:
     smoother: Smoother | None
     errors: Copula | None
     format_version: int = FORMAT_VERSION  # an older model forecasts as it did, and is saved as it was
+
+    def take(self, series: Array) -> "Parameters":
+        """Keep what forecasts of some series need. Settings that name series are dropped."""
+        return replace(
+            self,
+            settings=self.settings.for_other_series(),
+            effects=self.effects and self.effects.take(series),
+            smoother=None,
+            errors=None,
+            **{name: getattr(self, name)[series] for name in ("names", "attributes", "stats", "fences", "baselines")},
+            kernel=self.kernel.take(series),
+        )
 
     @cached_property
     def smoothing(self) -> Smoother:

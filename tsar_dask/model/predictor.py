@@ -1,8 +1,9 @@
 """The baseline and the Gaussian process at one origin, reusing the factors of earlier windows."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,15 +14,15 @@ from tsar_dask.core.distribution.calibration import extended_variance, half_widt
 from tsar_dask.core.distribution.quantiles import widened
 from tsar_dask.core.process.odd_windows import odd_windows
 from tsar_dask.core.process.posterior import Posterior
-from tsar_dask.core.process.woodbury import Conditioner
+from tsar_dask.core.process.woodbury import Conditioner, Mean
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import require_finite
-from tsar_dask.model.inference import Inference, Readings, Window
+from tsar_dask.model.inference import Inference, Readings, Shared, Window
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 
 KEPT_PATTERNS = 3
-CELLS_AT_ONCE = 1 << 21
+WINDOW_CELLS = 1 << 18  # that are screened at once
 LEAST_NEGATIVE = 1e-9  # in a series' standard deviations; less may be rounding
 RECENT_ROWS = 7  # at least, or a season: those against which an effect is in doubt
 DESIGN_MARGIN = 512  # rows that are made beyond a request, for the next origins
@@ -48,16 +49,28 @@ class Predictor:
         self._conditioners: dict[bytes, Conditioner] = {}
         self._latest: tuple[bytes, Posterior] | None = None
         self._designed: tuple[range, Design] | None = None
+        self._shared: dict[int, Shared] = {}  # by origin on the model's grid, if these series are a part of a panel
+
+    def part(self, series: Array, shared: dict[int, Shared]) -> Self:
+        """Return a predictor of some series that is small enough to send, and infers them as this one would."""
+        part = copy(self)
+        for name in ("available", "targets", "lower", "upper", "_has_learned_bound", "unlearned"):
+            setattr(part, name, getattr(self, name)[series])
+        part.parameters, part._conditioners, part._latest, part._designed = self.parameters.take(series), {}, None, None
+        part._shared = {origin: each._replace(odd=each.odd[series]) for origin, each in shared.items()}
+        return part
 
     def read(self, inputs: Inputs, rows: slice, series: Selection = slice(None)) -> Readings:
         values, adjustment = inputs.read(rows, series), self.adjustment(inputs, rows, series)
-        return Readings(values, self.cleaned(values, adjustment, self.design(inputs, rows), series), adjustment)
+        return Readings(
+            values, self.cleaned(values, adjustment, self.design(inputs, rows).holidays, series), adjustment
+        )
 
-    def cleaned(self, values: Array, adjustment: Adjustment, design: Design, series: Selection) -> Array:
+    def cleaned(self, values: Array, adjustment: Adjustment, holidays: Array | None, series: Selection) -> Array:
         """Take the effects out of some values, and make gaps of the infinite and the wild."""
         usual = adjustment.removed(values)
         usual[np.isinf(usual)] = np.nan
-        usual[self.parameters.fences.take(series).wild(usual, design.holidays)] = np.nan
+        usual[self.parameters.fences.take(series).wild(usual, holidays)] = np.nan
         return usual
 
     def adjustment(self, inputs: Inputs, rows: slice, series: Selection) -> Adjustment:
@@ -68,20 +81,13 @@ class Predictor:
             else Adjustment()
         )
 
-    def doubt(self, window: Window, inference: Inference) -> Array | None:
+    def doubt(self, inputs: Inputs, origin: int, inference: Inference) -> Array | None:
         """Return the standard deviation of each forecast's effects, in the series' units."""
         if not isinstance(effects := self.parameters.effects, Effects):
             return None
-        effects, recent, start = (
-            effects.take(inference.series),
-            max(effects.basis.season, RECENT_ROWS),
-            window.origin + 1,
-        )
-        rows = slice(start - recent, start + inference.mean.shape[1])
-        conditions, units = (
-            window.inputs.conditions(self.parameters, rows, inference.series),
-            effects.own.units[:, None],
-        )
+        effects, recent = effects.take(inference.series), max(effects.basis.season, RECENT_ROWS)
+        rows = slice(origin + 1 - recent, origin + 1 + inference.mean.shape[1])
+        conditions, units = inputs.conditions(self.parameters, rows, inference.series), effects.own.units[:, None]
         is_closed = effects.basis.closed(conditions.covariates[..., conditions.rows], effects.own.closes)[:, recent:]
         sizes = np.where(units > 0, units, np.abs(inference.mean))
         return effects.doubt(conditions, recent) * sizes * ~(is_closed | inference.known)
@@ -109,74 +115,96 @@ class Predictor:
             values, adjustment.applied(baseline), adjustment.gain * scale, ratio(usual - baseline, scale, np.nan)
         )
 
-    def condition(self, inputs: Inputs, origin: int, hide_future: bool = False, whole: bool = False) -> Window:
-        """Infer the factors from all series. `whole` expects observations in all rows of the window."""
-        rows, inputs = (
-            slice(origin + 1 - self.past, origin + 1 + self.future),
-            inputs if whole else inputs.seen_from(origin),
-        )
+    def window_rows(self, origin: int) -> slice:
+        return slice(origin + 1 - self.past, origin + 1 + self.future)
+
+    def condition(
+        self, inputs: Inputs, origin: int, hide_future: bool = False, whole: bool = False, values: Array | None = None
+    ) -> Window:
+        """Infer the factors from all series. `whole` expects observations in all rows of the window.
+
+        `values` are those of the window, if they have been read already.
+        """
+        rows, inputs = self.window_rows(origin), inputs if whole else inputs.seen_from(origin)
         design = self.design(inputs, slice(origin + 1 - self.history, rows.stop)).at(
             slice(self.history - self.past, None)
         )
-        values = inputs.read(rows)
+        values = inputs.read(rows) if values is None else values
         if hide_future:
             values[~self.available] = np.nan
         (count, length), last_seen = values.shape, np.flatnonzero(~np.isnan(values).all(axis=0)).max(initial=0)
         seen = slice(length if whole else max(last_seen + 1, self._usual_rows))
-        usual, residuals, adjustments = np.empty(values.shape), np.empty((count, seen.stop)), []
-        for part in spans(count, CELLS_AT_ONCE // (length + sum(self.margins)) + 1):
+        residuals, adjustments = np.empty((count, seen.stop)), []
+        for part in spans(count, WINDOW_CELLS // (length + sum(self.margins)) + 1):
             adjustments.append(self.adjustment(inputs, rows, part))
-            usual[part] = self.cleaned(values[part], adjustments[-1], design, part)
-            residuals[part] = self.parameters.baselines.take(part).normalize(usual[part, seen], design.at(seen))
-        readings = Readings(values, usual, Adjustment.join(adjustments))
-        odd = np.zeros(len(residuals), dtype=bool)
-        if combination := self.parameters.combination:
-            odd = odd_windows(residuals[:, : self.past], combination.odd_size) | self.unlearned
-            residuals[odd] = np.nan
+            usual = self.cleaned(values[part], adjustments[-1], design.holidays, part)
+            residuals[part] = self.parameters.baselines.take(part).normalize(usual[:, seen], design.at(seen))
+        shared = self._shared.get(inputs.first_row + origin)
+        residuals[odd := shared.odd if shared else self.odd(residuals)] = np.nan
         observed = np.pad(~np.isnan(residuals), ((0, 0), (0, length - seen.stop)))
         try:
             posterior = self._posterior(observed, whole)
-            factors = posterior.factors(residuals)
+            factors = shared.factors if shared else posterior.factors(residuals)
         except np.linalg.LinAlgError:
             raise TsarError("The kernel is singular for this window. Fit with a larger regularization.") from None
-        return Window(inputs, origin, hide_future, readings, design, residuals, odd, posterior, factors)
+        adjustment = Adjustment.join(adjustments)
+        return Window(inputs, origin, hide_future, values, adjustment, design, residuals, odd, posterior, factors)
+
+    def odd(self, residuals: Array) -> Array:
+        """Mark the windows, shaped (series, rows, ...), that the process leaves out."""
+        if (combination := self.parameters.combination) is None:
+            return np.zeros(residuals[:, 0].shape, dtype=bool)
+        return (odd_windows(residuals[:, : self.past], combination.odd_size).T | self.unlearned).T
 
     def infer(self, window: Window, series: Array, steps: int | None = None) -> Inference:
         """Infer the means of some series' past gaps and first `steps` future rows."""
-        steps, (values, clean, adjustment), design = steps or self.future, window.readings.take(series), window.design
-        baselines, future = self.parameters.baselines.take(series), np.s_[:, self.past : self.past + steps]
-        baseline, scale = baselines.mean(design), baselines.scale(design)
-        common, own = (scale * each for each in window.posterior.mean(window.residuals[series], series, window.factors))
+        values, adjustment, design = window.values[series], window.adjustment.at(series), window.design
+        readings = Readings(values, self.cleaned(values, adjustment, design.holidays, series), adjustment)
+        baselines = self.parameters.baselines.take(series)
+        mean, scale = window.posterior.mean(window.residuals[series], series, window.factors), baselines.scale(design)
+        departures = Mean(scale * mean.common, scale * mean.own)
+        return self.inferred(
+            series, readings, baselines.mean(design), departures, window.odd[series], steps or self.future
+        )
+
+    def inferred(
+        self, series: Array, readings: Readings, baseline: Array, mean: Mean, odd: Array, steps: int
+    ) -> Inference:
+        """Finish windows, given the process's `mean` in the series' units. A series may come more than once."""
+        (values, usual, adjustment), (common, own), future = readings, mean, np.s_[:, self.past : self.past + steps]
         # Where the baseline says nothing of a series, the window's own level is the best guess.
-        adrift = self.unlearned[series] | window.odd[series]
-        common[adrift], own[adrift] = 0.0, observed_mean(clean[adrift] - baseline[adrift])[:, None]
+        adrift = self.unlearned[series] | odd
+        common[adrift], own[adrift] = 0.0, observed_mean(usual[adrift] - baseline[adrift])[:, None]
 
         known, upper = np.isfinite(values), self.upper[series, None]
-        lower = self.lower_bounds(adjustment.applied(clean), series)
+        lower = self.lower_bounds(adjustment.applied(usual), series)
         filled = np.where(known, values, adjustment.applied(baseline + common + own).clip(lower, upper))
         require_finite("forecast", self.parameters.names, filled, series=series)
-        departures = np.where(window.odd[series, None], np.nan, (common + own)[:, self.past :])
+        departures = np.where(odd[:, None], np.nan, (common + own)[:, self.past :])
         parts = (
             filled[future],
             known[future],
             adjustment.applied(baseline)[future],
             (adjustment.gain * common)[future],
-            departures,
         )
-        return Inference(series, filled[:, : self.past], *parts, np.empty((len(series), 0, steps)), lower, upper)
+        return Inference(
+            series, filled[:, : self.past], *parts, departures, np.empty((len(series), 0, steps)), lower, upper
+        )
 
     def quantiles(self, window: Window, inference: Inference, scores: Sequence[float]) -> Array:
         """Return the process's own, shaped (series, scores, steps)."""
         steps, baselines = inference.mean.shape[1], self.parameters.baselines.take(inference.series)
         within = min(steps, self.future)
-        variance = window.posterior.variance(inference.series)[:, self.past : self.past + within]
+        shared = self._shared.get(window.inputs.first_row + window.origin)
+        variance = window.posterior.variance(inference.series, shared.factor_covariance if shared else None)
+        variance = variance[:, self.past : self.past + within]
         variance = extended_variance(np.where(inference.known[:, :within], 0.0, variance), steps)
         table = np.array(self.parameters.tuning.interval_multipliers)[np.arange(steps).clip(max=within - 1)]
         rows = slice(window.origin + 1, window.origin + 1 + steps)
         scale = baselines.error_scale(self.design(window.inputs, rows)) * ~inference.known
         scale *= self.adjustment(window.inputs, rows, inference.series).gain
         deviations = [np.sign(score) * scale * half_widths(variance, table, abs(score)) for score in scores]
-        quantiles, doubt = inference.mean + np.stack(deviations), self.doubt(window, inference)
+        quantiles, doubt = inference.mean + np.stack(deviations), self.doubt(window.inputs, window.origin, inference)
         return (quantiles if doubt is None else widened(quantiles, inference.mean, scores, doubt)).swapaxes(0, 1)
 
     @cached_property
@@ -190,10 +218,10 @@ class Predictor:
             ahead = observed & ~self.available
             rows_reached = np.flip(np.logical_or.accumulate(np.flip(ahead.any(axis=0))))
             available = self.available | whole | np.outer(ahead.any(axis=1), rows_reached)
-            self._latest = latest = key, Posterior(self._conditioner(available), observed)
+            self._latest = latest = key, Posterior(self.conditioner(available), observed)
         return latest[1]
 
-    def _conditioner(self, available: Array) -> Conditioner:
+    def conditioner(self, available: Array) -> Conditioner:
         key = np.packbits(available).tobytes()
         kernel, regularization = self.parameters.kernel, self.parameters.tuning.chosen["regularization"]
         conditioner = self._conditioners.pop(key, None) or Conditioner(kernel, regularization, available)

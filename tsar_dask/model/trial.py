@@ -7,7 +7,6 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.covariates.effects import Effects
-from tsar_dask.core.process.kernel import Kernel, Shapes
 from tsar_dask.data.notes import warn
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import is_finite, require_finite
@@ -51,20 +50,9 @@ def check_numbers(parameters: Parameters) -> None:
 
 def _forecasts(parameters: Parameters, recent: Array) -> bool:
     """Tell whether the combination forecasts the first series. If nothing does, raise."""
-    series, rows, kernel = np.arange(recent.shape[1]), recent.shape[2], parameters.kernel
-    chosen = parameters.tuning.chosen
+    series, rows, chosen = np.arange(recent.shape[1]), recent.shape[2], parameters.tuning.chosen
     chosen = chosen | {"regularization": max(chosen["regularization"], LEAST_REGULARIZATION)}
-    shapes = kernel.shapes and Shapes(kernel.shapes.numbers[series], kernel.shapes.scales[series])
-    own_lags = kernel.own_lags if shapes else kernel.own_lags[series]
-    first = replace(
-        parameters,
-        settings=parameters.settings.for_other_series(),
-        names=parameters.names[series],
-        kernel=Kernel(kernel.directions[series], kernel.factor_lags, own_lags, shapes),
-        tuning=replace(parameters.tuning, chosen=chosen),
-        effects=parameters.effects and parameters.effects.take(series),
-        **{name: getattr(parameters, name).take(series) for name in ("stats", "fences", "baselines")},
-    )
+    first = replace(parameters.take(series), tuning=replace(parameters.tuning, chosen=chosen))
     failures: list[pd.Index] = []
     forecaster = forecaster_for(first, on_failure=failures.append)
     window = forecaster.condition(Inputs.in_memory(first, recent, series, first.seasons.rows - rows), rows - 1)

@@ -54,7 +54,7 @@ def warn_of_inputs(parameters: Parameters, inputs: Inputs, takes_new_series: boo
 
 
 def warn_of_window(predictor: Predictor, window: Window, series: Array, is_last_row: bool) -> None:
-    values, inputs, past = window.readings.values, window.inputs, predictor.past
+    values, inputs, past = window.values, window.inputs, predictor.past
     warn_of_infinite(int(np.isinf(values).sum()))
     seen, names, time = np.isfinite(values[:, :past]), predictor.parameters.names, inputs.panel.grid.time
     expected = predictor.available[inputs.columns >= 0, past - 1].any()
@@ -76,7 +76,7 @@ def warn_of_window(predictor: Predictor, window: Window, series: Array, is_last_
 
 def warn_of_replay(predictor: Predictor, window: Window, series: Array, steps: int) -> None:
     future = np.s_[series, predictor.past : predictor.past + steps]
-    if (given := (np.isfinite(window.readings.values[future]) & ~predictor.available[future]).any(axis=1)).any():
+    if (given := (np.isfinite(window.values[future]) & ~predictor.available[future]).any(axis=1)).any():
         warn(
             f"The data has values after {window.inputs.panel.grid.time(window.origin)} for "
             f"{counted(predictor.parameters.names[series[given]])}, and they are returned in place of forecasts. To "

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import dask
 
-from tsar_dask.data.memory import machine_memory
+from tsar_dask.data.machine import machine_memory
 from tsar_dask.data.options import Options
 from tsar_dask.errors import TsarError
 

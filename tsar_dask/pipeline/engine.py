@@ -16,12 +16,11 @@ import dask
 from dask import threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed
-from dask.system import CPU_COUNT
 
 from tsar_dask import version
 from tsar_dask.core.arrays import spans
 from tsar_dask.core.blas import one_blas_thread
-from tsar_dask.data.memory import machine_memory
+from tsar_dask.data.machine import machine_cores, machine_memory
 from tsar_dask.errors import TsarError
 from tsar_dask.pipeline.cluster import ClientLike, connected, wrong_release
 from tsar_dask.pipeline.link import DataLost, Link
@@ -93,7 +92,7 @@ class Engine:
         self.stage_seconds: dict[str, float] = {}
         self._held: dict[Key, Future] = {}
         self.link = None if client is None else Link(client)
-        workers = self.link.workers() if self.link else [(CPU_COUNT, machine_memory())]
+        workers = self.link.workers() if self.link else [(machine_cores(), machine_memory())]
         self.threads = sum(threads for threads, _ in workers)
         self.memory = sum(memory for _, memory in workers)
         self.task_memory = min(memory // threads for threads, memory in workers)
@@ -118,7 +117,7 @@ class Engine:
         with self._progress(stage, len(tasks)) as advance:
             keys = dict.fromkeys(each.key for each in tasks)
             watch = Callback(posttask=lambda key, *_: key in keys and advance())
-            return list(threaded.get(_graph(tasks), list(keys), callbacks=[watch._callback]))
+            return list(threaded.get(_graph(tasks), list(keys), num_workers=self.threads, callbacks=[watch._callback]))
 
     def fetch(self, stage: str, kept: Sequence[Delayed]) -> Iterator[Any]:
         """Fetch results that `keep` has left, a few at a time."""

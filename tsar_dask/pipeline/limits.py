@@ -1,7 +1,7 @@
 """Refusing, before any work, a fit that memory cannot hold."""
 
 from tsar_dask.core.process.own_blocks import KEPT_CELLS
-from tsar_dask.data.memory import machine_memory
+from tsar_dask.data.machine import machine_memory
 from tsar_dask.errors import TsarError
 from tsar_dask.pipeline.engine import Engine
 from tsar_dask.pipeline.estimators import estimator_of

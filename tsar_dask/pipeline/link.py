@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from concurrent import futures
 from typing import TYPE_CHECKING, Any
 
-from tsar_dask.data.memory import machine_memory
+from tsar_dask.data.machine import machine_memory
 from tsar_dask.errors import TsarError
 from tsar_dask.pipeline import cluster
 from tsar_dask.version import __version__

@@ -19,6 +19,7 @@ class Slabs:
     def __init__(self, engine: Engine, parameters: Parameters, inputs: Inputs) -> None:
         self.engine, self.inputs, predictor = engine, inputs, forecaster_for(parameters)
         self.history, self.margins = predictor.history, predictor.margins
+        predictor.threads = 1  # Dask runs the tasks side by side
         # Each worker gets one predictor, whose factors all its tasks reuse.
         self._shared = engine.send("model", (predictor, inputs.columns))
 

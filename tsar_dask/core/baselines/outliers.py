@@ -71,7 +71,7 @@ class Fences(PerSeries):
         return np.abs(values) > ABSURD * np.maximum(np.abs(self.low), np.abs(self.high))[:, None]
 
     def wild(self, values: Array, spared_rows: Array | None = None) -> tuple[Array, Array]:
-        """Return the series and the row of each wild cell."""
+        """Return the series and the row of each wild cell. Spared rows are marked for all series, or for each."""
         suspects = np.flatnonzero(
             (np.fmin.reduce(values, axis=1) < self.low) | (np.fmax.reduce(values, axis=1) > self.high)
         )
@@ -80,7 +80,8 @@ class Fences(PerSeries):
         values, fences = values[suspects], self.take(suspects)
         outside = (values < fences.low[:, None]) | (values > fences.high[:, None])
         if spared_rows is not None:
-            outside[:, spared_rows] = fences.absurd(values[:, spared_rows])
+            spared = spared_rows[suspects] if spared_rows.ndim > 1 else spared_rows
+            outside = np.where(spared, fences.absurd(values), outside)
         # All observed cells of the suspects in one line, cut into stretches at each jump, fence and new series.
         observed = ~np.isnan(values)
         series, cells = suspects.repeat(np.count_nonzero(observed, axis=1)), np.flatnonzero(observed)

@@ -42,6 +42,7 @@ class Timeline:
     gain: Array
     error_scale: Array  # perhaps of the last rows only
     sigma: Array  # (series,)
+    has_events: bool
 
     @classmethod
     def of(cls, values: Array, adjustment: Adjustment, baselines: Baselines, design: Design, scaled_rows: int) -> Self:
@@ -49,7 +50,18 @@ class Timeline:
         calendar = baselines.events(design)
         error_scale = baselines.error_scale(design.at(slice(-scaled_rows, None)))
         events, gain = (np.broadcast_to(each, values.shape) for each in (adjustment.applied(calendar), adjustment.gain))
-        return cls(values - calendar, baselines.mean(design) - calendar, events, gain, error_scale, baselines.sigma)
+        baseline, has_events = baselines.mean(design), isinstance(calendar, np.ndarray) or not adjustment.is_none
+        if isinstance(calendar, np.ndarray):
+            values, baseline = values - calendar, baseline - calendar
+        return cls(values, baseline, events, gain, error_scale, baselines.sigma, has_events)
+
+    def last_context(self, series: Array, history: int, departures: Array) -> Context:
+        """Cut a case at the end of some series' first `history` rows, without a copy if they are all."""
+        chosen = slice(None) if len(series) == len(self.values) else series
+        past, future, steps = np.s_[chosen, :history], np.s_[chosen, history:], np.arange(departures.shape[1])
+        baseline, steps = self.baseline[future], np.broadcast_to(steps, departures.shape)
+        ahead = (baseline, baseline + departures, self.error_scale[chosen], self.events[future], self.gain[future])
+        return Context(self.values[past], self.baseline[past], self.sigma[chosen], steps, *ahead)
 
     def context(self, series: Array, origins: Array, history: int, steps: Array, departures: Array) -> Context:
         """Cut a case at each series and origin. `departures` are the process's from the baseline, at the `steps`."""

@@ -23,13 +23,17 @@ class Adjustment(NamedTuple):
     gain: Array | float = 1.0
     shift: Array | float = 0.0
 
+    @property
+    def is_none(self) -> bool:
+        return not isinstance(self.shift, np.ndarray)
+
     def removed(self, values: Array) -> Array:
         """Return z, which is unknown while closed."""
         shifted = values - self.shift
         return ratio(shifted, self.gain, np.nan) if isinstance(self.gain, np.ndarray) else shifted
 
     def applied(self, usual: Array | float) -> Array:
-        return np.asarray(self.gain * usual + self.shift)
+        return np.asarray(usual if self.is_none else self.gain * usual + self.shift)
 
     @classmethod
     def join(cls, parts: Sequence["Adjustment"], axis: int = 0) -> "Adjustment":

@@ -35,6 +35,12 @@ class Kernel:
     def length(self) -> int:
         return self.own_lags.shape[1]
 
+    def take(self, series: Array) -> "Kernel":
+        shapes = self.shapes and Shapes(self.shapes.numbers[series], self.shapes.scales[series])
+        return Kernel(
+            self.directions[series], self.factor_lags, self.own_lags if shapes else self.own_lags[series], shapes
+        )
+
     def factor_covariance(self, rows: int) -> Array:
         """Expand the first `rows` times of Σ_lr against all of them; shaped (L R, rows R), with time outermost."""
         both_ways = np.concatenate([self.factor_lags[:0:-1].transpose(0, 2, 1), self.factor_lags])

@@ -15,6 +15,7 @@ MOST_DIRECT_WORK = 1 << 28
 TOLERANCE = 1e-9
 # Beyond this many gaps in a window, a dense solve costs more than correcting series by series.
 MOST_DENSE_GAPS = 256
+MOST_SHARED_GAPS = 4096
 
 
 class Posterior:
@@ -52,8 +53,12 @@ class Posterior:
             weights[members] -= rows.mT @ (solved @ remainder[members])
         return Mean(common[:, :, 0], self.blocks.apply(weights, series)[:, :, 0])
 
-    def variance(self, series: Selection = slice(None)) -> Array:
-        """Return the variance of each unobserved cell, noise included; shaped (series, L)."""
+    def variance(self, series: Selection = slice(None), factor_covariance: Array | None = None) -> Array:
+        """Return the variance of each unobserved cell, noise included; shaped (series, L).
+
+        If these series are a part of a panel, give the whole one's `factor_covariance`.
+        """
+        factor_covariance = self.factor_covariance if factor_covariance is None else factor_covariance
         kernel, length, rows, parts = self.base.kernel, self.base.kernel.length, self.base.rows, []
         for _, some in self.blocks.batches(series):
             inverses, blocks = self.blocks.inverses(some), np.ascontiguousarray(kernel.own_blocks(some)[:, :, :rows])
@@ -64,7 +69,7 @@ class Posterior:
             # The own part absorbs some of the factors' error; `unabsorbed` carries the rest to each cell.
             unabsorbed = np.eye(length) - np.pad(weights, ((0, 0), (0, 0), (0, length - rows)))
             outer = pairs(kernel.directions[some]).reshape(len(some), -1)
-            factor_error = (outer @ self._covariance_by_pair).reshape(-1, length, length)
+            factor_error = (outer @ factor_covariance).reshape(-1, length, length)
             parts.append(own + np.sum(unabsorbed @ factor_error * unabsorbed, axis=2))
         # The paper's indefinite kernel can give a negative variance.
         return np.maximum(np.concatenate(parts) + self.base.regularization, 1e-6)
@@ -119,7 +124,7 @@ class Posterior:
         return None if failed else base.gain @ solution[:, None]
 
     @cached_property
-    def _covariance_by_pair(self) -> Array:
+    def factor_covariance(self) -> Array:
         """S, shaped (R R, L L)."""
         base, length, rank = self.base, self.base.kernel.length, self.base.kernel.rank
         if not self.few_gaps:
@@ -171,15 +176,26 @@ def completed(base: Conditioner, windows: Array) -> Array:
         return windows
     filled = np.where(gaps, 0.0, windows)
     _, weights = base.common_and_weights(filled)
-    factor_covariance, by_window = base.gain[: len(base.precision)], np.moveaxis(gaps, 2, 0).copy()
-    for at in np.flatnonzero(by_window.any(axis=(1, 2))):
-        series, times = np.divmod(np.flatnonzero(by_window[at]), base.kernel.length)
-        if len(series) > MOST_DENSE_GAPS:
-            mean = Posterior(base, ~by_window[at]).mean(filled[:, :, at])
+    by_window = np.moveaxis(gaps, 2, 0).reshape(gaps.shape[2], -1)
+    is_dense = by_window.sum(axis=1) <= MOST_DENSE_GAPS
+    # Nearby windows have their gaps in the same cells, whose rows of K⁻¹ are then worked out once.
+    cells = np.flatnonzero(by_window[is_dense].any(axis=0))
+    shared = _inverse_parts(base, cells) if 0 < len(cells) <= MOST_SHARED_GAPS else None
+    for at in np.flatnonzero(by_window.any(axis=1)):
+        series, times = np.divmod(theirs := np.flatnonzero(by_window[at]), base.kernel.length)
+        if not is_dense[at]:
+            mean = Posterior(base, ~gaps[:, :, at]).mean(filled[:, :, at])
             filled[series, times, at] = (mean.common + mean.own)[series, times]
             continue
-        rows = base.blocks.inverse_rows(series, times[:, None])
-        spread = base.spread(series, rows)
-        corner = rows[:, 0, times] * (series[:, None] == series) - spread @ factor_covariance @ spread.T
+        places = np.searchsorted(cells, theirs)
+        rows, spread, response = (each[places] for each in shared) if shared else _inverse_parts(base, theirs)
+        corner = rows[:, times] * (series[:, None] == series) - response @ spread.T
         filled[series, times, at] = -np.linalg.solve(corner, weights[series, times, at])
     return filled
+
+
+def _inverse_parts(base: Conditioner, cells: Array) -> tuple[Array, Array, Array]:
+    """Return the rows of A⁻¹ at some cells of a window; the same over time and factor; and those times S."""
+    series, times = np.divmod(cells, base.kernel.length)
+    spread = base.spread(series, rows := base.blocks.inverse_rows(series, times[:, None]))
+    return rows[:, 0], spread, spread @ base.gain[: len(base.precision)]

@@ -70,9 +70,10 @@ class Conditioner:
         return common, self.blocks.solve(seen - common[:, : self.rows])
 
     def _common(self, seen: Array) -> Array:
-        return self.expand(
-            self.prior @ np.linalg.solve(self.system(self.precision), self.blocks.solve_and_project(seen))
-        )
+        projected = self.blocks.solve_and_project(seen)
+        if "gain" in vars(self):  # which costs more than one solve
+            return self.expand(self.gain @ projected)
+        return self.expand(self.prior @ np.linalg.solve(self.system(self.precision), projected))
 
     def system(self, precision: Array) -> Array:
         """Return I + G Σ_lr."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import Grid, microseconds
-from tsar_dask.data.memory import machine_memory
+from tsar_dask.data.machine import machine_memory
 from tsar_dask.data.notes import INFINITE, Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import ArrayValues, Panel, refuse_repeated

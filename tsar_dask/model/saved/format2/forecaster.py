@@ -69,12 +69,14 @@ class Format2Forecaster(Forecaster):
         mean, quantiles, process_weight = blend(theirs, self.future, scores)
         return Combined((mean + context.events).clip(lower, upper), quantiles + context.events, process_weight)
 
+    def _of_all(self, window: Window, scores: Sequence[float] = ()) -> Inference:
+        return Inference.join(list(self.inferences(window, np.arange(len(self.targets)), scores, self.future)))
+
     def _beyond_horizon(
         self, window: Window, series: Array, scores: Sequence[float], steps: int
     ) -> Iterator[Inference]:
         def of_all(each: Window) -> Inference:
-            wanted = [*scores, *WIDTH_SCORES] if len(scores) and each is window else ()
-            return Inference.join(list(self.inferences(each, np.arange(len(self.targets)), wanted, self.future)))
+            return self._of_all(each, [*scores, *WIDTH_SCORES] if len(scores) and each is window else ())
 
         whole = continued(self, window, steps, of_all).take(series)
         deviations = (

@@ -1,0 +1,62 @@
+"""The memory and the cores that this process may really use.
+
+Dask's own figures miss the nested control group of a Slurm job or a systemd unit, and predicting cannot import them.
+"""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import product
+from pathlib import Path
+
+import psutil
+
+MEMBERSHIPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def machine_memory() -> int:
+    """Return the least of the machine's memory and the limits of this container, job and process, in bytes."""
+    limits = [psutil.virtual_memory().total, *_group_limits(), *_job_limits(), *_process_limits()]
+    return min(limit for limit in limits if limit > 0)
+
+
+def machine_cores() -> int:
+    """Return the least of the cores that this process may run on, and its container's quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(limit for limit in (allowed, *_group_quotas()) if limit > 0)
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    lines = MEMBERSHIPS.read_text().splitlines() if MEMBERSHIPS.exists() else []
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if not controllers or controller in controllers.split(","):
+            group = Path(path.lstrip("/"))
+            yield from (GROUPS / controllers / folder for folder in (group, *group.parents))
+
+
+def _group_limits() -> Iterator[int]:
+    for group, name in product(_groups("memory"), ("memory.max", "memory.high", "memory.limit_in_bytes")):
+        with suppress(OSError, ValueError):  # absent, or "max"
+            yield int((group / name).read_text())
+
+
+def _group_quotas() -> Iterator[int]:
+    for group, names in product(_groups("cpu"), (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])):
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((group / name).read_text() for name in names).split())
+            yield math.ceil(quota / period)
+
+
+def _job_limits() -> Iterator[int]:
+    with suppress(KeyError, ValueError):
+        yield int(os.environ["SLURM_MEM_PER_NODE"]) << 20
+    with suppress(KeyError, ValueError):
+        yield int(os.environ["SLURM_MEM_PER_CPU"]) * int(os.environ["SLURM_CPUS_ON_NODE"]) << 20
+
+
+def _process_limits() -> Iterator[int]:
+    with suppress(ImportError):  # Windows
+        import resource
+
+        yield from (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_RSS, resource.RLIMIT_AS))
