@@ -76,6 +76,9 @@ def _storage(given: dict[str, Any]) -> dict[str, Any]:
 def _cluster(given: dict[str, Any]) -> OpenClient:
     @contextmanager
     def open_client() -> Iterator["Client | None"]:
+        if not given:  # nor is Dask imported
+            yield None
+            return
         from tsar_dask.pipeline.cluster import Tls, connected
 
         files = {key.removeprefix("tls_"): path for key, path in given.items() if key.startswith("tls_")}

@@ -26,6 +26,7 @@ from tsar_dask.cli.console import deliver, say, say_outline
 @click.option("--groups", metavar="FILE", help="Give totals, from a CSV file of the columns group and unique_id.")
 @click.option("--group-by", multiple=True, metavar="PART", help="Give totals by a part of the series' names.")
 @flags.table_output
+@flags.cluster
 @flags.reading()
 @flags.storage
 def predict(
@@ -35,19 +36,33 @@ def predict(
     levels: tuple[float, ...],
     quantiles: tuple[float, ...],
     output: str | None,
+    open_client: flags.OpenClient,
     **options: Any,
 ) -> None:
     """Forecast series or their totals.
 
     MODEL is a saved model or a registry. Values after --at that SOURCE holds are used, unless they are hidden.
-    """
-    from tsar_dask.model.saved.loading import forecast_in_pieces
-    from tsar_dask.model.wanted import Wanted
 
-    storage = options["storage_options"]
-    options["groups"] = _groups(options.pop("group"), options["groups"], options.pop("group_by"), storage)
-    loaded = tsar_dask.load_model(model, storage)
-    deliver(forecast_in_pieces(loaded, source, Wanted.parse(levels, quantiles), at, **options), output, storage)
+    An --output that ends in a slash is a folder of Parquet parts. With a cluster, so is one without an ending, and the
+    workers write it.
+    """
+    from tsar_dask.data.location import Location
+    from tsar_dask.data.parts import names_a_folder
+    from tsar_dask.model.saved.loading import request_of
+    from tsar_dask.model.wanted import Wanted
+    from tsar_dask.operations.predict import Prediction
+
+    storage, wanted, ids = options["storage_options"], Wanted.parse(levels, quantiles), options.pop("ids")
+    groups = _groups(options.pop("group"), options.pop("groups"), options.pop("group_by"), storage)
+    request = request_of(tsar_dask.load_model(model, storage), source, at, **options)
+    with open_client() as client:
+        prediction = Prediction(request, wanted, ids, groups, client)
+        if output and output != "-":
+            place = Location.of(output, storage)
+            if names_a_folder(output, place) or (client and "." not in place.name):
+                prediction.write_parts(place)
+                return
+        deliver(prediction.tables(), output, storage)
 
 
 def _groups(pairs: Sequence[tuple[str, str]], file: str | None, parts: Sequence[str], storage: dict[str, Any]) -> Any:

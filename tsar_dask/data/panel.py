@@ -140,8 +140,8 @@ class Panel:
 
     def read_or_gaps(self, columns: Array, rows: slice) -> Array:
         """Read columns of which any may be −1, for a series that is not there."""
-        if len(columns) and columns[0] >= 0 and (np.diff(columns) == 1).all():
-            return self.read(slice(int(columns[0]), int(columns[-1]) + 1), rows)
+        if isinstance(together := as_slice(columns), slice):
+            return self.read(together, rows)
         values = np.full((len(columns), rows.stop - rows.start), np.nan)
         if (present := columns >= 0).any():
             values[present] = self.read(columns[present], rows)
@@ -157,7 +157,7 @@ class Panel:
 
     def stored_columns(self, columns: Columns) -> Columns:
         if self.columns is not None:
-            return self.columns[columns]
+            return as_slice(self.columns[columns])
         # A store may have gained series since it was opened.
         return slice(*columns.indices(len(self.names))) if isinstance(columns, slice) else columns
 
@@ -181,6 +181,12 @@ class Panel:
             return pd.DatetimeIndex(times.as_unit(self.like.unit), self.like.freq, name=self.like.name)
         except (ValueError, OverflowError):  # too distant for nanoseconds, or on another step than the source's
             return times.rename(self.like.name)
+
+
+def as_slice(columns: Array) -> Columns:
+    """Columns that lie side by side are far quicker to read as a slice."""
+    is_run = len(columns) and columns[0] >= 0 and (np.diff(columns) == 1).all()
+    return slice(int(columns[0]), int(columns[-1]) + 1) if is_run else columns
 
 
 def missing_covariates(names: Iterable[str]) -> TsarError:

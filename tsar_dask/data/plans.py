@@ -13,13 +13,13 @@ EVERY_SERIES = "all series"  # the name that a plan without names is read under
 
 
 @dataclass(frozen=True)
-class _Laid:
+class Laid:
     """A panel's values, for other columns and rows than its own. A column of −1 is all gaps."""
 
     panel: Panel
     columns: Array
     first_row: int = 0  # of the panel
-    below: "_Laid | None" = None  # shows through its gaps
+    below: "Laid | None" = None  # shows through its gaps
     chunks: tuple[int, int] = (1, 1)
 
     def read(self, columns: Columns, rows: slice) -> Array:
@@ -51,9 +51,9 @@ def planned(panel: Panel, plan: Panel, rows: slice, takes_new_series: bool) -> P
     ours = np.r_[np.arange(count), np.full(len(new), -1)]
     theirs = np.zeros(count, dtype=int) if for_all else match(names, plan.names)
 
-    covariates = {name: _Laid(panel.layer(name), ours) for name in panel.covariates}
+    covariates = {name: Laid(panel.layer(name), ours) for name in panel.covariates}
     for name in covariates.keys() & plan.covariates.keys():
-        covariates[name] = _Laid(plan.layer(name), theirs, rows.start, covariates[name])
+        covariates[name] = Laid(plan.layer(name), theirs, rows.start, covariates[name])
     attributes = {
         name: np.r_[
             panel.attributes.get(name, [""] * count), plan.attributes.get(name, np.full(len(plan.names), ""))[new]
@@ -63,7 +63,7 @@ def planned(panel: Panel, plan: Panel, rows: slice, takes_new_series: bool) -> P
     labels = {name: {**panel.labels.get(name, {}), **plan.labels.get(name, {})} for name in covariates}
     length = max(panel.rows, rows.start + plan.rows)
     laid = {
-        "values": _Laid(panel.layer(), ours),
+        "values": Laid(panel.layer(), ours),
         "covariates": covariates,
         "places": np.arange(length),
         "columns": None,

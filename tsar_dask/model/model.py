@@ -28,6 +28,7 @@ from tsar_dask.model.wanted import Wanted
 
 if TYPE_CHECKING:
     import xarray
+    from distributed import Client
 
 Read = Mapping[str, Any] | None
 
@@ -73,6 +74,7 @@ class Model:
         new_series: bool = False,
         hide_future: bool = False,
         frame: str = "pandas",
+        client: "Client | str | None" = None,
         read: Read = None,
         storage_options: StorageOptions = None,
     ) -> Any:
@@ -89,11 +91,16 @@ class Model:
             new_series: also those in `data` that the fit never saw.
             hide_future: ignore cells that would not have been known at t, which replays a past forecast.
             frame: "pandas", "polars", "arrow" or "xarray".
+            client: a distributed.Client or a scheduler's address, whose workers then forecast pieces of the series.
         """
         check_frame(frame)
         wanted, choices = Wanted.parse(level, quantiles), {"h": h, "hide_future": hide_future, "new_series": new_series}
         request = self._request(data, prediction_time, read, storage_options, plan, own_ends=own_ends, **choices)
-        return as_frame(joined_tables(request.tables(wanted, ids, groups)), frame)
+        if client is None:
+            return as_frame(request.whole_table(wanted, ids, groups), frame)
+        from tsar_dask.pipeline.prediction import on_cluster  # the one place at which a model needs Dask
+
+        return as_frame(on_cluster(client, request, lambda each: each.whole_table(wanted, ids, groups)), frame)
 
     def sample(
         self,

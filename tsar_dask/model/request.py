@@ -1,7 +1,8 @@
 """One request for forecasts: its data, its origin, and the series that it is for."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecaster import Forecaster
 from tsar_dask.model.inference import Inference
 from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.pieces import Finish, Here, Place, Tabulated, as_it_is, as_numbers
 from tsar_dask.model.results import joined_tables, long_table
 from tsar_dask.model.saved.compatibility import forecaster_for
 from tsar_dask.model.settings import Positive
@@ -45,6 +47,7 @@ class Request:
     steps: int
     hide_future: bool
     own_ends: bool
+    place: Place
 
     @classmethod
     def of(
@@ -70,7 +73,7 @@ class Request:
             warnings.warn_of_unseen(theirs)
             models.append((forecaster_for(theirs), their_inputs))
             names = names.append(theirs.names)
-        return cls(models, names, origin, prediction_time is None, steps, chosen.hide_future, chosen.own_ends)
+        return cls(models, names, origin, prediction_time is None, steps, chosen.hide_future, chosen.own_ends, Here())
 
     def times(self, past: int = 0) -> pd.Index:
         return self.models[0][1].panel.times(slice(self.origin + 1 - past, self.origin + 1 + self.steps))
@@ -91,33 +94,66 @@ class Request:
 
     def infer(self, series: Array, scores: Sequence[float] = (), expects_future: bool = False) -> Iterator[Inference]:
         """Yield pieces, whose `series` count through `names`. The model's own come before new ones."""
+        for offset, piece in self._pieces(series, scores, as_it_is, expects_future):
+            yield replace(piece, series=piece.series + offset)
+
+    def tables(
+        self,
+        wanted: Wanted,
+        ids: Sequence[Any] | None,
+        groups: Groups | None,
+        write: Callable[[pd.DataFrame, int], Any] | None = None,
+    ) -> Iterator[Any]:
+        """Yield the long table in pieces; or what `write` returns of each piece and a number that orders them."""
+        if self.own_ends or groups is not None:
+            table = self.whole_table(wanted, ids, groups)
+            yield write(table, 0) if write else table
+            return
+        series = self.series(ids)
+        if write and ids is not None and (np.diff(series) < 0).any():  # whose order the parts' numbers would not keep
+            yield write(self.whole_table(wanted, ids, None), 0)
+            return
+        finish = Tabulated(wanted, self.times(), self.models[0][0].parameters.name_parts, write)
+        yield from (each for _, each in self._pieces(series, wanted.scores, finish))
+
+    def whole_table(self, wanted: Wanted, ids: Sequence[Any] | None, groups: Groups | None) -> pd.DataFrame:
+        if groups is not None:
+            if self.own_ends:
+                raise TsarError("Series that end apart have no common times to add up. Drop groups, or own_ends.")
+            if ids is not None:
+                raise TsarError(
+                    "groups gives totals in place of series, so ids cannot apply. Make a group of one series."
+                )
+            return self._totals(wanted, groups)
+        if self.own_ends:
+            return self._from_own_ends(wanted, self.series(ids))
+        # The numbers go straight to their place, and the labels are made once the window is gone.
+        series, stop, columns = self.series(ids), 0, dict[str, Array]()
+        order = np.empty(len(series), dtype=np.int64)
+        for offset, (some, numbers) in self._pieces(series, wanted.scores, partial(as_numbers, wanted=wanted)):
+            order[part := slice(stop, stop := stop + len(some))] = some + offset
+            columns = columns or {name: np.empty((len(series), self.steps)) for name in numbers}
+            for name, values in numbers.items():
+                columns[name][part] = values
+        return self.table(order, self.times(), columns)
+
+    def _pieces(
+        self, series: Array, scores: Sequence[float], finish: Finish, expects_future: bool = False
+    ) -> Iterator[tuple[int, Any]]:
+        """Yield each finished piece after the number of its model's first series."""
         offset, rows = 0, slice(self.origin + 1, self.origin + 1 + self.steps)
         for forecaster, inputs in self.models:
             count = len(forecaster.targets)
             if len(theirs := series[(series >= offset) & (series < offset + count)] - offset):
                 check_covariates(forecaster.parameters, inputs, theirs, rows)
-                window = forecaster.condition(inputs, self.origin, self.hide_future)
+                window = self.place.window(forecaster, inputs, self.origin, self.hide_future)
                 warnings.warn_of_window(forecaster, window, theirs, self.is_last_row and not offset)
                 if not (expects_future or self.is_last_row):
                     warnings.warn_of_replay(forecaster, window, theirs, self.steps)
-                for piece in forecaster.inferences(window, theirs, scores, self.steps):
-                    yield replace(piece, series=piece.series + offset)
+                numbered = replace(finish, offset=offset) if isinstance(finish, Tabulated) else finish
+                for piece in self.place.pieces(forecaster, window, theirs, scores, self.steps, numbered):
+                    yield offset, piece
             offset += count
-
-    def tables(self, wanted: Wanted, ids: Sequence[Any] | None, groups: Groups | None) -> Iterator[pd.DataFrame]:
-        """Yield the forecast's long table, in pieces."""
-        if self.own_ends:
-            if groups is not None:
-                raise TsarError("Series that end apart have no common times to add up. Drop groups, or own_ends.")
-            yield self._from_own_ends(wanted, self.series(ids))
-        elif groups is None:
-            times = self.times()
-            for piece in self.infer(self.series(ids), wanted.scores):
-                yield self.table(piece.series, times, wanted.columns(piece.mean, piece.quantiles))
-        elif ids is None:
-            yield self._totals(wanted, groups)
-        else:
-            raise TsarError("groups gives totals in place of series, so ids cannot apply. Make a group of one series.")
 
     def table(self, series: Array, times: pd.Index, columns: dict[str, Array]) -> pd.DataFrame:
         return long_table(self.names[series], times, columns, self.models[0][0].parameters.name_parts)

@@ -17,8 +17,9 @@ def long_table(
     names: pd.Index, times: pd.Index, columns: Mapping[str, Any], parts: NameParts | None = None
 ) -> pd.DataFrame:
     """Lay out columns shaped (series, times), or flat in that order, with a row for each cell."""
-    series, steps = np.divmod(np.arange(len(names) * len(times)), len(times))
-    labels = {"unique_id": names.to_flat_index().array.take(series), "ds": times.array.take(steps)}
+    labels = {"ds": times.array.take(np.tile(np.arange(len(times)), len(names)))}
+    series = np.arange(len(names)).repeat(len(times))
+    labels = {"unique_id": names.to_flat_index().array.take(series)} | labels
     numbers = {name: values.ravel() if isinstance(values, np.ndarray) else values for name, values in columns.items()}
     return with_parts(pd.DataFrame(labels | numbers, copy=False), names, series, parts)
 

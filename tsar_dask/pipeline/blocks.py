@@ -11,6 +11,7 @@ from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.data.panel import ArrayValues, Columns, Panel, Placement, Values, as_floats
+from tsar_dask.data.plans import Laid
 from tsar_dask.pipeline.engine import Engine, task
 
 BLOCK_CELLS = 1 << 22
@@ -91,6 +92,9 @@ def affordable_rows(engine: Engine, count: int) -> int:
 
 
 def is_in_memory(panel: Panel) -> bool:
+    """A plan counts as such, since it may lie over any panel, and must not travel whole with each task."""
+    if isinstance(panel.values, Laid):
+        return True
     return isinstance(panel.values, ArrayValues) and not dask.is_dask_collection(panel.values.array)
 
 

@@ -6,6 +6,7 @@ import itertools
 import logging
 import time
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -36,6 +37,7 @@ Result = TypeVar("Result")
 FAN_IN = 4
 ATTEMPTS = 4
 FETCHED_AT_ONCE = 16
+TASKS_AHEAD = 3  # for each thread
 
 
 def task(stage: str, function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delayed:
@@ -123,6 +125,19 @@ class Engine:
         """Fetch results that `keep` has left, a few at a time."""
         for part in spans(len(kept), FETCHED_AT_ONCE):
             yield from self.compute(stage, kept[part])
+
+    def stream(self, stage: str, makers: Sequence[Callable[[], Delayed]]) -> Iterator[Any]:
+        """Yield the results of tasks in order. Each is made just before its turn, and what it sent is then let go."""
+        assert self.link is not None
+        pending: deque[tuple[list[Future], list[Future]]] = deque()
+        with self._progress(stage, len(makers)) as advance:
+            for number, make in enumerate(makers, 1):
+                before, made = set(self._held), make()
+                sent = [self._held.pop(key) for key in self._held.keys() - before]
+                pending.append((self.link.submit(_graph([made]), [made.key]), sent))
+                while len(pending) > TASKS_AHEAD * self.threads * (number < len(makers)):
+                    self.link.wait(pending[0][0], advance)
+                    yield from self.link.gather(pending.popleft()[0])
 
     def run_jobs(self, jobs: Sequence[Callable[[], None]]) -> None:
         self.compute("install", [task("install", job) for job in jobs])

@@ -3,10 +3,12 @@
 import json
 import logging
 import time
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from tsar_dask.data.grid import listed_times
 from tsar_dask.data.location import Location, PathLike
 from tsar_dask.data.output import check_table_output, write_tables
 from tsar_dask.data.panel import Panel, as_text
+from tsar_dask.data.parts import check_folder, names_a_folder
 from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.backtest import error_table
 from tsar_dask.evaluation.scoring import FORECASTERS
@@ -23,9 +26,10 @@ from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.format2.effects import LinearEffects
-from tsar_dask.model.saved.loading import forecast_in_pieces
+from tsar_dask.model.saved.loading import request_of
 from tsar_dask.model.saved.versions import Record, State
 from tsar_dask.model.wanted import Wanted
+from tsar_dask.operations.predict import Prediction
 from tsar_dask.pipeline.cluster import ClientLike, connected
 from tsar_dask.pipeline.engine import Engine, run
 from tsar_dask.pipeline.fit import fit, open_for_fit
@@ -35,6 +39,9 @@ from tsar_dask.retraining.registry import FOLDERS, Registry
 from tsar_dask.version import __version__
 from tsar_dask.visuals.canvas import require_matplotlib
 from tsar_dask.visuals.report import Backtest, page
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 logger = logging.getLogger("tsar_dask")
 
@@ -51,26 +58,39 @@ def retrain(job: PathLike, *, client: ClientLike = None) -> dict[str, Any]:
     registry.refuse_foreign()
     if parsed.forecasts:
         inputs = [parsed.source, parsed.plan, job, *(f"{parsed.registry}/{folder}" for folder in FOLDERS)]
-        check_table_output(Location.of(parsed.forecasts, parsed.storage_options), inputs)
+        check_table_output(output := Location.of(parsed.forecasts, parsed.storage_options), inputs)
+        if names_a_folder(parsed.forecasts, output):
+            check_folder(output)
     panel, reading = open_for_fit(parsed.source, parsed.model, parsed.read, parsed.storage_options)
     settings = parsed.model.for_panel(panel.grid, panel.rows)
     settings.check_against(panel.names)
     end = Inputs.of(panel).origin(None, settings.available(panel.names), settings.past) + 1
-    summary = _Run(parsed, registry, panel, reading, end, client).until_settled()
-
-    current = registry.state().current
-    if current is None:
-        raise TsarError(f"No model was published, and the registry has none to fall back on. {summary['reason']}")
-    writes = parsed.forecasts and summary["status"] not in ("stale", "empty")
-    if writes and parsed.forecasts:
-        model = Model(registry.load())
-        choices = parsed.model_dump(include={"h", "ids", "groups", "plan", "own_ends", "storage_options"})
-        tables = forecast_in_pieces(
-            model, panel, Wanted.parse(parsed.levels, parsed.quantiles), new_series=True, **choices
-        )
-        write_tables(tables, Location.of(parsed.forecasts, parsed.storage_options))
+    with ExitStack() as stack:
+        cluster = parsed.cluster
+        place = (client, None, None) if client else (cluster.scheduler, cluster.workers, cluster.tls)
+        # The cluster is started when it is first needed, and serves both the fit and the forecasts.
+        opened = cache(lambda: stack.enter_context(connected(*place)))
+        summary = _Run(parsed, registry, panel, reading, end, opened).until_settled()
+        if (current := registry.state().current) is None:
+            raise TsarError(f"No model was published, and the registry has none to fall back on. {summary['reason']}")
+        if writes := parsed.forecasts and summary["status"] not in ("stale", "empty"):
+            _write_forecasts(parsed, Model(registry.load()), panel, opened() if any(place) else None)
     summary |= {"current": current, "forecasts": str(Location.of(parsed.forecasts or "")) if writes else None}
     return summary | {"seconds": round(time.perf_counter() - started, 3)}
+
+
+def _write_forecasts(job: Job, model: Model, panel: Panel, client: "Client | None") -> None:
+    assert job.forecasts
+    choices = job.model_dump(include={"h", "plan", "own_ends", "storage_options"})
+    request, output = (
+        request_of(model, panel, new_series=True, **choices),
+        Location.of(job.forecasts, job.storage_options),
+    )
+    prediction = Prediction(request, Wanted.parse(job.levels, job.quantiles), job.ids, job.groups, client)
+    if names_a_folder(job.forecasts, output):
+        prediction.write_parts(output)
+    else:
+        write_tables(prediction.tables(), output)
 
 
 @dataclass(frozen=True)
@@ -80,7 +100,7 @@ class _Run:
     panel: Panel
     reading: dict[str, Any]
     end: int  # rows from here on hold only values that are known ahead
-    client: ClientLike
+    client: Callable[[], "Client | None"]
 
     def until_settled(self) -> dict[str, Any]:
         """If another run publishes first, start over against its version."""
@@ -92,11 +112,10 @@ class _Run:
         current = self.registry.load(state.current) if state.current else None
         if refusal := self._reason_not_to_fit(state, current):
             return refusal._asdict()
-        cluster = self.job.cluster
-        place = (self.client, None, None) if self.client else (cluster.scheduler, cluster.workers, cluster.tls)
         try:
-            with connected(*place) as client:
-                candidate, verdict, warm_runs = run(client, lambda engine: self._best_candidate(engine, state, current))
+            candidate, verdict, warm_runs = run(
+                self.client(), lambda engine: self._best_candidate(engine, state, current)
+            )
         except NotFinite as error:
             return Refusal("kept", f"The candidate is unusable. {error}")._asdict()
         outcome = {"search": "warm" if warm_runs else "full", "errors": verdict.errors}

@@ -117,7 +117,9 @@ def _quick_share(lines: Array, reach: int) -> float:
     """Return the share of variance within a few rows. Curves of a number that only creeps would fit any trend."""
     bends = lines[:, reach:-reach] - (lines[:, : -2 * reach] + lines[:, 2 * reach :]) / 2
     jitter = np.diff(lines, 2) / 2
-    return float(ratio(max(observed_mean(np.square(each).ravel()) for each in (bends, jitter)), np.array(np.nanvar(lines))))
+    return float(
+        ratio(max(observed_mean(np.square(each).ravel()) for each in (bends, jitter)), np.array(np.nanvar(lines)))
+    )
 
 
 def _curves(at: int, line: Array, waves: list[Factor], rows_per_day: float, learning: Learning) -> Iterator[Column]:

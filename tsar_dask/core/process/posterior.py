@@ -15,7 +15,7 @@ MOST_DIRECT_WORK = 1 << 28
 TOLERANCE = 1e-9
 # Beyond this many gaps in a window, a dense solve costs more than correcting series by series.
 MOST_DENSE_GAPS = 256
-MOST_SHARED_GAPS = 4096
+MOST_SHARED_GAPS = 2048
 
 
 class Posterior:
@@ -177,25 +177,23 @@ def completed(base: Conditioner, windows: Array) -> Array:
     filled = np.where(gaps, 0.0, windows)
     _, weights = base.common_and_weights(filled)
     by_window = np.moveaxis(gaps, 2, 0).reshape(gaps.shape[2], -1)
-    is_dense = by_window.sum(axis=1) <= MOST_DENSE_GAPS
-    # Nearby windows have their gaps in the same cells, whose rows of K⁻¹ are then worked out once.
-    cells = np.flatnonzero(by_window[is_dense].any(axis=0))
-    shared = _inverse_parts(base, cells) if 0 < len(cells) <= MOST_SHARED_GAPS else None
-    for at in np.flatnonzero(by_window.any(axis=1)):
+    # Nearby windows have their gaps in the same cells, whose part of K⁻¹ is then worked out once.
+    counts, cells = by_window.sum(axis=1), np.flatnonzero(by_window.any(axis=0))
+    shared = _inverse_corner(base, cells) if len(cells) <= min(MOST_SHARED_GAPS, counts.sum() / 2) else None
+    for at in np.flatnonzero(counts):
         series, times = np.divmod(theirs := np.flatnonzero(by_window[at]), base.kernel.length)
-        if not is_dense[at]:
+        if len(theirs) > (MOST_DENSE_GAPS if shared is None else 4 * MOST_DENSE_GAPS):
             mean = Posterior(base, ~gaps[:, :, at]).mean(filled[:, :, at])
             filled[series, times, at] = (mean.common + mean.own)[series, times]
             continue
         places = np.searchsorted(cells, theirs)
-        rows, spread, response = (each[places] for each in shared) if shared else _inverse_parts(base, theirs)
-        corner = rows[:, times] * (series[:, None] == series) - response @ spread.T
+        corner = _inverse_corner(base, theirs) if shared is None else shared[places][:, places]
         filled[series, times, at] = -np.linalg.solve(corner, weights[series, times, at])
     return filled
 
 
-def _inverse_parts(base: Conditioner, cells: Array) -> tuple[Array, Array, Array]:
-    """Return the rows of A⁻¹ at some cells of a window; the same over time and factor; and those times S."""
+def _inverse_corner(base: Conditioner, cells: Array) -> Array:
+    """Return K⁻¹ at some cells of a window, which are numbered by series and then by time."""
     series, times = np.divmod(cells, base.kernel.length)
     spread = base.spread(series, rows := base.blocks.inverse_rows(series, times[:, None]))
-    return rows[:, 0], spread, spread @ base.gain[: len(base.precision)]
+    return rows[:, 0, times] * (series[:, None] == series) - spread @ base.gain[: len(base.precision)] @ spread.T

@@ -1,9 +1,6 @@
 """Getting a model from wherever a user names one."""
 
-from collections.abc import Iterator
 from typing import Any
-
-import pandas as pd
 
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
@@ -11,9 +8,9 @@ from tsar_dask.data.sources import Source
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.predictor import Predictor
+from tsar_dask.model.request import Request
 from tsar_dask.model.saved.format import is_model, load
 from tsar_dask.model.saved.versions import Versions
-from tsar_dask.model.wanted import Wanted
 
 
 def load_model(url: PathLike, storage_options: StorageOptions = None, *, version: int | None = None) -> Model:
@@ -41,11 +38,7 @@ def predictor_of(model: Model) -> Predictor:
     return model._predictor
 
 
-def forecast_in_pieces(
-    model: Model, data: Source, wanted: Wanted, prediction_time: TimeLike | None = None, **options: Any
-) -> Iterator[pd.DataFrame]:
-    """Yield what `Model.forecast` joins, so that a wide panel's forecast can be written as it is made."""
-    ids, groups, read, storage_options = (
-        options.pop(name, None) for name in ("ids", "groups", "read", "storage_options")
-    )
-    return model._request(data, prediction_time, read, storage_options, **options).tables(wanted, ids, groups)
+def request_of(model: Model, data: Source, prediction_time: TimeLike | None = None, **options: Any) -> Request:
+    """Take the arguments of `Model.forecast` that say what is known, so that its pieces can be written as they come."""
+    read, storage_options = options.pop("read", None), options.pop("storage_options", None)
+    return model._request(data, prediction_time, read, storage_options, **options)

@@ -1,0 +1,59 @@
+"""Where the pieces of a forecast are made, and what is made of each one there."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import pandas as pd
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.data.names import NameParts
+from tsar_dask.model.forecaster import Forecaster
+from tsar_dask.model.inference import Inference, Window
+from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.results import long_table
+from tsar_dask.model.wanted import Wanted
+
+Finish = Callable[[Inference, pd.Index], Any]  # takes a piece and its names, where it was made
+
+
+class Place(Protocol):
+    """Where a forecast is made."""
+
+    def window(self, forecaster: Forecaster, inputs: Inputs, origin: int, hide_future: bool) -> Window: ...
+
+    def pieces(
+        self, forecaster: Forecaster, window: Window, series: Array, scores: Sequence[float], steps: int, finish: Finish
+    ) -> Iterator[Any]: ...
+
+
+class Here:
+    def window(self, forecaster: Forecaster, inputs: Inputs, origin: int, hide_future: bool) -> Window:
+        return forecaster.condition(inputs, origin, hide_future)
+
+    def pieces(
+        self, forecaster: Forecaster, window: Window, series: Array, scores: Sequence[float], steps: int, finish: Finish
+    ) -> Iterator[Any]:
+        names = forecaster.parameters.names
+        return (finish(piece, names[piece.series]) for piece in forecaster.inferences(window, series, scores, steps))
+
+
+def as_it_is(piece: Inference, _: pd.Index) -> Inference:
+    return piece
+
+
+def as_numbers(piece: Inference, _: pd.Index, wanted: Wanted) -> tuple[Array, dict[str, Array]]:
+    return piece.series, wanted.columns(piece.mean, piece.quantiles)
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    wanted: Wanted
+    times: pd.Index
+    name_parts: NameParts
+    write: Callable[[pd.DataFrame, int], Any] | None
+    offset: int = 0
+
+    def __call__(self, piece: Inference, names: pd.Index) -> Any:
+        table = long_table(names, self.times, self.wanted.columns(piece.mean, piece.quantiles), self.name_parts)
+        return self.write(table, self.offset + int(piece.series[0])) if self.write else table

@@ -1,0 +1,112 @@
+"""A forecast's pieces as Dask tasks. The caller infers the factors, and each worker reads its own series' history."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from tsar_dask.core.arrays import Array, spans
+from tsar_dask.core.combination.compiling import expect
+from tsar_dask.model.forecaster import Forecaster
+from tsar_dask.model.inference import Inference, Window
+from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.pieces import Finish
+from tsar_dask.model.request import Request
+from tsar_dask.pipeline.blocks import is_in_memory, read_task
+from tsar_dask.pipeline.cluster import ClientLike
+from tsar_dask.pipeline.engine import Engine, run, task
+
+Result = TypeVar("Result")
+STAGE = "forecast"
+TASK_CELLS = 1 << 23  # of the histories and the forecasts' working arrays
+
+
+def on_cluster(client: ClientLike, request: Request, work: Callable[[Request], Result]) -> Result:
+    """`work` is begun again if the cluster loses it."""
+    return run(client, lambda engine: work(replace(request, place=_Cluster(engine))))
+
+
+@dataclass(frozen=True)
+class _Cluster:
+    engine: Engine
+
+    def window(self, forecaster: Forecaster, inputs: Inputs, origin: int, hide_future: bool) -> Window:
+        """A chunk is read whole, so even a window's few rows are work to share out."""
+        panel, rows = inputs.panel.layer(), forecaster.window_rows(origin)
+        if is_in_memory(panel):
+            return forecaster.condition(inputs, origin, hide_future)
+        values = np.full((len(inputs.columns), rows.stop - rows.start), np.nan)
+        present = np.flatnonzero(inputs.columns >= 0)
+        present = present[np.argsort(inputs.columns[present], kind="stable")]
+        strips = [present[part] for part in self._spans(len(present), 4 * len(values.T), panel.values.chunks[0])]
+        reads = [partial(self._read, replace(inputs, panel=panel), strip, rows) for strip in strips]
+        self.engine.progress.phase(0.1)
+        for strip, layers in zip(strips, self.engine.stream("read", reads), strict=True):
+            values[strip] = layers[0]
+        return forecaster.condition(inputs, origin, hide_future, values=values)
+
+    def pieces(
+        self, forecaster: Forecaster, window: Window, series: Array, scores: Sequence[float], steps: int, finish: Finish
+    ) -> Iterator[Any]:
+        shared, inputs, (before, after) = (
+            forecaster.shared(window, steps, bool(scores)),
+            window.inputs,
+            forecaster.margins,
+        )
+        horizons = forecaster.future * -(-steps // forecaster.future)
+        rows = slice(window.origin + 1 - forecaster.history - before, window.origin + 1 + horizons + after)
+        cells = (rows.stop - rows.start) * (1 + len(inputs.panel.covariates)) + 64 * horizons
+        what = _Piece(
+            inputs.first_row + rows.start, window.origin - rows.start, window.hides_future, scores, steps, finish
+        )
+
+        def piece(some: Array) -> Delayed:
+            present = inputs.columns[some] >= 0
+            part = self.engine.send(
+                STAGE, (forecaster.part(some, shared), some, np.where(present, np.cumsum(present) - 1, -1))
+            )
+            layers = self._read(
+                inputs, some[present] if present.any() else np.argmax(inputs.columns, keepdims=True), rows
+            )
+            return task(STAGE, what, part, layers, share=len(series) // self.engine.threads)
+
+        makers = [
+            partial(piece, series[part]) for part in self._spans(len(series), cells, inputs.panel.values.chunks[0])
+        ]
+        self.engine.progress.phase(1.0)
+        for result, failures in self.engine.stream(STAGE, makers):
+            for names in failures:
+                forecaster.on_failure(names)
+            yield result
+
+    def _read(self, inputs: Inputs, series: Array, rows: slice) -> Delayed:
+        return read_task(self.engine, inputs.panel.select(inputs.columns[series]), slice(0, len(series)), rows)
+
+    def _spans(self, count: int, cells: int, chunk: int) -> Iterator[slice]:
+        """Cut series of that many cells each into tasks: several for each thread, of whole chunks if they fit."""
+        size = max(min(TASK_CELLS // cells, -(-count // (2 * self.engine.threads))), 1)
+        return spans(count, max(size // chunk, 1) * chunk if chunk <= 2 * size else size)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    first_row: int
+    origin: int
+    hide_future: bool
+    scores: Sequence[float]
+    steps: int
+    finish: Finish
+
+    def __call__(self, part: tuple[Forecaster, Array, Array], layers: Array, share: int) -> tuple[Any, list[pd.Index]]:
+        """`part` has a forecaster of some series, their numbers, and their places among the `layers`."""
+        (forecaster, series, columns), failures = part, list[pd.Index]()
+        forecaster.on_failure, forecaster.threads = failures.append, 1
+        expect(share)
+        inputs = Inputs.in_memory(forecaster.parameters, layers, columns, self.first_row)
+        window = forecaster.condition(inputs, self.origin, self.hide_future)
+        inference = Inference.join(list(forecaster.inferences(window, np.arange(len(series)), self.scores, self.steps)))
+        return self.finish(replace(inference, series=series), forecaster.parameters.names), failures
