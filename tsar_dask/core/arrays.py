@@ -76,6 +76,11 @@ def zero_filled(values: Array) -> Array:
     return np.where(np.isnan(values), 0.0, values)
 
 
+def padded(values: Array, rows: int) -> Array:
+    """Add gaps at the end of each series, up to that many rows."""
+    return np.concatenate([values, np.full((len(values), rows - values.shape[1]), np.nan)], axis=1)
+
+
 def observed_mean(values: Array) -> Array:
     """Average the last axis over its observed cells; 0 where there are none."""
     observed = ~np.isnan(values)

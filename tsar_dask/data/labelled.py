@@ -174,4 +174,6 @@ def _series_names(dataset: Any, dimension: str, options: ReadOptions) -> pd.Inde
         )
     texts = [name for name in along if dataset[name].dtype.kind in "OSUT"]
     name = chosen[0] if chosen else (texts[0] if texts and dimension not in along else dimension)
-    return pd.Index([each.decode() if isinstance(each, bytes) else each for each in dataset[name].values.tolist()])
+    if (values := dataset[name].values).dtype.kind == "i":
+        return pd.Index(values.astype(np.int64))
+    return pd.Index([each.decode() if isinstance(each, bytes) else each for each in values.tolist()])

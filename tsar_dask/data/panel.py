@@ -201,6 +201,8 @@ def stacked(layers: Sequence[Array]) -> Array:
 
 
 def refuse_repeated(names: Iterable[object], where: str) -> None:
+    if isinstance(names, pd.Index) and names.inferred_type in ("integer", "string") and names.is_unique:
+        return
     repeated = [name for name, count in Counter(map(str, names)).items() if count > 1]
     if repeated:
         raise TsarError(f"Column names are repeated in {where}: {listing(repeated)}. Give each series its own name.")
@@ -220,7 +222,7 @@ def match(wanted: pd.Index, names: pd.Index) -> Array:
 
 
 def as_text(names: pd.Index) -> pd.Index:
-    return names if names.inferred_type == "string" else pd.Index([str(name) for name in names], dtype=object)
+    return names if names.inferred_type == "string" else pd.Index(list(map(str, names.tolist())), dtype=object)
 
 
 def name_keys(names: pd.Index) -> Array:

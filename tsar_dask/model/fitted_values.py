@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array, spans
+from tsar_dask.core.process_settings import reused_memory
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.replay import replayed
 from tsar_dask.model.request import Request
@@ -12,6 +13,7 @@ from tsar_dask.model.wanted import Wanted
 CELLS_AT_ONCE = 1 << 23
 
 
+@reused_memory
 def fitted_values(request: Request, series: Array, wanted: Wanted) -> pd.DataFrame:
     ((predictor, inputs),) = request.models
     rows, panel, by_row = inputs.rows_with_readings(), inputs.panel, []

@@ -8,15 +8,14 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from tsar_dask.core.arrays import Array, Selection, has_variation, spans
-from tsar_dask.core.blas import one_blas_thread
+from tsar_dask.core.arrays import Array, Selection, has_variation
 from tsar_dask.core.combination.combination import Combination
 from tsar_dask.core.combination.compiling import expect
 from tsar_dask.core.combination.context import FEW_READINGS, Context, Timeline
 from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.distribution.quantiles import KNOTS, Distribution
-from tsar_dask.data.machine import machine_cores
+from tsar_dask.core.process_settings import one_blas_thread
 from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.model.finite import finite_series, require_finite
 from tsar_dask.model.horizons import continued
@@ -26,7 +25,6 @@ from tsar_dask.model.predictor import Predictor
 from tsar_dask.progress import tracked
 
 CELLS_AT_ONCE = 1 << 21
-MOST_THREADS = 32  # beyond which they wait for the interpreter
 
 OnFailure = Callable[[pd.Index], None]
 
@@ -41,7 +39,7 @@ class Forecaster(Predictor):
     def __init__(self, parameters: Parameters, on_failure: OnFailure) -> None:
         """`on_failure` is told of series that the combination fails on. They get the plain forecast."""
         super().__init__(parameters)
-        self.on_failure, self.threads = on_failure, min(machine_cores(), MOST_THREADS)
+        self.on_failure = on_failure
 
     def part(self, series: Array, shared: dict[int, Shared]) -> Self:
         part = super().part(series, shared)
@@ -101,12 +99,7 @@ class Forecaster(Predictor):
         return Inference.join([self.infer(window, everyone[part]) for part in self._pieces(window, len(everyone), 1)])
 
     def _pieces(self, window: Window, count: int, steps: int) -> list[slice]:
-        """They hold whole chunks of a store, where those are not far too wide."""
-        size, chunk = (
-            CELLS_AT_ONCE // (self.history + 64 * max(steps, self.future)),
-            window.inputs.panel.values.chunks[0],
-        )
-        return list(spans(count, max(size // chunk, 1) * chunk if chunk <= 4 * size else max(size, 16)))
+        return self.pieces(window.inputs, count, CELLS_AT_ONCE // (self.history + 64 * max(steps, self.future)))
 
     def _in_pieces(
         self, window: Window, plain: Callable[[slice], Inference], count: int, scores: Sequence[float], steps: int
@@ -121,7 +114,10 @@ class Forecaster(Predictor):
 
     def _by_process(self, window: Window, series: Selection) -> Array:
         """The combination has never seen a series' own future, unless that is always known."""
-        given = np.isfinite(window.values[series, self.past :]) & ~self.available[series, self.past :]
+        given = (
+            np.isfinite(window.values[series, self.past :])
+            & ~self.available[series, self.past : window.values.shape[1]]
+        )
         return np.asarray(given.any(axis=1)) | (self.parameters.combination is None)
 
     def _finished(self, window: Window, plain: Inference, scores: Sequence[float]) -> Inference:
@@ -196,7 +192,7 @@ class Forecaster(Predictor):
         within, values = self.past + min(steps, self.future), np.empty((len(series), self.history + steps))
         start, stop = self.history - self.past, self.history - self.past + within
         values[:, start:stop], adjustments = (
-            window.values[series, :within],
+            window.values_of(series)[:, :within],
             [window.adjustment.at(np.s_[series, :within])],
         )
         for place, part in ((0, slice(0, start)), (2, slice(stop, values.shape[1]))):

@@ -35,7 +35,7 @@ def continued(predictor: Predictor, window: Window, steps: int, infer: Callable[
     rounds, inputs, start = [infer(window)], window.inputs, window.origin + 1 - predictor.past
     for done in range(predictor.future, steps, predictor.future):
         # The past is the first window's, without what a late series has not yet delivered.
-        values = np.hstack([window.values[:, : predictor.past], *(each.mean for each in rounds)])
+        values = np.hstack([window.values_of(slice(None))[:, : predictor.past], *(each.mean for each in rounds)])
         so_far = _Continued(
             inputs.panel,
             inputs.columns,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries, Selection
+from tsar_dask.core.arrays import Array, PerSeries, Selection, padded
 from tsar_dask.core.baselines.design import Design
 from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.process.posterior import Posterior
@@ -43,13 +43,17 @@ class Window(NamedTuple):
     inputs: Inputs
     origin: int
     hides_future: bool  # whether cells that live use would not have are gaps
-    values: Array  # (M, P + F), as given
+    values: Array  # (M, rows that hold any), as given
     adjustment: Adjustment
     design: Design
-    residuals: Array  # (M, rows that hold any)
+    residuals: Array  # likewise
     odd: Array  # (M,): the series that were left out
     posterior: Posterior
     factors: Array
+
+    def values_of(self, series: Selection) -> Array:
+        """Return all P + F rows."""
+        return padded(self.values[series], len(self.design.scale))
 
 
 @dataclass(frozen=True)

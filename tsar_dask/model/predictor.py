@@ -1,13 +1,13 @@
 """The baseline and the Gaussian process at one origin, reusing the factors of earlier windows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, Selection, observed_mean, ratio, spans
+from tsar_dask.core.arrays import Array, Selection, observed_mean, padded, ratio, spans
 from tsar_dask.core.baselines.design import Design
 from tsar_dask.core.covariates.effects import Adjustment, Effects
 from tsar_dask.core.distribution.calibration import extended_variance, half_widths
@@ -15,6 +15,9 @@ from tsar_dask.core.distribution.quantiles import widened
 from tsar_dask.core.process.odd_windows import odd_windows
 from tsar_dask.core.process.posterior import Posterior
 from tsar_dask.core.process.woodbury import Conditioner, Mean
+from tsar_dask.core.process_settings import one_blas_thread
+from tsar_dask.data.machine import machine_cores
+from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.inference import Inference, Readings, Shared, Window
@@ -22,6 +25,7 @@ from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 
 KEPT_PATTERNS = 3
+MOST_THREADS = 32  # beyond which they wait for the interpreter
 WINDOW_CELLS = 1 << 18  # that are screened at once
 LEAST_NEGATIVE = 1e-9  # in a series' standard deviations; less may be rounding
 RECENT_ROWS = 7  # at least, or a season: those against which an effect is in doubt
@@ -46,6 +50,7 @@ class Predictor:
         self.lower, self.upper = settings.bounds(parameters.names, stats.never_negative > 0)
         self._has_learned_bound = np.isnan(settings.given_lower(parameters.names))
         self.unlearned = (stats.spread == 0) & settings.rules.follows_unlearned
+        self.threads = min(machine_cores(), MOST_THREADS)
         self._conditioners: dict[bytes, Conditioner] = {}
         self._latest: tuple[bytes, Posterior] | None = None
         self._designed: tuple[range, Design] | None = None
@@ -115,6 +120,12 @@ class Predictor:
             values, adjustment.applied(baseline), adjustment.gain * scale, ratio(usual - baseline, scale, np.nan)
         )
 
+    @staticmethod
+    def pieces(inputs: Inputs, count: int, size: int) -> list[slice]:
+        """Cut series into pieces of about that size. They hold whole chunks of a store, unless those are far wider."""
+        chunk = inputs.panel.values.chunks[0]
+        return list(spans(count, max(size // chunk, 1) * chunk if chunk <= 4 * size else max(size, 16)))
+
     def window_rows(self, origin: int) -> slice:
         return slice(origin + 1 - self.past, origin + 1 + self.future)
 
@@ -129,16 +140,21 @@ class Predictor:
         design = self.design(inputs, slice(origin + 1 - self.history, rows.stop)).at(
             slice(self.history - self.past, None)
         )
-        values = inputs.read(rows) if values is None else values
-        if hide_future:
-            values[~self.available] = np.nan
-        (count, length), last_seen = values.shape, np.flatnonzero(~np.isnan(values).all(axis=0)).max(initial=0)
-        seen = slice(length if whole else max(last_seen + 1, self._usual_rows))
-        residuals, adjustments = np.empty((count, seen.stop)), []
-        for part in spans(count, WINDOW_CELLS // (length + sum(self.margins)) + 1):
-            adjustments.append(self.adjustment(inputs, rows, part))
-            usual = self.cleaned(values[part], adjustments[-1], design.holidays, part)
-            residuals[part] = self.parameters.baselines.take(part).normalize(usual[:, seen], design.at(seen))
+        count, length = self.available.shape
+        parts = self.pieces(inputs, count, WINDOW_CELLS // (length + sum(self.margins)))
+        held = self._held(
+            lambda part: inputs.read(rows, part) if values is None else values[part], parts, hide_future, whole
+        )
+        residuals, seen = np.empty(held.shape), slice(held.shape[1])
+
+        def normalize(part: slice) -> Adjustment:
+            adjustment = self.adjustment(inputs, rows, part)
+            usual = self.cleaned(padded(held[part], length), adjustment, design.holidays, part)
+            with one_blas_thread:
+                residuals[part] = self.parameters.baselines.take(part).normalize(usual[:, seen], design.at(seen))
+            return adjustment
+
+        adjustments = list(mapped_ahead(normalize, parts, self.threads))
         shared = self._shared.get(inputs.first_row + origin)
         residuals[odd := shared.odd if shared else self.odd(residuals)] = np.nan
         observed = np.pad(~np.isnan(residuals), ((0, 0), (0, length - seen.stop)))
@@ -148,7 +164,21 @@ class Predictor:
         except np.linalg.LinAlgError:
             raise TsarError("The kernel is singular for this window. Fit with a larger regularization.") from None
         adjustment = Adjustment.join(adjustments)
-        return Window(inputs, origin, hide_future, values, adjustment, design, residuals, odd, posterior, factors)
+        return Window(inputs, origin, hide_future, held, adjustment, design, residuals, odd, posterior, factors)
+
+    def _held(self, read: Callable[[slice], Array], parts: list[slice], hide_future: bool, whole: bool) -> Array:
+        """Read a window up to its last row with any value. In a wide panel, the empty future would double its size."""
+        usual = self.past + self.future if whole else self._usual_rows
+        values = np.empty((len(self.available), usual))
+
+        def later_rows(part: slice) -> Array:
+            theirs = np.where(self.available[part], read(part), np.nan) if hide_future else read(part)
+            values[part], last = theirs[:, :usual], np.flatnonzero(~np.isnan(theirs).all(axis=0)).max(initial=0)
+            return theirs[:, usual : last + 1].copy()
+
+        later = list(mapped_ahead(later_rows, parts, self.threads))
+        further = max(each.shape[1] for each in later)
+        return np.hstack([values, np.vstack([padded(each, further) for each in later])]) if further else values
 
     def odd(self, residuals: Array) -> Array:
         """Mark the windows, shaped (series, rows, ...), that the process leaves out."""
@@ -158,7 +188,7 @@ class Predictor:
 
     def infer(self, window: Window, series: Array, steps: int | None = None) -> Inference:
         """Infer the means of some series' past gaps and first `steps` future rows."""
-        values, adjustment, design = window.values[series], window.adjustment.at(series), window.design
+        values, adjustment, design = window.values_of(series), window.adjustment.at(series), window.design
         readings = Readings(values, self.cleaned(values, adjustment, design.holidays, series), adjustment)
         baselines = self.parameters.baselines.take(series)
         mean, scale = window.posterior.mean(window.residuals[series], series, window.factors), baselines.scale(design)
@@ -209,7 +239,7 @@ class Predictor:
 
     @cached_property
     def _usual_rows(self) -> int:
-        return int(np.flatnonzero(self.available.any(axis=0))[-1]) + 1
+        return max(int(np.flatnonzero(self.available.any(axis=0))[-1]) + 1, self.past)
 
     def _posterior(self, observed: Array, whole: bool) -> Posterior:
         key, latest = np.packbits(observed).tobytes(), self._latest

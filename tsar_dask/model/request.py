@@ -10,6 +10,7 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.distribution.copula import Copula
+from tsar_dask.core.process_settings import reused_memory
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.options import Options
 from tsar_dask.data.panel import Panel, find_series
@@ -146,13 +147,14 @@ class Request:
             count = len(forecaster.targets)
             if len(theirs := series[(series >= offset) & (series < offset + count)] - offset):
                 check_covariates(forecaster.parameters, inputs, theirs, rows)
-                window = self.place.window(forecaster, inputs, self.origin, self.hide_future)
-                warnings.warn_of_window(forecaster, window, theirs, self.is_last_row and not offset)
-                if not (expects_future or self.is_last_row):
-                    warnings.warn_of_replay(forecaster, window, theirs, self.steps)
-                numbered = replace(finish, offset=offset) if isinstance(finish, Tabulated) else finish
-                for piece in self.place.pieces(forecaster, window, theirs, scores, self.steps, numbered):
-                    yield offset, piece
+                with reused_memory:
+                    window = self.place.window(forecaster, inputs, self.origin, self.hide_future)
+                    warnings.warn_of_window(forecaster, window, theirs, self.is_last_row and not offset)
+                    if not (expects_future or self.is_last_row):
+                        warnings.warn_of_replay(forecaster, window, theirs, self.steps)
+                    numbered = replace(finish, offset=offset) if isinstance(finish, Tabulated) else finish
+                    for piece in self.place.pieces(forecaster, window, theirs, scores, self.steps, numbered):
+                        yield offset, piece
             offset += count
 
     def table(self, series: Array, times: pd.Index, columns: dict[str, Array]) -> pd.DataFrame:

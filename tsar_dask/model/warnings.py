@@ -75,7 +75,7 @@ def warn_of_window(predictor: Predictor, window: Window, series: Array, is_last_
 
 
 def warn_of_replay(predictor: Predictor, window: Window, series: Array, steps: int) -> None:
-    future = np.s_[series, predictor.past : predictor.past + steps]
+    future = np.s_[series, predictor.past : min(predictor.past + steps, window.values.shape[1])]
     if (given := (np.isfinite(window.values[future]) & ~predictor.available[future]).any(axis=1)).any():
         warn(
             f"The data has values after {window.inputs.panel.grid.time(window.origin)} for "

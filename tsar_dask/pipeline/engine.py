@@ -20,7 +20,7 @@ from dask.delayed import Delayed
 
 from tsar_dask import version
 from tsar_dask.core.arrays import spans
-from tsar_dask.core.blas import one_blas_thread
+from tsar_dask.core.process_settings import one_blas_thread, reused_memory
 from tsar_dask.data.machine import machine_cores, machine_memory
 from tsar_dask.errors import TsarError
 from tsar_dask.pipeline.cluster import ClientLike, connected, wrong_release
@@ -82,7 +82,7 @@ class _Call:
         if self.release != version.__version__:  # a worker that joined after the check
             raise wrong_release("A worker", version.__version__, self.release)
         # Dask runs the tasks side by side, so more threads within one would only contend.
-        with one_blas_thread:
+        with one_blas_thread, reused_memory:
             return self.function(*inputs)
 
 
@@ -179,7 +179,7 @@ class Engine:
 
 def run(client: ClientLike, work: Callable[[Engine], Result]) -> Result:
     """Do `work` on a client, an address or this machine, and leave nothing behind in the cluster's memory."""
-    with connected(client) as found, one_blas_thread:
+    with connected(client) as found, one_blas_thread, reused_memory:
         for _ in range(ATTEMPTS):
             engine = None
             try:

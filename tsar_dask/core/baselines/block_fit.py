@@ -26,7 +26,7 @@ from tsar_dask.core.baselines.outliers import Fences, Timetable
 from tsar_dask.core.covariates.effects import Adjustment
 
 # A part is large enough for huge pages and for fast products with the design, and bounds a task's working memory.
-PART_CELLS, LEAST_PART = 1 << 22, 32
+PART_CELLS, LEAST_PART = 1 << 20, 32
 
 
 class Part(NamedTuple):

@@ -41,7 +41,10 @@ class Posterior:
             projected += self.blocks.solve_and_project(self._seen(window[part]), part)
         for series, rows, solved in self._downdates():
             projected -= self.blocks.project(rows.mT @ (solved @ self._seen(window[series])), series)
-        return self._solve_factors(projected) if len(projected) else np.zeros((0, 1))
+        factors = self._solve_factors(projected) if len(projected) else np.zeros((0, 1))
+        if len(self._batches) > 1:  # so wide a panel goes on in pieces, which make their own
+            self._kept = None
+        return factors
 
     def mean(self, window: Array, series: Selection = slice(None), factors: Array | None = None) -> Mean:
         """Return the means of some series, whose window is given. For less than all, give the `factors` too."""

@@ -16,7 +16,7 @@ from tsar_dask.core.combination.network import Network, prior_log_gaps, shape_ba
 from tsar_dask.core.combination.track_record import replayed_leads, replayed_rows
 from tsar_dask.core.compiling import is_ready
 
-CELLS_AT_ONCE, MOST_CASES = 1500, 128
+CELLS_AT_ONCE, MOST_CASES = 750, 128
 FEATURES = (*cells.NAMES, *CHANGES)
 
 

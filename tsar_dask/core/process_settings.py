@@ -1,0 +1,68 @@
+"""Settings of the whole process, which hold while any of our work runs in it, and no longer."""
+
+import ctypes
+import os
+import platform
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ContextDecorator, ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+import scipy.linalg  # noqa: F401  SciPy has its own BLAS, which must be loaded before it can be limited
+from threadpoolctl import ThreadpoolController
+
+MIB = 1 << 20
+# glibc's options by number: the name of each one's variable, its value for our work, and the most that glibc gives it.
+MALLOC_OPTIONS = {
+    -1: ("MALLOC_TRIM_THRESHOLD_", 256 * MIB, 64 * MIB),
+    -2: ("MALLOC_TOP_PAD_", 64 * MIB, MIB // 8),
+    -3: ("MALLOC_MMAP_THRESHOLD_", 32 * MIB, 32 * MIB),
+}
+
+
+class _Shared(ContextDecorator):
+    """The first thread in makes the setting, and the last one out puts it back."""
+
+    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._setting, self._lock, self._users, self._held = setting, threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._held.enter_context(self._setting())
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._held.close()
+
+
+@cache
+def _blas_pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _keeping_freed_memory() -> Iterator[None]:
+    """glibc hands large arrays back to the system, and a Dask worker all that it can. The next block's arrays must then
+    be faulted in again, which can take longer than the arithmetic on them.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    mallopt, is_tuned = ctypes.CDLL(None).mallopt, any(name in os.environ for name, *_ in MALLOC_OPTIONS.values())
+    for option, (_, value, _) in MALLOC_OPTIONS.items():
+        mallopt(option, value)
+    try:
+        yield
+    finally:
+        for option, (name, _, most) in MALLOC_OPTIONS.items():
+            given = os.environ.get(name, "")
+            mallopt(option, min(int(given), 2**31 - 1) if given.isdigit() else MIB // 8 if is_tuned else most)
+
+
+one_blas_thread = _Shared(lambda: _blas_pools().limit(limits=1))
+reused_memory = _Shared(_keeping_freed_memory)
