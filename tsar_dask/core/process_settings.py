@@ -53,15 +53,17 @@ def _keeping_freed_memory() -> Iterator[None]:
     if platform.libc_ver()[0] != "glibc":
         yield
         return
-    mallopt, is_tuned = ctypes.CDLL(None).mallopt, any(name in os.environ for name, *_ in MALLOC_OPTIONS.values())
+    library, is_tuned = ctypes.CDLL(None), any(name in os.environ for name, *_ in MALLOC_OPTIONS.values())
     for option, (_, value, _) in MALLOC_OPTIONS.items():
-        mallopt(option, value)
+        library.mallopt(option, value)
     try:
         yield
     finally:
         for option, (name, _, most) in MALLOC_OPTIONS.items():
             given = os.environ.get(name, "")
-            mallopt(option, min(int(given), 2**31 - 1) if given.isdigit() else MIB // 8 if is_tuned else most)
+            library.mallopt(option, min(int(given), 2**31 - 1) if given.isdigit() else MIB // 8 if is_tuned else most)
+        if is_tuned:  # as on a worker, which Dask would pause for the room between the results that it keeps
+            library.malloc_trim(0)
 
 
 one_blas_thread = _Shared(lambda: _blas_pools().limit(limits=1))

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from tsar_dask.core.arrays import Array
+from tsar_dask.core.arrays import Array, spans
 from tsar_dask.errors import TsarError, listing
+
+SERIES_AT_ONCE = 1 << 14
 
 
 class NotFinite(TsarError):
@@ -16,7 +19,10 @@ class NotFinite(TsarError):
 
 def finite_series(*arrays: Array) -> Array:
     """Mark the series, on the first axis, that are finite throughout."""
-    return np.all([np.isfinite(each).all(axis=tuple(range(1, each.ndim))) for each in arrays], axis=0)
+    finite = np.ones(len(arrays[0]), dtype=bool)
+    for each, part in product(arrays, spans(len(finite), SERIES_AT_ONCE)):
+        finite[part] &= np.isfinite(each[part]).all(axis=tuple(range(1, each.ndim)))
+    return finite
 
 
 def require_finite(what: str, names: pd.Index, *arrays: Array, series: Array | slice = slice(None)) -> None:
