@@ -5,7 +5,7 @@ TEST_GROUPS := --group demo --group test --group servers
 SCRIPT_TESTS := tests/project/test_deploy.py tests/project/test_examples.py
 .PRECIOUS: %/has-pip
 
-.PHONY: demo test test-scripts test-lowest test-faults test-slurm azurite lint bench
+.PHONY: demo test test-scripts test-lowest test-faults test-slurm azurite seaweedfs lint bench
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -34,6 +34,12 @@ azurite: .venv/node_modules/.bin/azurite-blob
 
 .venv/node_modules/.bin/azurite-blob: | .venv/has-pip
 	npm install --silent --no-save --no-audit --no-fund --prefix .venv azurite@3
+
+# Without it, the tests of a real S3 server are skipped. It needs micromamba.
+seaweedfs: .venv/seaweedfs/bin/weed
+
+.venv/seaweedfs/bin/weed: | .venv/has-pip
+	micromamba create --quiet --yes --prefix .venv/seaweedfs --override-channels --channel conda-forge seaweedfs=4.18
 
 lint: .venv/has-tests
 	$(BIN)/ruff check .

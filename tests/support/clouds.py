@@ -12,6 +12,8 @@ from processes import BIN, free_port, listens, running, wait_until
 
 # `make azurite` installs it from npm.
 AZURITE = shutil.which("azurite-blob", path=f"{BIN.parent / 'node_modules/.bin'}{os.pathsep}{os.environ['PATH']}")
+# And `make seaweedfs` this, from conda-forge.
+WEED = BIN.parent / "seaweedfs/bin/weed"
 AZURE_ACCOUNT, AZURE_KEY = "tsar", "ZHVtbXlrZXk="
 
 
@@ -24,6 +26,8 @@ def succeeds(attempt):
 
 @pytest.fixture(scope="session")
 def seaweedfs(tmp_path_factory):
+    if not WEED.exists():
+        pytest.skip("needs SeaweedFS: make seaweedfs")
     ports = {
         f"{part}.port{kind}": free_port() for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")
     }
@@ -33,11 +37,10 @@ def seaweedfs(tmp_path_factory):
         "-ip.bind=127.0.0.1",
         "-master.telemetry=false",
         "-s3.port.iceberg=0",
-        "-s3.port.lance=0",
     ]
     flags += [f"-dir={tmp_path_factory.mktemp('weed')}", "-master.volumeSizeLimitMB=64", "-volume.max=100"]
     options = {"endpoint_url": f"http://127.0.0.1:{ports['s3.port']}"}
-    with running([BIN / "weed", "server", "-s3", *flags]):
+    with running([WEED, "server", "-s3", *flags]):
         wait_until(lambda: listens(ports["s3.port"]))
         storage = fsspec.filesystem("s3", **options)
         wait_until(lambda: succeeds(lambda: storage.mkdir("tests")))
