@@ -96,3 +96,23 @@ def test_series_that_were_hardly_seen_get_a_warning_and_no_certainty(panel):
         found = tsar(data, 24, 12).forecast(data, [80]).set_index("unique_id")
     assert (found.loc["once"].eval("`tsar-hi-80` - `tsar-lo-80`") > 3).all()
     assert found.loc["young", "tsar"].between(14, 27).all()
+
+
+def lumpy(shares, rows=500):
+    rng = np.random.default_rng(0)
+    return frame((rng.random((rows, len(shares))) < shares) * (1 + rng.poisson(3, (rows, len(shares)))), freq="D")
+
+
+def test_a_new_unit_is_followed_though_zeros_lie_between_its_readings():
+    data = lumpy([0.3, 0.6, 0.8, 0.5, 0.5, 0.5, 0.5])
+    model = tsar(data[:400], future=7)
+    data.iloc[400:, :3] *= 1000
+    assert_close(wide(model.forecast(data)).mean(skipna=False)[:3] / 4000, [0.3, 0.6, 0.8], rtol=0.5)
+
+
+def test_one_absurd_reading_does_not_move_a_very_sparse_series():
+    data = lumpy([0.03, 0.5, 0.5])
+    model = tsar(data[:400], future=7)
+    spiked, without = data.copy(), data.copy()
+    spiked.iloc[-5, 0], without.iloc[-5, 0] = 999_999, np.nan
+    assert_close(model.forecast(spiked)["tsar"], model.forecast(without)["tsar"])

@@ -12,6 +12,7 @@ from tsar_dask.core.sampling import hashed, lowest
 
 SAMPLED_ROWS = 4096
 LEAST_EVIDENCE = 20  # values that a series needs before any of them is doubted
+LEAST_EVENTS = 3  # among those, in a sparse series, whose fences stand far out
 TAIL_MARGIN = 3.0  # the fence stands this many (q99 − q90) beyond q99, so heavy tails get more room
 JUMP_MARGIN = 3.0  # times the 98th percentile of steps
 ABSURD = 50.0  # usual ranges beyond the usual range
@@ -47,7 +48,7 @@ class Fences(PerSeries):
         sample.sort(axis=1)
         (median,) = _quantiles(sample, [0.5])
         resting = sample == median[:, None]
-        sparse = 2 * np.count_nonzero(resting, axis=1) > _counts(sample)
+        sparse = 2 * np.count_nonzero(resting, axis=1) > (readings := _counts(sample))
 
         # The range is that of the events in a sparse series, and it ignores zeros, which may be dropouts.
         _drop(sample, (sample == 0) | (resting & sparse[:, None]))
@@ -62,7 +63,8 @@ class Fences(PerSeries):
         jump = JUMP_MARGIN * _quantiles(steps, [0.98])[0]
         jump = np.where(np.isnan(jump), high - low, jump)
 
-        known = (_counts(sample) >= LEAST_EVIDENCE) & (high > low)
+        enough = np.where(sparse & (readings >= LEAST_EVIDENCE), LEAST_EVENTS, LEAST_EVIDENCE)
+        known = (_counts(sample) >= enough) & (high > low)
         fences = cls(np.where(known, low, -np.inf), np.where(known, high, np.inf), np.where(known, jump, np.inf))
         return fences._admitting_recurrent(values, timetable)
 
@@ -85,7 +87,7 @@ class Fences(PerSeries):
         # All observed cells of the suspects in one line, cut into stretches at each jump, fence and new series.
         observed = ~np.isnan(values)
         series, cells = suspects.repeat(np.count_nonzero(observed, axis=1)), np.flatnonzero(observed)
-        line, outside = values[observed], outside[observed]
+        line, outside, is_usual_now = values[observed], outside[observed], _usual_now(values, outside)[observed]
         edge = np.r_[True, series[1:] != series[:-1], True]
         jumps = np.r_[False, np.abs(np.diff(line)) > self.jump[series[1:]], False]
         cuts = np.flatnonzero(edge | jumps | np.r_[False, outside[1:] != outside[:-1], False])
@@ -102,7 +104,7 @@ class Fences(PerSeries):
         wild = outside[starts] & ((abrupt & brief) | (absurd & (stuck | (lengths <= CLOSED_ROWS))))
         found = np.repeat(wild, lengths)
         if found.any():
-            found &= ~_lasting(outside, edge, np.repeat(stuck, lengths))
+            found &= ~_lasting(outside, edge, np.repeat(stuck, lengths)) & ~is_usual_now
         return series[found], cells[found] % values.shape[1]
 
     def _admitting_recurrent(self, values: Array, timetable: Timetable) -> "Fences":
@@ -126,6 +128,18 @@ def _lasting(outside: Array, edge: Array, stuck: Array) -> Array:
     cuts = np.flatnonzero(edge | np.r_[False, outside[1:] != outside[:-1], False])
     lengths, moving = np.diff(cuts), np.add.reduceat(~stuck, cuts[:-1], dtype=int)
     return np.repeat(moving > np.where(edge[cuts[1:]], 2 * OPEN_ROWS, LASTING_ROWS), lengths)
+
+
+def _usual_now(values: Array, outside: Array) -> Array:
+    """Mark the last rows, if new values outside the fences rule them. Zeros may lie between, as in lumpy demand."""
+    marks, rows = np.zeros(values.shape, dtype=bool), np.arange(values.shape[1])
+    some = np.flatnonzero(np.count_nonzero(outside, axis=1) > 2 * OPEN_ROWS)
+    values, outside = values[some], outside[some]
+    before = np.take_along_axis(values, np.roll(np.maximum.accumulate(outside * rows, axis=1), 1, axis=1), axis=1)
+    votes = (outside & (values != before)) - 0.5 * (~outside & (np.abs(values) > 0))
+    leads = np.cumsum(votes[:, ::-1], axis=1)[:, ::-1]
+    marks[some] = (rows >= leads.argmax(axis=1)[:, None]) & (leads.max(axis=1) > 2 * OPEN_ROWS)[:, None]
+    return marks
 
 
 def _recurrent(spikes: Array, timetable: Timetable) -> Iterator[Array]:
