@@ -34,11 +34,15 @@ def _leads(table: pd.DataFrame, cutoff: str | int, task: dict) -> pd.Series:
 
 
 def _deciles(model: Model, history: pd.DataFrame, future: pd.DataFrame, known: list[str]) -> np.ndarray:
-    ahead = pd.concat([history, future[KEYS + known]])
-    ids = list(future["unique_id"].unique())
-    found = model.forecast(ahead, quantiles=SHARES, ids=ids, own_ends=True, new_series=True)
+    """Series that end on different dates are forecast apart, and none sees a reading beyond its own end."""
+    ends, tables = history.groupby("unique_id", observed=True)["ds"].max(), []
+    for end, theirs in ends.groupby(ends):
+        given = pd.concat(
+            [history[history["ds"] <= end], future.loc[future["unique_id"].isin(theirs.index), KEYS + known]]
+        )
+        tables.append(model.forecast(given, None, end, quantiles=SHARES, ids=list(theirs.index), new_series=True))
     types = {"unique_id": str, "ds": future["ds"].dtype}
-    return future[KEYS].astype(types).merge(found.astype(types), how="left").filter(like="-q-").to_numpy()
+    return future[KEYS].astype(types).merge(pd.concat(tables).astype(types), how="left").filter(like="-q-").to_numpy()
 
 
 def _scores(history: pd.DataFrame, future: pd.DataFrame, deciles: np.ndarray, season: int) -> pd.Series:
