@@ -141,7 +141,7 @@ class Training:
     gap_ridge: float = 3.0  # on each single gap between knots, times the normal density there over that at 0
     regime_seasons: float = 25.0  # origins that span this many seasons may show one regime, and double the ridges
     caution: float = 10.0  # the last value's prior logit rises by caution / √(independent forecasts)
-    widening: float = 0.7  # the distribution is 1 + widening / √(independent forecasts) times as wide as it was learned
+    widening: float = 1.0  # the distribution is 1 + widening / √(independent forecasts) times as wide as it was learned
 
     # The network and Adam
     hidden: int = 48
