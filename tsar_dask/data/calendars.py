@@ -19,7 +19,7 @@ RIVAL_COUNTS = {"daily": 6, "weekly": 10, "annual": 3, "daily_annual": 1}
 TREND_POWERS = (0.5, 1.0)  # steady growth is curved on a logarithmic scale
 TREND_RISE = 100.0  # so great that no ridge leaves a part of the trend to a covariate
 WEEKS = 52
-START_UP_DAYS = 56  # what a panel does in its first weeks is no sign of what it does every year
+START_UP_DAYS = 21  # what a panel does in its first weeks is no sign of what it does every year
 OWN_PERIOD_COUNT = 3
 ROWS_PER_HARMONIC = 8
 
