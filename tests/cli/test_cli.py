@@ -111,7 +111,7 @@ def test_names_that_look_like_formulas_stay_text(folder, cli):
         ("fit data.csv --past 4 --future 2 -o out --workers 1 --scheduler tcp://127.0.0.1:1", "contradict"),
         ("predict absent data.csv -o out", "no model"),
         ("predict model data.csv --at noon -o out", "not one clear time"),
-        ("predict model data.csv -o model", "Cannot write"),
+        ("predict model data.csv -o model", "is left as it is"),
         ("inspect nowhere://x", "Check the URL"),
         ("versions model", "no registry"),
         ("ingest data.csv out --overwrite", "together with append"),
