@@ -63,14 +63,14 @@ class Config:
     replays: int = 32  # the targets at each lead
     replayed_horizons: int = 8  # they reach back this many leads, and at least a span
     lead_ratio: int = 5  # at most, between one replayed lead and the next
-    least_error: float = 0.03  # in usual steps; in a history without any, its square times σ
+    least_error: float = 0.07  # in usual steps; in a history without any, its square times σ
     distance_weight: float = 1.0  # how far the process's distance from a candidate counts as an error
     latest_half_life: float = 3.0  # in targets
     sharpness: tuple[float, float] = (2.2, 1.4)  # weights fall by these powers of the usual and the latest record
 
     # The local scale, and features
     seasonal_power: float = 0.5  # of the residuals' seasonal size, in the scale
-    stale_power: float = 0.1  # of the lead from the last reading over that from the origin, in the scale
+    stale_power: float = 0.25  # of the lead from the last reading over that from the origin, in the scale
     size_range: tuple[float, float] = (0.05, 150.0)  # of any size that a feature measures, in scales
     measured_rows: int = 96  # at most, for each such size
     direct_features: tuple[str, ...] = ("lead", "log lead", "inverse lead")  # which also bypass the hidden layer
@@ -136,12 +136,12 @@ class Training:
     bias_ridge: float = 0.5
     direct_ridge: float = 1.0
     hidden_ridge: float = 3.5
-    offset_ridge: float = 12.0  # a factor on those, for the offset
+    offset_ridge: float = 4.0  # a factor on those, for the offset
     shape_ridge: float = 40.0  # and for the distribution's width and shape
     gap_ridge: float = 3.0  # on each single gap between knots, times the normal density there over that at 0
     regime_seasons: float = 25.0  # origins that span this many seasons may show one regime, and double the ridges
     caution: float = 10.0  # the last value's prior logit rises by caution / √(independent forecasts)
-    widening: float = 1.0  # the distribution is 1 + widening / √(independent forecasts) times as wide as it was learned
+    widening: float = 0.5  # the distribution is 1 + widening / √(independent forecasts) times as wide as it was learned
 
     # The network and Adam
     hidden: int = 48
