@@ -90,8 +90,11 @@ def test_the_record_of_the_last_value_on_random_walks_grows_with_the_root_of_the
 
 
 def test_the_record_on_white_noise_stays_level_far_beyond_the_history():
-    found = records(np.random.default_rng(0).standard_normal((400, 60)), [1, 8, 200])
-    assert_close(np.median(found["overall_mean"], axis=1), 1, atol=0.15)
+    noise, leads = np.random.default_rng(0).standard_normal((400, 60)), [1, 8, 200]
+    assert_close(np.median(records(noise, leads, replace(CONFIG, luck=0.0))["overall_mean"], axis=1), 1, atol=0.15)
+    found = records(noise, leads)  # what is taken for luck leaves it below the last value's, which is level too
+    assert (np.median(found["overall_mean"], axis=1) < np.median(found["naive"], axis=1)).all()
+    assert_close(np.median(found["naive"], axis=1), 2 / np.sqrt(np.pi) + CONFIG.least_error, atol=0.15)
 
 
 def test_the_record_tells_which_candidate_suits_a_series():
@@ -107,3 +110,10 @@ def test_a_series_at_rest_has_no_perfect_record():
 def test_the_latest_record_feels_a_change_before_the_usual_one():
     values = np.where(ROWS < 56, NOISY, NOISY + (-1.0) ** ROWS * 3)
     assert records(values, [1], is_latest=True)["median_profile"] > 2 * records(values, [1])["median_profile"]
+
+
+def test_an_edge_over_the_last_value_is_partly_luck_at_a_long_lead():
+    values, leads = 2.0 * ROWS + 0.01 * NOISY, np.array([1, 8])
+    found, trusting = (records(values, leads, replace(CONFIG, luck=luck)) for luck in (2.0, 0.0))
+    edges = [np.log(each["naive"] / each["drift"])[:, 0] for each in (found, trusting)]
+    assert_close(edges[0] / edges[1], 60 / (60 + 2 * leads))

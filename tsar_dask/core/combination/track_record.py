@@ -19,7 +19,8 @@ def track_record(history: History, config: Config, leads: Array, sigma: Array) -
 
     The first is the usual record, (Σ |e| + prior) / (n + 1). Its prior is a random walk's: the best record at the lead
     before, times the root of the leads' ratio. The second is the latest record, in which the last few errors count
-    most and the usual record is the prior. Between and beyond the replayed leads, both are powers of the lead.
+    most and the usual record is the prior. A short history holds few separate errors at a long lead, so there a part of
+    any edge over the last value is taken back. Between and beyond the replayed leads, both are powers of the lead.
     """
     ladder = replayed_leads(config)
     ladder = ladder[: np.searchsorted(ladder, leads.max()) + 1]
@@ -35,7 +36,9 @@ def track_record(history: History, config: Config, leads: Array, sigma: Array) -
         usual = (errors.sum(axis=1) + prior) / (counts.sum(axis=0) + 1)
         recency = 0.5 ** (np.arange(len(counts)) / config.latest_half_life)
         latest = (recency @ errors + usual) / (recency @ counts + 1)
-        records.append(np.log(np.stack([usual, latest]) + least))
+        record, chance = np.log(np.stack([usual, latest]) + least), config.luck * lead
+        edge = (record[:, [config.candidates.index("naive")]] - record).clip(0)
+        records.append(record + edge * chance / (chance + history.rows - history.values.first))
         prior = usual.min(axis=0) * (following / lead) ** 0.5
     best = np.min(records, axis=2, keepdims=True)  # no lead is easier than a shorter one
     return _interpolated(records + np.maximum.accumulate(best) - best, np.log(ladder), np.log(leads))

@@ -94,6 +94,8 @@ def _constants(config: Config) -> tuple[candidates.Spans, Replays, cells.Weighin
         counts=counts,
         recency=0.5 ** (np.arange(config.replays) / config.latest_half_life),
         least_error=config.least_error,
+        naive=config.candidates.index("naive"),
+        luck=float(config.luck),
         changes=np.array(
             [(lines.RESIDUALS if each.of_residuals else lines.VALUES, each.lag, each.span) for each in measured]
         ),

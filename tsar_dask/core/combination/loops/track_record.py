@@ -33,6 +33,8 @@ class Replays(NamedTuple):
     counts: Array  # (leads,) of those
     recency: Array  # (replays,)
     least_error: float
+    naive: int  # its place among the model's candidates
+    luck: float
     changes: Array  # (changes, 3): the line, lag and span of each that features need
     measured_rows: int
     level_rows: int
@@ -95,7 +97,8 @@ def replayed(
         for place in range(count):
             for step in range(steps):
                 candidates[1 + place, np.uint64(at * steps + step)] = out[replays.chosen[place], step]
-        _interpolate(records, rungs, least, replays.targets, leads, at, record)
+        _settle(records, rungs, least, rows - case.first, replays)
+        _interpolate(records, rungs, replays.targets, leads, at, record)
     return candidates, record, facts
 
 
@@ -151,20 +154,28 @@ def _score(
 
 
 @inlined
-def _interpolate(records: Array, rungs: int, least: float, ladder: Array, leads: Array, at: int, out: Array) -> None:
-    count, steps = records.shape[1] // 2, leads.shape[1]
+def _settle(records: Array, rungs: int, least: float, rows: int, replays: Replays) -> None:
+    """Take logarithms, take back what is luck, and make no lead easier than a shorter one."""
+    count = records.shape[1] // 2
     for rung in range(rungs):
         for place in range(2 * count):
             records[rung, place] = log(records[rung, place] + least)
     for kind in range(2):
         hardest = -np.inf
         for rung in range(rungs):
-            best = np.inf
+            best, naive = np.inf, records[rung, kind * count + replays.naive]
+            chance = replays.luck * replays.targets[rung, LEAD, 0]
             for place in range(kind * count, (kind + 1) * count):
+                records[rung, place] += max(naive - records[rung, place], 0.0) * chance / (chance + rows)
                 best = min(best, records[rung, place])
             hardest = max(hardest, best)
             for place in range(kind * count, (kind + 1) * count):
                 records[rung, place] += hardest - best
+
+
+@inlined
+def _interpolate(records: Array, rungs: int, ladder: Array, leads: Array, at: int, out: Array) -> None:
+    count, steps = records.shape[1] // 2, leads.shape[1]
     for step in range(steps):
         lead, upper, cell = leads[at, step], min(1, rungs - 1), np.uint64(at * steps + step)
         while upper < rungs - 1 and ladder[upper, LEAD, 0] < lead:
