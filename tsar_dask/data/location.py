@@ -142,6 +142,9 @@ class Location:
             return self.fs.info(self.path)["type"] == "file"
         return False
 
+    def is_folder(self) -> bool:
+        return os.path.isdir(self.url) if self.is_local else bool(self.children())
+
     def glob(self) -> list["Location"]:
         with self.explained("list"):
             paths = sorted(self.fs.glob(self.path))

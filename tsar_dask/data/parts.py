@@ -16,7 +16,7 @@ OURS = re.compile(rf"part-\d{{9}}\.parquet|_staged-[0-9a-f]{{12}}|{COMPLETE}")
 
 
 def names_a_folder(url: str, location: Location) -> bool:
-    return url.endswith(("/", "\\")) or bool(location.children())
+    return url.endswith(("/", "\\")) or location.is_folder()
 
 
 def check_folder(folder: Location) -> None:
@@ -43,6 +43,8 @@ def write_parts(folder: Location, written: Callable[[PartWriter], Iterable[str]]
     staging = folder / f"_staged-{uuid.uuid4().hex[:12]}"
     try:
         names = list(written(PartWriter(staging)))
+        if not set(names) <= set(staging.children()):
+            raise TsarError(f"Another run has written to {folder} meanwhile, and its parts stay. Run one at a time.")
         for old in sorted(folder.children(), key=lambda name: name != COMPLETE):
             if old != staging.name and OURS.fullmatch(old):
                 (folder / old).delete()
