@@ -11,7 +11,9 @@ from distributed import Client
 from panels import assert_same_table, planted
 from shops import flag, given, normal, sales
 
-from tsar_dask import TsarWarning, cross_validation, ingest, load_model, retrain, tsar
+from tsar_dask import TsarError, TsarWarning, cross_validation, ingest, load_model, retrain, tsar
+from tsar_dask.data.location import Location
+from tsar_dask.data.parts import write_parts
 
 pytestmark = pytest.mark.xdist_group("prediction")
 CLOSE = {"rtol": 1e-8, "atol": 1e-8}
@@ -86,6 +88,9 @@ def test_workers_write_a_folder_of_parts_that_replaces_the_last(fitted, cli, tmp
         "part-000000005.parquet",
     ]
     assert_same_table(pd.read_parquet(folder), fitted.forecast(tmp_path / "store", [80]), **CLOSE)
+    (empty := tmp_path / "empty").mkdir()
+    assert cli(*command, empty).code == 0
+    assert (empty / "_SUCCESS").exists()
     assert cli(*command, f"{folder}/", "--id=s7").code == 0
     assert set(pd.read_parquet(folder)["unique_id"]) == {"s7"}
     (folder / "notes.txt").touch()
@@ -112,3 +117,18 @@ def test_a_batch_of_origins_is_forecast_as_each_would_be(kind, steps, request):
         with warnings.catch_warnings(action="ignore", category=TsarWarning):  # of the silent series
             alone = model.forecast(data, [80], cutoff, h=steps, hide_future=True)
         assert_same_table(batched.drop(columns="cutoff").reset_index(drop=True), alone, **CLOSE)
+
+
+def test_workers_read_the_rows_that_the_doubt_of_an_effect_needs(client):
+    model = tsar(given(SHOPS[SHOPS["day"] < 260]), 3, 2, covariates=["promo", "sun"], adapt=False)
+    assert_same_table(*(model.forecast(given(SHOPS), [80], client=each) for each in (client, None)), **CLOSE)
+
+
+def test_a_run_that_another_overtakes_leaves_the_other_s_parts(tmp_path):
+    def slow(write):
+        yield write(pd.DataFrame({"run": [1]}), 0)
+        write_parts(folder, lambda other: [other(pd.DataFrame({"run": [2]}), 0)])
+
+    with pytest.raises(TsarError, match="Another run"):
+        write_parts(folder := Location.of(tmp_path), slow)
+    assert pd.read_parquet(tmp_path)["run"].tolist() == [2]

@@ -24,7 +24,7 @@ from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.predictor import Predictor
 from tsar_dask.progress import tracked
 
-CELLS_AT_ONCE = 1 << 21
+CELLS_AT_ONCE, CELLS_PER_STEP = 1 << 21, 64
 
 OnFailure = Callable[[pd.Index], None]
 
@@ -50,17 +50,19 @@ class Forecaster(Predictor):
         """Return what `part` needs, for forecasts from a window."""
         shared = {}
 
-        def noted(each: Window) -> Window:
-            shared[each.inputs.first_row + each.origin] = Shared(each.odd, each.factors)
+        def noted(each: Window, covariance: Array | None = None) -> Window:
+            shared[each.inputs.first_row + each.origin] = Shared(each.odd, each.factors, covariance)
             return each
 
         if steps > self.future:
             continued(self, window, steps, lambda each: self._of_all(noted(each)))
-        noted(window)
-        if has_scores and self._by_process(window, slice(None)).any():
-            whole = Shared(window.odd, window.factors, window.posterior.factor_covariance)
-            shared[window.inputs.first_row + window.origin] = whole
+        needs_covariance = has_scores and self._by_process(window, slice(None)).any()
+        noted(window, window.posterior.factor_covariance if needs_covariance else None)
         return shared
+
+    def case_cells(self, steps: int) -> int:
+        """Count the numbers that one series' forecast works on."""
+        return self.history + CELLS_PER_STEP * steps
 
     def inferences(self, window: Window, series: Array, scores: Sequence[float], steps: int) -> Iterator[Inference]:
         """Yield `steps` rows of some series, in pieces, with a quantile at each normal score."""
@@ -99,7 +101,7 @@ class Forecaster(Predictor):
         return Inference.join([self.infer(window, everyone[part]) for part in self._pieces(window, len(everyone), 1)])
 
     def _pieces(self, window: Window, count: int, steps: int) -> list[slice]:
-        return self.pieces(window.inputs, count, CELLS_AT_ONCE // (self.history + 64 * max(steps, self.future)))
+        return self.pieces(window.inputs, count, CELLS_AT_ONCE // self.case_cells(max(steps, self.future)))
 
     def _in_pieces(
         self, window: Window, plain: Callable[[slice], Inference], count: int, scores: Sequence[float], steps: int
@@ -160,11 +162,8 @@ class Forecaster(Predictor):
         deviation = deviation if doubt is None else np.hypot(deviation, doubt)
         quantiles = mean[:, None] + np.reshape(scores, (-1, 1)) * deviation[:, None]
         if len(cases := np.flatnonzero(wanted & has_history & ~is_constant)):
-            context, departures = (
-                timeline.last_context(cases, history, plain.departures[cases, :steps]),
-                plain.departures[cases],
-            )
-            theirs = None if doubt is None else doubt[cases]
+            departures, theirs = plain.departures[cases], None if doubt is None else doubt[cases]
+            context = timeline.last_context(cases, history, departures[:, :steps])
             combined = self._combined(context, departures, lower[cases], plain.upper[cases], scores, theirs)
             mean[cases], quantiles[cases] = combined.mean, combined.quantiles.swapaxes(0, 1)
             common[cases] *= combined.process_weight
@@ -191,10 +190,8 @@ class Forecaster(Predictor):
         inputs, rows = window.inputs, slice(window.origin + 1 - self.history, window.origin + 1 + steps)
         within, values = self.past + min(steps, self.future), np.empty((len(series), self.history + steps))
         start, stop = self.history - self.past, self.history - self.past + within
-        values[:, start:stop], adjustments = (
-            window.values_of(series)[:, :within],
-            [window.adjustment.at(np.s_[series, :within])],
-        )
+        values[:, start:stop] = window.values_of(series)[:, :within]
+        adjustments = [window.adjustment.at(np.s_[series, :within])]
         for place, part in ((0, slice(0, start)), (2, slice(stop, values.shape[1]))):
             if part.stop > part.start:
                 theirs = slice(rows.start + part.start, rows.start + part.stop)

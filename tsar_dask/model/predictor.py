@@ -50,6 +50,8 @@ class Predictor:
         self.lower, self.upper = settings.bounds(parameters.names, stats.never_negative > 0)
         self._has_learned_bound = np.isnan(settings.given_lower(parameters.names))
         self.unlearned = (stats.spread == 0) & settings.rules.follows_unlearned
+        effects = parameters.effects
+        self.recent_rows = max(effects.basis.season, RECENT_ROWS) if isinstance(effects, Effects) else 0
         self.threads = min(machine_cores(), MOST_THREADS)
         self._conditioners: dict[bytes, Conditioner] = {}
         self._latest: tuple[bytes, Posterior] | None = None
@@ -90,7 +92,7 @@ class Predictor:
         """Return the standard deviation of each forecast's effects, in the series' units."""
         if not isinstance(effects := self.parameters.effects, Effects):
             return None
-        effects, recent = effects.take(inference.series), max(effects.basis.season, RECENT_ROWS)
+        effects, recent = effects.take(inference.series), self.recent_rows
         rows = slice(origin + 1 - recent, origin + 1 + inference.mean.shape[1])
         conditions, units = inputs.conditions(self.parameters, rows, inference.series), effects.own.units[:, None]
         is_closed = effects.basis.closed(conditions.covariates[..., conditions.rows], effects.own.closes)[:, recent:]

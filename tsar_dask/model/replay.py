@@ -41,10 +41,7 @@ def replayed(
             return list(one_by_one(some))  # which falls back, and says so
         return [found.take(slice(at, None, len(some))) for at in range(len(some))]
 
-    parameters, size = (
-        forecaster.parameters,
-        CELLS_AT_ONCE // (len(forecaster.targets) * (forecaster.history + 64 * steps)),
-    )
+    parameters, size = forecaster.parameters, CELLS_AT_ONCE // (len(forecaster.targets) * forecaster.case_cells(steps))
     # Beyond the horizon, and with a past covariate, even the rows before an origin depend on it.
     looks_back = isinstance(parameters.effects, Effects) and parameters.effects.basis.looks_back
     if size < LEAST_BATCH or steps > forecaster.future or looks_back or parameters.combination is None:
@@ -98,10 +95,8 @@ class _Batch:
     def _timeline(self, series: Array, steps: int) -> Timeline:
         whole, history = self.timeline, self.forecaster.history
         usual = self._readings(series, history, steps).usual
-        baseline, error_scale = (
-            self._cut(whole.baseline, series, history, steps),
-            self._cut(whole.error_scale, series, 0, steps),
-        )
+        baseline = self._cut(whole.baseline, series, history, steps)
+        error_scale = self._cut(whole.error_scale, series, 0, steps)
         events, gain = (np.broadcast_to(each, usual.shape) for each in (0.0, 1.0))
         if whole.has_events:
             calendar, events, gain = (

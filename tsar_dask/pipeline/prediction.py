@@ -42,7 +42,7 @@ class _Cluster:
         values = np.full((len(inputs.columns), rows.stop - rows.start), np.nan)
         present = np.flatnonzero(inputs.columns >= 0)
         present = present[np.argsort(inputs.columns[present], kind="stable")]
-        strips = [present[part] for part in self._spans(len(present), 4 * len(values.T), panel.values.chunks[0])]
+        strips = [present[part] for part in self._spans(inputs, len(present), 4 * len(values.T))]
         reads = [partial(self._read, replace(inputs, panel=panel), strip, rows) for strip in strips]
         self.engine.progress.phase(0.1)
         for strip, layers in zip(strips, self.engine.stream("read", reads), strict=True):
@@ -52,14 +52,11 @@ class _Cluster:
     def pieces(
         self, forecaster: Forecaster, window: Window, series: Array, scores: Sequence[float], steps: int, finish: Finish
     ) -> Iterator[Any]:
-        shared, inputs, (before, after) = (
-            forecaster.shared(window, steps, bool(scores)),
-            window.inputs,
-            forecaster.margins,
-        )
-        horizons = forecaster.future * -(-steps // forecaster.future)
-        rows = slice(window.origin + 1 - forecaster.history - before, window.origin + 1 + horizons + after)
-        cells = (rows.stop - rows.start) * (1 + len(inputs.panel.covariates)) + 64 * horizons
+        shared, inputs = forecaster.shared(window, steps, bool(scores)), window.inputs
+        horizons, (before, after) = forecaster.future * -(-steps // forecaster.future), forecaster.margins
+        before += max(forecaster.history, forecaster.recent_rows)
+        rows = slice(window.origin + 1 - before, window.origin + 1 + horizons + after)
+        cells = forecaster.case_cells(horizons) + (rows.stop - rows.start) * len(inputs.panel.covariates)
         what = _Piece(
             inputs.first_row + rows.start, window.origin - rows.start, window.hides_future, scores, steps, finish
         )
@@ -74,9 +71,7 @@ class _Cluster:
             )
             return task(STAGE, what, part, layers, share=len(series) // self.engine.threads)
 
-        makers = [
-            partial(piece, series[part]) for part in self._spans(len(series), cells, inputs.panel.values.chunks[0])
-        ]
+        makers = [partial(piece, series[part]) for part in self._spans(inputs, len(series), cells)]
         self.engine.progress.phase(1.0)
         for result, failures in self.engine.stream(STAGE, makers):
             for names in failures:
@@ -86,9 +81,10 @@ class _Cluster:
     def _read(self, inputs: Inputs, series: Array, rows: slice) -> Delayed:
         return read_task(self.engine, inputs.panel.select(inputs.columns[series]), slice(0, len(series)), rows)
 
-    def _spans(self, count: int, cells: int, chunk: int) -> Iterator[slice]:
-        """Cut series of that many cells each into tasks: several for each thread, of whole chunks if they fit."""
+    def _spans(self, inputs: Inputs, count: int, cells: int) -> Iterator[slice]:
+        """Cut series of that many cells each into tasks, of which each thread gets several."""
         size = max(min(TASK_CELLS // cells, -(-count // (2 * self.engine.threads))), 1)
+        chunk = inputs.panel.values.chunks[0]
         return spans(count, max(size // chunk, 1) * chunk if chunk <= 2 * size else size)
 
 
