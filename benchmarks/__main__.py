@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import accuracy, board, drivers, ingest, joint, real_speed, schedules, speed, steadiness
+from benchmarks import ablation, accuracy, board, drivers, ingest, joint, real_speed, schedules, speed, steadiness
 
 SYNTHETIC = {
     "fit": speed.fit,
@@ -28,6 +28,7 @@ REAL = {
     "warm": real_speed.warm_start,
     "sketch": real_speed.sketch,
     "board": board.board,
+    "ablation": ablation.on_board,
     "drivers": drivers.drivers,
     "accuracy": accuracy.errors,
     "paper": accuracy.paper,

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.stats import gmean, norm
 
 from benchmarks.measure import finite, timed
-from tsar_dask import tsar
+from tsar_dask import Model, tsar
 
 SHARES = np.linspace(0.1, 0.9, 9).round(1)
 PEERS = ("Chronos-2", "PatchTST", "auto_arima")
@@ -54,13 +54,19 @@ def seasonal_walk(known: pd.DataFrame, horizon: int, season: int) -> np.ndarray:
     return values[phases - season, :, None] + np.sqrt(variance)[..., None] * norm.ppf(SHARES)
 
 
-def scored_task(panels: Path, task: dict) -> pd.Series:
-    (data, starts), horizon, season = board_panel(panels, task), task["horizon"], task["season"]
-    seconds, model = timed(lambda: tsar(data.iloc[: starts.start], future=horizon))
+def relative_scores(model: Model, data: pd.DataFrame, starts: range, task: dict) -> pd.Series:
+    horizon, season = task["horizon"], task["season"]
     tables = [model.forecast(data.iloc[:start], quantiles=SHARES).filter(like="-q-") for start in starts]
     ours = scores(data, starts, season, [each.to_numpy().reshape(-1, horizon, 9).swapaxes(0, 1) for each in tables])
     walks = (seasonal_walk(data.iloc[:start], horizon, season) for start in starts)
     ours[["MASE", "CRPS"]] /= task.get("naive") or scores(data, starts, season, list(walks))[["MASE", "CRPS"]]
+    return ours
+
+
+def scored_task(panels: Path, task: dict) -> pd.Series:
+    data, starts = board_panel(panels, task)
+    seconds, model = timed(lambda: tsar(data.iloc[: starts.start], future=task["horizon"]))
+    ours = relative_scores(model, data, starts, task)
     theirs = {
         f"{peer} {name}": task[peer][at] for peer in PEERS if peer in task for at, name in enumerate(ours.index[:2])
     }

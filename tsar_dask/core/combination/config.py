@@ -129,7 +129,7 @@ class Training:
     usual_width: float = 3.0  # of the 80% interval, in scales. Examples with a wider one count for less
     tail_decay: float = 0.5  # a knot counts by this power of the normal density there
     mean_weight: float = 0.6  # of the mean's squared error, beside the quantiles' pinball loss
-    size_range: tuple[float, float] = (0.5, 10.0)  # of an example's scale in the squared error, against the usual
+    mean_size_range: tuple[float, float] = (0.5, 10.0)  # of an example's scale in that error, against the usual
     huber_limit: float = 10.0  # beyond which an error of the mean counts in proportion only
     smoothing: float = 0.05  # the width, in scales, over which the pinball loss and the floor bend
 

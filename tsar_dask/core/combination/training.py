@@ -68,7 +68,7 @@ def independent_forecasts(examples: Examples, horizon: int) -> float:
 def _sizes(examples: Examples, training: Training) -> Array:
     """Let squared errors count in units of each series' standard deviation, so that means add up without bias."""
     sizes = examples.cells.scale / examples.spread
-    squares = (sizes / np.exp(np.log(sizes).mean())).clip(*training.size_range) ** 2
+    squares = (sizes / np.exp(np.log(sizes).mean())).clip(*training.mean_size_range) ** 2
     return squares / squares.mean()
 
 
