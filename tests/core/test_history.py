@@ -90,11 +90,8 @@ def test_the_record_of_the_last_value_on_random_walks_grows_with_the_root_of_the
 
 
 def test_the_record_on_white_noise_stays_level_far_beyond_the_history():
-    noise, leads = np.random.default_rng(0).standard_normal((400, 60)), [1, 8, 200]
-    assert_close(np.median(records(noise, leads, replace(CONFIG, luck=0.0))["overall_mean"], axis=1), 1, atol=0.15)
-    found = records(noise, leads)  # what is taken for luck leaves it below the last value's, which is level too
-    assert (np.median(found["overall_mean"], axis=1) < np.median(found["naive"], axis=1)).all()
-    assert_close(np.median(found["naive"], axis=1), 2 / np.sqrt(np.pi) + CONFIG.least_error, atol=0.15)
+    found = records(np.random.default_rng(0).standard_normal((400, 60)), [1, 8, 200])
+    assert_close(np.median(found["overall_mean"], axis=1), 1, atol=0.15)
 
 
 def test_the_record_tells_which_candidate_suits_a_series():

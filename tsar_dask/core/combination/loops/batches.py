@@ -95,7 +95,7 @@ def _constants(config: Config) -> tuple[candidates.Spans, Replays, cells.Weighin
         recency=0.5 ** (np.arange(config.replays) / config.latest_half_life),
         least_error=config.least_error,
         naive=config.candidates.index("naive"),
-        luck=float(config.luck),
+        chances=float(config.luck) * ladder.clip(max=config.horizon),
         changes=np.array(
             [(lines.RESIDUALS if each.of_residuals else lines.VALUES, each.lag, each.span) for each in measured]
         ),

@@ -34,7 +34,7 @@ class Replays(NamedTuple):
     recency: Array  # (replays,)
     least_error: float
     naive: int  # its place among the model's candidates
-    luck: float
+    chances: Array  # (leads,) in rows
     changes: Array  # (changes, 3): the line, lag and span of each that features need
     measured_rows: int
     level_rows: int
@@ -164,7 +164,7 @@ def _settle(records: Array, rungs: int, least: float, rows: int, replays: Replay
         hardest = -np.inf
         for rung in range(rungs):
             best, naive = np.inf, records[rung, kind * count + replays.naive]
-            chance = replays.luck * replays.targets[rung, LEAD, 0]
+            chance = replays.chances[rung]
             for place in range(kind * count, (kind + 1) * count):
                 records[rung, place] += max(naive - records[rung, place], 0.0) * chance / (chance + rows)
                 best = min(best, records[rung, place])
