@@ -22,7 +22,7 @@ def skewed(series, steps=2):
 def test_a_gaussian_has_its_own_mean_quantiles_and_moments_within_and_beyond_the_knots():
     found = Distribution(KNOTS, 3 + 2 * SCORES)
     assert_close(found.quantiles([-5, 0.1, 4])[:, 0], [-7, 3.2, 11])
-    assert_close(np.ravel(found.moments()), [3, 2, 0, 4], atol=1e-8)
+    assert_close(np.vstack(found.moments()).ravel(), [3, 2, 0, 0, 4, 0], atol=1e-8)
 
 
 def test_the_mean_of_a_gaussian_that_is_cut_at_a_knot_is_the_textbook_one():
@@ -56,6 +56,14 @@ def test_a_total_has_the_distribution_of_summed_draws(series, loading):
     assert_close(
         (total.quantiles(norm.ppf(shares)) - np.quantile(sums, shares, axis=0)) / sums.std(axis=0), 0, atol=0.08
     )
+
+
+def test_heavy_tails_that_offset_each_other_cancel_in_a_total_as_in_draws():
+    parts, both = Distribution(KNOTS, np.sinh(SCORES)[..., None].repeat(2, axis=1)), np.arange(2)
+    copula = Copula(np.array([[0.99], [-0.99]]), np.ones(1), np.ones(1))
+    scores = copula.draw(both, 1, 100_000, np.random.default_rng(0))
+    sums = Distribution(KNOTS, parts.values[:, None]).transform(scores).sum(axis=1)
+    assert_close(copula.total(both, parts).moments().variance ** 0.5, sums.std(axis=0), rtol=0.05)
 
 
 def test_the_copula_learns_how_errors_move_together_and_draws_them_so():

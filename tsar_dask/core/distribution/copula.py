@@ -1,16 +1,18 @@
 """How forecast errors move together, across series and along the horizon: a Gaussian copula of low rank."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, observed_mean, ratio, zero_filled
+from tsar_dask.core.arrays import Array, observed_mean, ratio, spans, zero_filled
 from tsar_dask.core.distribution.quantiles import Distribution, hermite
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.sampling import fixed_generator
 
 MOST_RANK = 12
+CELLS_AT_ONCE = 1 << 20
 MOST_SHARED = 0.995  # of an error's variance
 
 
@@ -69,23 +71,23 @@ class Copula:
         sum's linear term (Kaas, Dhaene and Goovaerts, 2000). That is exact for errors that move as one, and tends to
         the Gaussian as they cancel.
         """
-        mean, linear, quadratic, variance = parts.moments()
+        mean, (linear, quadratic, cubic), variance, even_variance = parts.moments()
         unit, share = self.shared(series, mean.shape[1])
         common = unit.T @ (linear * np.sqrt(share))
         linear_variance = np.square(common).sum(axis=0) + np.sum(linear**2 * (1 - share), axis=0)
-        # Terms beyond the quadratic count with it, as far as the errors are shared.
-        higher = (variance - linear**2 - quadratic**2).clip(0)
-        curved = np.copysign(np.sqrt(quadratic**2 + higher * share), quadratic) * share
-        pairs = sum(np.square((unit * column[:, None]).T @ curved).sum(axis=0) for column in unit.T)
-        wanted = linear_variance + pairs + np.sum(variance - linear**2 - curved**2, axis=0)
+        wanted = linear_variance + np.sum(variance - linear**2, axis=0)
+        for order, term, squares in ((2, quadratic, even_variance), (3, cubic, variance - even_variance - linear**2)):
+            # Higher terms count with the one of their parity, as far as the errors are shared.
+            joint = np.copysign(np.sqrt(term**2 + (squares - term**2).clip(0) * share**2), term) * share ** (order / 2)
+            wanted += _over_pairs(joint, unit, order) - np.sum(joint**2, axis=0)
 
         correlation = ratio(unit @ common * np.sqrt(share) + linear * (1 - share), np.sqrt(linear_variance))
         rest = correlation**3
         terms = [np.sum(linear * (correlation - rest), axis=0), np.sum(quadratic * (correlation**2 - rest), axis=0)]
-        shape = hermite(np.array(parts.knots)).T @ terms + np.einsum("ksh,sh->kh", parts.values - mean, rest)
+        shape = hermite(np.array(parts.knots))[:2].T @ terms + np.einsum("ksh,sh->kh", parts.values - mean, rest)
         steps = np.diff(shape, axis=0, prepend=shape[:1]).clip(0)  # a parabola turns back in one tail
         expected = Distribution(parts.knots, steps.cumsum(axis=0))
-        centre, *_, found = expected.moments()
+        centre, _, found, _ = expected.moments()
         return replace(
             expected, values=mean.sum(axis=0) + (expected.values - centre) * np.sqrt(ratio(wanted.clip(0), found))
         )
@@ -100,6 +102,16 @@ class Copula:
         common = unit @ rng.standard_normal((count, unit.shape[1], steps)) @ mixing.T
         own = rng.standard_normal((count, len(unit), steps)) @ mixing.T
         return np.sqrt(share) * common + np.sqrt(1 - share) * own
+
+
+def _over_pairs(terms: Array, unit: Array, power: int) -> Array:
+    """Return Σᵢⱼ termsᵢ termsⱼ (unitᵢ · unitⱼ)^power for each step, in time linear in the series."""
+
+    def outer_power(rows: Array) -> Array:
+        return reduce(lambda left, right: (left[:, :, None] * right[:, None]).reshape(len(rows), -1), [rows] * power)
+
+    parts = spans(len(unit), max(CELLS_AT_ONCE // max(unit.shape[1], 1) ** power, 1))
+    return np.square(sum(outer_power(unit[part]).T @ terms[part] for part in parts)).sum(axis=0)
 
 
 def _shrunk(loadings: Array, scores: Array) -> Array:

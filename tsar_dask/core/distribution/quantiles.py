@@ -15,12 +15,12 @@ KNOTS = (*(-score for score in reversed(_UPPER)), 0.0, *_UPPER)  # as normal sco
 
 
 class Moments(NamedTuple):
-    """Y = mean + linear · Z + quadratic · (Z² − 1) / √2 + higher Hermite terms, which are all uncorrelated."""
+    """Y = mean + Σₖ termsₖ · Heₖ(Z) / √k!, for k from 1 to 3, plus higher Hermite terms. All are uncorrelated."""
 
     mean: Array
-    linear: Array
-    quadratic: Array
+    terms: Array  # (3, ...)
     variance: Array
+    even_variance: Array  # of the part that is the same at Z and −Z
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,11 @@ class Distribution:
     def moments(self) -> Moments:
         scores, masses, basis = _quadrature(self.knots)
         centred = self.values - (mean := self.mean)
-        linear, quadratic = np.tensordot((masses * hermite(scores)) @ basis, centred, axes=1)
-        variance = np.sum(np.tensordot((basis.T * masses) @ basis, centred, axes=1) * centred, axis=0)
-        return Moments(mean, linear, quadratic, variance.clip(0))
+        variance, even_variance = (
+            np.sum(np.tensordot((each.T * masses) @ each, centred, axes=1) * centred, axis=0).clip(0)
+            for each in (basis, (basis + basis[::-1]) / 2)
+        )
+        return Moments(mean, np.tensordot((masses * hermite(scores)) @ basis, centred, axes=1), variance, even_variance)
 
     def _combined(self, weights: Array) -> Array:
         """Around the median, so that a distribution without spread gives its one value exactly."""
@@ -68,8 +70,8 @@ def widened(quantiles: Array, median: Array, scores: Sequence[float], deviation:
 
 
 def hermite(scores: Array) -> Array:
-    """The first two Hermite polynomials, at unit variance."""
-    return np.stack([scores, (scores**2 - 1) / 2**0.5])
+    """The first three Hermite polynomials, at unit variance."""
+    return np.stack([scores, (scores**2 - 1) / 2**0.5, (scores**3 - 3 * scores) / 6**0.5])
 
 
 @cache
