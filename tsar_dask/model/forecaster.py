@@ -25,6 +25,7 @@ from tsar_dask.model.predictor import Predictor
 from tsar_dask.progress import tracked
 
 CELLS_AT_ONCE, CELLS_PER_STEP = 1 << 21, 64
+STALE_SHARE = 0.125  # of the history
 
 OnFailure = Callable[[pd.Index], None]
 
@@ -150,7 +151,7 @@ class Forecaster(Predictor):
             timeline.gain[:, :history] * readings + timeline.events[:, :history] if timeline.has_events else readings
         )
         lower = self.lower_bounds(as_given, series)
-        has_history = np.count_nonzero(np.isnan(readings), axis=1) <= history - FEW_READINGS
+        has_history = self._has_history(np.isnan(readings))
 
         # A series that the fit never saw move, and that has not moved since, stays where it is.
         mean, common, is_constant = plain.mean.copy(), plain.common.copy(), self.unlearned[series] & has_history
@@ -170,6 +171,11 @@ class Forecaster(Predictor):
         mean = np.where(plain.known, plain.mean, mean)
         quantiles = np.where(plain.known[:, None], mean[:, None], quantiles)
         return replace(plain, mean=mean, common=common, unbounded=quantiles, lower=np.minimum(lower, plain.lower))
+
+    def _has_history(self, gaps: Array) -> Array:
+        """The few oldest rows of a series that has long been silent say less than its baseline does."""
+        is_gone = gaps[:, int(STALE_SHARE * self.history) :].all(axis=1)
+        return (np.count_nonzero(gaps, axis=1) <= self.history - FEW_READINGS) & ~is_gone
 
     def _combined(
         self,

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tsar_dask.core.arrays import Array, ratio
-from tsar_dask.core.combination.context import Context
+from tsar_dask.core.combination.context import FEW_READINGS, Context
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.distribution.quantiles import interpolation
 from tsar_dask.model.forecaster import Combined, Forecaster
@@ -42,6 +42,9 @@ class Format2Forecaster(Forecaster):
 
     def path_knots(self, inference: Inference) -> Array:
         return inference.unbounded.swapaxes(0, 1)
+
+    def _has_history(self, gaps: Array) -> Array:
+        return np.asarray(np.count_nonzero(~gaps, axis=1) >= FEW_READINGS)
 
     def _combined(
         self,
