@@ -34,7 +34,7 @@ def examples_of(context, actual, series=None):
     cells, (cases, steps) = cells_of(context, CONFIG), actual.shape
     origin, member = np.divmod(np.arange(cases).repeat(steps), series or 1)
     scaled, ones = (actual.ravel() - cells.anchor) / cells.scale, np.ones(actual.size)
-    return Examples(cells, scaled, -1e6 * ones, member, ones, origin, hashed(np.arange(actual.size)))
+    return Examples(cells, scaled, -1e6 * ones, ones, member, ones, origin, hashed(np.arange(actual.size)))
 
 
 def test_cells_do_not_depend_on_a_series_unit():
@@ -72,7 +72,7 @@ def test_quantiles_never_cross_whatever_the_weights():
 def test_the_gradient_is_that_of_finite_differences():
     rng, loss = np.random.default_rng(0), Loss(CONFIG, Training(huber_limit=2.0, smoothing=0.5))
     cells, network = cells_of(context_of(noise(12)[:, :60].cumsum(axis=1)), CONFIG), some_network(rng)
-    outcomes = 2 * rng.standard_normal(96), rng.uniform(-4, 1, 96), rng.uniform(0.5, 2, 96)
+    outcomes = 2 * rng.standard_normal(96), rng.uniform(-4, 1, 96), rng.uniform(0.5, 2, 96), rng.uniform(0.5, 1, 96)
     made = network(cells, CONFIG)
     gradient = network.gradient(cells, CONFIG, made, loss.slope(made.quantiles, *outcomes))
 
@@ -88,7 +88,7 @@ def test_the_gradient_is_that_of_finite_differences():
 def test_the_loss_is_least_at_the_true_quantiles():
     loss, count = Loss(CONFIG, Training()), 20_000
     actual, ones = -np.log1p(-(np.arange(count) + 0.5) / count), np.ones(count)
-    outcomes, truth = (actual, -9 * ones, 0 * ones), -np.log(ndtr(-np.array(CONFIG.knots)))[:, None]
+    outcomes, truth = (actual, -9 * ones, 0 * ones, ones), -np.log(ndtr(-np.array(CONFIG.knots)))[:, None]
     pulls = [
         loss.slope(each + 0 * ones, *outcomes).mean(axis=1) / loss.knot_weights[:, 0] for each in (truth, truth + 0.1)
     ]

@@ -116,3 +116,25 @@ def test_one_absurd_reading_does_not_move_a_very_sparse_series():
     spiked, without = data.copy(), data.copy()
     spiked.iloc[-5, 0], without.iloc[-5, 0] = 999_999, np.nan
     assert_close(model.forecast(spiked)["tsar"], model.forecast(without)["tsar"])
+
+
+def test_the_mean_of_very_sparse_demand_is_not_too_low():
+    data = lumpy([0.02] * 40, rows=700)
+    model = tsar(data[:500], future=14)
+    means = [finite(model.forecast(data[:at])["tsar"]).mean() for at in range(500, 700, 40)]
+    assert_close(np.mean(means), 0.02 * 4, rtol=0.15)
+
+
+def test_low_quantiles_of_positive_skewed_series_do_not_collapse_to_zero():
+    data = frame(np.random.default_rng(0).exponential(100, (1000, 12)))
+    model = tsar(data[:600], future=24)
+    lows = [wide(model.forecast(data[:at], quantiles=[0.1]), "tsar-q-10") for at in range(600, 960, 24)]
+    assert_close(np.mean([finite(data.loc[low.index] - low) < 0 for low in lows]), 0.1, atol=0.05)
+
+
+def test_a_series_whose_last_readings_are_about_to_leave_the_history_does_not_run_away(fitted, panel):
+    data = panel.iloc[:ROWS].copy()
+    data.iloc[4 - fitted.history :, 0] = np.nan
+    with pytest.warns(TsarWarning, match="no reading of 1 series"):
+        found = finite(fitted.forecast(data, [80], ids=["s0"]).iloc[:, 2:])
+    assert panel["s0"].min() < found.min() < found.max() < panel["s0"].max()

@@ -130,7 +130,7 @@ class Training:
     tail_decay: float = 0.5  # a knot counts by this power of the normal density there
     mean_weight: float = 0.6  # of the mean's squared error, beside the quantiles' pinball loss
     mean_size_range: tuple[float, float] = (0.5, 10.0)  # of an example's scale in that error, against the usual
-    huber_limit: float = 10.0  # beyond which an error of the mean counts in proportion only
+    huber_limit: float = 10.0  # beyond which an error of the mean counts in proportion only; more in a sparse series
     smoothing: float = 0.05  # the width, in scales, over which the pinball loss and the floor bend
 
     # Ridges toward the prior. Each is divided by the number of independent forecasts.

@@ -12,7 +12,10 @@ from tsar_dask.core.distribution.quantiles import interpolation, mean_weights
 
 
 class Loss:
-    """Quantiles are shaped (knots, cells), and the rest (cells,). `size` weighs the squared error."""
+    """Quantiles are shaped (knots, cells), and the rest (cells,).
+
+    `size` weighs the squared error. That counts in proportion from a limit on, which is divided by the `activity`.
+    """
 
     def __init__(self, config: Config, training: Training) -> None:
         knots = np.array(config.knots)
@@ -30,9 +33,9 @@ class Loss:
         """
         return 2 / (1 + self.width_weights @ quantiles / self.training.usual_width)
 
-    def value(self, quantiles: Array, actual: Array, floor: Array, size: Array) -> Array:
+    def value(self, quantiles: Array, actual: Array, floor: Array, size: Array, activity: Array) -> Array:
         """Return each cell's loss. Training needs only its `slope`."""
-        width, limit = self.training.smoothing, self.training.huber_limit
+        width, limit = self.training.smoothing, self.training.huber_limit / activity
         bounded = quantiles + _hinge(floor - quantiles, width)
         excess = bounded - actual
         pinball = np.sum(self.knot_weights * (_hinge(excess, width) - self.shares * excess), axis=0)
@@ -40,9 +43,9 @@ class Loss:
         huber = np.where(error < limit, error**2 / 2, limit * (error - limit / 2))
         return pinball + huber * size * self.training.mean_weight
 
-    def slope(self, quantiles: Array, actual: Array, floor: Array, size: Array) -> Array:
+    def slope(self, quantiles: Array, actual: Array, floor: Array, size: Array, activity: Array) -> Array:
         """Return the derivative of `value` by the quantiles."""
-        width, limit = self.training.smoothing, self.training.huber_limit
+        width, limit = self.training.smoothing, self.training.huber_limit / activity
         shortfall = floor - quantiles
         excess = quantiles + _hinge(shortfall, width) - actual
         by_mean = (self.mean_weights @ excess).clip(-limit, limit) * size * self.training.mean_weight

@@ -61,6 +61,7 @@ class Examples:
     cells: Cells
     actual: Array  # in local scales from the anchor
     floor: Array  # likewise
+    activity: Array  # the share of the history's rows in which the series moves
     series: Array
     spread: Array  # of the series
     origin: Array
@@ -130,11 +131,9 @@ def rolling_forecasts(
             context = replace(context, events=unforeseen.applied(context.events), gain=unforeseen.gain * context.gain)
             actual = unforeseen.removed(actual)
         actual[sample.available[series[:, None], past + steps] | _is_unforeseeable(actual, context, training)] = np.nan
-        by_case = (series, sample.fit.stats.spread[series], origins[at] + first)
+        by_case = (_activity(context.values), series, sample.fit.stats.spread[series], origins[at] + first)
         labels = (*(each[:, None] for each in by_case), hashed(keys[part, None], 2, steps))
-        examples += _examples(
-            context, config, actual, ratio(sample.lower[series, None] - context.events, context.gain), *labels
-        )
+        examples += _examples(context, config, actual, _floors(sample.lower[series, None], context), *labels)
     return examples
 
 
@@ -152,6 +151,19 @@ def _drawn_cases(
     chosen = lowest(draws, int(fold.share * cases) + 1)
     series, at = np.divmod(chosen, len(origins))
     return origins, forecast[series], at, draws[chosen].view(np.uint64), min(config.horizon, training.examples // cases)
+
+
+def _activity(values: Array) -> Array:
+    """A sparse series' scale is mostly that of its rows at rest, so each of its events would pass for an outlier."""
+    steps = np.diff(values, axis=1)
+    rests = np.count_nonzero(steps == 0, axis=1)
+    return 1 - rests / (np.count_nonzero(~np.isnan(steps), axis=1) + 1)
+
+
+def _floors(lower: Array, context: Context) -> Array:
+    """Nothing lifts a quantile that a bound has cut, so only series that come to rest on theirs are cut in training."""
+    floors = ratio(lower - context.events, context.gain)
+    return np.where(np.fmin.reduce(context.values, axis=1, keepdims=True) <= np.maximum(floors, lower), floors, -np.inf)
 
 
 def _is_unforeseeable(actual: Array, context: Context, training: Training) -> Array:

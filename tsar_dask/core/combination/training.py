@@ -38,7 +38,8 @@ def _descended(prior: Network, doubt: float, examples: Examples, config: Config,
     for batch in _batches(examples.place, training):
         cells, network = examples.cells.take(batch), adam.network
         made = network(cells, config)
-        slope = loss.slope(made.quantiles, examples.actual[batch], examples.floor[batch], sizes[batch])
+        outcomes = (each[batch] for each in (examples.actual, examples.floor, sizes, examples.activity))
+        slope = loss.slope(made.quantiles, *outcomes)
         slope *= loss.emphasis(made.quantiles) / min(training.batch, len(sizes))
         gradient = vars(network.gradient(cells, config, made, slope))
         moved = {name: array - getattr(prior, name) for name, array in vars(network).items()}
