@@ -39,6 +39,7 @@ class Slab(NamedTuple):
     baseline: Array  # with the covariates' effects
     scale: Array
     residuals: Array  # with gaps where a cell is wild
+    adjustment: Adjustment
 
 
 class Predictor:
@@ -118,9 +119,8 @@ class Predictor:
         rows, baselines = slice(0, inputs.panel.rows), self.parameters.baselines
         (values, usual, adjustment), design = self.read(inputs, rows), self.design(inputs, rows)
         baseline, scale = baselines.mean(design), baselines.scale(design)
-        return Slab(
-            values, adjustment.applied(baseline), adjustment.gain * scale, ratio(usual - baseline, scale, np.nan)
-        )
+        residuals = ratio(usual - baseline, scale, np.nan)
+        return Slab(values, adjustment.applied(baseline), adjustment.gain * scale, residuals, adjustment)
 
     @staticmethod
     def pieces(inputs: Inputs, count: int, size: int) -> list[slice]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, spans
+from tsar_dask.core.arrays import Array, observed_mean, spans
 from tsar_dask.core.process.anomaly_scores import with_margins
 from tsar_dask.core.process.odd_windows import odd_windows
 from tsar_dask.core.process.smoother import Smoother, with_second_opinion
@@ -99,7 +99,11 @@ def _smoothed(predictor: Predictor, smoother: Smoother, inputs: Inputs) -> Array
     inferred = slab.baseline + slab.scale * smoother.filled(residuals)
     sound, gaps = ~adrift & ~np.isnan(residuals).all(axis=1), np.isnan(residuals)
     if 1 < sound.sum() <= min(MOST_REGRESSED_SERIES, inputs.panel.rows // 4):
-        second = with_second_opinion(np.where(gaps, inferred, slab.values)[sound], gaps[sound])
+        # The others say nothing of a series' own promotion, so effects are taken out first.
+        adjustment = slab.adjustment.at(sound)
+        usual = adjustment.removed(np.where(gaps, inferred, slab.values)[sound])
+        usual = np.where(np.isnan(usual), observed_mean(usual)[:, None], usual)
+        second = adjustment.applied(with_second_opinion(usual, gaps[sound]))
         inferred[sound] = np.where(slab.scale[sound] > 0, second, inferred[sound])  # a closed shop needs none
     for series in np.flatnonzero(adrift):
         departures = slab.values[series] - slab.baseline[series]
