@@ -34,6 +34,7 @@ def place(
     if grid and grid.counting != counting:
         kinds = {None: "dates", "integer": "step numbers", "duration": "elapsed times"}
         raise TsarError(f"These times are {kinds[counting]}. Give {kinds[grid.counting]}, as the model or store has.")
+    with_step = "" if grid else f" and {option('step', '1h')}"
     if grid is None:
         if options.resample and not options.step:
             raise TsarError(f"Resampling needs a step. Name it with {option('step', '1h')}.")
@@ -51,7 +52,7 @@ def place(
         raise TsarError(
             f"{off.sum():,} of the times lie off the grid of {grid} through {grid.time(0)}: "
             f"{listing(grid.labels(distinct[off]))}. "
-            f"Correct them, or resample with {option('resample', 'mean')} and {option('step', '1h')}."
+            f"Correct them, or resample with {option('resample', 'mean')}{with_step}."
         )
     refuse_strays(np.unique(grid.floor(distinct)), grid, options, known_leap)
     return grid, _rows(times, grid, options)

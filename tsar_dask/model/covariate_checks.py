@@ -3,7 +3,7 @@
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.covariates.basis import Covariate
+from tsar_dask.core.covariates.basis import WILD, Covariate
 from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.data.notes import warn
 from tsar_dask.errors import TsarError, listing
@@ -41,7 +41,8 @@ def check_covariates(parameters: Parameters, inputs: Inputs, series: Array, rows
             lacking[at] = absent[at] & is_open & (is_beyond | (not covariate.may_be_empty))
             if (odd := _unheard_of(covariate, covariates[at], effects.own.centres[:, at]) & is_open).any():
                 names = counted(parameters.names[series[odd.any(axis=1)]])
-                _warn_of_unheard(covariate, covariates[at][odd], inputs, names)
+                centres = np.broadcast_to(effects.own.centres[:, at, None], odd.shape)
+                _warn_of_unheard(covariate, covariates[at][odd], centres[odd], inputs, names)
     _check_lacking(parameters, inputs, series, rows, absent, lacking)
 
 
@@ -57,7 +58,9 @@ def _check_lacking(
         first = time(rows.start + cells.any(axis=(0, 1)).argmax())
         whose = counted(parameters.names[series[cells.any(axis=(0, 2))]])
         which = listing(covariates[cells.any(axis=(1, 2))])
-        return f"The covariate {which} has no value at {first} or later for {whose}"
+        others = int(cells.any(axis=(0, 1)).sum()) - 1
+        later = f" and {others:,} later time{'s' * (others > 1)}" if others else ""
+        return f"The covariate {which} has no value at {first}{later} for {whose}"
 
     habitual, excused = _excuses(inputs, series, rows, absent[:, some], np.asarray(absent.all(axis=1)))
     guessed = lacking[:, some] & ~habitual
@@ -68,8 +71,8 @@ def _check_lacking(
         )
     if guessed.any():
         warn(
-            f"{described(guessed)}, which seem to have ended or to be shut. Their forecasts are for usual conditions; "
-            "to be exact, add the values."
+            f"{described(guessed)}, which seem to have ended or to be shut, or whose rows have holes. A recent number "
+            "is carried forward, and otherwise usual conditions are assumed. To be exact, add the values."
         )
 
 
@@ -112,12 +115,14 @@ def _unheard_of(covariate: Covariate, values: Array, centres: Array) -> Array:
     return np.isfinite(values) & ~np.isin(values, covariate.levels)
 
 
-def _warn_of_unheard(covariate: Covariate, values: Array, inputs: Inputs, series: str) -> None:
+def _warn_of_unheard(covariate: Covariate, values: Array, centres: Array, inputs: Inputs, series: str) -> None:
     words = inputs.panel.labels.get(covariate.name, {})
     shown = listing((words.get(value, f"{value:g}") for value in np.unique(values).tolist()), 3)
     outcome = "no such value, or hardly. It counts as the usual one"
     if covariate.is_number:
         outcome = "nothing near that. Its effect is followed only a part of the way"
+        if (covariate.excess(values, centres) > WILD * (covariate.high - covariate.low)).any():
+            outcome = "nothing near that. So far out, a value is taken for a fault and ignored"
     warn(
         f"The covariate {covariate.name!r} is to be {shown} for {series}, and the fit saw {outcome}, so the forecast "
         "is a guess. Check the values, and fit again once there are readings at them."
