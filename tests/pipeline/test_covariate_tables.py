@@ -7,7 +7,7 @@ import xarray as xr
 from panels import assert_close, assert_same_table, finite
 from shops import flag, given, normal, sales, truth_of
 
-from tsar_dask import TsarError, TsarWarning, ingest, load_model, report, retrain, trim, tsar
+from tsar_dask import TsarError, TsarWarning, impute, ingest, load_model, report, retrain, trim, tsar
 
 ROLES = {"covariates": ["promo", "advert", "sun"], "past_covariates": ["views"], "attributes": ["dept"]}
 TABLE = sales(
@@ -84,6 +84,49 @@ def test_a_shared_covariate_is_stored_once_until_the_series_differ_in_it(tmp_pat
     stored, whole = xr.open_zarr(store), pd.concat([PAST, later]).pivot(index="ds", columns="unique_id", values="sun")
     assert_close(stored["sun"], whole.iloc[:, 1:])
     assert stored["dept"].values.tolist() == ["toys", "salt", "toys"]
+
+
+def test_one_series_future_value_of_a_shared_covariate_is_not_the_others(fitted, tmp_path):
+    later, plan = given(TABLE[TABLE["ahead"] & (TABLE["item"] == 0)]), PLAN.drop(columns="sun")
+    ingest(PAST, store := tmp_path / "store", **ROLES)
+    ingest(later, store, append=True)
+    for data in (store, pd.concat([PAST, later])):
+        with pytest.raises(TsarError, match=r"'sun' has no value at .* and 6 later times for 3 series"):
+            fitted.forecast(data, plan=plan)
+
+
+def test_a_shared_covariate_stays_so_if_one_series_is_absent_or_sends_late_readings(tmp_path):
+    ingest(PAST, store := tmp_path / "store", **ROLES)
+    later = TABLE[TABLE["ahead"]].assign(y=1.0)
+    for part in (later["item"] > 0, later["item"] == 0):
+        ingest(given(later[part]), store, append=True)
+    assert xr.open_zarr(store)["sun"].dims == ("time",)
+
+
+def test_an_empty_cell_calls_a_stored_event_off_but_only_with_overwrite(tmp_path):
+    def table(*events):
+        return pd.DataFrame({"unique_id": "a", "ds": pd.date_range("2024", periods=3), "y": 1.0, "event": events})
+
+    ingest(table(None, "fair", None), store := tmp_path / "store", covariates=["event"])
+    notes = ingest(table(None, None, "fair"), store, append=True)["notes"]
+    assert any("'event' kept" in note and note.endswith(": 1") for note in notes)
+    assert xr.open_zarr(store)["event"].notnull().values.ravel().tolist() == [False, True, True]
+    ingest(pd.concat([table(None, None, "fair"), table(None, None, None)]), store, append=True, overwrite=True)
+    assert xr.open_zarr(store)["event"].notnull().values.ravel().tolist() == [False, False, True]
+
+
+def test_a_gap_on_a_series_own_promotion_is_filled_with_the_whole_lift(fitted, tmp_path):
+    hidden = PAST.index[PAST["promo"] & (PAST["unique_id"] == "item 1")][5::5]
+    impute(fitted, PAST.assign(y=PAST["y"].drop(hidden)), tmp_path / "filled")
+    filled = xr.open_zarr(tmp_path / "filled")["value"].to_pandas()["item 1"]
+    assert_close(filled[PAST["ds"][hidden]], TABLE["truth"][hidden], atol=2)
+
+
+@pytest.mark.parametrize(("sun", "outcome"), [(9, "followed only a part of the way"), (900, "ignored")])
+def test_the_warning_of_a_number_far_outside_its_range_says_what_became_of_it(fitted, sun, outcome):
+    with pytest.warns(TsarWarning, match=outcome):
+        found = fitted.forecast(PAST, plan=PLAN.assign(sun=sun, promo=False, advert="none"))
+    assert (found["tsar"].mean() > 57) == (outcome != "ignored")
 
 
 def test_a_store_s_unused_covariate_gets_a_warning(tmp_path):

@@ -57,7 +57,7 @@ class Categories:
                 f"The covariate {name!r} holds numbers, and also the text {next(iter(self.labels[name].values()))!r}. "
                 "Correct that, or if it marks a gap, name it with the reading option `missing` (--missing)."
             )
-        if self._expected.is_plan and name in self._expected.may_be_empty:  # so a plan can call an event off
+        if name in self._expected.may_be_empty:  # so that a plan or an append can call an event off
             return np.where(np.isnan(numbers), EMPTY, numbers)
         return numbers
 

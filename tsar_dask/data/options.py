@@ -104,7 +104,7 @@ class Expected(NamedTuple):
     name_parts: Sequence[str] = ()
     reads_attributes: bool = True  # or else passes over them
     is_plan: bool = False  # which has covariates alone
-    may_be_empty: Sequence[str] = ()  # the categories in which an empty cell means none
+    may_be_empty: Sequence[str] = ()  # the categories whose empty cells are kept apart from those not given
 
 
 class ReadOptions(Options):

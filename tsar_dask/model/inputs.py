@@ -186,7 +186,8 @@ def _as_before(
     numbers = (
         parameters.settings.varying if covariates is None else [each.name for each in covariates if each.is_number]
     )
-    expected = Expected(parameters.settings.attributes or (), words, numbers, may_be_empty=optional, **details)
+    expected = Expected(parameters.settings.attributes or (), words, numbers, **details)
+    expected = expected._replace(may_be_empty=optional if expected.is_plan else ())
 
     def options(kept: Mapping[str, Any]) -> ReadOptions:
         return ReadOptions.parse({**kept, **(read or {})}).expecting(expected)

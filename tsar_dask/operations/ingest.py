@@ -79,7 +79,8 @@ def ingest(
     stored = root_attributes(location) if check_place() else {}
     remembered = {"covariates": list(dict.fromkeys([*stored.get("covariates", ()), *asked]))}
     expected = expected_of(stored)
-    expected = expected._replace(attributes=list(dict.fromkeys([*expected.attributes, *(further.attributes or ())])))
+    kept = list(dict.fromkeys([*expected.attributes, *(further.attributes or ())]))
+    expected = expected._replace(attributes=kept, may_be_empty=expected.categories)
     options = options.model_copy(update=remembered).expecting(expected)
     with open_cells(source, options, storage_options, notes) as cells:
         if lacking := [name for name in asked if name not in cells.covariates]:

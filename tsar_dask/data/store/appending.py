@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tsar_dask.core.arrays import Array, spans
+from tsar_dask.core.arrays import Array, padded, spans
+from tsar_dask.core.covariates.basis import EMPTY
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.names import SPELLINGS
+from tsar_dask.data.notes import Notes
 from tsar_dask.data.panel import as_text, match
 from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.steps import refuse_strays
@@ -17,7 +19,7 @@ from tsar_dask.data.store.draft import Draft
 from tsar_dask.data.store.editing import Editor
 from tsar_dask.data.store.undo import Undo, UndoLog
 from tsar_dask.data.store.writing import Outline, blank_leftovers, chunk_keys, commit_new, store_chunks
-from tsar_dask.data.tables.assembly import LEAST_SHARED_VALUES, Assembly, Tile
+from tsar_dask.data.tables.assembly import LEAST_SHARED_VALUES, Assembly, SharedLine, Tile
 from tsar_dask.data.tables.cells import Cells
 from tsar_dask.errors import TsarError, listing
 
@@ -44,7 +46,7 @@ def create_store(change: Change, cells: Cells) -> Written:
     shape, lines = (assembly.last_row + 1, len(assembly.names)), {}
     for name, spool in cells.covariates.items():
         if (line := assembly.shared_line(spool, LEAST_SHARED_VALUES)) is not None:
-            lines[name] = line
+            lines[name] = line.values
     bare = Outline(assembly.grid, shape, store_chunks(shape[1]), name_parts=cells.name_parts, shared=list(lines))
     outline = _with_columns(bare, cells)
     draft, readings = change.draft(outline.specs), 0
@@ -68,7 +70,7 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool) -> Written:
     assembly = Assembly(cells, cells.options, notes, before.grid, _longest_known(store))
     longest_leap = _checked_times(assembly, store)
     columns = match(assembly.names, names)
-    lines = _shared_lines(store, assembly, has_all_series=np.count_nonzero(columns >= 0) == len(names))
+    lines = _shared_lines(store, assembly, int(np.count_nonzero(columns >= 0)))
     new_names = assembly.names[columns < 0]
     columns[columns < 0] = len(names) + np.arange(len(new_names))
     notes.count(SPELLINGS, np.count_nonzero(~as_text(assembly.names).isin([*names, *as_text(new_names)])))
@@ -84,6 +86,8 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool) -> Written:
         for tile in _chunks_with_readings(tiles, (before.chunks[0], 1) if name in lines else before.chunks):
             readings += int(np.count_nonzero(~np.isnan(tile.values))) if spool is cells.spool else 0
             stored = store.values(name, tile.rows, tile.columns)
+            if name in before.labels:
+                _settle_blanks(tile, stored, name, overwrite, notes)
             revised = _revisions(tile, stored, after, names, name, overwrite)
             revisions.append((*revised, np.full(len(revised[0]), after.layers.index(name))))
             _merge(draft, name, tile, stored)
@@ -114,22 +118,40 @@ def _with_columns(outline: Outline, cells: Cells) -> Outline:
     )
 
 
-def _shared_lines(store: Editor, assembly: Assembly, has_all_series: bool) -> dict[str, list[Tile]]:
+def _shared_lines(store: Editor, assembly: Assembly, known_series: int) -> dict[str, list[Tile]]:
     """Return the new values of the shared covariates. Some of the series cannot change those of the others."""
     height, tiles, diverged = store.outline.chunks[0], {}, []
     for name in (name for name in store.outline.shared if name in assembly.cells.covariates):
-        line, top = assembly.shared_line(assembly.cells.covariates[name]), assembly.first_row // height * height
+        found, top = assembly.shared_line(assembly.cells.covariates[name]), assembly.first_row // height * height
         stored = store.read(name, slice(assembly.first_row, assembly.last_row + 1))
-        if line is None or (not has_all_series and (np.abs(line[: len(stored)] - stored) > 0).any()):
+        if found is None or not _holds_for_all(found, stored, known_series, store.outline.shape[1]):
             diverged.append(name)
             continue
-        line = np.r_[np.full(assembly.first_row - top, np.nan), line][:, None]
+        line = np.r_[np.full(assembly.first_row - top, np.nan), found.values][:, None]
         tiles[name] = [
             Tile(slice(top + each.start, None), slice(0, 1), line[each]) for each in spans(len(line), height)
         ]
     if diverged:
         raise Diverged(diverged)
     return tiles
+
+
+def _holds_for_all(line: SharedLine, stored: Array, known_series: int, count: int) -> bool:
+    """It takes all series to change a stored value, and most to add one."""
+    stored = padded(stored[None], len(line.values))[0]
+    changes = (np.abs(line.values - stored) > 0).any()
+    adds = (np.isnan(stored) & ~np.isnan(line.values) & (line.values != EMPTY)).any()
+    return (known_series == count or not changes) and (line.speaks_for(count) or not adds)
+
+
+def _settle_blanks(tile: Tile, stored: Array, name: str, overwrite: bool, notes: Notes) -> None:
+    """An empty cell over a stored word calls an event off, which is a change like any other. Elsewhere it is a gap."""
+    is_blank, is_stored = tile.values == EMPTY, np.zeros(tile.values.shape, dtype=bool)
+    is_stored[: stored.shape[0], : stored.shape[1]] = ~np.isnan(stored)
+    if not overwrite:
+        caution = f"Stored values of {name!r} kept, though their new cells are empty. --overwrite would clear them"
+        notes.count(caution, np.count_nonzero(is_blank & is_stored))
+    tile.values[is_blank & ~(is_stored & overwrite)] = np.nan
 
 
 def _merge_attribute(store: Editor, draft: Draft, cells: Cells, name: str, columns: Array) -> bool:
@@ -149,7 +171,7 @@ def _merge(draft: Draft, name: str, tile: Tile, stored: Array) -> None:
     merged, given = np.full(tile.values.shape, np.nan), ~np.isnan(tile.values)
     merged[: stored.shape[0], : stored.shape[1]] = stored
     if (merged[given] != tile.values[given]).any():
-        merged[given] = tile.values[given]
+        merged[given] = np.where(tile.values[given] == EMPTY, np.nan, tile.values[given])
         if len(draft.specs[name].shape) == 1:
             draft.write(name, (tile.rows.start,), merged[:, 0])
         else:

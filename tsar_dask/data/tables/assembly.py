@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.core.covariates.basis import EMPTY
 from tsar_dask.data.grid import Grid, microseconds
 from tsar_dask.data.machine import machine_memory
 from tsar_dask.data.notes import INFINITE, Notes
@@ -30,6 +31,15 @@ class Tile(NamedTuple):
     rows: slice
     columns: slice
     values: Array  # (rows, series), as a store holds them
+
+
+class SharedLine(NamedTuple):
+    values: Array
+    givers: int  # the series that have its last value
+
+    def speaks_for(self, count: int) -> bool:
+        """One shop's next price is not that of all, even if they have always had the same."""
+        return 2 * self.givers > count
 
 
 class Assembly:
@@ -92,7 +102,7 @@ class Assembly:
 
         def filled(spool: Spool) -> ArrayValues:
             if spool is not self.cells.spool and (line := self.shared_line(spool, LEAST_SHARED_VALUES)) is not None:
-                return ArrayValues(np.broadcast_to(line, (count, rows)))
+                return ArrayValues(np.broadcast_to(line.values, (count, rows)))
             values = np.full((rows, count), np.nan)
             for tile in self.tiles(spool, np.arange(count), (1024, 1), self.first_row):
                 values[tile.rows, tile.columns] = tile.values
@@ -103,17 +113,21 @@ class Assembly:
         details = (self.cells.name_parts, dict(self.cells.categories.labels), self.cells.attributes.all(count))
         return Panel(self.names, *placed, None, covariates, *details)
 
-    def shared_line(self, spool: Spool, least_values: int = 0) -> Array | None:
+    def shared_line(self, spool: Spool, least_values: int = 0) -> SharedLine | None:
         """Return a covariate's value in each row from the first, if no two series differ in it."""
         line, cautions = np.full(self.last_row - self.first_row + 1, np.nan), self.notes.cautions.copy()
+        ends = np.zeros(len(self.names), dtype=self.rows.dtype)
         for records in self._readings(spool) if len(self.names) > 1 or not least_values else ():
             rows = self.rows.take(records["stamp"]) - self.first_row
             line[rows] = np.where(np.isnan(line[rows]), records["value"], line[rows])
             if (line[rows] != records["value"]).any():
                 break
+            np.maximum.at(ends, records["series"], rows + 1)
         else:
-            if len(np.unique(line[~np.isnan(line)])) >= least_values and not self.options.resample:
-                return line
+            found = SharedLine(line, int(np.count_nonzero(ends == ends.max())))
+            is_shared = len(np.unique(line[~np.isnan(line)])) >= least_values and found.speaks_for(len(self.names))
+            if is_shared and not self.options.resample:
+                return found
         self.notes.cautions = cautions  # the spool will be read again
         return None
 
@@ -137,7 +151,13 @@ class Assembly:
                     records, offset = by_tile.read(*parts[key]), key % bands * band
                     places = ((rows - top - offset) * values.shape[1]).take(records["stamp"])
                     places += (columns - left).take(records["series"])
-                    self._fill(values[offset : offset + band].reshape(-1), places, records, covariate)
+                    flat = values[offset : offset + band].reshape(-1)
+                    if covariate and (is_blank := records["value"] == EMPTY).any():  # which yields to any word
+                        blanks, places, records = places[is_blank], places[~is_blank], records[~is_blank]
+                        self._fill(flat, places, records, covariate)
+                        flat[blanks[np.isnan(flat[blanks])]] = EMPTY
+                    else:
+                        self._fill(flat, places, records, covariate)
                 yield Tile(slice(top, top + len(values)), slice(left, left + values.shape[1]), values)
 
     def _sort_into(self, spool: Spool, by_tile: Spool, tile_rows: Array, tile_columns: Array) -> dict[int, list[slice]]:
