@@ -59,7 +59,7 @@ def open_panel(
     parts = [_open(part, options) for part in _parts(source, storage_options)]
     panel = _in_place(parts[0], options, grid, notes) if len(parts) == 1 and isinstance(parts[0], Wide) else None
     if panel is None:
-        if len(parts) == 1 and isinstance(getattr(parts[0], "values", None), StoredValues):
+        if len(parts) == 1 and isinstance(parts[0], Wide) and isinstance(parts[0].values, StoredValues):
             raise TsarError(
                 "This store's times repeat, need resampling or are not on that zone's clock, so it cannot be read "
                 f"in place. Copy it with `tsar-dask ingest`, or if they are in UTC use {option('timezone', 'UTC')}."
