@@ -23,7 +23,7 @@ CONFIGS = {
     "some names": replace(
         CONFIG,
         candidates=("drift", "naive", "median_profile"),
-        prior_logits=(1.0, 0.0, 2.0, 0.5),
+        process_logit=0.5,
         features=CONFIG.features[:-9:-1] + CONFIG.direct_features,
     ),
 }

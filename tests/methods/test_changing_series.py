@@ -107,7 +107,8 @@ def test_a_new_unit_is_followed_though_zeros_lie_between_its_readings():
     data = lumpy([0.3, 0.6, 0.8, 0.5, 0.5, 0.5, 0.5])
     model = tsar(data[:400], future=7)
     data.iloc[400:, :3] *= 1000
-    assert_close(wide(model.forecast(data)).mean(skipna=False)[:3] / 4000, [0.3, 0.6, 0.8], rtol=0.5)
+    means = [wide(model.forecast(data[:at])).mean(skipna=False)[:3] for at in range(440, 501, 10)]
+    assert_close(np.mean(means, axis=0) / 4000, [0.3, 0.6, 0.8], rtol=0.3)
 
 
 def test_one_absurd_reading_does_not_move_a_very_sparse_series():

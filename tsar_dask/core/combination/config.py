@@ -6,28 +6,28 @@ from typing import NamedTuple
 from tsar_dask.core.distribution.quantiles import KNOTS
 from tsar_dask.core.process.odd_windows import ODD_SIZE
 
-# Each candidate, and its logit before any training or track record. The Gaussian process comes before these.
-PRIOR_LOGITS = {
-    "baseline": -1.0,
-    "baseline_from_last": 1.0,
-    "baseline_from_season": -0.5,
-    "baseline_with_drift": -0.5,
-    "residual_profile": 0.0,
-    "naive": 1.5,
-    "overall_mean": 0.0,
-    "span_median": 1.0,
-    "drift": -0.5,
-    "recent_drift": 0.5,
-    "median_drift": 0.0,
-    "seasonal_naive": 0.0,
-    "median_profile": 1.5,
-    "profile_from_moment": 0.0,
-    "long_seasonal_naive": 0.0,
-    "long_seasonal_drift": 0.5,
-    "long_median_profile": 1.0,
-    "long_profile_from_last": 0.0,
-    "long_profile_scaled": 0.5,
-}
+# Functions of candidates.py. The Gaussian process comes before these.
+CANDIDATES = (
+    "baseline",
+    "baseline_from_last",
+    "baseline_from_season",
+    "baseline_with_drift",
+    "residual_profile",
+    "naive",
+    "overall_mean",
+    "span_median",
+    "drift",
+    "recent_drift",
+    "median_drift",
+    "seasonal_naive",
+    "median_profile",
+    "profile_from_moment",
+    "long_seasonal_naive",
+    "long_seasonal_drift",
+    "long_median_profile",
+    "long_profile_from_last",
+    "long_profile_scaled",
+)
 
 
 class Cycle(NamedTuple):
@@ -46,8 +46,8 @@ class Config:
     features: tuple[str, ...]
 
     # Candidates
-    candidates: tuple[str, ...] = tuple(PRIOR_LOGITS)
-    prior_logits: tuple[float, ...] = (2.5, *PRIOR_LOGITS.values())
+    candidates: tuple[str, ...] = CANDIDATES
+    process_logit: float = 1.5  # before any training or track record; the others have 0
     moments_per_season: int = 6
     seasons_per_span: int = 4
     median_rows: int = 9  # at most, in a median of rows or slopes
@@ -71,7 +71,6 @@ class Config:
 
     # The local scale, and features
     seasonal_power: float = 0.5  # of the residuals' seasonal size, in the scale
-    stale_power: float = 0.25  # of the lead from the last reading over that from the origin, in the scale
     size_range: tuple[float, float] = (0.05, 150.0)  # of any size that a feature measures, in scales
     measured_rows: int = 96  # at most, for each such size
     direct_features: tuple[str, ...] = ("lead", "log lead", "inverse lead")  # which also bypass the hidden layer
@@ -128,9 +127,9 @@ class Training:
     # The loss
     usual_width: float = 3.0  # of the 80% interval, in scales. Examples with a wider one count for less
     tail_decay: float = 0.5  # a knot counts by this power of the normal density there
-    mean_weight: float = 0.6  # of the mean's squared error, beside the quantiles' pinball loss
+    mean_weight: float = 0.8  # of the mean's squared error, beside the quantiles' pinball loss
     mean_size_range: tuple[float, float] = (0.5, 10.0)  # of an example's scale in that error, against the usual
-    huber_limit: float = 10.0  # beyond which an error of the mean counts in proportion only; more in a sparse series
+    huber_limit: float = 5.0  # beyond which an error of the mean counts in proportion only; more in a sparse series
     smoothing: float = 0.05  # the width, in scales, over which the pinball loss and the floor bend
 
     # Ridges toward the prior. Each is divided by the number of independent forecasts.

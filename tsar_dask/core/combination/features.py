@@ -118,7 +118,8 @@ def cells_of(context: Context, config: Config) -> Cells:
     record = _with_process(track_record(history, config, lead, context.sigma), simple - process, config)
 
     handicaps = np.tensordot(config.sharpness, record, axes=1)
-    logits = np.array(config.prior_logits)[:, None, None] - (handicaps - handicaps.min(axis=0))
+    logits = handicaps.min(axis=0) - handicaps
+    logits[0] += config.process_logit
     logits[0, is_absent] = -np.inf
     logits -= _dissent(logits, candidates, record[1])
     weights = softmax(logits)
@@ -128,7 +129,6 @@ def cells_of(context: Context, config: Config) -> Cells:
 
     seasonal = ratio(context.error_scale.T, context.sigma, 1.0)
     anchor, scale = average(candidates), np.exp(average(record[0])) * seasonal**config.seasonal_power
-    scale *= (lead / (context.steps.T + 1)) ** config.stale_power
     deviations = (candidates - anchor) / scale
     deviations[0, is_absent] = 0
 

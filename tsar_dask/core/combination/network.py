@@ -48,7 +48,7 @@ class Network:
 
     @classmethod
     def prior(cls, config: Config, units: int, rng: np.random.Generator) -> Self:
-        candidates = len(config.prior_logits)
+        candidates = 1 + len(config.candidates)
         features, outputs = len(config.features) + candidates, candidates + 1 + SHAPES
         # The last column is the bias, as if of a constant feature.
         hidden = rng.standard_normal((units, features + 1)) / features**0.5

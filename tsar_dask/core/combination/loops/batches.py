@@ -45,8 +45,8 @@ def batches(context: Context, config: Config) -> Iterator[Cells]:
         forecasts, record, facts = replayed(history, firsts, gains, is_shifted, sigma, leads, ahead, lengths, replays)
         given = np.empty((cells.UNIT_GAIN + 1, *leads.shape))
         given[cells.LEAD], given[cells.SIGMA], given[cells.UNIT_GAIN] = leads, sigma[:, None], gains[:, None]
-        given[cells.STEP : cells.SIGMA] = [
-            each[part] for each in (context.steps, context.process, context.error_scale, context.events, context.gain)
+        given[cells.PROCESS : cells.SIGMA] = [
+            each[part] for each in (context.process, context.error_scale, context.events, context.gain)
         ]
         yield Cells(
             *cells.weighed(forecasts, record, facts.repeat(steps, axis=1), given.reshape(len(given), -1), weighing)
@@ -102,9 +102,5 @@ def _constants(config: Config) -> tuple[candidates.Spans, Replays, cells.Weighin
         measured_rows=config.measured_rows,
         level_rows=config.recent_rows,
     )
-    chosen, logits = np.array([FEATURES.index(name) for name in config.features]), np.array(config.prior_logits)
-    return (
-        lengths,
-        replays,
-        cells.Weighing(chosen, logits, *(getattr(config, name) for name in cells.Weighing._fields[2:])),
-    )
+    chosen = np.array([FEATURES.index(name) for name in config.features])
+    return lengths, replays, cells.Weighing(chosen, *(getattr(config, name) for name in cells.Weighing._fields[1:]))

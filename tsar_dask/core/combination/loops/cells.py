@@ -17,19 +17,18 @@ NAMES = (
 )
 KNOWN, FIRST_SIZE = len(NAMES), NAMES.index("sigma")
 # The rows of what is given for each cell.
-LEAD, STEP, PROCESS, ERROR_SCALE, EVENTS, GAIN, SIGMA, UNIT_GAIN = range(8)
+LEAD, PROCESS, ERROR_SCALE, EVENTS, GAIN, SIGMA, UNIT_GAIN = range(7)
 
 
 class Weighing(NamedTuple):
     """The constants of `Config` that these loops need."""
 
     chosen: Array  # each of the model's features, among NAMES and the changes
-    prior_logits: Array
+    process_logit: float
     horizon: int
     distance_weight: float
     sharpness: tuple[float, float]
     seasonal_power: float
-    stale_power: float
     size_range: tuple[float, float]
 
 
@@ -46,8 +45,7 @@ def weighed(
     anchor, scale, seasonal = _average(weights, candidates), _average(weights, record[0]), np.empty(cells)
     for cell in range(cells):
         seasonal[cell] = log(given[ERROR_SCALE, cell] / given[SIGMA, cell] if given[SIGMA, cell] > 0 else 1.0)
-        staleness = log(given[LEAD, cell] / (given[STEP, cell] + 1))
-        scale[cell] = exp(scale[cell] + constants.seasonal_power * seasonal[cell] + constants.stale_power * staleness)
+        scale[cell] = exp(scale[cell] + constants.seasonal_power * seasonal[cell])
 
     features, disagreement = np.empty((len(constants.chosen) + count, cells)), np.zeros(cells)
     for place in range(count):
@@ -84,7 +82,7 @@ def _logits(candidates: Array, record: Array, given: Array, constants: Weighing)
             logits[place, cell] = usual * record[0, place, cell] + latest * record[1, place, cell]
             least[cell] = _lesser(logits[place, cell], least[cell])
     for place in range(count):
-        prior = constants.prior_logits[place]
+        prior = constants.process_logit * (place == 0)
         for cell in range(cells):
             is_absent = place == 0 and np.isnan(given[PROCESS, cell])
             logits[place, cell] = -np.inf if is_absent else prior - (logits[place, cell] - least[cell])
