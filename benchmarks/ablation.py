@@ -23,7 +23,6 @@ REMOVALS = {
     "nothing": {},
     "the network": {"steps": 1},
     "the offset": {"offset_unit": 0.0},
-    "process_logit": {"process_logit": 0.0},
     "the latest record": {"sharpness": (sum(Config.sharpness), 0.0)},
     "least_error": {"least_error": 1e-3},
     "luck": {"luck": 0.0},

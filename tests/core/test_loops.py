@@ -23,7 +23,6 @@ CONFIGS = {
     "some names": replace(
         CONFIG,
         candidates=("drift", "naive", "median_profile"),
-        process_logit=0.5,
         features=CONFIG.features[:-9:-1] + CONFIG.direct_features,
     ),
 }

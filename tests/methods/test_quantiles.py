@@ -41,14 +41,14 @@ def test_counts_that_are_mostly_zero_get_skewed_quantiles():
 
 def test_lumpy_demand_has_one_mean_in_forecasts_totals_and_paths():
     rng = np.random.default_rng(1)
-    data = frame((rng.random((250, 80)) < 0.25) * rng.lognormal(1, 1, (250, 80)), "D")
-    model, sums = tsar(data, future=7), data.sum(axis=1)
+    fitted, further = ((rng.random((rows, 80)) < 0.25) * rng.lognormal(1, 1, (rows, 80)) for rows in (250, 20_000))
+    model, sums = tsar(data := frame(fitted, "D"), future=7), further.sum(axis=1)
     total = finite(model.forecast(data, quantiles=[0.1, 0.9], groups={"all": list(data)}).filter(like="tsar"))
     paths = finite(model.sample(data, n=2000, seed=0)).sum(axis=2)
     assert_close(total[:, 0], finite(wide(model.forecast(data))).sum(axis=1))
     assert_close(total.T, [paths.mean(axis=0), *np.quantile(paths, [0.1, 0.9], axis=0)], rtol=0.06)
     assert total[:, 0].mean() == pytest.approx(sums.mean(), rel=0.08)
-    assert_close(total[:, 1:].mean(axis=0), sums.quantile([0.1, 0.9]), rtol=0.15)
+    assert_close(total[:, 1:].mean(axis=0), np.quantile(sums, [0.1, 0.9]), rtol=0.15)
 
 
 def test_intervals_follow_a_series_recent_volatility(model, data):

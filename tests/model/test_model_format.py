@@ -102,7 +102,7 @@ def test_missing_newer_and_damaged_models_are_told_apart(model, tmp_path):
 
 def test_a_model_keeps_its_own_candidates_features_and_constants(model, data, tmp_path, monkeypatch):
     ours = parameters_of(model).combination.config
-    theirs = replace(ours, candidates=("naive", "drift"), process_logit=1.0, sharpness=(1.0, 0.5))
+    theirs = replace(ours, candidates=("naive", "drift"), sharpness=(1.0, 0.5))
     monkeypatch.setattr(Adaptive, "combination_config", lambda *_: replace(theirs, features=ours.features[4::-1]))
     (other := tsar(data, 12, 6)).save(tmp_path / "model")
     monkeypatch.undo()

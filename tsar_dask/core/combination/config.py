@@ -47,7 +47,6 @@ class Config:
 
     # Candidates
     candidates: tuple[str, ...] = CANDIDATES
-    process_logit: float = 1.5  # before any training or track record; the others have 0
     moments_per_season: int = 6
     seasons_per_span: int = 4
     median_rows: int = 9  # at most, in a median of rows or slopes

@@ -119,7 +119,6 @@ def cells_of(context: Context, config: Config) -> Cells:
 
     handicaps = np.tensordot(config.sharpness, record, axes=1)
     logits = handicaps.min(axis=0) - handicaps
-    logits[0] += config.process_logit
     logits[0, is_absent] = -np.inf
     logits -= _dissent(logits, candidates, record[1])
     weights = softmax(logits)

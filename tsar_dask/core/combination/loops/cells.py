@@ -24,7 +24,6 @@ class Weighing(NamedTuple):
     """The constants of `Config` that these loops need."""
 
     chosen: Array  # each of the model's features, among NAMES and the changes
-    process_logit: float
     horizon: int
     distance_weight: float
     sharpness: tuple[float, float]
@@ -82,10 +81,9 @@ def _logits(candidates: Array, record: Array, given: Array, constants: Weighing)
             logits[place, cell] = usual * record[0, place, cell] + latest * record[1, place, cell]
             least[cell] = _lesser(logits[place, cell], least[cell])
     for place in range(count):
-        prior = constants.process_logit * (place == 0)
         for cell in range(cells):
             is_absent = place == 0 and np.isnan(given[PROCESS, cell])
-            logits[place, cell] = -np.inf if is_absent else prior - (logits[place, cell] - least[cell])
+            logits[place, cell] = -np.inf if is_absent else least[cell] - logits[place, cell]
     return logits
 
 
