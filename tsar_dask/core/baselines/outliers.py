@@ -168,7 +168,11 @@ def _drop(ordered: Array, cells: Array) -> None:
 
 def _counts(ordered: Array) -> Array:
     """Count the readings of sorted series, whose gaps stand last."""
-    return np.where(np.isnan(ordered[:, -1]), np.isnan(ordered).argmax(axis=1), ordered.shape[1])
+    counts, series, length = np.zeros(len(ordered), dtype=int), np.arange(len(ordered)), ordered.shape[1]
+    for step in 1 << np.arange(length.bit_length())[::-1]:  # by bisection
+        tried = np.minimum(counts + step, length)
+        counts = np.where(np.isnan(ordered[series, tried - 1]), counts, tried)
+    return counts
 
 
 def _quantiles(ordered: Array, shares: list[float]) -> Array:
