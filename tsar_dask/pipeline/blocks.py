@@ -51,9 +51,9 @@ class Blocks:
 
 def value_blocks(engine: Engine, panel: Panel, most_width: int | None = None) -> Blocks:
     """Plan the blocks so that one pass over them reads each chunk once."""
-    count = len(panel.names)
-    affordable = max(1, engine.task_memory // (COPIES * 8 * panel.rows * (1 + len(panel.covariates))))
-    width = max(BLOCK_CELLS // panel.rows, LEAST_WIDTH, count // MOST_BLOCKS)
+    count, cells = len(panel.names), panel.rows * (1 + len(panel.covariates))
+    affordable = max(1, engine.task_memory // (COPIES * 8 * cells))
+    width = max(BLOCK_CELLS // cells, LEAST_WIDTH, count // MOST_BLOCKS)
     width = min(width, affordable, -(-count // (2 * engine.threads)), most_width or count)
     chunk_width, chunk_rows = panel.values.chunks if panel.columns is None else (1, 1)
     chunk_width = min(chunk_width, count)

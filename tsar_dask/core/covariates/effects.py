@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries, Selection, observed_mean, observed_median, ratio
+from tsar_dask.core.arrays import Array, PerSeries, Selection, observed_mean, observed_median, ratio, spans
 from tsar_dask.core.covariates.basis import Basis, Calendar
 
+CACHED_CELLS = 1 << 15
 MOST_LOG_GAIN = 3.5
 MOST_DOUBT = 0.7  # of η
 MOST_EXCESS = 2.0  # in ranges of a covariate; further out, its effect is no more doubtful
@@ -102,14 +103,17 @@ class Effects:
 
     def total(self, lines: list[Array], calendar: Calendar, rows: slice) -> Array:
         """Return η, from `Basis.lines`. The columns that all series share take one product."""
-        values, shared = self.own.values, {}
-        total = np.zeros((len(values), rows.stop - rows.start)) - np.sum(values * self.own.means, axis=1, keepdims=True)
-        for at, column in enumerate(self.basis.expanded(lines, calendar, rows)):
-            if len(column) == 1:
-                shared[at] = column[0]
-            else:
-                total += values[:, at, None] * column
-        return total + values[:, list(shared)] @ np.array(list(shared.values()), float) if shared else total
+        values, totals = self.own.values, np.empty((len(self.own.values), rows.stop - rows.start))
+        totals[:] = -np.sum(values * self.own.means, axis=1, keepdims=True)
+        is_own = np.array([any(len(lines[at]) > 1 for at in each.covariates) for each in self.basis.columns], bool)
+        own, shared = (self._keeping(np.flatnonzero(each).tolist()) for each in (is_own, ~is_own))
+        if shared.basis.columns:
+            totals += shared.own.values @ np.vstack(list(shared.basis.expanded(lines, calendar, rows)), dtype=float)
+        for series in spans(len(values) if is_own.any() else 0, max(CACHED_CELLS // max(totals.shape[1], 1), 1)):
+            theirs = [line[series] if len(line) > 1 else line for line in lines]
+            for at, column in enumerate(own.basis.expanded(theirs, calendar, rows)):
+                totals[series] += own.own.values[series, at, None] * column
+        return totals
 
     def adjusting(self, effect: Array, covariates: Array) -> Adjustment:
         """Turn η into a gain and a shift, and close what is to be closed."""
