@@ -18,10 +18,10 @@ def long_table(
 ) -> pd.DataFrame:
     """Lay out columns shaped (series, times), or flat in that order, with a row for each cell."""
     labels = {"ds": times.array.take(np.tile(np.arange(len(times)), len(names)))}
-    series = np.arange(len(names)).repeat(len(times))
-    labels = {"unique_id": names.to_flat_index().array.take(series)} | labels
+    labels = {"unique_id": names.to_flat_index().array.repeat(len(times))} | labels
     numbers = {name: values.ravel() if isinstance(values, np.ndarray) else values for name, values in columns.items()}
-    return with_parts(pd.DataFrame(labels | numbers, copy=False), names, series, parts)
+    table = pd.DataFrame(labels | numbers, copy=False)
+    return with_parts(table, names, np.arange(len(names)).repeat(len(times)), parts) if parts else table
 
 
 def with_parts(table: pd.DataFrame, names: pd.Index, series: Array, parts: NameParts | None) -> pd.DataFrame:
