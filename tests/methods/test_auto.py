@@ -90,12 +90,14 @@ class TestIntervals:
             assert (np.diff(table[["tsar-lo-95", "tsar-lo-80", "tsar", "tsar-hi-80", "tsar-hi-95"]]) > 0).all()
             return (table["tsar-hi-80"] - table["tsar-lo-80"]).to_numpy().reshape(5, 6)
 
-        data = data.interpolate()
-        usual = widths(data)
-        data.iloc[-4:] = np.nan
+        # Widths follow the latest errors, which differ by chance once rows are hidden. So several origins are averaged.
+        heads = [data.interpolate().iloc[:end] for end in range(len(data), len(data) - 100, -10)]
+        usual = np.mean([widths(head) for head in heads], axis=0)
         assert (usual[:, -1] > usual[:, 0]).all()
         with pytest.warns(TsarWarning, match="dated but empty"):
-            assert (widths(data) > usual).all()
+            gappy = np.mean([widths(head.iloc[:-4].reindex(head.index)) for head in heads], axis=0)
+        assert (gappy > usual).all()
+        assert_close(gappy[:, 0], usual[:, 4], rtol=0.1)  # the same lead from the last reading
 
 
 class TestCalendars:
