@@ -129,6 +129,12 @@ def test_the_warning_of_a_number_far_outside_its_range_says_what_became_of_it(fi
     assert (found["tsar"].mean() > 57) == (outcome != "ignored")
 
 
+@pytest.mark.parametrize("spelling", ["${}", "{} °C"])
+def test_amounts_with_a_unit_do_not_become_categories_in_silence(spelling, tmp_path):
+    found = ingest(PAST.assign(sun=PAST["sun"].abs().map(spelling.format)), tmp_path / "store", **ROLES)
+    assert any("'sun' read as categories" in note for note in found["notes"])
+
+
 def test_a_store_s_unused_covariate_gets_a_warning(tmp_path):
     ingest(PAST, tmp_path / "store", **ROLES)
     with pytest.warns(TsarWarning, match="covariate 'advert', 'sun', 'views' is not used"):

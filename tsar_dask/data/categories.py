@@ -1,5 +1,6 @@
 """Covariates that hold words. A word's code is a hash of it, so it is the same in every table, store and model."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from hashlib import blake2b
@@ -19,6 +20,7 @@ Labels = Mapping[str, Mapping[float, str]]  # each covariate's words, by code
 
 TRUTH = {"true": 1.0, "false": 0.0}
 NUMBER = r"^\"?[+\-−]?([\d.,'’\s\x{a0}\x{202f}\x{2009}]*\d[.,]?(e[+-]?\d+)?|inf|infinity)\"?$"
+AMOUNT = r"[^\w\s]?\s?[\d.,]*\d\s?\D{0,4}"  # such as $1.25 or 20 °C
 NAMES_OF_NOTHING = ("none", "nil")  # gaps among numbers, and categories among words
 AMBIGUOUS = ("na", "n/a", "null", "missing", "unknown")  # gaps, which might have been meant as categories
 MOST_CODES, MOST_WORDS = 24, 1000
@@ -51,6 +53,9 @@ class Categories:
             codes = np.array([np.nan if word is None else code_of(word) for word in (*words, None)])
             self.learn(name, {code: word for code, word in zip(codes.tolist(), words, strict=False) if word})
             numbers = np.where(is_word, codes[places], numbers)
+            if name not in self._expected.categories and all(re.fullmatch(AMOUNT, word) for word in words if word):
+                caution = f"Cells of the covariate {name!r} read as categories. If they are amounts, drop their unit"
+                self._notes.count(caution, np.count_nonzero(is_word))
         if name in self.numbers and name in self.labels:
             as_numbers(column)
             raise TsarError(
