@@ -19,12 +19,16 @@ SYNTHETIC = {
     "mstl": speed.against_mstl,
     "filling": speed.filling,
     "million": speed.million,
+    "workers": speed.on_workers,
+    "effects": speed.with_covariates,
     "ingest": ingest.streaming,
     "append": ingest.appending,
     "schedules": schedules.many,
 }
 REAL = {
     "boosting": real_speed.against_boosting,
+    "origins": real_speed.many_origins,
+    "table": real_speed.long_table,
     "warm": real_speed.warm_start,
     "sketch": real_speed.sketch,
     "board": board.board,

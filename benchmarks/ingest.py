@@ -47,12 +47,8 @@ def streaming(scratch: Path) -> None:
             runs.append([in_a_process(code, path) for code in (ARROW, OURS)])
             shutil.rmtree(f"{path}.zarr")
         (arrow, _), (ours, peak) = np.median(runs, axis=0)
-        show(
-            f"ingest of {size / 1e6:,.0f} MB, against pyarrow's read",
-            ours / arrow,
-            f"{ours:.1f} s against {arrow:.1f} s",
-            most=3,
-        )
+        detail = f"{ours:.1f} s against {arrow:.1f} s"
+        show(f"ingest of {size / 1e6:,.0f} MB, against pyarrow's read", ours / arrow, detail)
         peaks.append(peak)
     show(
         "peak memory at 2 GB against 200 MB",

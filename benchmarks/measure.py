@@ -81,8 +81,9 @@ def warm_cluster(workers: int = 2, memory: str = "10GiB") -> Iterator[Client]:
 
 
 def read_seconds(store: Path, client: Client) -> float:
-    """Time a "read": xarray's mean over time, on the same workers."""
-    return timed(lambda: xr.open_zarr(store)["value"].mean("time").compute(scheduler=client.get))[0]
+    """Time a "read": xarray's mean over time, on the same workers. The least of three finds the files cached."""
+    reads = (timed(lambda: xr.open_zarr(store)["value"].mean("time").compute(scheduler=client.get)) for _ in range(3))
+    return min(seconds for seconds, _ in reads)
 
 
 def fresh_forecast(model: Path, store: Path, level: list[int] | None) -> tuple[float, int]:

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 ROWS = 17_520
-CHUNKS = (4000, 250)
+CHUNK_ROWS, LEAST_CHUNK_CELLS = 4000, 1_000_000  # smaller chunks make a read slow, and so flatter every ratio to it
 FACTORS = 4
 
 
@@ -46,11 +46,13 @@ def standard_store(folder: Path, count: int, rows: int = ROWS, dtype: str = "flo
 
     if (path := folder / f"{count}x{rows}.zarr").exists():
         return path
-    chunks = da.core.normalize_chunks((rows, CHUNKS[1]), (rows, count))
+    height = min(rows, CHUNK_ROWS)
+    width = 250 * 2 ** int(np.ceil(np.log2(LEAST_CHUNK_CELLS / height / 250)))
+    chunks = da.core.normalize_chunks((rows, width), (rows, count))
     values = da.map_blocks(strip, chunks=chunks, meta=np.zeros((0, 0), dtype))
     times, names = _labels(count, rows)
     dataset = xr.Dataset({"value": (("time", "series"), values)}, {"time": times, "series": names})
-    dataset.to_zarr(path, encoding={"value": {"chunks": CHUNKS}})
+    dataset.to_zarr(path, encoding={"value": {"chunks": (height, width)}})
     return path
 
 

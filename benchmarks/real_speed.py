@@ -1,16 +1,21 @@
 """Speed, and what it costs in accuracy, on real panels."""
 
+import json
+import os
 import statistics
+from functools import partial
+from itertools import chain
+from operator import itemgetter
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import median_seconds, show, timed, warm_cluster
+from benchmarks.measure import GIB, median_seconds, peak_memory, show, timed, warm_cluster
 from benchmarks.panels import real_task
 from benchmarks.peers import Boosting
-from tsar_dask import Model, ingest, tsar
+from tsar_dask import Model, cross_validation, ingest, tsar
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import open_panel
 from tsar_dask.model.saved.loading import parameters_of
@@ -34,6 +39,31 @@ def against_boosting(panels: Path) -> None:
     show("fit of eia, against LightGBM", their_fit / our_fit, f"{our_fit:.2f} s against {their_fit:.1f} s")
     detail = f"{1000 * our_forecast:.1f} ms against {1000 * their_forecast:.0f} ms"
     show("one forecast of eia, against LightGBM", their_forecast / our_forecast, detail)
+
+
+def many_origins(panels: Path) -> None:
+    task = real_task(panels, "eia")
+    fitting, model = min((timed(lambda: tsar(task.head, task.past, task.future)) for _ in range(2)), key=itemgetter(0))
+    for name, work in {
+        "cross_validation of eia from 365 origins": lambda: cross_validation(task.data, model=model, origins=365),
+        "fitted_values of 1,000 rows of eia": lambda: model.fitted_values(task.data.iloc[-1000:]),
+    }.items():
+        seconds, _ = timed(work)
+        show(f"{name}, in fits", seconds / fitting, f"{seconds:.1f} s against {fitting:.1f} s")
+
+
+def long_table(panels: Path) -> None:
+    """The peaks include the table itself."""
+    task = json.loads((panels / "drivers/tasks.json").read_text())["more/m5_1D"]
+    (table,), seconds = (pd.read_parquet(panels / "drivers" / file) for file in task["files"]), []
+    for roles in ({}, {"covariates": task["known"], "attributes": task["static"]}):
+        given = table[["unique_id", "ds", "y", *chain(*roles.values())]]
+        with peak_memory([os.getpid()]) as peak:
+            seconds.append(timed(partial(tsar, given, future=task["horizon"], **roles))[0])
+        detail = f"{seconds[-1]:.0f} s, {seconds[-1] / seconds[0]:.1f}×"
+        show(
+            f"fit of M5's daily table with {len(roles.get('covariates', ()))} covariates, GiB", peak.bytes / GIB, detail
+        )
 
 
 def warm_start(panels: Path) -> None:

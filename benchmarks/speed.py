@@ -3,10 +3,12 @@
 import os
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import pandas as pd
 import psutil
 import xarray as xr
 from distributed import Client
@@ -131,6 +133,34 @@ def predict(scratch: Path) -> None:
     show("predict 10,000 series against 1,000", seconds[10_000] / seconds[1000])
     report(model, data, scratch / "report.html")
     show("report of 10,000 series, MB", (scratch / "report.html").stat().st_size / 1e6)
+
+
+def on_workers(scratch: Path) -> None:
+    store, seconds = standard_store(scratch, 100_000, 720, "float32"), []
+    model = tsar(store, 24, 24)
+    for workers in (1, 2):
+        with warm_cluster(workers) as client:
+            seconds.append(min(timed(lambda: model.forecast(store, [80], client=client))[0] for _ in range(2)))
+    detail = f"{seconds[1]:.1f} s against {seconds[0]:.1f} s"
+    show("forecast of 100,000 series: two workers against one", seconds[0] / seconds[1], detail)
+
+
+def with_covariates(scratch: Path) -> None:
+    seconds, rng = [], np.random.default_rng(0)
+    for count in (100, 2000, 20_000):  # the first is a warm-up
+        promo, price = rng.random((500, count)) < 0.1, rng.uniform(1, 2, (500, count))
+        layers = {
+            "value": standard_values(0, count, 500) * (1 + promo / 2) / price,
+            "promo": 1.0 * promo,
+            "price": price,
+        }
+        layers["value"][-7:] = np.nan
+        labels = {"time": pd.date_range("2020", periods=500), "series": np.arange(count)}
+        data = xr.Dataset({name: (("time", "series"), each) for name, each in layers.items()}, labels)
+        fitting, model = timed(partial(tsar, data, future=7, covariates=["promo", "price"]))
+        seconds.append((fitting, timed(partial(model.forecast, data, [80]))[0]))
+    for name, small, large in zip(("fit", "forecast"), *seconds[1:], strict=True):
+        show(f"10× the series, with covariates: {name}", large / small, f"{large:.1f} s against {small:.1f} s")
 
 
 def lags(scratch: Path) -> None:
