@@ -7,7 +7,7 @@ import xarray as xr
 from panels import assert_close, assert_same_table, finite
 from shops import flag, given, normal, sales, truth_of
 
-from tsar_dask import TsarError, TsarWarning, impute, ingest, load_model, report, retrain, trim, tsar
+from tsar_dask import TsarError, TsarWarning, backtest, impute, ingest, load_model, report, retrain, trim, tsar
 
 ROLES = {"covariates": ["promo", "advert", "sun"], "past_covariates": ["views"], "attributes": ["dept"]}
 TABLE = sales(
@@ -101,6 +101,33 @@ def test_a_shared_covariate_stays_so_if_one_series_is_absent_or_sends_late_readi
     for part in (later["item"] > 0, later["item"] == 0):
         ingest(given(later[part]), store, append=True)
     assert xr.open_zarr(store)["sun"].dims == ("time",)
+
+
+@pytest.mark.parametrize("day", [100, 193], ids=["stored", "future"])
+def test_what_one_series_says_of_a_shared_covariate_stays_its_own_beside_a_row_of_all(day, tmp_path):
+    ingest(PAST, store := tmp_path / "store", **ROLES)
+    before, own = xr.open_zarr(store)["sun"].to_series(), (TABLE["day"] == day) & (TABLE["item"] == 0)
+    rows = given(TABLE.assign(sun=TABLE["sun"].mask(own, 9.0))[own | (TABLE["day"] == 194)])
+    if day == 100:
+        with pytest.raises(TsarError, match="would change stored values of sun: 'item 0'"):
+            ingest(rows, store, append=True)
+        assert xr.open_zarr(store)["sun"].dims == ("time",)
+    ingest(rows, store, append=True, overwrite=True)
+    others = before.iloc[day] if day < len(before) else np.nan
+    np.testing.assert_array_equal(xr.open_zarr(store)["sun"][day], [9.0, others, others, others])
+
+
+def test_an_empty_cell_is_not_filled_from_the_other_series(tmp_path):
+    ingest(PAST.assign(sun=PAST["sun"].drop(PAST.index[50])), tmp_path / "store", **ROLES)
+    assert xr.open_zarr(tmp_path / "store")["sun"][50].isnull().values.tolist() == [True, False, False, False]
+
+
+def test_a_backtest_warns_of_the_future_values_that_it_lacks():
+    fitted = tsar(PAST[PAST["ds"] < "2022-06"], future=7, **ROLES)
+    with pytest.warns(TsarWarning, match="'sun' has no value for 100% of the readings that are forecast"):
+        backtest(
+            PAST.assign(sun=PAST["sun"].where(PAST["ds"] < "2022-06")), model=fitted, origins=3, start="2022-06-10"
+        )
 
 
 def test_an_empty_cell_calls_a_stored_event_off_but_only_with_overwrite(tmp_path):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tsar_dask.core.arrays import Array, padded, spans
+from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.covariates.basis import EMPTY
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.names import SPELLINGS
@@ -19,7 +19,7 @@ from tsar_dask.data.store.draft import Draft
 from tsar_dask.data.store.editing import Editor
 from tsar_dask.data.store.undo import Undo, UndoLog
 from tsar_dask.data.store.writing import Outline, blank_leftovers, chunk_keys, commit_new, store_chunks
-from tsar_dask.data.tables.assembly import LEAST_SHARED_VALUES, Assembly, SharedLine, Tile
+from tsar_dask.data.tables.assembly import Assembly, Tile
 from tsar_dask.data.tables.cells import Cells
 from tsar_dask.errors import TsarError, listing
 
@@ -45,8 +45,8 @@ def create_store(change: Change, cells: Cells) -> Written:
     assembly = Assembly(cells, cells.options, cells.notes)
     shape, lines = (assembly.last_row + 1, len(assembly.names)), {}
     for name, spool in cells.covariates.items():
-        if (line := assembly.shared_line(spool, LEAST_SHARED_VALUES)) is not None:
-            lines[name] = line.values
+        if (line := assembly.shared_line(spool)) is not None:
+            lines[name] = line
     bare = Outline(assembly.grid, shape, store_chunks(shape[1]), name_parts=cells.name_parts, shared=list(lines))
     outline = _with_columns(bare, cells)
     draft, readings = change.draft(outline.specs), 0
@@ -70,9 +70,9 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool) -> Written:
     assembly = Assembly(cells, cells.options, notes, before.grid, _longest_known(store))
     longest_leap = _checked_times(assembly, store)
     columns = match(assembly.names, names)
-    lines = _shared_lines(store, assembly, int(np.count_nonzero(columns >= 0)))
     new_names = assembly.names[columns < 0]
     columns[columns < 0] = len(names) + np.arange(len(new_names))
+    lines = _shared_lines(store, assembly, columns, overwrite)
     notes.count(SPELLINGS, np.count_nonzero(~as_text(assembly.names).isin([*names, *as_text(new_names)])))
     shape = (max(before.shape[0], assembly.last_row + 1), len(names) + len(new_names))
     after = _with_columns(replace(before, shape=shape), cells)
@@ -118,30 +118,33 @@ def _with_columns(outline: Outline, cells: Cells) -> Outline:
     )
 
 
-def _shared_lines(store: Editor, assembly: Assembly, known_series: int) -> dict[str, list[Tile]]:
+def _shared_lines(store: Editor, assembly: Assembly, columns: Array, overwrite: bool) -> dict[str, list[Tile]]:
     """Return the new values of the shared covariates. Some of the series cannot change those of the others."""
-    height, tiles, diverged = store.outline.chunks[0], {}, []
+    (height, _), count, tiles, diverged = store.outline.chunks, store.outline.shape[1], {}, []
     for name in (name for name in store.outline.shared if name in assembly.cells.covariates):
-        found, top = assembly.shared_line(assembly.cells.covariates[name]), assembly.first_row // height * height
-        stored = store.read(name, slice(assembly.first_row, assembly.last_row + 1))
-        if found is None or not _holds_for_all(found, stored, known_series, store.outline.shape[1]):
+        found = assembly.agreement(assembly.cells.covariates[name], columns < count)
+        if not (found and found.extends(store.read(name, slice(assembly.first_row, assembly.last_row + 1)), count)):
             diverged.append(name)
             continue
+        top = assembly.first_row // height * height
         line = np.r_[np.full(assembly.first_row - top, np.nan), found.values][:, None]
         tiles[name] = [
             Tile(slice(top + each.start, None), slice(0, 1), line[each]) for each in spans(len(line), height)
         ]
+    for name in () if overwrite else diverged:
+        _refuse_changes(store, assembly, columns, name)
     if diverged:
         raise Diverged(diverged)
     return tiles
 
 
-def _holds_for_all(line: SharedLine, stored: Array, known_series: int, count: int) -> bool:
-    """It takes all series to change a stored value, and most to add one."""
-    stored = padded(stored[None], len(line.values))[0]
-    changes = (np.abs(line.values - stored) > 0).any()
-    adds = (np.isnan(stored) & ~np.isnan(line.values) & (line.values != EMPTY)).any()
-    return (known_series == count or not changes) and (line.speaks_for(count) or not adds)
+def _refuse_changes(store: Editor, assembly: Assembly, columns: Array, name: str) -> None:
+    """Look ahead, so that the store is not written anew for an append that is then refused."""
+    outline, names = store.outline, pd.Index(store.names())
+    for tile in assembly.tiles(assembly.cells.covariates[name], columns, outline.chunks):
+        tile.values[tile.values == EMPTY] = np.nan
+        width = len(range(len(names))[tile.columns])
+        _revisions(tile, store.read(name, tile.rows)[:, None].repeat(width, axis=1), outline, names, name, False)
 
 
 def _settle_blanks(tile: Tile, stored: Array, name: str, overwrite: bool, notes: Notes) -> None:

@@ -17,6 +17,7 @@ from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import ArrayValues, Panel, refuse_repeated
 from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.steps import place
+from tsar_dask.data.tables.agreement import Agreement
 from tsar_dask.data.tables.cells import Cells, refuse_one_reading_each
 from tsar_dask.data.tables.instants import NAME_THE_ZONE, instants, note_skipped_hours
 from tsar_dask.data.tables.spool import CELL, Spool
@@ -24,22 +25,12 @@ from tsar_dask.data.zones import near_clock_change
 from tsar_dask.errors import TsarError
 
 CELLS_PER_TILE = 1 << 20
-LEAST_SHARED_VALUES = 20  # with fewer, as of a flag, the series may agree by chance
 
 
 class Tile(NamedTuple):
     rows: slice
     columns: slice
     values: Array  # (rows, series), as a store holds them
-
-
-class SharedLine(NamedTuple):
-    values: Array
-    givers: int  # the series that have its last value
-
-    def speaks_for(self, count: int) -> bool:
-        """One shop's next price is not that of all, even if they have always had the same."""
-        return 2 * self.givers > count
 
 
 class Assembly:
@@ -101,8 +92,8 @@ class Assembly:
             )
 
         def filled(spool: Spool) -> ArrayValues:
-            if spool is not self.cells.spool and (line := self.shared_line(spool, LEAST_SHARED_VALUES)) is not None:
-                return ArrayValues(np.broadcast_to(line.values, (count, rows)))
+            if spool is not self.cells.spool and (line := self.shared_line(spool)) is not None:
+                return ArrayValues(np.broadcast_to(line, (count, rows)))
             values = np.full((rows, count), np.nan)
             for tile in self.tiles(spool, np.arange(count), (1024, 1), self.first_row):
                 values[tile.rows, tile.columns] = tile.values
@@ -113,23 +104,17 @@ class Assembly:
         details = (self.cells.name_parts, dict(self.cells.categories.labels), self.cells.attributes.all(count))
         return Panel(self.names, *placed, None, covariates, *details)
 
-    def shared_line(self, spool: Spool, least_values: int = 0) -> SharedLine | None:
-        """Return a covariate's value in each row from the first, if no two series differ in it."""
-        line, cautions = np.full(self.last_row - self.first_row + 1, np.nan), self.notes.cautions.copy()
-        ends = np.zeros(len(self.names), dtype=self.rows.dtype)
-        for records in self._readings(spool) if len(self.names) > 1 or not least_values else ():
-            rows = self.rows.take(records["stamp"]) - self.first_row
-            line[rows] = np.where(np.isnan(line[rows]), records["value"], line[rows])
-            if (line[rows] != records["value"]).any():
-                break
-            np.maximum.at(ends, records["series"], rows + 1)
-        else:
-            found = SharedLine(line, int(np.count_nonzero(ends == ends.max())))
-            is_shared = len(np.unique(line[~np.isnan(line)])) >= least_values and found.speaks_for(len(self.names))
-            if is_shared and not self.options.resample:
-                return found
-        self.notes.cautions = cautions  # the spool will be read again
-        return None
+    def shared_line(self, spool: Spool) -> Array | None:
+        """Return a covariate's value in each row from the first, if one line may stand for all series."""
+        found = self.agreement(spool, np.ones(count := len(self.names), dtype=bool))
+        return found.values if found and found.is_shared_by(count) else None
+
+    def agreement(self, spool: Spool, voters: Array) -> Agreement | None:
+        """Return None if two series differ in a covariate. `voters` marks the series that count as giving a value."""
+        if self.options.resample:
+            return None
+        rows, count = self.rows - self.first_row, self.last_row - self.first_row + 1
+        return Agreement.of(self._records(spool), self._records(self.cells.spool), rows, count, voters)
 
     def tiles(self, spool: Spool, columns: Array, chunk: tuple[int, int], first_row: int = 0) -> Iterator[Tile]:
         """Yield the tiles that hold values, aligned to `chunk`. `columns` gives each series' place."""
@@ -184,10 +169,13 @@ class Assembly:
             height //= 2
         return height, width
 
+    def _records(self, spool: Spool) -> Iterator[Array]:
+        yield self.repeated_hours[spool]
+        yield from (piece[~self.twice[piece["stamp"]]] for piece in spool) if self.twice.any() else spool
+
     def _readings(self, spool: Spool) -> Iterator[Array]:
         """Yield the cells that hold a number."""
-        unambiguous = (piece[~self.twice[piece["stamp"]]] for piece in spool) if self.twice.any() else spool
-        for piece in chain([self.repeated_hours[spool]], unambiguous):
+        for piece in self._records(spool):
             if not (finite := np.isfinite(piece["value"])).all():
                 self.notes.count(INFINITE, np.isinf(piece["value"]).sum())
                 piece = piece.compress(finite)
