@@ -16,6 +16,7 @@ from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.evaluation.scoring import usual_season
+from tsar_dask.model.covariate_checks import warn_of_unplanned
 from tsar_dask.model.inputs import Inputs, rows_at
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
@@ -75,11 +76,11 @@ class Rolling:
         if given and (seen := np.count_nonzero(rows < first)):
             warn(
                 f"The model was fitted on the rows that follow {seen:,} of the origins, from "
-                f"{known.grid.time(rows[0])} "
-                f"on, so its errors there look better than they will be. Start at {known.grid.time(first)} or later, "
-                f"or "
-                "give settings instead of a model."
+                f"{known.grid.time(rows[0])} on, so its errors there look better than they will be. Start at "
+                f"{known.grid.time(first)} or later, or give settings instead of a model."
             )
+        forecast = slice(int(rows[0]) + 1, int(rows[-1]) + 1 + (schedule.h or parsed.future))
+        warn_of_unplanned(inputs, parsed.covariates or (), forecast)
         return cls(inputs, rows, schedule, parsed, reading, given)
 
     @property

@@ -1,5 +1,7 @@
 """Whether the covariates of a forecast's rows are all there, and like those that the fit saw."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tsar_dask.core.arrays import Array
@@ -12,7 +14,8 @@ from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.warnings import LEAST_SILENT_ROWS, counted
 
 HABIT_WEEKS, MOST_HABIT_ROWS = 4, 3000
-MOST_LACKING = 0.3
+MOST_LACKING, MOST_UNPLANNED = 0.3, 0.05
+CHECKED_CELLS = 1 << 21
 FAR_OUTSIDE = 0.5  # of a number's range in the fit
 
 
@@ -22,6 +25,20 @@ def warn_of_sparse_covariates(parameters: Parameters) -> None:
             warn(
                 f"The covariate {each.name!r} has no value for {each.lacking:.0%} of the readings, which then teach "
                 "nothing of its effect. If an empty cell means 0 or False, write that, in the past rows too."
+            )
+
+
+def warn_of_unplanned(inputs: Inputs, known_ahead: Sequence[str], rows: slice) -> None:
+    """A replay fills what a live forecast would refuse. The first series stand in for all."""
+    panel, series = inputs.panel, slice(max(CHECKED_CELLS // (rows.stop - rows.start), 1))
+    numbers = [name for name in known_ahead if name not in panel.labels]
+    seen = np.isfinite(inputs.read(rows, series)) if numbers else np.zeros(0, dtype=bool)
+    for name in numbers:
+        lacking = ~np.isfinite(panel.layer(name).read_or_gaps(inputs.columns[series], rows)) & seen
+        if lacking.sum() > MOST_UNPLANNED * seen.sum():
+            warn(
+                f"The covariate {name!r} has no value for {lacking.sum() / seen.sum():.0%} of the readings that are "
+                "forecast. It is filled there as any gap is, so errors look worse than they will be. Add the values."
             )
 
 
