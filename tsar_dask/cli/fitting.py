@@ -47,11 +47,13 @@ def _rolling(command: flags.Command) -> flags.Command:
     added: list[Any] = [
         flags.sources,
         click.option("--model", metavar="MODEL", help="Test this model, instead of fitting one."),
-        click.option("--origins", type=int, default=50, show_default=True, help="How many times to forecast from."),
+        click.option("--origins", type=int, help="How many scattered times to forecast from.  [default: 50]"),
+        click.option("--n-windows", type=int, help="Or this many evenly spaced ones; the last ends with the data."),
+        click.option("--step-size", type=int, metavar="ROWS", help="Between those.  [default: the horizon]"),
         click.option("--start", metavar="TIME", help="The first origin.  [default: four fifths into the data]"),
         click.option("--refit-every", type=int, metavar="ORIGINS", help="Fit again after this many origins."),
         click.option("--season", type=int, metavar="ROWS", help="How far seasonal naive looks back."),
-        *(flags.horizon, flags.levels, flags.table_output, flags.settings, flags.cluster),
+        *(flags.horizon, flags.levels, flags.table_output, flags.groups, flags.settings, flags.cluster),
         *(flags.reading("--source-timezone"), flags.storage),
     ]
     for flag in reversed(added):

@@ -224,6 +224,28 @@ def table_output(command: Command) -> Command:
     return checked
 
 
+def groups(command: Command) -> Command:
+    """Add the three ways to name groups of series. The command gets `groups` as the Python calls take it."""
+
+    @option("--group", multiple=True, nargs=2, metavar="GROUP SERIES", help="Go by groups, and put a series into one.")
+    @option("--groups", metavar="FILE", help="Go by the groups in a CSV file of the columns group and unique_id.")
+    @option("--group-by", multiple=True, metavar="PART", help="Go by groups that share a part of the series' names.")
+    @wraps(command)
+    def gathering(group: tuple[Any, ...], groups: str | None, group_by: tuple[str, ...], **values: Any) -> Any:
+        from tsar_dask.data.location import Location
+        from tsar_dask.data.tables.files import read_pairs
+
+        if group_by and (group or groups):
+            raise click.UsageError("--group-by makes the groups by itself. Drop it, or --group and --groups.")
+        from_file = read_pairs(Location.of(groups, _storage(values)), "group", "unique_id") if groups else []
+        members: dict[str, list[str]] = {}
+        for name, series in [*group, *from_file]:
+            members.setdefault(name, []).append(series)
+        return command(**values, groups=members if group or groups else list(group_by) or None)
+
+    return gathering
+
+
 levels = option("--level", "levels", multiple=True, type=float, help="An interval's coverage, in percent.")
 at = option("--at", metavar="TIME", help="The last time before the forecast.  [default: the last row]")
 hide_future = option("--hide-future", is_flag=True, help="Ignore what was not yet known at that time.")

@@ -1,6 +1,5 @@
 """Commands that use a saved model. MODEL may also be a registry, which stands for its current version."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import click
@@ -22,10 +21,8 @@ from tsar_dask.cli.console import deliver, say, say_outline
 @flags.new_series
 @flags.plan
 @click.option("--own-ends", is_flag=True, help="Forecast each series from its own last reading.")
-@click.option("--group", multiple=True, nargs=2, metavar="GROUP SERIES", help="Give totals, and put a series into one.")
-@click.option("--groups", metavar="FILE", help="Give totals, from a CSV file of the columns group and unique_id.")
-@click.option("--group-by", multiple=True, metavar="PART", help="Give totals by a part of the series' names.")
 @flags.table_output
+@flags.groups
 @flags.cluster
 @flags.reading()
 @flags.storage
@@ -35,6 +32,7 @@ def predict(
     at: str | None,
     levels: tuple[float, ...],
     quantiles: tuple[float, ...],
+    groups: Any,
     output: str | None,
     open_client: flags.OpenClient,
     **options: Any,
@@ -53,7 +51,6 @@ def predict(
     from tsar_dask.operations.predict import Prediction
 
     storage, wanted, ids = options["storage_options"], Wanted.parse(levels, quantiles), options.pop("ids")
-    groups = _groups(options.pop("group"), options.pop("groups"), options.pop("group_by"), storage)
     request = request_of(tsar_dask.load_model(model, storage), source, at, **options)
     with open_client() as client:
         prediction = Prediction(request, wanted, ids, groups, client)
@@ -63,18 +60,6 @@ def predict(
                 prediction.write_parts(place)
                 return
         deliver(prediction.tables(), output, storage)
-
-
-def _groups(pairs: Sequence[tuple[str, str]], file: str | None, parts: Sequence[str], storage: dict[str, Any]) -> Any:
-    from tsar_dask.data.location import Location
-    from tsar_dask.data.tables.files import read_pairs
-
-    if parts and (pairs or file):
-        raise click.UsageError("--group-by makes the groups by itself. Drop it, or --group and --groups.")
-    groups: dict[str, list[str]] = {}
-    for group, series in [*pairs, *(read_pairs(Location.of(file, storage), "group", "unique_id") if file else ())]:
-        groups.setdefault(group, []).append(series)
-    return groups if pairs or file else list(parts) or None
 
 
 @click.command()

@@ -11,6 +11,8 @@ from tsar_dask.data.location import PathLike, StorageOptions
 from tsar_dask.data.sources import Source
 from tsar_dask.evaluation.origins import Rolling, Schedule
 from tsar_dask.evaluation.scoring import Replay, forecasts
+from tsar_dask.evaluation.totals import Grouping
+from tsar_dask.model.aggregation import Groups
 from tsar_dask.model.model import Model
 from tsar_dask.model.results import as_frame, check_frame, long_table
 from tsar_dask.model.wanted import Wanted
@@ -24,12 +26,15 @@ def cross_validation(
     future: int | None = None,
     *,
     model: Model | PathLike | None = None,
-    origins: int | Sequence[TimeLike] = 50,
+    origins: int | Sequence[TimeLike] | None = None,
+    n_windows: int | None = None,
+    step_size: int | None = None,
     start: TimeLike | None = None,
     refit_every: int | None = None,
     level: Sequence[float] | None = None,
     quantiles: Sequence[float] | None = None,
     h: int | None = None,
+    groups: Groups | None = None,
     season: int | None = None,
     frame: str = "pandas",
     client: ClientLike = None,
@@ -40,22 +45,26 @@ def cross_validation(
     """Return the forecasts that `backtest` scores: unique_id, ds, cutoff, y, tsar, and any intervals and quantiles.
 
     The arguments are those of `backtest`, and `quantiles` and `frame` those of `Model.forecast`. `cutoff` is the last
-    time that a forecast has seen, and `y` is NaN in a gap.
+    time that a forecast has seen, and `y` is NaN in a gap, or in a total of which a member has one.
     """
     check_frame(frame)
-    schedule = Schedule.parse({"origins": origins, "refit_every": refit_every, "season": season, "h": h})
+    spacing = {"origins": origins, "n_windows": n_windows, "step_size": step_size}
+    schedule = Schedule.parse(spacing | {"refit_every": refit_every, "season": season, "h": h})
     wanted, settings = Wanted.parse(level, quantiles), settings | {"past": past, "future": future}
     rolling = Rolling.of(data, model, settings, schedule, start, read, storage_options)
 
     def work(engine: Engine) -> pd.DataFrame:
         by_origin, replay, panel = [], Replay(wanted, rolling.steps, rolling.season), rolling.inputs.panel
         for parameters, rows in rolling.models(engine):
-            by_origin += forecasts(engine, parameters, rolling.inputs, rows, replay)
-        targets, cutoffs = parameters.settings.targets(parameters.names), rolling.rows.repeat(rolling.steps)
+            grouping = None if groups is None else Grouping.of(groups, parameters)
+            by_origin += forecasts(engine, parameters, rolling.inputs, rows, replay._replace(grouping=grouping))
+        names, parts = (grouping.names, None) if grouping else (parameters.names, parameters.name_parts)
+        targets = np.ones(len(names), dtype=bool) if grouping else parameters.settings.targets(names)
+        cutoffs = rolling.rows.repeat(rolling.steps)
         rows = cutoffs + np.tile(np.arange(1, rolling.steps + 1), len(rolling.rows))
         inside, times = rows < panel.rows, panel.times()
         columns = {"cutoff": times.array.take(np.tile(cutoffs[inside], targets.sum()))}
         columns |= {name: np.hstack([each[name][targets] for each in by_origin])[:, inside] for name in by_origin[0]}
-        return long_table(parameters.names[targets], times[rows[inside]], columns, parameters.name_parts)
+        return long_table(names[targets], times[rows[inside]], columns, parts)
 
     return as_frame(run(client, work), frame)

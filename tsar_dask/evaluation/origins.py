@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.sampling import scattered
@@ -27,13 +28,22 @@ from tsar_dask.pipeline.engine import Engine
 from tsar_dask.pipeline.fit import fit, open_for_fit
 
 FITTED_SHARE = 0.8
+ORIGINS = 50
 
 
 class Schedule(Options):
-    origins: Positive | list[str | int] = 50
+    origins: Positive | list[str | int] | None = None
+    n_windows: Positive | None = None
+    step_size: Positive | None = None
     refit_every: Positive | None = None
     season: Positive | None = None
     h: Positive | None = None
+
+    @model_validator(mode="after")
+    def _places_origins_in_one_way(self) -> Self:
+        if self.origins is not None and (self.n_windows or self.step_size):
+            raise TsarError("origins contradicts n_windows and step_size, which space them evenly. Drop one side.")
+        return self
 
 
 @dataclass(frozen=True)
@@ -72,7 +82,7 @@ class Rolling:
             warn_of_inputs(given, inputs)
             first = inputs.first_unseen_origin(given)
         known = inputs.panel.between(0, inputs.rows_with_readings())
-        rows = _origin_rows(known, schedule.origins, start, first, schedule.h or parsed.future)
+        rows = _origin_rows(known, schedule, start, first, schedule.h or parsed.future)
         if given and (seen := np.count_nonzero(rows < first)):
             warn(
                 f"The model was fitted on the rows that follow {seen:,} of the origins, from "
@@ -105,13 +115,30 @@ def spread_origins(first: int, rows: int, future: int, count: int) -> Array:
     return np.r_[first, scattered(first + 1, stop, count - 1)].astype(np.int64)
 
 
-def _origin_rows(panel: Panel, origins: int | list[Any], start: TimeLike | None, first: int, future: int) -> Array:
+def _windows(rows: int, future: int, count: int | None, step: int, first: int) -> Array:
+    """Return evenly spaced origins, whose last horizon ends with the rows. Without a count, they go back to `first`."""
+    last = rows - 1 - future
+    count = count or max((last - first) // step + 1, 0)
+    if (needed := future + (count - 1) * step) >= rows:
+        raise TsarError(
+            f"{count:,} windows of {future:,} steps, {step:,} apart, need {needed:,} rows and more to fit on, but the "
+            f"data has {rows:,}. Lower n_windows or step_size."
+        )
+    return last - step * np.arange(count)[::-1]
+
+
+def _origin_rows(panel: Panel, schedule: Schedule, start: TimeLike | None, first: int, future: int) -> Array:
+    origins = ORIGINS if schedule.origins is None else schedule.origins
+    if start is not None:
+        if isinstance(origins, list) or schedule.n_windows:
+            placed = "n_windows, which counts back from the end" if schedule.n_windows else "a list of origins"
+            raise TsarError(f"start contradicts {placed}. Give one of the two.")
+        first = int(rows_at([start], panel.grid, panel.like.tz)[0])
     if isinstance(origins, list):
-        if start is not None:
-            raise TsarError("start contradicts a list of origins. Give one of the two.")
         rows = np.unique(rows_at(origins, panel.grid, panel.like.tz))
+    elif schedule.n_windows or schedule.step_size:
+        rows = _windows(panel.rows, future, schedule.n_windows, schedule.step_size or future, first)
     else:
-        first = first if start is None else int(rows_at([start], panel.grid, panel.like.tz)[0])
         rows = spread_origins(first, panel.rows, future, origins) if first < panel.rows - 1 else np.array([first])
     if len(rows) == 0 or rows[0] < 0 or rows[-1] >= panel.rows - 1:
         raise TsarError(

@@ -1,7 +1,7 @@
 """A model's forecasts from many origins, as they are or scored beside seasonal naive and the baseline alone."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -11,6 +11,8 @@ from dask.delayed import Delayed
 from tsar_dask.core.arrays import Array, observed_mean, ratio
 from tsar_dask.core.naive import seasonal_naive
 from tsar_dask.data.grid import Grid
+from tsar_dask.evaluation.totals import Grouping
+from tsar_dask.model.aggregation import totals
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecaster import Forecaster
 from tsar_dask.model.inference import Inference
@@ -28,13 +30,27 @@ SEASONS_LOOKED_BACK = 4
 
 @dataclass(frozen=True)
 class ErrorSums:
-    """Sums over origins. The last two axes are series and horizon."""
+    """Sums over origins. The last two axes are series, or groups, and horizon."""
 
     count: Array
+    volume: Array  # of the readings' absolute values
+    signed: Array  # by forecaster: forecast less reading
     squared: Array  # by forecaster
     absolute: Array  # by forecaster
     covered: Array  # by level
     pinball: Array  # by level, averaged over the interval's two ends
+
+    @classmethod
+    def of(cls, actual: Array, counts: Array, means: Array, quantiles: Array, wanted: Wanted) -> "ErrorSums":
+        """Score the cells that `counts` marks. The quantiles are those of the first of the forecasters' `means`."""
+        errors = np.where(counts, means - actual, 0.0)
+        ends: Array = np.reshape(wanted.intervals(means[0], quantiles), (len(wanted.levels), 2, *actual.shape))
+        tails = (1 - np.reshape(wanted.levels, (-1, 1, 1)) / 100) / 2
+        below, above = ends[:, 0] - actual, actual - ends[:, 1]
+        pinball = (tails * (ends[:, 1] - ends[:, 0]) + np.maximum(below, 0) + np.maximum(above, 0)) / 2
+        covered = counts & (below <= 0) & (above <= 0)
+        sizes = (np.where(counts, np.abs(actual), 0.0), errors, errors**2, np.abs(errors))
+        return cls(counts.astype(int), *sizes, covered.astype(int), np.where(counts, pinball, 0.0))
 
     def __add__(self, other: "ErrorSums") -> "ErrorSums":
         return ErrorSums(**{name: sums + vars(other)[name] for name, sums in vars(self).items()})
@@ -52,6 +68,7 @@ class Replay(NamedTuple):
     wanted: Wanted
     steps: int
     season: int
+    grouping: Grouping | None = None  # for totals in place of series
 
 
 def usual_season(grid: Grid) -> int:
@@ -63,7 +80,7 @@ def evaluate(engine: Engine, parameters: Parameters, inputs: Inputs, origins: Ar
     parts = engine.keep("backtest", _replays(engine, parameters, inputs, origins, replay, _error_sums))
     (sums,) = engine.compute("backtest", [total("backtest", parts)])
     # Averages pass over NaN, which must only ever mean that nothing came to pass.
-    require_finite("error", parameters.names, sums.squared.swapaxes(0, 1), sums.pinball.swapaxes(0, 1))
+    require_finite("error", (replay.grouping or parameters).names, sums.squared.swapaxes(0, 1), sums.pinball.swapaxes(0, 1))
     return sums
 
 
@@ -103,21 +120,35 @@ def _replays(
 
 
 def _replayed(predictor: Forecaster, inputs: Inputs, origins: Array, replay: Replay) -> Iterator[Inference]:
-    return replayed(predictor, inputs, origins, np.arange(len(predictor.targets)), replay.wanted.scores, replay.steps)
+    scores = replay.wanted.scores
+    scores = predictor.total_scores(scores) if scores and replay.grouping else scores
+    return replayed(predictor, inputs, origins, np.arange(len(predictor.targets)), scores, replay.steps)
+
+
+def _forecast(predictor: Forecaster, inference: Inference, replay: Replay) -> tuple[Array, Array]:
+    """Return the means and the quantiles of the series, or of their totals."""
+    if replay.grouping is None:
+        return inference.mean, inference.quantiles
+    mean, quantiles = totals(
+        predictor, inference, replay.grouping.members, predictor.parameters.copula, replay.wanted.scores
+    )
+    require_finite("total", replay.grouping.names, mean, quantiles.swapaxes(0, 1))
+    return mean, quantiles
 
 
 def _columns(predictor: Forecaster, inputs: Inputs, origins: Array, replay: Replay) -> list[dict[str, Array]]:
     values = inputs.read(slice(0, inputs.panel.rows))
     values[np.isinf(values)] = np.nan
+    values = replay.grouping.sums(values) if replay.grouping else values
     return [
         {"y": values[:, origin + 1 : origin + 1 + replay.steps].copy()}
-        | replay.wanted.columns(each.mean, each.quantiles)
+        | replay.wanted.columns(*_forecast(predictor, each, replay))
         for origin, each in zip(origins, _replayed(predictor, inputs, origins, replay), strict=True)
     ]
 
 
 def _error_sums(predictor: Forecaster, inputs: Inputs, origins: Array, replay: Replay) -> ErrorSums:
-    rows, (wanted, steps, season), past = slice(0, inputs.panel.rows), replay, predictor.past
+    rows, (wanted, steps, season, grouping), past = slice(0, inputs.panel.rows), replay, predictor.past
     clean = predictor.read(inputs, rows).screened
     available = np.pad(predictor.available, ((0, 0), (0, steps)))[:, : past + steps]
     scored = predictor.targets[:, None] & ~available[:, past:]
@@ -128,18 +159,13 @@ def _error_sums(predictor: Forecaster, inputs: Inputs, origins: Array, replay: R
         known = np.hstack([clean[:, : window.start], np.where(available, clean[:, window], np.nan)])
         naive = seasonal_naive(known[:, -max(past, SEASONS_LOOKED_BACK * season) - steps :], steps, season)
         counts = scored & ~np.isnan(actual)
-        errors = np.where(
-            counts, np.stack([inference.mean, np.where(np.isnan(naive), baseline, naive), baseline]) - actual, 0.0
-        )
-        ends: Array = np.reshape(
-            wanted.intervals(inference.mean, inference.quantiles), (len(wanted.levels), 2, *actual.shape)
-        )
-        tails = (1 - np.reshape(wanted.levels, (-1, 1, 1)) / 100) / 2
-        below, above = ends[:, 0] - actual, actual - ends[:, 1]
-        pinball = (tails * (ends[:, 1] - ends[:, 0]) + np.maximum(below, 0) + np.maximum(above, 0)) / 2
-        covered = counts & (below <= 0) & (above <= 0)
-        return ErrorSums(
-            counts.astype(int), errors**2, np.abs(errors), covered.astype(int), np.where(counts, pinball, 0.0)
-        )
+        lines = np.where(counts, np.stack([actual, np.where(np.isnan(naive), baseline, naive), baseline]), 0.0)
+        if grouping:  # a wide group nearly always has a gap, so the total is that of the members with a reading
+            inference = replace(
+                inference, mean=inference.mean * counts, unbounded=inference.unbounded * counts[:, None]
+            )
+            lines, counts = np.stack([grouping.sums(each) for each in lines]), grouping.sums(counts) > 0
+        mean, quantiles = _forecast(predictor, inference, replay)
+        return ErrorSums.of(lines[0], counts, np.stack([mean, *lines[1:]]), quantiles, wanted)
 
     return reduce(ErrorSums.__add__, map(at, origins, _replayed(predictor, inputs, origins, replay)))

@@ -25,10 +25,11 @@ class Draws(Options):
     seed: Count | None
 
 
-def members(groups: Groups, names: pd.Index, parts: NameParts) -> dict[Any, Array]:
-    """Find each group's series among `names`."""
+def members(groups: Groups, names: pd.Index, parts: NameParts, targets: Array) -> dict[Any, Array]:
+    """Find each group's series among `names`. Groups by parts of the names take in only the `targets`."""
     if not isinstance(groups, Mapping):
-        return _by_parts([groups] if isinstance(groups, str) else list(groups), names, parts)
+        by_part = _by_parts([groups] if isinstance(groups, str) else list(groups), names, parts)
+        return {group: each[targets[each]] for group, each in by_part.items() if targets[each].any()}
     listed = {group: [series] if isinstance(series, str) else list(series) for group, series in groups.items()}
     if not listed or (empty := [group for group, series in listed.items() if not series]):
         raise TsarError(f"groups has nothing to add up{f' in {listing(empty)}' if listed else ''}. Name some series.")

@@ -1,6 +1,6 @@
 """One request for forecasts: its data, its origin, and the series that it is for."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -160,6 +160,10 @@ class Request:
     def table(self, series: Array, times: pd.Index, columns: dict[str, Array]) -> pd.DataFrame:
         return long_table(self.names[series], times, columns, self.models[0][0].parameters.name_parts)
 
+    def members(self, groups: Groups) -> dict[Any, Array]:
+        is_target = np.isin(np.arange(len(self.names)), self.series(None))
+        return members(groups, self.names, self.models[0][0].parameters.name_parts, is_target)
+
     def _from_own_ends(self, wanted: Wanted, series: Array) -> pd.DataFrame:
         """Series that end together are one request, which sees nothing after that end."""
         delays = (np.maximum(each.past - each.available.sum(axis=1), 0) for each, _ in self.models)
@@ -177,10 +181,7 @@ class Request:
         return joined_tables(tables).take(np.argsort(places, kind="stable")).reset_index(drop=True)
 
     def _totals(self, wanted: Wanted, groups: Groups) -> pd.DataFrame:
-        by_group = members(groups, self.names, self.models[0][0].parameters.name_parts)
-        if not isinstance(groups, Mapping):  # which takes in whatever has a name, so predictors must go
-            is_target = np.isin(np.arange(len(self.names)), self.series(None))
-            by_group = {group: each[is_target[each]] for group, each in by_group.items() if is_target[each].any()}
+        by_group = self.members(groups)
         needed, scores = self._forecast_only(np.unique(np.concatenate(list(by_group.values())))), wanted.scores
         forecaster = self.models[0][0]
         inference = Inference.join(list(self.infer(needed, forecaster.total_scores(scores) if scores else [])))
