@@ -134,7 +134,7 @@ def registry_schedule(seed: int) -> Outcome:
 
     def publish(actor: str, mark: str) -> None:
         registry, model = registry_of(actor), replace(_small_model(), stage_seconds={mark: 0})
-        while (version := registry.add(model, None, {"mark": mark}, registry.state(), keep)) is None:
+        while (version := registry.add(model, registry.new_folder(), {"mark": mark}, registry.state(), keep)) is None:
             pass
         assert published.setdefault(version, mark) == mark, "two writers were given one number"
 

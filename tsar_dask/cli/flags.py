@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 Command = Callable[..., Any]
 OpenClient = Callable[[], AbstractContextManager["Client | None"]]
 RULES = ["first", "last", "mean", "sum", "min", "max"]
+LAYOUTS = ["date-columns", "day-rows", "file-per-series"]
 
 
 def group(
@@ -135,7 +136,7 @@ def reading(zone_flag: str = "--timezone") -> Callable[[Command], Command]:
         option(zone_flag, "source_timezone", metavar="ZONE", help="The zone of times that have none."),
         option("--time-format", metavar="FORMAT", help="The times' spelling, in strftime's codes, or 'steps'."),
         option("--date-order", type=click.Choice(["day-first", "month-first"]), help="For dates such as 01/02/2024."),
-        option("--layout", type=click.Choice(["date-columns", "day-rows"]), help="Time runs along the header."),
+        option("--layout", type=click.Choice(LAYOUTS), help="Time runs along the header, or files name the series."),
         option("--step", metavar="STEP", help="Such as 15min, 1h, 1D, B or MS."),
         option("--resample", type=click.Choice([*RULES, "nearest"]), help="Merge the readings within each step."),
         option("--duplicates", type=click.Choice(RULES), help="Merge repeated times whose values conflict."),
@@ -216,7 +217,7 @@ def table_output(command: Command) -> Command:
         from tsar_dask.data.output import check_table_output
 
         if values["output"] not in (None, "-"):
-            inputs = [values.get(name) for name in ("source", "model", "path", "groups", "plan")]
+            inputs = [values.get(name) for name in ("source", "model", "registry", "path", "groups", "plan")]
             output = Location.of(values["output"], _storage(values))
             check_table_output(output, inputs)
         return command(**values)

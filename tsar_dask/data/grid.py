@@ -188,6 +188,11 @@ def listed_times(times: Any, grid: Grid, zone: tzinfo | None = None) -> pd.Datet
     return index
 
 
+def as_written(time: object) -> str:
+    """Spell a time so that `listed_times` reads it back."""
+    return time.isoformat() if isinstance(time, pd.Timestamp) else str(time)
+
+
 def _index_of(times: list[Any]) -> pd.DatetimeIndex:
     """Keep microseconds, since pandas 2 would choose nanoseconds, which end in 2262."""
     stamps = [time.to_timestamp() if isinstance(time, pd.Period) else pd.Timestamp(time) for time in times]

@@ -6,10 +6,22 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from tsar_dask.data.notes import Notes
+from tsar_dask.errors import listing
+
 NameParts = dict[str, str]  # each part's column, and whether it holds "integer"s or "text"
 
 
 SPELLINGS = "Names that differ from another only in the kind of space or in Unicode form, taken as that series"
+CASE_TWINS = "Names that differ from another only in letter case, and yet are series of their own"
+
+
+def note_case_twins(names: pd.Index, notes: Notes, among: pd.Index | None = None) -> None:
+    """Look for twins within `names`, or else `among` others."""
+    if names.inferred_type == "string" and len(names):
+        folded = names.str.casefold()
+        twins = names[folded.duplicated() if among is None else folded.isin(among.astype(str).str.casefold())]
+        notes.count(f"{CASE_TWINS} ({listing(twins, 3)})", len(twins))
 
 
 def canonical(name: object) -> object:

@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ INFINITE = "Infinite cells treated as gaps"
 class Notes:
     facts: list[str] = field(default_factory=list)
     cautions: Counter[str] = field(default_factory=Counter)  # what was merged or skipped, and how often
+    habits: dict[str, Any] = field(default_factory=dict)  # how the source turned out to be written
 
     def tell(self, fact: str) -> None:
         if fact not in self.facts:

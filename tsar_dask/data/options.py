@@ -96,7 +96,7 @@ class FurtherColumns(Options):
 
 
 class Expected(NamedTuple):
-    """What a model or a store knows of the further columns."""
+    """What a model or a store knows of its tables."""
 
     attributes: Sequence[str] = ()
     categories: Sequence[str] = ()  # covariates that hold words
@@ -105,6 +105,7 @@ class Expected(NamedTuple):
     reads_attributes: bool = True  # or else passes over them
     is_plan: bool = False  # which has covariates alone
     may_be_empty: Sequence[str] = ()  # the categories whose empty cells are kept apart from those not given
+    habits: Mapping[str, Any] = {}  # see data.habits
 
 
 class ReadOptions(Options):
@@ -126,7 +127,7 @@ class ReadOptions(Options):
     encoding: str | None = None
     sheet: str | None = None
     unwritten: Literal["gap", "zero"] | None = None
-    layout: Literal["date-columns", "day-rows"] | None = None
+    layout: Literal["date-columns", "day-rows", "file-per-series"] | None = None
     allow_jumps: bool = False
     covariates: list[str] = []
 
@@ -141,6 +142,9 @@ class ReadOptions(Options):
         options = self.model_copy()
         options._expected = expected
         return options
+
+    def habit(self, name: str) -> Any:
+        return self._expected.habits.get(name)
 
     @property
     def sentinels(self) -> list[float]:

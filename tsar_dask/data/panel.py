@@ -78,6 +78,7 @@ class Wide:
     name_parts: NameParts = field(default_factory=dict)
     labels: Labels = field(default_factory=dict)
     attributes: Mapping[str, Array] = field(default_factory=dict)
+    habits: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,7 @@ class Panel:
     name_parts: NameParts = field(default_factory=dict)
     labels: Labels = field(default_factory=dict)  # of the covariates that hold words
     attributes: Mapping[str, Array] = field(default_factory=dict)  # as text, for each of the names
+    habits: Mapping[str, Any] = field(default_factory=dict)  # see data.habits
 
     def with_covariates(self, names: Sequence[str]) -> "Panel":
         """Keep just these covariates, in this order."""

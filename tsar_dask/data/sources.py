@@ -6,12 +6,14 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from tsar_dask.data.grid import Grid
+from tsar_dask.data.habits import learned, with_meanings
 from tsar_dask.data.labelled import wide_frame, wide_xarray
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.notes import Notes
@@ -20,15 +22,18 @@ from tsar_dask.data.panel import ArrayValues, Panel, Wide
 from tsar_dask.data.steps import place
 from tsar_dask.data.store.reading import StoredValues, is_store, open_store
 from tsar_dask.data.tables.assembly import Assembly
-from tsar_dask.data.tables.cells import Cells
+from tsar_dask.data.tables.cells import FILE_PER_SERIES, Cells
 from tsar_dask.data.tables.files import read_file
 from tsar_dask.data.tables.frames import frame_table
 from tsar_dask.data.tables.instants import note_skipped_hours, zone_for
+from tsar_dask.data.tables.spool import Spool
 from tsar_dask.data.zones import localize
 from tsar_dask.errors import TsarError
 
 if TYPE_CHECKING:
     import xarray
+
+COMPARED_CELLS, CELL_KEY = 1 << 16, ["series", "stamp"]
 
 
 class ArrowStream(Protocol):
@@ -55,8 +60,7 @@ def open_panel(
     """Open a source on `grid`, or on its own. A wide source stays where it is; tables are read into memory."""
     if isinstance(source, Panel):
         return source
-    notes = Notes()
-    parts = [_open(part, options) for part in _parts(source, storage_options)]
+    notes, (parts, options) = Notes(), _opened(source, options, storage_options)
     panel = _in_place(parts[0], options, grid, notes) if len(parts) == 1 and isinstance(parts[0], Wide) else None
     if panel is None:
         if len(parts) == 1 and isinstance(parts[0], Wide) and isinstance(parts[0].values, StoredValues):
@@ -67,14 +71,22 @@ def open_panel(
         with _gathered(parts, options, notes) as cells:
             panel = Assembly(cells, options, notes, grid).in_memory()
     notes.announce()
-    return panel
+    return replace(panel, habits=learned(options, {**panel.habits, **notes.habits}))
 
 
 @contextmanager
 def open_cells(source: Source, options: ReadOptions, storage_options: StorageOptions, notes: Notes) -> Iterator[Cells]:
     """Stream a source of any size into scratch space."""
-    with _gathered([_open(part, options) for part in _parts(source, storage_options)], options, notes) as cells:
+    with _gathered(*_opened(source, options, storage_options), notes) as cells:
         yield cells
+
+
+def _opened(source: Source, options: ReadOptions, storage_options: StorageOptions) -> tuple[list[Any], ReadOptions]:
+    """Return the parts of a source, and the options to read them with. A store's values have been settled already."""
+    parts = list(_parts(source, storage_options))
+    if not all(isinstance(part, _File) and is_store(part.location) for part in parts):
+        options = with_meanings(options)
+    return [_open(part, options) for part in parts], options
 
 
 class _File(NamedTuple):
@@ -144,17 +156,45 @@ def _in_place(wide: Wide, options: ReadOptions, grid: Grid | None, notes: Notes)
     note_skipped_hours(grid, rows, notes)
     first = int(np.min(rows))
     placed = (grid.from_row(first), int(np.max(rows)) - first + 1, wide.values, rows - first, times[:0])
-    return Panel(wide.names, *placed, None, wide.covariates, wide.name_parts, wide.labels, wide.attributes)
+    return Panel(wide.names, *placed, None, wide.covariates, wide.name_parts, wide.labels, wide.attributes, wide.habits)
 
 
 @contextmanager
 def _gathered(parts: list[Any], options: ReadOptions, notes: Notes) -> Iterator[Cells]:
     with Cells(options, notes) as cells:
-        for part in parts:
-            if isinstance(part, Wide):
-                cells.add_wide(part)
-            elif isinstance(part, _File):
-                read_file(part.location, cells, max(part.depth, 0))
-            else:
-                cells.add_table(frame_table(part))
+        if _gather(parts, cells):
+            yield cells
+            return
+    notes.cautions.clear()
+    with Cells(options.model_copy(update={"layout": FILE_PER_SERIES}), notes) as cells:
+        _gather(parts, cells)
         yield cells
+
+
+def _gather(parts: list[Any], cells: Cells) -> bool:
+    """Add all parts, unless they turn out to be files that each hold a series of their own under the same header."""
+    options, earlier = cells.options, slice(0, 0)
+    may_be_apart = not (options.layout or options.duplicates) and all(isinstance(part, _File) for part in parts)
+    for part in parts:
+        start = cells.spool.count
+        if isinstance(part, Wide):
+            cells.add_wide(part)
+        elif isinstance(part, _File):
+            read_file(part.location, cells, max(part.depth, 0))
+        else:
+            cells.add_table(frame_table(part))
+        latest = slice(start, cells.spool.count)
+        if may_be_apart and cells.are_named_by_header and _contradict(cells.spool, earlier, latest):
+            return False
+        earlier = latest
+    return True
+
+
+def _contradict(spool: Spool, *files: slice) -> bool:
+    """Tell whether two files mostly cover the same cells, with other values. A later export revises only a few."""
+    first, second = (
+        pd.DataFrame(spool.read(slice(each.start, min(each.stop, each.start + COMPARED_CELLS)))) for each in files
+    )
+    both = first.drop_duplicates(CELL_KEY).merge(second.drop_duplicates(CELL_KEY), on=CELL_KEY)
+    telling = both.dropna().query("value_x != 0 or value_y != 0")
+    return 2 * len(both) > min(len(first), len(second)) and (telling["value_x"] != telling["value_y"]).mean() > 0.75

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from tsar_dask.core.arrays import Array, Selection, spans
 from tsar_dask.core.covariates.effects import Conditions, Effects
 from tsar_dask.data.calendars import calendar_of
 from tsar_dask.data.grid import Grid, TimeLike, listed_times
+from tsar_dask.data.habits import of_earlier
 from tsar_dask.data.location import StorageOptions
 from tsar_dask.data.options import Expected, ReadOptions
 from tsar_dask.data.panel import ArrayValues, Panel, match
@@ -157,6 +159,14 @@ class Inputs:
         return self.panel.rows - 1
 
 
+def open_readings(
+    parameters: Parameters, data: Source, read: Mapping[str, Any] | None, storage_options: StorageOptions
+) -> Panel:
+    """Open the values alone, of whichever series, as the model's own were read."""
+    opened = partial(open_panel, data, storage_options=storage_options, grid=parameters.seasons.grid)
+    return _as_before(parameters, read, opened, reads_attributes=False).layer()
+
+
 def open_plan(
     parameters: Parameters, plan: Source, read: Mapping[str, Any] | None, storage_options: StorageOptions
 ) -> Panel:
@@ -187,16 +197,18 @@ def _as_before(
         parameters.settings.varying if covariates is None else [each.name for each in covariates if each.is_number]
     )
     expected = Expected(parameters.settings.attributes or (), words, numbers, **details)
-    expected = expected._replace(may_be_empty=optional if expected.is_plan else ())
+    reading = dict(parameters.reading)
+    habits = of_earlier(reading.pop("habits", {}), list(parameters.name_parts))
+    expected = expected._replace(may_be_empty=optional if expected.is_plan else (), habits=habits)
 
     def options(kept: Mapping[str, Any]) -> ReadOptions:
         return ReadOptions.parse({**kept, **(read or {})}).expecting(expected)
 
-    essential = {name: value for name, value in parameters.reading.items() if name in ESSENTIAL_OPTIONS}
+    essential = {name: value for name, value in reading.items() if name in ESSENTIAL_OPTIONS}
     try:
-        return opened(options(parameters.reading))
+        return opened(options(reading))
     except TsarError:
-        if essential == parameters.reading:
+        if essential == reading:
             raise
         with suppress(TsarError):
             return opened(options(essential))

@@ -1,6 +1,8 @@
 """A model in a few lines, for a terminal and for a notebook."""
 
+from collections.abc import Callable
 from html import escape
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from tsar_dask.errors import listing
 from tsar_dask.model.parameters import Parameters
 
 
-def summary(parameters: Parameters) -> dict[str, str]:
+def summary(parameters: Parameters, shown: Callable[[Any], str] = str) -> dict[str, str]:
     settings, seasons, stats, tuning = parameters.settings, parameters.seasons, parameters.stats, parameters.tuning
     grid, count = seasons.grid, len(parameters.names)
     missing = 1 - (stats.observed.sum() + stats.wild.sum()) / (count * seasons.rows)
@@ -25,7 +27,7 @@ def summary(parameters: Parameters) -> dict[str, str]:
     error = "none: nothing was searched" if tuning.held_out_error is None else f"{tuning.held_out_error:.4g} ({unit})"
     return {
         "Series": f"{count:,}: {listing(parameters.names, 3)}",
-        "Fitted on": f"{seasons.rows:,} rows of {grid}, {grid.time(0)} to {grid.time(seasons.rows - 1)}",
+        "Fitted on": f"{seasons.rows:,} rows of {grid}, {shown(grid.time(0))} to {shown(grid.time(seasons.rows - 1))}",
         "Gaps": f"{missing:.1%} of cells",
         "Wild readings": f"{stats.wild.sum():,.0f}, in {np.count_nonzero(stats.wild):,} series",
         "Window": f"past {settings.past}, future {settings.future}",

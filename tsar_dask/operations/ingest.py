@@ -10,7 +10,8 @@ from tsar_dask.core.arrays import spans
 from tsar_dask.data.attributes import refuse_lacking_attributes
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.location import Location, PathLike, StorageOptions
-from tsar_dask.data.notes import Notes
+from tsar_dask.data.names import CASE_TWINS
+from tsar_dask.data.notes import Notes, warn
 from tsar_dask.data.options import FurtherColumns, ReadOptions
 from tsar_dask.data.output import refuse_file_ending
 from tsar_dask.data.panel import Panel, missing_covariates
@@ -32,6 +33,7 @@ def ingest(
     *,
     append: bool = False,
     overwrite: bool = False,
+    allow_new_series: bool = False,
     covariates: Sequence[str] = (),
     past_covariates: Sequence[str] = (),
     attributes: Sequence[str] = (),
@@ -41,8 +43,9 @@ def ingest(
     """Stream files or tables into a Zarr store, and return what was understood.
 
     With `append`, add later rows, new series and late values to the store, or create it if there is none.
-    Only with `overwrite` too may stored values change. `covariates`, `past_covariates` and `attributes` name further
-    columns to keep, as in `tsar`; an append keeps those that the store has without being told.
+    Only with `overwrite` too may stored values change, and only with `allow_new_series` may most names be new.
+    `covariates`, `past_covariates` and `attributes` name further columns to keep, as in `tsar`. An append keeps those
+    that the store has without being told, and reads its files as the store's first ones were read.
     """
     if overwrite and not append:
         raise TsarError("overwrite lets an append change stored values. Use it together with append.")
@@ -64,7 +67,7 @@ def ingest(
         if check_place():
             try:
                 with Editor.open(location, "append") as editor:
-                    return append_cells(editor, cells, overwrite)
+                    return append_cells(editor, cells, overwrite, allow_new_series)
             except Diverged as diverged:
                 unshare(location, *diverged.args)
                 notes.tell(f"The series now differ in {listing(*diverged.args)}, so the store was written anew")
@@ -87,6 +90,9 @@ def ingest(
             raise missing_covariates(lacking)
         refuse_lacking_attributes(further.attributes or (), cells.attributes.all(0), cells.name_parts)
         written = in_turn(location, attempt)
+    for line in cells.notes.caution_lines():
+        if line.startswith(CASE_TWINS):  # which a scheduled append would otherwise split for good, unseen
+            warn(line)
     details = {"missing": 1 - written.readings / written.extent}
     return outline_of(written.grid, written.rows, written.series) | details | {"notes": cells.notes.lines()}
 

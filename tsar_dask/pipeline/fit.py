@@ -57,7 +57,8 @@ def open_for_fit(
             f"The store's covariate {listing(unused)} is not used. Name it in covariates or past_covariates "
             "(--covariate, --past-covariate), or say covariates=[] to fit without any."
         )
-    return panel.with_covariates(options.covariates), options.model_dump(exclude_defaults=True)
+    reading = options.model_dump(exclude_defaults=True) | ({"habits": dict(panel.habits)} if panel.habits else {})
+    return panel.with_covariates(options.covariates), reading
 
 
 def fit(

@@ -9,8 +9,10 @@ import pandas as pd
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.covariates.basis import EMPTY
 from tsar_dask.data.grid import Grid
-from tsar_dask.data.names import SPELLINGS
+from tsar_dask.data.habits import learned
+from tsar_dask.data.names import SPELLINGS, note_case_twins
 from tsar_dask.data.notes import Notes
+from tsar_dask.data.options import option
 from tsar_dask.data.panel import as_text, match
 from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.steps import refuse_strays
@@ -61,16 +63,20 @@ def create_store(change: Change, cells: Cells) -> Written:
     for name, texts in cells.attributes.all(shape[1]).items():
         draft.write_names(name, texts.tolist())
     outline.write_coordinates(draft, assembly.names)
-    commit_new(change, draft, outline.attributes | {"longest_leap": _longest_leap(assembly.rows)})
+    details = {"longest_leap": _longest_leap(assembly.rows), "habits": learned(cells.options, cells.notes.habits)}
+    commit_new(change, draft, outline.attributes | details)
     return Written(assembly.grid, *shape, readings, shape[0] * shape[1])
 
 
-def append_cells(store: Editor, cells: Cells, overwrite: bool) -> Written:
+def append_cells(store: Editor, cells: Cells, overwrite: bool, allow_new_series: bool) -> Written:
     before, names, notes = store.outline, pd.Index(store.names()), cells.notes
     assembly = Assembly(cells, cells.options, notes, before.grid, _longest_known(store))
     longest_leap = _checked_times(assembly, store)
     columns = match(assembly.names, names)
     new_names = assembly.names[columns < 0]
+    if not allow_new_series:
+        _refuse_mostly_new(new_names, names, len(columns), assembly.last_row >= before.shape[0])
+    note_case_twins(new_names, notes, among=names)
     columns[columns < 0] = len(names) + np.arange(len(new_names))
     lines = _shared_lines(store, assembly, columns, overwrite)
     notes.count(SPELLINGS, np.count_nonzero(~as_text(assembly.names).isin([*names, *as_text(new_names)])))
@@ -102,8 +108,19 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool) -> Written:
             _restage_the_rest(store, draft)
         after.write_coordinates(draft, [*names, *new_names], before.shape)
         UndoLog(store.location).write(store.change.name, undo)
-        store.commit(draft, after, longest_leap=longest_leap)
+        store.commit(draft, after, longest_leap=longest_leap, habits=learned(cells.options, notes.habits, False))
     return Written(before.grid, *after.shape, readings, len(columns) * (assembly.last_row - assembly.first_row + 1))
+
+
+def _refuse_mostly_new(new: pd.Index, stored: pd.Index, given: int, adds_rows: bool) -> None:
+    """Such names are most often the old ones, misread or respelled. The past of a few series is no such case."""
+    if 2 * len(new) > given and (adds_rows or 2 * len(new) > len(stored)):
+        raise TsarError(
+            f"{len(new):,} of the {given:,} series in the new data are not in the store: it has {listing(new, 3)}, and "
+            f"the store has {listing(stored, 3)}. Nothing was written. If they are the same series, correct the names "
+            f"or choose their columns with {option('series_column', 'NAME')}. If they are new, use --allow-new-series "
+            "(in Python, allow_new_series=True)."
+        )
 
 
 def _with_columns(outline: Outline, cells: Cells) -> Outline:

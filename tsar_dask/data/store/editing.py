@@ -8,6 +8,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import Grid
+from tsar_dask.data.habits import of_earlier
 from tsar_dask.data.location import Location
 from tsar_dask.data.options import Expected
 from tsar_dask.data.store.changes import KEPT_CHANGES, Change, Root
@@ -84,9 +85,10 @@ class Editor:
 
 
 def expected_of(attributes: dict[str, Any]) -> Expected:
-    """Say what a store's root knows of its further columns. Before format 3, all covariates were numbers."""
+    """Say what a store's root knows of its tables. Before format 3, all covariates were numbers."""
     numbers = attributes.get("numbers", attributes.get("covariates", []))
-    return Expected(attributes.get("series_attributes", []), list(attributes.get("labels", ())), numbers)
+    habits = of_earlier(attributes.get("habits", {}), list(dict(attributes.get("name_parts", ()))))
+    return Expected(attributes.get("series_attributes", []), list(attributes.get("labels", ())), numbers, habits=habits)
 
 
 def refuse_foreign(location: Location, verb: str, imputed_too: bool = False) -> None:

@@ -173,7 +173,8 @@ def _open_ours(location: Location, root: dict[str, Any], options: ReadOptions) -
     layers |= {name: SharedValues(layers[name], len(names)) for name in attributes.get("shared", ())}
     grid, parts = Grid(**attributes["grid"]), dict(attributes.get("name_parts", ()))
     times = times.tz_localize("UTC").tz_convert(grid.zone)
-    return Wide(times, names, layers.pop("value"), grid, layers, parts, stored_labels(attributes), texts)
+    details = (parts, stored_labels(attributes), texts, attributes.get("habits", {}))
+    return Wide(times, names, layers.pop("value"), grid, layers, *details)
 
 
 def stored_labels(attributes: dict[str, Any]) -> dict[str, dict[float, str]]:

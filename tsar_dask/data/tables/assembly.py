@@ -12,6 +12,7 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.core.covariates.basis import EMPTY
 from tsar_dask.data.grid import Grid, microseconds
 from tsar_dask.data.machine import machine_memory
+from tsar_dask.data.names import note_case_twins
 from tsar_dask.data.notes import INFINITE, Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import ArrayValues, Panel, refuse_repeated
@@ -44,6 +45,7 @@ class Assembly:
         self.cells, self.options, self.notes = cells, options, notes
         self.names = pd.Index(cells.names.names)
         refuse_repeated(self.names, "the data")
+        note_case_twins(self.names, notes)
         before = notes.cautions.copy()
         try:
             self._place(np.ones(cells.stamps.count, dtype=bool), grid, known_leap)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 from itertools import chain, product
 from typing import Self
@@ -13,12 +14,14 @@ import pyarrow.compute as pc
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.data.attributes import AttributeBook
 from tsar_dask.data.categories import Categories
-from tsar_dask.data.names import NameParts
+from tsar_dask.data.habits import usual_columns, with_columns
+from tsar_dask.data.names import NameParts, joined
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import Wide
 from tsar_dask.data.plans import EVERY_SERIES
 from tsar_dask.data.prefetch import prefetched
+from tsar_dask.data.tables.columns import Columns
 from tsar_dask.data.tables.layout import Layout, find_layout
 from tsar_dask.data.tables.name_book import NameBook
 from tsar_dask.data.tables.numbers import Numbers
@@ -29,6 +32,7 @@ from tsar_dask.data.tables.table import CELLS_PER_BATCH, Table, is_text
 from tsar_dask.errors import TsarError, listing
 
 LEAST_READINGS = 1.5  # for each series, in a table of many series and times
+FILE_PER_SERIES = "file-per-series"
 SUMMARY_ROW = r"(?i)(grand )?(total|sum|summe|gesamt|average|mean|min|max)"
 
 
@@ -44,6 +48,7 @@ class Cells:
         self.categories, self.attributes = Categories(options.expected, notes), AttributeBook(notes)
         self._value_columns: set[str] = set()  # of the long tables so far
         self._unused_columns: set[str] = set()
+        self.are_named_by_header = True  # the series of all tables so far
 
     def __enter__(self) -> Self:
         return self
@@ -68,6 +73,8 @@ class Cells:
         times = wide.grid.labels(wide.times) if wide.grid else wide.times
         series, stamps = self.names.codes(wide.names), self.stamps.codes(pa.array(times))
         self.name_parts = self.name_parts or wide.name_parts
+        self.notes.habits |= wide.habits
+        self.are_named_by_header = False
         for name, labels in wide.labels.items():
             self.categories.learn(name, labels)
         for name, texts in wide.attributes.items():
@@ -80,10 +87,11 @@ class Cells:
             spool.append(_records(series[columns, None], stamps[rows], values.read(columns, rows)))
 
     def add_table(self, table: Table, decimal: str | None = None) -> None:
-        first, options = next(table.batches, None), self.options
-        if first is None:
+        if (first := next(table.batches, None)) is None:
             self.notes.count("Tables without rows skipped", 1)
             return
+        places = map(Columns(table, first).find, usual_columns(self.options))
+        options = with_columns(self.options, [None if at is None else str(table.header[at]) for at in places])
         if long := reshaped(table, first, options, self.notes):
             table, options = long
             first = next(table.batches)
@@ -95,6 +103,7 @@ class Cells:
                 f"The column {listing(both)} would hold the values of one table, and stands beside the values in "
                 f"another. Name those with {option('value_column', 'NAME')}."
             )
+        table = self._settled(table, layout, is_reshaped=bool(long))
         if len(layout.series) > 1:
             kinds = ("integer" if pa.types.is_integer(first[at].type) else "text" for at in layout.series)
             names = (str(table.header[at]) or f"part {number}" for number, at in enumerate(layout.series, 1))
@@ -104,6 +113,31 @@ class Cells:
             for batch in chain([first], later):
                 self._add_batch(table, layout, numbers, batch)
         numbers.finish()
+
+    def _settled(self, table: Table, layout: Layout, is_reshaped: bool) -> Table:
+        """Note the table's habits. If its file names the series, put that name into the header."""
+        roles = {"series_column": layout.series} if layout.values else {}
+        if not is_reshaped and layout.values:
+            roles |= {
+                "time_column": list(layout.time.parts.values()),
+                "value_column": layout.values * bool(layout.series),
+            }
+        named = {role: [str(table.header[at]) for at in columns] for role, columns in roles.items()}
+        self.notes.habits |= {role: names for role, names in named.items() if names and all(names)}
+        self.are_named_by_header &= not layout.series and not is_reshaped
+        headings = sorted(str(table.header[at]) for at in layout.values)
+        if (
+            layout.series
+            or not table.file
+            or (self.options.layout != FILE_PER_SERIES and headings != self.options.habit("headings"))
+        ):
+            return table
+        self.notes.tell("Layout: a file for each series")
+        self.notes.habits["headings"] = headings
+        names = {
+            at: joined([table.file, table.header[at]]) if len(headings) > 1 else table.file for at in layout.values
+        }
+        return replace(table, header=[names.get(at, name) for at, name in enumerate(table.header)])
 
     def _spool_of(self, covariate: str) -> Spool:
         return self.covariates.get(covariate) or self.covariates.setdefault(covariate, Spool())
@@ -141,7 +175,8 @@ class Cells:
         distinct = times.dictionary
         plausible = distinct.is_valid()
         if is_text(distinct):
-            plausible = pc.match_substring_regex(distinct, r"\d" if self.options.time_format else Stamps.PLAUSIBLE)
+            has_format = self.options.time_format or self.options.habit("time_format")
+            plausible = pc.match_substring_regex(distinct, r"\d" if has_format else Stamps.PLAUSIBLE)
         timed = plausible.fill_null(False).to_numpy(zero_copy_only=False).take(times.indices.to_numpy())
         named = np.any([_filled(batch[at]) for at in layout.series], axis=0) if layout.series else True
         if (usable := timed & named).all():

@@ -41,7 +41,8 @@ def delimited_table(file: BinaryIO, options: ReadOptions, where: str, notes: Not
         raise TsarError(f"{where} has a line of over {MOST_COLUMNS:,} cells, which is the limit. Give a long table.")
     if "\0" in "".join(lines):
         raise TsarError(f"{where} is not a table. Give CSV, TSV, Parquet, Excel, NetCDF or a Zarr store.")
-    delimiter = _named_delimiter(options.delimiter) if options.delimiter else _detect_delimiter(lines)
+    delimiter = _named_delimiter(options.delimiter) if options.delimiter else _detect_delimiter(lines, options)
+    notes.habits["delimiter"] = delimiter
     notes.tell(f"Separator: {DELIMITERS.get(delimiter, delimiter)}")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows, ends = [], [0]
@@ -59,7 +60,7 @@ def delimited_table(file: BinaryIO, options: ReadOptions, where: str, notes: Not
         if block and not block.isspace()
     )
     continental = delimiter == ";" or re.search(r"\d\d\.\d\d\.\d{4}", "".join(lines[ends[first_data] :][:1]))
-    return Table(where, names, batches, ".," if delimiter == "," else "" if continental else ".")
+    return Table(where, names, batches, ".," if delimiter == "," else "" if continental else ".", delimiter=delimiter)
 
 
 def _as_utf8(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> Iterator[bytes]:
@@ -70,7 +71,7 @@ def _as_utf8(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> 
         while block:
             # Plain ASCII says nothing of the encoding, so the choice waits for the first block that does.
             if decoder is None and (encoding or not block.isascii()):
-                encoding = encoding or _detect_encoding(block, where, notes)
+                encoding = encoding or _detect_encoding(block, options.habit("encoding"), where, notes)
                 decoder = codecs.getincrementaldecoder(encoding)()
                 notes.tell(f"Encoding: {encoding}")
             yield decoder.decode(block).removeprefix("\ufeff").encode() if decoder else block
@@ -94,13 +95,15 @@ def _marked_encoding(block: bytes) -> str | None:
     return "utf-16-be" if even.count(0) > 0.7 * len(even) > odd.count(0) else None
 
 
-def _detect_encoding(block: bytes, where: str, notes: Notes) -> str:
+def _detect_encoding(block: bytes, usual: str | None, where: str, notes: Notes) -> str:
     from charset_normalizer import from_bytes
 
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(block)
     # Code pages seldom spell valid UTF-8 by chance, so a few bad bytes among good ones are damage, to be reported.
     if "\ufffd" not in text or 2 * text.count("\ufffd") <= len(text) - len(text.encode("ascii", "ignore")):
         return "utf-8"
+    if usual and not usual.lower().startswith("utf"):
+        return usual
     lines = (line for line in _lines(block) if not line.isascii())
     words = re.findall(rb"[A-Za-z\x80-\xff]*[\x80-\xff][A-Za-z\x80-\xff]*", b"".join(islice(lines, 1000)))
     sample = b" ".join(dict.fromkeys(words))
@@ -113,6 +116,7 @@ def _detect_encoding(block: bytes, where: str, notes: Notes) -> str:
         f"Files whose code page was guessed as {best.encoding}, giving {str(best)[:30]!r}. If that is wrong, use "
         f"{option('encoding', 'NAME')}"
     )
+    notes.habits["encoding"] = best.encoding
     return best.encoding
 
 
@@ -120,19 +124,24 @@ def _line_blocks(pieces: Iterator[bytes], where: str) -> Iterator[bytes]:
     """Recut the stream so that each block ends with a line, outside quotes."""
     held, carried = next(pieces, b""), b""
     for piece in pieces:
+        _refuse_long_line(carried, held, where)
         end = (held.rfind(b"\n") + 1) or (held.rfind(b"\r") + 1)
         if b'"' in held and (carried.count(b'"') + held.count(b'"', 0, end)) % 2:
             end = held.rfind(b"\n", 0, max(held.rfind(b'"', 0, end), 0)) + 1
         if end:
             yield b"".join([carried, memoryview(held)[:end]])
         carried, held = held[end:] if end else carried + held, piece
-        if len(carried) >= MOST_LINE_BYTES:
-            raise TsarError(
-                f"{where} has a line of over {MOST_LINE_BYTES >> 20} MiB, which is the limit. Check that it is a "
-                f"table, "
-                "and that each quote is closed."
-            )
+    _refuse_long_line(carried, held, where)
     yield carried + held
+
+
+def _refuse_long_line(start: bytes, more: bytes, where: str) -> None:
+    end = re.search(rb"[\r\n]", more)
+    if len(start) + (end.start() if end else len(more)) > MOST_LINE_BYTES:
+        raise TsarError(
+            f"{where} has a line of over {MOST_LINE_BYTES >> 20} MiB, which is the limit. Check that it is a table, "
+            "and that each quote is closed."
+        )
 
 
 def _lines(block: bytes) -> Iterator[bytes]:
@@ -146,7 +155,7 @@ def _named_delimiter(name: str) -> str:
     return delimiter
 
 
-def _detect_delimiter(lines: list[str]) -> str:
+def _detect_delimiter(lines: list[str], options: ReadOptions) -> str:
     """Take the separator that cuts the most lines into equally many cells. Commas come last: numbers hold them too."""
 
     def merit(delimiter: str) -> int:
@@ -155,7 +164,7 @@ def _detect_delimiter(lines: list[str]) -> str:
 
     tabular = [line for line in lines if not line.startswith("#")] or lines
     csv.field_size_limit(max(csv.field_size_limit(), 2 * MOST_LINE_BYTES))
-    merits = {delimiter: merit(delimiter) for delimiter in DELIMITERS}
+    merits = {delimiter: merit(delimiter) for delimiter in (*DELIMITERS, options.habit("delimiter") or ",")}
     return next(delimiter for delimiter, count in merits.items() if count >= 0.7 * max(merits.values()))
 
 

@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, BinaryIO
 from urllib.parse import unquote
 
@@ -22,12 +23,13 @@ from tsar_dask.data.tables.cells import Cells
 from tsar_dask.data.tables.columns import Columns
 from tsar_dask.data.tables.delimited import delimited_table
 from tsar_dask.data.tables.frames import arrow_batches, rows_per_batch
-from tsar_dask.data.tables.numbers import DecimalComma
+from tsar_dask.data.tables.numbers import OtherDecimal
 from tsar_dask.data.tables.sheets import sheet_table
 from tsar_dask.data.tables.table import Table, with_partitions
 from tsar_dask.errors import TsarError
 
 COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
+ENDINGS = r"(?i)(\.(csv|tsv|txt|dat|parquet|pq|xls[xmb]?|ods|gz|bz2|xz|zst|zip))+$"
 DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, csv.Error, pa.ArrowException)
 
 
@@ -36,10 +38,10 @@ def read_file(location: Location, cells: Cells, depth: int = 0) -> None:
     start = cells.checkpoint()
     try:
         _read(location, cells, depth, cells.options.decimal)
-    except DecimalComma:
+    except OtherDecimal as other:
         # The evidence came late in the file, so what was read before it may be wrong.
         cells.rewind(start)
-        _read(location, cells, depth, ",")
+        _read(location, cells, depth, *other.args)
 
 
 def _read(location: Location, cells: Cells, depth: int, decimal: str | None) -> None:
@@ -49,7 +51,9 @@ def _read(location: Location, cells: Cells, depth: int, decimal: str | None) -> 
         with location.explained("read"), location.fs.open(location.path, "rb") as stored:
             for file, where in _unpacked(stored, str(location)):
                 if table := _table(file, where, cells):
-                    cells.add_table(with_partitions(table, partitions), decimal)
+                    path = str(location).split("/")[-1 - depth :] if where == str(location) else [file.name]
+                    named = replace(table, file=re.sub(ENDINGS, "", "/".join(path)))
+                    cells.add_table(with_partitions(named, partitions), decimal)
     except DAMAGE as error:
         raise TsarError(f"{location} is damaged or cut short: {error}. Export or copy it again.") from None
 

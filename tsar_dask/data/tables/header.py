@@ -7,7 +7,7 @@ from itertools import takewhile
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.tables.columns import NUMBER_LIKE, key
-from tsar_dask.data.tables.reshaping import are_dates
+from tsar_dask.data.tables.reshaping import heads_date_columns
 from tsar_dask.data.tables.time_columns import TIME_NAMES
 from tsar_dask.data.tables.times import DATE_LIKE
 from tsar_dask.errors import TsarError
@@ -35,14 +35,10 @@ def find_header(rows: Sequence[Sequence[str]], options: ReadOptions, where: str,
     widest = max(numbers, key=lambda number: len(filled[number]))
     for number in numbers[: numbers.index(widest) + 1]:
         is_wide = 2 * len(filled[number]) > len(filled[widest])
-        if (
-            is_wide
-            and (are_dates(list(filled[number].values())) or options.layout == "date-columns")
-            and _stands_alone(filled, number)
-        ):
+        if is_wide and heads_date_columns(list(filled[number].values()), options) and _stands_alone(filled, number):
             notes.count("Lines skipped above the header", sum(other < number for other in filled))
             return number, number + 1
-    time_names = {*TIME_NAMES, "year", *map(key, listed(options.time_column))}
+    time_names = {*TIME_NAMES, "year", *map(key, listed(options.time_column or options.habit("time_column")))}
     undated = [number for number in numbers if not _date_columns(filled[number])]
     by_name = [number for number in undated if any(key(cell) in time_names for cell in filled[number].values())]
     first_data = _first_dated_run(filled, after=by_name[0] if by_name else -1)

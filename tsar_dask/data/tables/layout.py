@@ -22,6 +22,7 @@ ID_LIKE = (
 )
 # Folders that divide a table by time or by size, and not by series.
 NOT_NAMING = r"(year|quarter|month|week|day|date|dt|ds|hour|part|partition|batch|chunk|bucket|shard|version|run).*"
+GRAND_TOTAL = r"(grand total|gesamtergebnis|gesamtsumme|total général|total general)"
 MOST_NAME_PARTS = 8
 
 
@@ -41,6 +42,9 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
     refuse_repeated((name for name in table.header if name != ""), table.where)
     columns = Columns(table, batch)
     time, dropped = find_time_columns(columns, options), columns_to_skip(table.header, options)
+    dropped += [
+        at for at, name in enumerate(table.header[-1:], len(batch) - 1) if re.fullmatch(GRAND_TOTAL, str(name).lower())
+    ]
     _note_skipped(table, dropped, notes)
     covariates = {name: at for name in options.covariates if (at := columns.find(name)) is not None}
     attributes = {name: at for name in options.expected.attributes if (at := columns.find(name)) is not None}

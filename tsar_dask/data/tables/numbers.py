@@ -21,8 +21,8 @@ MISSING_WORDS = (
 SKIP_IT = '--skip-column NAME (in Python, read={"skip_columns": ["NAME"]})'
 
 
-class DecimalComma(Exception):
-    """A table turned out to use decimal commas after some of it was read with points."""
+class OtherDecimal(Exception):
+    """A table turned out to use this decimal mark after some of it was read with the other."""
 
 
 def _spelling(decimal: str) -> str:
@@ -37,7 +37,9 @@ class Numbers:
     def __init__(self, table: Table, options: ReadOptions, decimal: str | None, notes: Notes) -> None:
         self.table, self.notes, self.sentinels = table, notes, options.sentinels
         self.words = pa.array([*MISSING_WORDS, *(str(word).strip().lower() for word in options.missing)])
-        self.decimal = decimal
+        is_as_usual = table.delimiter is not None and table.delimiter == options.habit("delimiter")
+        self.is_habit = decimal is None and is_as_usual and bool(options.habit("decimal"))
+        self.decimal = options.habit("decimal") if self.is_habit else decimal
         self.assumed_point = False
         self.doubtful: str | None = None
 
@@ -69,6 +71,8 @@ class Numbers:
             )
         if self.decimal == ",":
             self.notes.tell("Decimal mark: comma")
+        if self.decimal and self.table.delimiter:
+            self.notes.habits["decimal"] = self.decimal
 
     def _from_text(self, text: pa.Array, describe: Callable[[int], str]) -> pa.Array:
         if self.decimal == "." or (self.decimal is None and "." in self.table.plain_marks):
@@ -88,6 +92,8 @@ class Numbers:
         fits = {mark: fit.to_numpy(zero_copy_only=False) for mark, fit in fits.items()}
         decimal = self.decimal or self._weigh(cells, fits)
         if not fits[decimal].all():
+            if self.is_habit and fits[other := ",."[decimal == ","]].all():
+                raise OtherDecimal(other)
             wrong = encoded.dictionary[int(np.argmin(fits[decimal]))]
             raise TsarError(
                 f"{self.table.where} has the text {wrong.as_py()!r} in {describe(text.index(wrong).as_py())}, where a "
@@ -104,7 +110,7 @@ class Numbers:
         if points or commas:
             self.decimal = "." if points >= commas else ","
             if self.decimal == "," and self.assumed_point:
-                raise DecimalComma
+                raise OtherDecimal(",")
             return self.decimal
         for mark in ".,":
             marked = cells.filter(pc.match_substring(cells, mark))

@@ -12,20 +12,27 @@ import pyarrow.compute as pc
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.tables.columns import Columns, columns_to_skip, key
-from tsar_dask.data.tables.layout import ID_LIKE, SERIES_NAMES
+from tsar_dask.data.tables.layout import GRAND_TOTAL, ID_LIKE, SERIES_NAMES
 from tsar_dask.data.tables.table import Table
-from tsar_dask.data.tables.time_columns import TimeColumns, find_time_columns, period_minutes
+from tsar_dask.data.tables.time_columns import TIME_NAMES, TimeColumns, find_time_columns, period_minutes
 from tsar_dask.data.tables.times import DATE_LIKE
 from tsar_dask.errors import TsarError, listing
 
 CLOCK_HEADING = r"(\d\d?:\d\d)(:00)?( ?[-–] ?\d\d?:\d\d(:00)?)?"
 NUMBERED_HEADING = r"(h|he|hr|hh|hour|hourending|sp|period)0*(\d+)"
+COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])?$"
 COLUMNS_IN_A_DAY = {23, 24, 25, 46, 48, 50, 96, 100}
 TIME, VALUE = "ds", "y"
 
 
-def are_dates(cells: Sequence[object]) -> bool:
-    dates = sum(bool(re.match(DATE_LIKE, str(cell).strip())) for cell in cells)
+def heads_date_columns(cells: Sequence[str], options: ReadOptions) -> bool:
+    """Where files have this layout as a rule, one date is enough."""
+    if options.layout in ("date-columns", "day-rows"):
+        return options.layout == "date-columns"
+    dates = sum(bool(re.match(f"{DATE_LIKE}|{COMPACT_DATE}", cell)) for cell in cells)
+    if options.habit("layout") == "date-columns":
+        dates += sum(bool(re.fullmatch(r"(19|20)\d\d", cell)) for cell in cells)
+        return dates > 0
     return dates >= 3 and 2 * dates > len(cells)
 
 
@@ -33,14 +40,19 @@ def reshaped(
     table: Table, first: list[pa.Array], options: ReadOptions, notes: Notes
 ) -> tuple[Table, ReadOptions] | None:
     """Return the long table, from its first batch on, and the options that read it; None for any other layout."""
-    if options.layout is None and len(table.header) < 4:
+    if options.layout == "file-per-series" or len(table.header) < (
+        2 if options.layout or options.habit("layout") else 4
+    ):
         return None
     columns, header = Columns(table, first), [str(name).strip() for name in table.header]
-    if options.layout == "date-columns" or (options.layout is None and are_dates(header[:50] + header[-50:])):
-        spelling = r"[^\d]*\d" if options.time_format else rf"{DATE_LIKE}|\d{{4}}$"
+    if options.habit("layout") == "day-rows" and not options.layout and options.time_column and len(header) > 23:
+        options = options.model_copy(update={"layout": "day-rows"})
+    if heads_date_columns(header if len(header) < 100 else header[:50] + header[-50:], options):
+        has_format = options.time_format or options.habit("time_format")
+        spelling = r"[^\d]*\d" if has_format else rf"{DATE_LIKE}|{COMPACT_DATE}|\d{{4}}$"
         stamps = {at: name for at, name in enumerate(header) if re.match(spelling, name)}
         dates, fact = None, "Layout: a column for each date"
-        if options.layout is None and 0 not in stamps and columns.holds_dates(0):
+        if options.layout is None and 0 not in stamps and (columns.holds_dates(0) or columns.key(0) in TIME_NAMES):
             return None  # series that are named by dates, such as contracts or cohorts
     elif stamps := _times_of_day(header, options):
         dates, fact = find_time_columns(_without(columns, stamps), options), "Layout: a row for each day"
@@ -52,6 +64,7 @@ def reshaped(
     if not stamps:
         raise TsarError(f"No column of {table.where} is headed by a date or a time of day. Leave out the layout.")
     notes.tell(fact)
+    notes.habits["layout"] = "day-rows" if dates else "date-columns"
 
     unused = {*stamps, *columns_to_skip(header, options), *(dates.parts.values() if dates else ())}
     leading = [at for at in range(len(header)) if at not in unused]
@@ -59,7 +72,11 @@ def reshaped(
     skipped = [header[at] for at in leading if at not in parts]
     notes.count(f"Columns skipped ({listing(skipped)})", len(skipped))
     names = [header[at] or f"part {number}" for number, at in enumerate(parts, 1)]
-    batches = _melted(chain([first], table.batches), stamps, parts, dates)
+    rows: Iterator[list[pa.Array]] = chain([first], table.batches)
+    if parts and not dates:
+        rows = (_without_totals(batch, parts, header[-1], notes) for batch in rows)
+    batches = _melted(rows, stamps, parts, dates)
+    notes.habits |= {"time_column": [header[at] for at in dates.parts.values()]} if dates else {}
     given = {"time_column": TIME, "series_column": names or None, "value_column": VALUE, "skip_columns": []}
     return replace(table, header=[*names, TIME, VALUE], batches=batches, keys=(), partitions=()), options.model_copy(
         update=given
@@ -127,6 +144,25 @@ def _naming(columns: Columns, leading: list[int], has_dates: bool) -> list[int]:
         ) < columns.distinct(chosen):
             chosen = rest
     return chosen
+
+
+def _without_totals(batch: list[pa.Array], parts: list[int], last_heading: str, notes: Notes) -> list[pa.Array]:
+    """Drop a pivot table's totals. A word that could name a series counts only in the first or the last row."""
+    texts = (pc.utf8_trim_whitespace(batch[at].cast(pa.string())).fill_null("") for at in parts)
+    names = pc.binary_join_element_wise(*texts, "\t")
+    is_total, is_margin = (
+        pc.match_substring_regex(names, each, ignore_case=True).to_numpy(zero_copy_only=False)
+        for each in (
+            rf"^{GRAND_TOTAL}\t*$|\btotal\t+$",
+            rf"^(totals?|sum|summe|gesamt{'|all' * (last_heading == 'All')})\t*$",
+        )
+    )
+    is_total[[0, -1]] |= is_margin[[0, -1]] & (len(names) > 2)
+    notes.count(
+        f"Rows of totals skipped ({listing(name.strip() for name in names.filter(is_total).to_pylist())})",
+        is_total.sum(),
+    )
+    return [column.filter(~is_total) for column in batch] if is_total.any() else batch
 
 
 def _melted(

@@ -30,7 +30,8 @@ def sheet_table(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) 
         sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names if options.sheet in (None, name)}
     except CalamineError as error:
         raise TsarError(f"{where} is not a readable workbook: {error}. Save it again, as .xlsx or CSV.") from None
-    name = max(sheets, key=lambda each: sheets[each].height * sheets[each].width)
+    name = max(sheets, key=lambda each: (each == options.habit("sheet"), sheets[each].height * sheets[each].width))
+    notes.habits["sheet"] = name
     notes.tell(f"Sheet: {name}")
     if others := [other for other, sheet in sheets.items() if other != name and sheet.height]:
         notes.count(f"Sheets skipped ({listing(others)}); choose one with {option('sheet', 'NAME')}", len(others))
@@ -49,7 +50,7 @@ def _refuse_too_large(file: BinaryIO, where: str) -> None:
             raise TsarError(f"{where} unpacks to over {MOST_UNPACKED_BYTES >> 20:,} MiB, {cure}.")
         sheets = (name for name in archive.namelist() if re.search(r"worksheets/[^/]*xml$|^content.xml$", name))
         if sum(_cells(archive.open(name)) for name in sheets) > MOST_CELLS:
-            raise TsarError(f"{where} spans over {MOST_CELLS:,} cells, {cure}, or delete far-off empty cells.")
+            raise TsarError(f"{where} has over {MOST_CELLS:,} cells, {cure}, or delete far-off cells.")
     file.seek(0)
 
 

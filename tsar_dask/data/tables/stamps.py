@@ -12,7 +12,7 @@ from tsar_dask.errors import TsarError
 
 
 class Stamps:
-    PLAUSIBLE = rf'(?i)^[\s\x{{a0}}"]*(-?\d|{WEEKDAY}|{MONTH}[- /,]*\d)'
+    PLAUSIBLE = rf'(?i)^[\s\x{{a0}}"]*(-?\d|q[1-4]|{WEEKDAY}|{MONTH}[- /,]*\d)'
 
     def __init__(self) -> None:
         self.count = 0

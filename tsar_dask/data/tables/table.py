@@ -18,6 +18,8 @@ class Table:
     plain_marks: str = "."
     keys: Sequence[int] = ()  # the columns that were levels of an index
     partitions: Sequence[int] = ()  # the columns that come from folders named KEY=VALUE
+    delimiter: str | None = None  # of a text file
+    file: str | None = None  # the name of its file, without endings
 
 
 def is_text(column: pa.Array) -> bool:

@@ -1,7 +1,9 @@
 """Parsing the distinct times of a column, all at once, so that one spelling is chosen for all of them."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -18,9 +20,10 @@ from tsar_dask.errors import TsarError, listing
 
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 WEEKDAY = r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+"
+QUARTER = r"(\d{4}[-/. ]*q[1-4]|(q[1-4]|[1-4]q)[-/. ']*(19|2\d)\d\d|q[1-4][-/ ']+\d\d)"
 DATE_LIKE = (
     rf"(?i)^({WEEKDAY})?(\d{{4}}[-/.]\d\d?[-/.]\d\d?(\D|$)|\d\d?[-/.] ?\d\d?[-/.] ?(\d{{4}}|\d\d)(\D|$)|\d{{8}}[T ]\d"
-    rf"|\d{{4}}[-/]\d\d$|\d\d?[-/]\d{{4}}$|\d{{4}}[- ]?(q[1-4]|w\d\d?(-\d)?|m\d\d)$"
+    rf"|\d{{4}}[-/]\d\d$|\d\d?[-/]\d{{4}}$|\d{{4}}[- ]?(w\d\d?(-\d)?|m\d\d)$|{QUARTER}$"
     rf"|(\d{{1,4}}(st|nd|rd|th|\.)?[- /]?)?{MONTH}[- /,]*\d\d?\b"
     rf"|(\d\d?(st|nd|rd|th|\.)?[- /]?)?{MONTH}[- /,]*\d{{4}})"
 )
@@ -72,6 +75,9 @@ def parse_times(stamps: pa.Array, options: ReadOptions, notes: Notes) -> Clocks:
         return _counted(pd.TimedeltaIndex(pd.to_timedelta(whole)).as_unit("us").asi8, "duration")
     if options.time_format:
         return _from_format(text, options.time_format)
+    if options.habit("time_format") not in (None, "steps"):
+        with suppress(TsarError):
+            return _from_format(text, options.habit("time_format"))
     if not is_text(stamps) or text.str.fullmatch(r"-?\d+([.,]\d*)?([eE]\+?\d+)?").all():
         return _from_numbers(pd.to_numeric(text.str.replace(",", ".")), notes)
     try:
@@ -170,8 +176,12 @@ def _from_text(text: pd.Series, options: ReadOptions, notes: Notes) -> Clocks:
             for order, formats in ORDERS.items()
             if options.date_order in (None, order)
         }
-        order = _date_order({order: read + time_of_day[numeric] for order, read in readings.items()}, text[numeric])
+        timed = {order: read + time_of_day[numeric] for order, read in readings.items()}
+        order = _date_order(timed, text[numeric], usual := options.habit("date_order"))
         notes.tell(f"Dates: {order}")
+        notes.count(f"Sources whose dates are {order}, unlike the earlier ones", usual not in (None, order))
+        if len(timed) == 1 or not timed["day-first"].equals(timed["month-first"]):  # 01/01 shows no order
+            notes.habits["date_order"] = order
         days[numeric] = readings[order]
     times = days + time_of_day
     if times.hasnans:
@@ -181,7 +191,10 @@ def _from_text(text: pd.Series, options: ReadOptions, notes: Notes) -> Clocks:
 
 def _quarter_as_month(date: str) -> str:
     """pandas is giving up reading quarters as times."""
-    return re.sub(r"^(\d{4})[- ]?Q([1-4])$", lambda found: f"{found[1]}-{3 * int(found[2]) - 2:02}", date)
+    if not re.fullmatch(f"(?i){QUARTER}", date) or not (found := re.search(r"^[1-4]Q|Q[1-4]", date)):
+        return date
+    year = re.sub(r"\D", "", date.replace(found[0], "", 1))
+    return f"{datetime.strptime(year, '%y' if len(year) == 2 else '%Y').year}-{3 * int(found[0].strip('Q')) - 2:02}"
 
 
 def _first_that_fits(text: pd.Series, formats: tuple[str, ...]) -> pd.Series:
@@ -193,21 +206,23 @@ def _first_that_fits(text: pd.Series, formats: tuple[str, ...]) -> pd.Series:
     return pd.Series(times[codes], text.index)
 
 
-def _date_order(readings: dict[str, pd.Series], text: pd.Series) -> str:
-    """Choose the order that reads every date; if both do, the one that alone gives a well-filled grid."""
+def _date_order(readings: dict[str, pd.Series], text: pd.Series, usual: str | None) -> str:
+    """Choose the order that reads every date; if both do, the one that alone fills a grid well, or the usual one."""
     possible = [order for order, times in readings.items() if not times.hasnans]
     if not possible:
         raise _unreadable(text[min(readings.values(), key=lambda times: times.isna().sum()).isna()])
     if len(possible) == 1 or readings["day-first"].equals(readings["month-first"]) or "." in text.iloc[0][:3]:
-        return possible[0]
+        return usual if usual in possible else possible[0]
     filled = {order: _filled_share(times) for order, times in readings.items()}
     best = max(filled, key=filled.__getitem__)
-    if filled[best] < 0.5 or filled[best] < 3 * min(filled.values()):
+    if filled[best] >= max(0.5, 3 * min(filled.values())):
+        return best
+    if usual is None:
         raise TsarError(
             f"Dates like {text.iloc[-1]!r} can be read with the day or the month first. Say which with "
             f"{option('date_order', 'day-first')}, or month-first."
         )
-    return best
+    return usual
 
 
 def _filled_share(times: pd.Series) -> float:

@@ -135,7 +135,9 @@ def _write(parameters: Parameters, location: Location, paths: dict[str, str]) ->
         name_parts=list(parameters.name_parts.items()),
         # As text, because JSON has no infinity for bounds.
         settings=parameters.settings.model_dump_json(exclude_none=True),
-        reading=parameters.reading,
+        reading={
+            key: each for key, each in parameters.reading.items() if key != "habits" or parameters.format_version > 2
+        },
         seasons=_renamed(asdict(parameters.seasons), STORED_NAMES)
         | {"counts": list(parameters.seasons.counts.items())},
         tuning=_renamed(asdict(parameters.tuning), STORED_NAMES),
