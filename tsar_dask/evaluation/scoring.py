@@ -80,7 +80,9 @@ def evaluate(engine: Engine, parameters: Parameters, inputs: Inputs, origins: Ar
     parts = engine.keep("backtest", _replays(engine, parameters, inputs, origins, replay, _error_sums))
     (sums,) = engine.compute("backtest", [total("backtest", parts)])
     # Averages pass over NaN, which must only ever mean that nothing came to pass.
-    require_finite("error", (replay.grouping or parameters).names, sums.squared.swapaxes(0, 1), sums.pinball.swapaxes(0, 1))
+    require_finite(
+        "error", (replay.grouping or parameters).names, sums.squared.swapaxes(0, 1), sums.pinball.swapaxes(0, 1)
+    )
     return sums
 
 
