@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from tsar_dask.evaluation.cross_validation import cross_validation
     from tsar_dask.model.model import Model
     from tsar_dask.model.saved.loading import load_model
+    from tsar_dask.monitoring.monitor import monitor
     from tsar_dask.operations.anomalies import anomalies
     from tsar_dask.operations.correlate import correlate
     from tsar_dask.operations.impute import impute
@@ -32,6 +33,7 @@ _HOMES = {
     "impute": "operations.impute",
     "ingest": "operations.ingest",
     "load_model": "model.saved.loading",
+    "monitor": "monitoring.monitor",
     "report": "visuals.report",
     "retrain": "retraining.retrain",
     "rollback": "retraining.registry",
@@ -52,6 +54,7 @@ __all__ = [
     "impute",
     "ingest",
     "load_model",
+    "monitor",
     "plot",
     "report",
     "retrain",

@@ -6,7 +6,19 @@ from pathlib import Path
 import tsar_dask
 
 PACKAGE = Path(tsar_dask.__file__).parent
-LAYERS = ["core", "data", "methods", "model", "pipeline", "operations", "evaluation", "visuals", "retraining", "cli"]
+LAYERS = [
+    "core",
+    "data",
+    "methods",
+    "model",
+    "pipeline",
+    "operations",
+    "evaluation",
+    "monitoring",
+    "visuals",
+    "retraining",
+    "cli",
+]
 FORBIDDEN = {"core": {"dask", "pandas", "zarr", "fsspec"}} | {layer: {"dask", "numba"} for layer in LAYERS[1:4]}
 SOURCES = {
     ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts): file.read_text(encoding="utf-8")

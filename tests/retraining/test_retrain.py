@@ -14,7 +14,7 @@ from tsar_dask import TsarError, __version__, ingest, load_model, retrain, rollb
 from tsar_dask.data.location import Location
 from tsar_dask.model.saved import versions as versions_module
 from tsar_dask.retraining import registry as registry_module
-from tsar_dask.retraining import retrain as retraining
+from tsar_dask.retraining import versioning
 
 WHOLE = planted(1200, 4)
 
@@ -253,7 +253,7 @@ def test_a_reader_survives_the_pruning_of_its_version(grace, team, monkeypatch):
 def test_the_gate_keeps_a_candidate_out_for_its_intervals_alone(team, monkeypatch):
     team.configure("[gate]\ntolerance = 0.5")
     assert team.run()["loses_to_naive"] is False
-    honest = retraining.fit
+    honest = versioning.fit
 
     def timid(*arguments):
         parameters = honest(*arguments)
@@ -261,7 +261,7 @@ def test_the_gate_keeps_a_candidate_out_for_its_intervals_alone(team, monkeypatc
         network = replace(network, gap_bias=network.gap_bias + np.log(10))
         return replace(parameters, combination=replace(parameters.combination, network=network))
 
-    monkeypatch.setattr(retraining, "fit", timid)
+    monkeypatch.setattr(versioning, "fit", timid)
     summary = team.run()
     assert (summary["status"], summary["current"]) == ("kept", 1)
     assert "pinball loss of the intervals" in summary["reason"]

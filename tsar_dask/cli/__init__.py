@@ -28,7 +28,7 @@ for command in (
     *(data.ingest, data.trim, data.correlate, fitting.fit, fitting.backtest, fitting.cross_validation),
     *(models.sample, models.fitted_values, models.anomalies),
     *(models.predict, models.explain, models.inspect, models.impute, models.report),
-    *(registries.retrain, registries.versions, registries.rollback),
+    *(registries.retrain, registries.monitor, registries.versions, registries.rollback),
 ):
     program.add_command(command)
 

@@ -205,6 +205,7 @@ def impute(model: str, source: tuple[str, ...], output: str, open_client: flags.
 @click.option(
     "--output", "-o", default="report.html", show_default=True, metavar="FILE", help="Where to write the page."
 )
+@flags.groups
 @flags.cluster
 @flags.reading()
 @flags.storage

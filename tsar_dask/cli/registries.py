@@ -7,32 +7,51 @@ import click
 
 import tsar_dask
 from tsar_dask.cli import flags
-from tsar_dask.cli.console import say
+from tsar_dask.cli.console import deliver, say
 
 NOT_PUBLISHED = 3
+VIEWS = ["series", "group", "horizon", "week", "cutoff"]
 
 
 @click.command()
 @click.argument("job")
 @click.option("--strict", is_flag=True, help=f"Exit with {NOT_PUBLISHED} if no version is published.")
+@click.option("--accept", is_flag=True, help="Take a feed that contradicts the current model as real.")
 @flags.cluster
-def retrain(job: str, strict: bool, open_client: flags.OpenClient) -> int:
+def retrain(job: str, strict: bool, accept: bool, open_client: flags.OpenClient) -> int:
     """Run a job file: fit, judge and publish.
 
     The last line on stdout is a JSON summary.
     """
-    from tsar_dask.retraining.job import read_job
+    from tsar_dask.retraining.retrain import Run
 
+    run = Run(job, accept)
     try:
-        read_job(job)  # before a cluster is started for it
-        with open_client() as client:
-            summary = tsar_dask.retrain(job, client=client)
-    except (tsar_dask.TsarError, OSError) as error:
-        say(json.dumps({"status": "error", "reason": str(error)}))
-        raise
-    say(summary["reason"])
-    say(json.dumps(summary))
-    return NOT_PUBLISHED if strict and summary["status"] != "published" else 0
+        run.complete(open_client)
+        say(run.outcome["reason"])
+    finally:
+        say(json.dumps(run.outcome))
+    return NOT_PUBLISHED if strict and run.outcome["status"] != "published" else 0
+
+
+@click.command()
+@click.argument("registry")
+@flags.sources
+@click.option("--by", multiple=True, type=click.Choice(VIEWS), help="Give rows for each of these; may be repeated.")
+@click.option("--start", metavar="TIME", help="Only readings from this time on.")
+@click.option("--season", type=int, metavar="ROWS", help="How far seasonal naive looks back.")
+@flags.table_output
+@flags.groups
+@flags.cluster
+@flags.reading()
+@flags.storage
+def monitor(
+    registry: str, source: tuple[str, ...], output: str | None, open_client: flags.OpenClient, **options: Any
+) -> None:
+    """Score a job's kept forecasts against what has since arrived."""
+    with open_client() as client:
+        table = tsar_dask.monitor(registry, source, client=client, **options)
+    deliver(table, output, options["storage_options"])
 
 
 @click.command()

@@ -45,6 +45,15 @@ class Gate(Options):
     _is_duration = field_validator("max_age")(_checked_duration)
 
 
+class Alerts(Options):
+    rows: Positive | None = None
+    min_count: Positive = 100
+    max_wape: Amount | None = None
+    max_ratio_to_naive: Amount = 1.2
+    max_bias: Amount = 0.1
+    max_coverage_gap: Share = 0.2
+
+
 class Job(Options):
     source: str | list[str]
     registry: str
@@ -53,6 +62,8 @@ class Job(Options):
     keep: Positive = 10
     full_search_every: Positive = 7
     forecasts: str | None = None
+    keep_forecasts: Positive | str | None = None
+    metrics: str | None = None
     levels: list[float] = Field(default=[80.0, 95.0])
     quantiles: list[float] = Field(default=[])
     h: Positive | None = None
@@ -62,11 +73,12 @@ class Job(Options):
     own_ends: bool = False
     report: bool = False
     gate: Gate = Gate()
+    alerts: Alerts = Alerts()
     cluster: Cluster = Cluster()
     read: ReadOptions = ReadOptions()
     storage_options: dict[str, Any] = Field(default={}, repr=False)
 
-    _is_duration = field_validator("window")(_checked_duration)
+    _is_duration = field_validator("window", "keep_forecasts")(_checked_duration)
     _are_levels = field_validator("levels")(checked_levels)
 
     @model_validator(mode="after")
@@ -98,7 +110,7 @@ def read_job(path: PathLike) -> Job:
         return os.path.join(os.path.dirname(location.url), os.path.expanduser(place))
 
     tls = job.cluster.tls and Tls(**{name: anchored(file) for name, file in job.cluster.tls})
-    places = {name: anchored(getattr(job, name)) for name in ("source", "registry", "forecasts", "plan")}
+    places = {name: anchored(getattr(job, name)) for name in ("source", "registry", "forecasts", "metrics", "plan")}
     return job.model_copy(update=places | {"cluster": job.cluster.model_copy(update={"tls": tls})})
 
 

@@ -21,7 +21,7 @@ from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.format import save
 from tsar_dask.model.saved.versions import FORMAT_VERSION, Record, State, Versions
 
-FOLDERS = ("log", "versions", "reports")
+FOLDERS = ("log", "versions", "reports", "forecasts")
 GRACE_SECONDS = 3600  # that a pruned version stays on, for readers who are loading it
 KEPT_ENTRIES = 100  # older ones are emptied, but keep their numbers taken
 
@@ -34,23 +34,24 @@ class Registry(Versions):
                 f"{self.location} exists and is not a registry, so it is left as it is. Choose a new place."
             )
 
-    def add(self, parameters: Parameters, report: str | None, record: Record, seen: State, keep: int) -> int | None:
+    @staticmethod
+    def new_folder() -> str:
+        return f"{int(time.time())}-{uuid.uuid4().hex[:12]}"
+
+    def add_report(self, folder: str, page: str) -> str:
+        """Write the report of a version to come, and return its place within the registry."""
+        (self.location / (path := f"reports/{folder}.html")).create(page.encode())
+        return path
+
+    def add(self, parameters: Parameters, folder: str, record: Record, seen: State, keep: int) -> int | None:
         """Make a model current and return its number, unless the registry has changed since it was `seen`."""
         try:
-            upload = self._upload(parameters, report)
+            save(parameters, self.location / "versions" / folder)  # which nobody reads until `publish` names it
         except TsarError:
             if self.state().entry == seen.entry:
                 raise
             return None  # the writer who came first has swept this upload away
-        return self.publish(upload | record, seen, keep)
-
-    def _upload(self, parameters: Parameters, report: str | None) -> Record:
-        """Write a version's files, which nobody reads until `publish` names them."""
-        folder = f"{int(time.time())}-{uuid.uuid4().hex[:12]}"
-        save(parameters, self.location / "versions" / folder)
-        if report is not None:
-            (self.location / "reports" / f"{folder}.html").create(report.encode())
-        return {"folder": folder, "report": None if report is None else f"reports/{folder}.html"}
+        return self.publish({"folder": folder} | record, seen, keep)
 
     def publish(self, record: Record, seen: State, keep: int) -> int | None:
         """Make an upload current and return its number, unless the registry has changed since it was `seen`."""
@@ -60,7 +61,8 @@ class Registry(Versions):
         pruned |= {each["folder"]: now for each in listed[:-keep]}
         state = State(seen.entry + 1, number, listed[-keep:], pruned)
         # Any other upload that is there by now was made on `seen` or before, and this entry dooms it.
-        uploads = (self.location / "versions").children()
+        reports = (name.removesuffix(".html") for name in (self.location / "reports").children())
+        uploads = sorted({*(self.location / "versions").children(), *reports})
         if not self._append(state):
             return None
         with suppress(TsarError):  # the version is out, and the next one sweeps again

@@ -1,0 +1,129 @@
+"""A feed that contradicts the model is refused, and a real surprise is not."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from jobs import Nightly
+from panels import planted
+
+from tsar_dask import ingest, monitor, retrain, versions
+
+SIZES = np.array([1, 30, 4, 200, 9, 2, 70, 15, 500, 3, 45, 120])
+DATA = (planted(24 * 50, 12) - 8) * SIZES
+FIRST = 24 * 40
+
+
+@pytest.fixture(scope="module")
+def started(tmp_path_factory):
+    Nightly(folder := tmp_path_factory.mktemp("started"), DATA, FIRST, "keep_forecasts = 9").run()
+    return folder
+
+
+@pytest.fixture
+def job(started, tmp_path):
+    shutil.copytree(started / "registry", tmp_path / "registry")
+    return Nightly(tmp_path, DATA, FIRST, "keep_forecasts = 9")
+
+
+def like(rows, values):
+    return pd.DataFrame(np.asarray(values), rows.index, rows.columns)
+
+
+def miss(job):
+    """Of the latest forecast, as a share of each series' size."""
+    forecast = job.published[-1].pivot(index="ds", columns="unique_id", values="tsar")[DATA.columns]
+    return np.abs(forecast.to_numpy() / DATA.interpolate().loc[forecast.index].to_numpy() - 1).mean()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "said"),
+    [
+        (lambda rows: rows * 1000, "12 of 12 series checked read about"),
+        (lambda rows: rows / 4, "times as much"),
+        (lambda rows: rows * np.where(SIZES > 100, 0.001, 1), "3 of 12"),
+        (lambda rows: rows.mul(np.where(np.arange(24) < 18, 1, 1000), axis=0), "times as much"),
+        (lambda rows: rows * 0, "read 0"),
+        (lambda rows: -rows, "changed their sign"),
+        (lambda rows: like(rows, np.roll(rows, 1, axis=1)), "like other series"),
+        (lambda rows: like(rows, rows.iloc[:, ::-1]), "like other series"),
+        (lambda rows: like(rows, DATA.shift(9).loc[rows.index]), "hours late"),
+        (lambda rows: like(rows, DATA.shift(24).loc[rows.index]), "repeat the readings"),
+        (lambda rows: like(rows, rows.bfill().iloc[[0] * 24]), "repeat one value"),
+    ],
+)
+def test_nothing_is_published_or_forecast_from_a_faulty_night(job, spoil, said):
+    outcome = job.night(spoil)
+    assert (outcome["status"], outcome["current"], outcome["forecasts"]) == ("suspect", 1, None)
+    assert said in outcome["reason"]
+    assert not job.latest.exists()
+
+
+@pytest.mark.parametrize(
+    "event",
+    [
+        lambda rows: rows * 1.6,
+        lambda rows: rows + 8 * SIZES,
+        lambda rows: rows * np.where(np.arange(12) % 2, 1.5, 0.6),
+        lambda rows: rows.mul(np.where(np.arange(24) == 23, 1e6, 1), axis=0),
+    ],
+)
+def test_a_heat_wave_or_a_spike_is_no_fault(job, event):
+    outcome = job.night(event)
+    assert outcome["status"] in ("published", "kept")
+    assert outcome["set_aside"] == []
+
+
+def test_one_series_in_a_new_unit_is_an_alert(job):
+    outcome = job.night(lambda rows: rows.assign(s3=rows["s3"] * 1000))
+    assert outcome["forecasts"]
+    assert [each["message"].endswith("'s3'.") for each in outcome["alerts"] if each["alert"] == "series"] == [True]
+
+
+def test_a_fault_that_ends_becomes_a_gap_until_it_is_corrected(job):
+    job.configure("keep_forecasts = 9\n[gate]\ntolerance = 100")
+    assert [job.night(lambda rows: rows * 1000)["status"] for _ in range(2)] == ["suspect"] * 2
+    for outcome in (job.night(), job.night()):
+        assert outcome["status"] == "published"
+        (stretch,) = outcome["set_aside"]
+        assert [stretch["start"], stretch["end"]] == [time.isoformat() for time in DATA.index[[FIRST, FIRST + 47]]]
+        assert miss(job) < 0.2
+    assert monitor(job.registry, job.store)["wape"].iloc[0] < 0.2
+    ingest(DATA.iloc[FIRST : FIRST + 48], job.store, append=True, overwrite=True)
+    assert job.night()["set_aside"] == []
+
+
+def test_a_corrected_night_goes_through(job):
+    job.night(lambda rows: rows * 1000)
+    ingest(DATA.iloc[: job.rows], job.store, append=True, overwrite=True)
+    assert job.run()["forecasts"]
+
+
+@pytest.mark.parametrize("change", [lambda rows: rows * 1000, lambda rows: like(rows, np.roll(rows, 1, axis=1))])
+def test_a_real_change_is_accepted_once(job, change, cli):
+    assert [job.night(change)["status"] for _ in range(2)] == ["suspect"] * 2
+    assert cli("retrain", job.job, "--strict").code == 3
+    assert "was accepted" in cli("retrain", job.job, "--accept").out
+    assert versions(job.registry)["version"].tolist() == [1, 2]
+    assert {job.night(change)["status"] for _ in range(5)} <= {"published", "kept"}
+    assert job.night(lambda rows: change(rows) * 1000)["status"] == "suspect"
+
+
+def test_a_source_that_is_exported_whole_in_a_new_unit(tmp_path):
+    (job := tmp_path / "job.toml").write_text('source = "all.parquet"\nregistry = "r"\nmodel = {future = 6, rank = 1}')
+    DATA.iloc[:FIRST].to_parquet(tmp_path / "all.parquet")
+    retrain(job)
+    (DATA.iloc[: FIRST + 24] * 1000).to_parquet(tmp_path / "all.parquet")
+    assert retrain(job)["status"] == "suspect"
+    assert retrain(job, accept=True)["status"] == "published"
+    assert retrain(job)["status"] == "no_new_data"
+
+
+def test_daily_counts_with_closed_sundays(tmp_path):
+    days, rng = pd.date_range("2024-01-01", periods=150), np.random.default_rng(0)
+    sales = pd.DataFrame(rng.poisson(np.outer(days.day_of_week < 6, SIZES / 3)), days).add_prefix("s").astype(float)
+    job = Nightly(tmp_path, sales, 135, model="future = 7\nrank = 0\nregularization = 0.1\nadapt = false")
+    job.run()
+    assert "suspect" not in {job.night(rows=1)["status"] for _ in range(9)}
+    assert job.night(lambda rows: rows * 100, rows=1)["status"] == "suspect"

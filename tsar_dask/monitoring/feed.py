@@ -1,0 +1,146 @@
+"""Whether the rows that have arrived since the newest version contradict the current model."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsar_dask.core.arrays import Array, observed_median, spans
+from tsar_dask.data.grid import as_written
+from tsar_dask.data.panel import Panel, match
+from tsar_dask.errors import listing
+from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.predictor import Predictor
+from tsar_dask.model.saved.versions import State
+from tsar_dask.monitoring.mishaps import Finding, Window, findings
+from tsar_dask.monitoring.set_aside import SetAside, row_at, without
+
+EARLIER = 35  # windows that a new one is compared with: five weeks, where they are days
+MOST_SERIES, RUNS, MOST_CELLS = 2048, 16, 1 << 23
+WITNESSES = 32  # series whose latest sizes a version records
+REWRITTEN = 1.5  # the factor by which half of those must change
+
+
+@dataclass(frozen=True)
+class Feed:
+    """What the new rows have turned out to be."""
+
+    set_aside: list[SetAside] = field(default_factory=list)  # these have ended
+    ongoing: SetAside | None = None  # this reaches the last row
+    remarks: list[str] = field(default_factory=list)  # on a few series, in the last window
+    since: int = 0  # the row of the last change that was accepted as real
+
+    @property
+    def stretches(self) -> list[SetAside]:
+        return [*self.set_aside, *filter(None, [self.ongoing])]
+
+    def panel(self, whole: Panel) -> Panel:
+        return without(whole, self.stretches)
+
+    def accepted(self) -> "Feed":
+        return Feed(self.set_aside, since=max(self.since, self.ongoing.rows.start)) if self.ongoing else self
+
+    def record(self, whole: Panel, end: int) -> dict[str, Any]:
+        """Return what a version keeps for the next inspection."""
+        names = whole.names[:: -(-len(whole.names) // WITNESSES)].to_flat_index()
+        sizes = _sizes(self.panel(whole), pd.Index(list(map(str, names))), end)
+        return {
+            "set_aside": [each.outline(whole) | {"digest": each.digest} for each in self.set_aside],
+            "accepted": as_written(whole.grid.time(self.since)) if self.since > 0 else None,
+            "sizes": {str(name): size for name, size in zip(names, sizes.tolist(), strict=True) if size > 0},
+        }
+
+
+def inspect(panel: Panel, end: int, state: State, current: Parameters | None) -> Feed:
+    """Judge the rows before `end` that no version has seen, and those set aside whose values have changed."""
+    if current is None:
+        return Feed()
+    newest = state.versions[-1]
+    seen, since = (
+        row_at(newest["data_end"], panel) + 1,
+        row_at(newest["accepted"], panel) if newest.get("accepted") else 0,
+    )
+    recorded = SetAside.recorded(state, panel)
+    aside = [each for each in recorded if each.is_unchanged(panel)]
+    if reason := _rewritten(without(panel, recorded), newest.get("sizes", {}), seen):
+        return Feed(aside, SetAside.of(panel, range(end), reason), since=since)
+    for changed in (each.rows for each in recorded if each not in aside):
+        aside += _contradictions(panel, aside, current, changed, since if since <= changed.start else 0)[0]
+    found, remarks = _contradictions(panel, aside, current, range(seen, end), since)
+    ongoing = found.pop() if found and found[-1].rows.stop == end else None
+    return Feed(sorted([*aside, *found], key=lambda each: each.rows.start), ongoing, remarks, since)
+
+
+def _contradictions(
+    panel: Panel, aside: list[SetAside], model: Parameters, rows: range, since: int
+) -> tuple[list[SetAside], list[str]]:
+    """Go through the rows a day at a time, or else row by row. A window that passes is evidence for the next."""
+    day, rows = _day(panel), range(max(rows.start, 0), rows.stop)
+    if not rows:
+        return [], []
+    read = slice(max(rows.start - EARLIER * day, since, 0), rows.stop)
+    inputs = Inputs.lined_up(model, without(panel, aside))
+    series = _sampled(inputs, read.stop - read.start)
+    values, baseline = _beside_baseline(model, inputs, read, series)
+    is_sound = np.count_nonzero(~np.isnan(values), axis=0) > 0
+    stretches, found = list[tuple[range, str]](), list[Finding]()
+    for stop in range(rows.stop, rows.start, -day)[::-1]:
+        cells = np.arange(max(stop - day, rows.start), stop) - read.start
+        earlier = cells - day * np.arange(1, cells[0] // day + 1)[:, None]
+        earlier = earlier[is_sound[earlier].any(axis=1)][:EARLIER]
+        lines = (values[:, cells], baseline[:, cells], values[:, earlier], baseline[:, earlier])
+        found = findings(Window(*lines, model.stats.spread[series], day))
+        first, goes_on = int(cells[0]) + read.start, bool(stretches) and stretches[-1][0].stop == cells[0] + read.start
+        if found and found[0].is_widespread:
+            values[:, cells], is_sound[cells] = np.nan, False
+            first = stretches.pop()[0].start if goes_on else first
+            stretches.append((range(first, stop), _described(found[0], model.names[series])))
+    remarks = [_described(each, model.names[series]) for each in found if not found[0].is_widespread]
+    return [SetAside.of(panel, *each) for each in stretches], remarks
+
+
+def _day(panel: Panel) -> int:
+    return 1 if panel.grid.counting else max(round(1 / panel.grid.step_days), 1)
+
+
+def _sampled(inputs: Inputs, rows: int) -> Array:
+    """Take runs of neighbours, which are quick to read and show a shift."""
+    present = np.flatnonzero(inputs.columns >= 0)
+    present, most = present[np.argsort(inputs.columns[present])], min(MOST_SERIES, max(MOST_CELLS // rows, 4 * RUNS))
+    return np.concatenate([present[part][: most // RUNS] for part in spans(len(present), -(-len(present) // RUNS))])
+
+
+def _beside_baseline(model: Parameters, inputs: Inputs, rows: slice, series: Array) -> tuple[Array, Array]:
+    """Return the readings and the baseline with its effects. A 0 on a day of closure or a holiday is no evidence."""
+    predictor, values = Predictor(model), inputs.read(rows, series)
+    design, adjustment = predictor.design(inputs, rows), predictor.adjustment(inputs, rows, series)
+    values[np.isinf(values) | ((values == 0) & (np.asarray(adjustment.gain) == 0))] = np.nan
+    if design.holidays is not None:
+        values[(values == 0) & design.holidays] = np.nan
+    return values, adjustment.applied(model.baselines.take(series).mean(design))
+
+
+def _described(finding: Finding, names: pd.Index) -> str:
+    return (
+        f"{len(finding.series):,} of {len(names):,} series checked {finding.what}: {listing(names[finding.series], 3)}"
+    )
+
+
+def _sizes(panel: Panel, names: pd.Index, end: int) -> Array:
+    values = np.abs(panel.read_or_gaps(match(names, panel.names), slice(end - EARLIER * _day(panel), end)))
+    return observed_median(np.where((values > 0) & np.isfinite(values), values, np.nan))
+
+
+def _rewritten(panel: Panel, recorded: dict[str, float], end: int) -> str | None:
+    """A source that is exported whole each night changes its past too, and so shows no step."""
+    if not recorded:
+        return None
+    names = pd.Index(list(recorded))
+    ratios = _sizes(panel, names, end) / np.array(list(recorded.values()))
+    has_changed = np.fmax(ratios, 1 / ratios) > REWRITTEN
+    if has_changed.sum() < max(np.isfinite(ratios).sum() / 2, 1):
+        return None
+    finding = Finding(np.flatnonzero(has_changed), "have other sizes in the rows that the last version saw", True)
+    return _described(finding, names)

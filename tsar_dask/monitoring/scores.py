@@ -1,0 +1,157 @@
+"""Kept forecasts against the readings that have since arrived, as sums. A task scores a few series on all nights."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+from scipy import sparse
+
+from tsar_dask.core.arrays import Array, observed_mean, ratio, spans, zero_filled
+from tsar_dask.core.naive import seasonal_naive
+from tsar_dask.data.grid import Grid, from_microseconds
+from tsar_dask.data.panel import Panel, as_text, match
+from tsar_dask.errors import TsarError
+from tsar_dask.evaluation.scoring import SEASONS_LOOKED_BACK
+from tsar_dask.evaluation.totals import Grouping
+from tsar_dask.monitoring.archive import Archive, Kept, Part, instants
+from tsar_dask.pipeline.blocks import BLOCK_CELLS, read_task
+from tsar_dask.pipeline.engine import Engine, task, total
+
+FORECASTERS = ("tsar", "seasonal_naive")
+UNIT_SEASONS, LEAST_UNIT_ROWS = 8, 100  # the rows before the first forecast that give MASE its unit
+WILD, USUAL_SHARE = 50, 0.95  # a reading is wild at that many times this quantile of its series' sizes
+
+View = tuple[str, ...]  # some of series, horizon, week and cutoff
+
+
+@dataclass(frozen=True)
+class Scoring:
+    archive: Archive
+    views: Sequence[View]
+    season: int
+    first: int  # the row from which readings count
+
+
+def error_sums(engine: Engine, panel: Panel, forecasts: Sequence[Kept], scoring: Scoring) -> list[pd.DataFrame]:
+    """Return a table for each view, indexed by its keys."""
+    alike, tasks = defaultdict(list), []
+    for kept in forecasts:
+        for part in kept.parts:
+            alike[part.series, str(kept.members)].append((kept, part))
+    names = as_text(panel.names)
+    for parts in alike.values():
+        first, last = _rows(panel.grid, [min(part.first for _, part in parts), max(part.last for _, part in parts)])
+        rows = slice(first - max(UNIT_SEASONS * scoring.season, LEAST_UNIT_ROWS), last + 1)
+        kept, part = parts[0]
+        theirs = pd.Index(scoring.archive.table(kept, part, ["unique_id"])["unique_id"].iloc[:: kept.steps])
+        readings = _readings(engine, panel, names, kept, theirs, rows)
+        details = {"parts": parts, "grid": panel.grid, "rows": (rows.start, first), "scoring": scoring}
+        tasks.append(task("monitor", _sums, readings, **details))
+    return [_added(each) for each in zip(*engine.compute("monitor", tasks), strict=True)]
+
+
+def _rows(grid: Grid, times: Sequence[int] | Array) -> Array:
+    index = from_microseconds(np.asarray(times))
+    index = index.tz_localize("UTC").tz_convert(grid.zone) if grid.zone else index
+    if (off := grid.off_grid(index)).any():
+        raise TsarError(f"A kept forecast is for {index[off][0]}, off the grid of {grid}. Start a new registry.")
+    return grid.floor(index)
+
+
+def _readings(engine: Engine, panel: Panel, names: pd.Index, kept: Kept, theirs: pd.Index, rows: slice) -> Delayed:
+    """Return a task for the sum of each line's members, and their readings and gaps; shaped (3, lines, rows)."""
+    groups = [[name] for name in theirs] if kept.members is None else [kept.members[name] for name in theirs]
+    codes, wanted = pd.factorize(pd.Index([name for group in groups for name in group]))
+    members = np.split(codes, np.cumsum(list(map(len, groups)))[:-1])
+    matrix, columns = Grouping(theirs, members, len(wanted)).matrix.tocsc(), match(wanted, names)
+    present, parts = np.flatnonzero(columns >= 0), []
+    present = present[np.argsort(columns[present])]
+    for strip in spans(len(present), max(BLOCK_CELLS // (rows.stop - rows.start), 64)):
+        some = panel.select(columns[present[strip]])
+        block = read_task(engine, some, slice(0, len(some.names)), rows)
+        parts.append(task("monitor", _totals, block, matrix=matrix[:, present[strip]]))
+    return total("monitor", parts or [task("monitor", np.zeros, shape=(3, len(theirs), rows.stop - rows.start))])
+
+
+def _totals(layers: Array, matrix: sparse.csc_array) -> Array:
+    """A member without any reading in these rows has ended, and leaves no gap in its total."""
+    is_seen = np.isfinite(layers[0])
+    gaps = ~is_seen & is_seen.any(axis=1, keepdims=True)
+    return np.stack([matrix @ each for each in (np.where(is_seen, layers[0], 0.0), is_seen, gaps)])
+
+
+def _sums(
+    totals: Array, parts: list[tuple[Kept, Part]], grid: Grid, rows: tuple[int, int], scoring: Scoring
+) -> list[pd.DataFrame]:
+    """`rows` are those at which the totals and the first forecast begin."""
+    (top, first), season = rows, scoring.season
+    values = np.where((totals[1] > 0) & (totals[2] == 0), totals[0], np.nan)
+    values[is_wild := _wild(values)] = np.nan
+    before = values[:, : first - top]
+    unit = observed_mean(np.abs(before[:, season:] - before[:, :-season]))[:, None]
+    weeks, lines, found = _weeks(grid, top, values.shape[1]), np.arange(len(values))[:, None], []
+    for kept, part in parts:
+        ends = [f"tsar-{end}-{level:g}" for level in kept.levels for end in ("lo", "hi")]
+        table = scoring.archive.table(kept, part, ["unique_id", "ds", "tsar", *ends])
+        mean, *bounds = (table[name].to_numpy().reshape(-1, kept.steps) for name in ("tsar", *ends))
+        if not np.isfinite([mean, *bounds]).all():
+            raise TsarError(f"The kept forecast {kept.name} lacks values. Delete its record to go on without it.")
+        starts = _rows(grid, instants(table["ds"].iloc[:: kept.steps]))[:, None] - top
+        cells = starts + np.arange(kept.steps)
+        known = values[lines, starts + np.arange(-SEASONS_LOOKED_BACK * season, 0)]
+        naive = seasonal_naive(np.hstack([known, np.full(mean.shape, np.nan)]), kept.steps, season)
+        actual, counts = values[lines, cells], cells + top >= scoring.first
+        measures = {"wild": is_wild[lines, cells] & counts}
+        measures |= _measures(actual, counts & ~np.isnan(actual), mean, np.where(np.isnan(naive), mean, naive), unit)
+        for level, low, high in zip(kept.levels, bounds[::2], bounds[1::2], strict=True):
+            measures[f"intervals-{level:g}"] = measures["count"]
+            measures[f"covered-{level:g}"] = measures["count"] & (low <= actual) & (actual <= high)
+        keys = {"series": lines, "horizon": np.arange(1, kept.steps + 1), "week": weeks[cells]}
+        keys["cutoff"] = _rows(grid, [kept.cutoff])
+        found.append([_by(view, keys, measures) for view in scoring.views])
+    names = dict(enumerate(table["unique_id"].iloc[:: kept.steps]))
+    tables = (_added(each) for each in zip(*found, strict=True))
+    return [each.rename(index=names, level="series") if "series" in each.index.names else each for each in tables]
+
+
+def _measures(actual: Array, counts: Array, mean: Array, naive: Array, unit: Array) -> dict[str, Array]:
+    measures = {"count": counts, "volume": np.abs(actual) * counts, "scalable": counts & (unit > 0)}
+    for name, forecast in zip(FORECASTERS, (mean, naive), strict=True):
+        errors = np.where(counts, forecast - actual, 0.0)
+        measures |= {f"signed-{name}": errors, f"absolute-{name}": np.abs(errors)}
+        measures[f"scaled-{name}"] = ratio(np.abs(errors), unit)
+    return measures | {"volume": zero_filled(measures["volume"])}
+
+
+def _wild(values: Array) -> Array:
+    """One overflow's 1e9 would be all that a sum of errors shows."""
+    sizes = np.sort(np.where(values == 0, np.nan, np.abs(values)), axis=1)
+    places = (USUAL_SHARE * np.count_nonzero(~np.isnan(sizes), axis=1, keepdims=True)).astype(int)
+    return np.abs(values) > WILD * np.take_along_axis(sizes, places, axis=1)
+
+
+def _weeks(grid: Grid, top: int, count: int) -> Array:
+    """Number each row's week, which starts on Monday by the data's clock, as its days since 1970."""
+    times = grid.times(top + np.arange(count)).tz_localize(None)
+    return times.to_numpy("M8[D]").astype(np.int64) - times.day_of_week.to_numpy()
+
+
+def _by(view: View, keys: dict[str, Array], measures: dict[str, Array]) -> pd.DataFrame:
+    shape = measures["count"].shape
+    coded = [np.unique(keys[name], return_inverse=True) for name in view]
+    places = np.zeros(shape, dtype=np.int64)
+    for name, (labels, codes) in zip(view, coded, strict=True):
+        places = places * len(labels) + codes.reshape(keys[name].shape)
+    index = pd.MultiIndex.from_product([labels for labels, _ in coded] or [np.array([0])], names=view or ["all"])
+    return pd.DataFrame(
+        {name: np.bincount(places.ravel(), each.ravel(), len(index)) for name, each in measures.items()}, index
+    )
+
+
+def _added(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    joined = pd.concat(tables)
+    added = joined.groupby(level=list(range(joined.index.nlevels)), sort=False).sum()
+    return added.set_axis(pd.MultiIndex.from_frame(added.index.to_frame()))

@@ -1,0 +1,64 @@
+"""Stretches of a feed that contradicted the model and then ended. They count as gaps until they are corrected."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from tsar_dask.data.grid import as_written, listed_times
+from tsar_dask.data.panel import Panel
+from tsar_dask.model.saved.versions import State
+
+DIGESTED_SERIES = 256
+
+
+@dataclass(frozen=True)
+class SetAside:
+    rows: range
+    reason: str
+    digest: str  # of its values, so that it is judged again only once they change
+
+    @classmethod
+    def of(cls, panel: Panel, rows: range, reason: str) -> Self:
+        return cls(rows, reason, _digest(panel, rows))
+
+    @classmethod
+    def recorded(cls, state: State, panel: Panel) -> list[Self]:
+        """Return those of the newest version that the panel still reaches."""
+        found = []
+        for each in state.versions[-1].get("set_aside", ()) if state.versions else ():
+            first, last = (row_at(each[end], panel) for end in ("start", "end"))
+            if last >= 0:
+                found.append(cls(range(first, last + 1), each["reason"], each["digest"]))
+        return found
+
+    @classmethod
+    def unchanged(cls, state: State, panel: Panel) -> list[Self]:
+        return [each for each in cls.recorded(state, panel) if each.is_unchanged(panel)]
+
+    def is_unchanged(self, panel: Panel) -> bool:
+        return self.digest == _digest(panel, self.rows)
+
+    def outline(self, panel: Panel) -> dict[str, Any]:
+        start, end = (as_written(panel.grid.time(self.rows[at])) for at in (0, -1))
+        return {"start": start, "end": end, "reason": self.reason}
+
+
+def row_at(time: str, panel: Panel) -> int:
+    return int(panel.grid.floor(listed_times([time], panel.grid))[0])
+
+
+def without(panel: Panel, stretches: Sequence[SetAside]) -> Panel:
+    """Return the panel with gaps for all series in these rows."""
+    if not stretches:
+        return panel
+    is_gone = np.isin(panel.places, np.concatenate([each.rows for each in stretches]))
+    return replace(panel, places=np.where(is_gone, -(2**62), panel.places))
+
+
+def _digest(panel: Panel, rows: range) -> str:
+    series = np.arange(0, len(panel.names), -(-len(panel.names) // DIGESTED_SERIES))
+    values = panel.read(series, slice(rows.start, rows.stop))
+    return hashlib.sha256(np.nan_to_num(values, nan=-1.5).tobytes()).hexdigest()[:16]
