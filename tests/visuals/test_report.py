@@ -4,7 +4,7 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from panels import FIXED, assert_close, overall, planted
+from panels import FIXED, assert_close, long_form, overall, planted
 
 from tsar_dask import TsarError, backtest, plot, report, retrain, tsar, versions
 from tsar_dask.model.saved.loading import parameters_of
@@ -25,7 +25,7 @@ def test_the_page_opens_with_the_verdict_stands_alone_and_keeps_names_as_text(tm
     report(model, data, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     table = backtest(data, model=model, origins=30)
-    gain = 1 - overall(table, "tsar", "scaled_mse") / overall(table, "seasonal_naive", "scaled_mse")
+    gain = 1 - overall(table, "tsar", "mae") / overall(table, "seasonal_naive", "mae")
     headline = " ".join(re.search(r"<h1.*?>(.*?)</h1>", page, re.DOTALL)[1].split())
     assert headline == f"The model beats seasonal naive: its error is {gain:.0%} lower"
     assert escape(HOSTILE[0]) in page
@@ -70,6 +70,45 @@ def test_retraining_writes_a_report_for_each_version(tmp_path):
     )
     retrain(tmp_path / "job.toml")
     assert "seasonal naive" in (tmp_path / "r" / versions(tmp_path / "r")["report"].item()).read_text(encoding="utf-8")
+
+
+def text_of(model, data, folder, **options):
+    report(model, data, folder / "report.html", **options)
+    body = (folder / "report.html").read_text(encoding="utf-8").partition("<body>")[2]
+    return " ".join(re.sub(r"<[^>]*>", " ", body).split())
+
+
+def test_the_page_gives_wape_and_bias_in_all_and_by_group(model, tmp_path):
+    data = planted(800)
+    text = text_of(model, data, tmp_path, groups={"north": ["s0", "s1"], "south": ["s2"]})
+    ours = backtest(data, model=model, origins=30).query("model == 'tsar'")
+    for start, rows in (("That is", ours), ("north 2", ours.query("unique_id in ['s0', 's1']"))):
+        volume = rows["volume"] @ rows["count"]
+        wape, bias = (rows[name] @ rows["count"] / volume for name in ("mae", "mean_error"))
+        assert re.search(f"{start} {wape:.1%} .{{1,60}}{re.escape(f'{bias:+.1%}'.replace('-', '−'))}", text)
+
+
+def test_all_times_are_in_the_zone_that_the_page_names(tmp_path):
+    data = planted(series=2, tz="UTC")
+    text = text_of(tsar(data.iloc[:450], 12, 6, timezone="Asia/Tokyo", **FIXED), data, tmp_path)
+    local = data.index.tz_convert("Asia/Tokyo").strftime("%Y-%m-%d %H:%M")
+    assert "Times are in Asia/Tokyo." in text
+    assert all(f"{start} {local[row]}" in text for start, row in (("steps, from", 449), ("1 hour,", 0), ("to", -7)))
+
+
+def test_an_anomaly_of_years_ago_is_not_recent(tmp_path):
+    data = planted(400, 3, gaps=0, freq="W")
+    data.iloc[[330, -1], [0, 1]] += np.diag([40, 40])
+    text = text_of(tsar(data.iloc[:300], 8, 4, rank=1), data, tmp_path).partition("Recent anomalies")[2]
+    assert f"s1 {data.index[-1]:%Y-%m-%d}" in text
+    assert f"{data.index[330]:%Y-%m-%d}" not in text
+
+
+def test_a_forecast_that_cannot_be_made_is_explained_in_the_readers_words(tmp_path):
+    table = long_form(planted(series=2)).assign(price=np.arange(1200) % 7)
+    text = text_of(tsar(table, 12, 6, covariates=["price"], **FIXED), table, tmp_path)
+    assert "It cannot be made from this data, which needs values of price for the next 6 steps." in text
+    assert "--plan" not in text
 
 
 def test_plots_draw_the_models_own_numbers(model, data):

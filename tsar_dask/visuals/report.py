@@ -1,9 +1,11 @@
 """One self-contained HTML page: what is coming, how far to trust it, and what looks wrong."""
 
 import base64
+import logging
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.resources import files
 from typing import Any, NamedTuple
 
@@ -14,17 +16,20 @@ from jinja2 import Environment, StrictUndefined
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.output import refuse_file_ending, refuse_input
-from tsar_dask.data.panel import Panel
+from tsar_dask.data.panel import Panel, match
 from tsar_dask.data.sources import Source
 from tsar_dask.errors import TsarError, TsarWarning
 from tsar_dask.evaluation.backtest import average, summarize
 from tsar_dask.evaluation.origins import Rolling, Schedule
 from tsar_dask.evaluation.scoring import usual_season
+from tsar_dask.model.aggregation import Groups, members
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.saved.loading import as_model, parameters_of, predictor_of
+from tsar_dask.model.saved.versions import Versions
 from tsar_dask.model.summary import summary
 from tsar_dask.model.wanted import Wanted
+from tsar_dask.monitoring.set_aside import SetAside, without
 from tsar_dask.operations.anomalies import anomalies
 from tsar_dask.pipeline.cluster import ClientLike, connected
 from tsar_dask.pipeline.engine import run
@@ -32,12 +37,17 @@ from tsar_dask.version import __version__
 from tsar_dask.visuals import plot
 from tsar_dask.visuals.canvas import png, require_matplotlib
 from tsar_dask.visuals.forecasts import draw_forecast, shown_rows
+from tsar_dask.visuals.live import Live, draw_live, live_record
+
+logger = logging.getLogger("tsar_dask")
 
 LISTED = 10
 ORIGINS = 30
 LEAST_SEPARATE_FORECASTS = 5  # below which a verdict is only a first sign
 LEVELS = [80.0, 95.0]
 ANOMALY_SCORE = 5.0
+RECENT_DAYS, MOST_RECENT_ROWS = 14, 5000  # or as many rows as days, where times are no dates
+MEASURES = "^(unique_id|model|count|mae|mean_error|volume|coverage-.*)$"
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,13 @@ class Backtest:
     table: pd.DataFrame
     origins: Array
     is_stand_in: bool = False  # for a model that has seen all rows
+
+
+class Extras(NamedTuple):
+    live: Live | None = None
+    groups: Groups | None = None
+    plan: PathLike | None = None
+    storage_options: StorageOptions = None
 
 
 class Picture(NamedTuple):
@@ -61,17 +78,27 @@ def report(
     data: Source,
     output: PathLike,
     *,
+    groups: Groups | None = None,
     client: ClientLike = None,
     read: Mapping[str, Any] | None = None,
     storage_options: StorageOptions = None,
 ) -> None:
-    """Backtest a model on `data`, and write the page to `output`. It needs the extra `plot`."""
+    """Backtest a model on `data`, and write the page to `output`. It needs the extra `plot`.
+
+    If `model` is a registry with kept forecasts, the page also shows how those did. `groups`, as in `monitor`, are by
+    default the first part of the series' names, or else their first attribute.
+    """
     require_matplotlib()
     location = Location.of(output, storage_options)
     refuse_input(location, [model, data])
     refuse_file_ending(location, "an HTML page", allowed=("html", "htm"))
+    registry = None if isinstance(model, Model) else Location.of(model, storage_options)
     parameters = parameters_of(model := as_model(model, storage_options))
     inputs = Inputs.open(parameters, data, read, storage_options, reads_attributes=True)
+    if registry:
+        inputs = replace(
+            inputs, panel=without(inputs.panel, SetAside.unchanged(Versions(registry).state(), inputs.panel))
+        )
     panel, schedule = inputs.panel, Schedule(origins=ORIGINS)
     if is_stand_in := inputs.first_unseen_origin(parameters) >= inputs.rows_with_readings() - model.future:
         panel, settings = (
@@ -84,19 +111,23 @@ def report(
         rolling = Rolling.of(panel, model, {}, schedule, None, None, None)
     with connected(client) as found:
         table, scored = run(found, lambda engine: summarize(engine, rolling, Wanted(LEVELS, [])))
-        location.write(page(model, panel, Backtest(Model(scored), table, rolling.rows, is_stand_in), found).encode())
+        backtest = Backtest(Model(scored), table, rolling.rows, is_stand_in)
+        extras = Extras(live_record(registry, inputs.panel, found) if registry else None, groups)
+        location.write(page(model, panel, backtest, extras, found).encode())
 
 
-def page(model: Model, panel: Panel, backtest: Backtest, client: ClientLike = None) -> str:
+def page(model: Model, panel: Panel, backtest: Backtest, extras: Extras, client: ClientLike) -> str:
     """Lists and pictures cover a few series, so the size does not grow with the panel."""
     overall, by_series = average(backtest.table, "model"), average(backtest.table, ["unique_id", "model"]).unstack()
     by_series = by_series[by_series["scaled_mse"].notna().all(axis=1)]
     ranked = by_series.sort_values(("scaled_mse", "tsar"), ascending=False)
-    ours, naive = overall["scaled_mse"][["tsar", "seasonal_naive"]]
+    ours, naive = overall["mae"][["tsar", "seasonal_naive"]]
+    if zone := panel.grid.zone and (parameters_of(model).seasons.zone or panel.grid.zone):
+        panel = replace(panel, like=panel.like.tz_convert(zone))
     separate = len(np.unique((backtest.origins - backtest.origins[0]) // model.future))
     template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     environment = Environment(autoescape=True, undefined=StrictUndefined)
-    environment.filters |= {"number": _number, "moment": lambda time: _moment(time, panel)}
+    environment.filters |= {"number": _number, "percent": _percent, "moment": lambda time: _moment(time, panel)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TsarWarning)  # the backtest has given those that matter
         return environment.from_string(template).render(
@@ -104,33 +135,56 @@ def page(model: Model, panel: Panel, backtest: Backtest, client: ClientLike = No
             is_tentative=separate < LEAST_SEPARATE_FORECASTS,
             separate=separate,
             origins=[panel.grid.time(row) for row in backtest.origins],
-            zone=panel.grid.zone,
+            zone=zone,
             future=model.future,
             is_stand_in=backtest.is_stand_in,
             errors=overall,
             coverage={name.split("-")[1]: share for name, share in overall.loc["tsar"].filter(like="coverage").items()},
-            wins=int((by_series["scaled_mse", "tsar"] < by_series["scaled_mse", "seasonal_naive"]).sum()),
+            wins=int((by_series["mae", "tsar"] < by_series["mae", "seasonal_naive"]).sum()),
             scored=len(by_series),
             season=usual_season(panel.grid),
             worst=ranked.head(LISTED),
-            **_outlook(model, panel),
+            **_by_group(backtest, panel, extras.groups),
+            **_outlook(model, panel, extras),
+            live=extras.live,
+            live_picture=extras.live and _picture("", "", draw_live(extras.live, zone)).url,
             **_recent_anomalies(backtest, panel, client),
             checks=list(_checked_forecasts(backtest, panel, ranked.index)),
             quality=_quality(model),
             insides=list(_insides(backtest.model, ranked.index)),
-            summary={"Method": model.method} | summary(parameters_of(model)),
+            summary={"Method": model.method} | summary(parameters_of(model), lambda time: _moment(time, panel)),
             version=__version__,
         )
 
 
-def _outlook(model: Model, panel: Panel) -> dict[str, Any]:
+def _by_group(backtest: Backtest, panel: Panel, groups: Groups | None) -> dict[str, Any]:
+    """Pool the errors of each group's series, and list the largest groups."""
+    parameters = parameters_of(backtest.model)
+    names, parts = parameters.names, parameters.name_parts
+    if groups is None and not parts and panel.attributes:
+        columns, texts = match(names, panel.names), next(iter(panel.attributes.values()))
+        groups = names.groupby(np.where((columns >= 0) & (texts[columns] != ""), texts[columns], "(none)"))
+    if not (groups := groups or next(iter(parts), None)):
+        return {"groups": None}
+    by_group = members(groups, names, parts, parameters.settings.targets(names))
+    pairs = [(str(group), name) for group, series in by_group.items() for name in names.to_flat_index()[series]]
+    rows = pd.DataFrame(pairs, columns=["pooled in", "unique_id"]).merge(backtest.table.filter(regex=MEASURES))
+    table, sizes = average(rows, ["pooled in", "model"]).unstack(), Counter(group for group, _ in pairs)
+    table["series", ""] = table.index.map(sizes)
+    largest = (table["volume", "tsar"] * table["series", ""]).sort_values(ascending=False, kind="stable")
+    return {"groups": table.loc[largest.index[: 2 * LISTED]], "group_count": len(table)}
+
+
+def _outlook(model: Model, panel: Panel, extras: Extras) -> dict[str, Any]:
     """Forecast the total from the last row on."""
     parameters, predictor = parameters_of(model), predictor_of(model)
     inputs, targets = Inputs.lined_up(parameters, panel), np.flatnonzero(predictor.targets)
     try:
-        table = model.forecast(panel, LEVELS, groups={"total": parameters.names[targets]})
-    except TsarError as error:  # such as covariates that do not reach ahead
-        return {"outlook": None, "no_outlook": str(error)}
+        planned = {"plan": extras.plan, "storage_options": extras.storage_options}
+        table = model.forecast(panel, LEVELS, groups={"total": parameters.names[targets]}, **planned)  # type: ignore[arg-type]
+    except TsarError as error:
+        logger.info("The report has no forecast of the total. %s", error)
+        return {"outlook": None, "known_ahead": parameters.settings.covariates or []}
     rows = shown_rows(inputs.origin(None, predictor.available, model.past), model.past, model.future)
     values = predictor.read(inputs, rows, targets).screened
     # A gap in one series must not look like a dip in the total.
@@ -142,8 +196,9 @@ def _outlook(model: Model, panel: Panel) -> dict[str, Any]:
 
 def _recent_anomalies(backtest: Backtest, panel: Panel, client: ClientLike) -> dict[str, Any]:
     """List each series' worst reading among the latest rows, which the backtest's model has not seen."""
-    rows = max(7 * usual_season(panel.grid), backtest.model.future)
-    start = panel.grid.time(max(int(backtest.origins[0]) + 1, panel.rows - rows))
+    rows = RECENT_DAYS if panel.grid.counting else min(round(RECENT_DAYS / panel.grid.step_days), MOST_RECENT_ROWS)
+    end = Inputs.of(panel).rows_with_readings()
+    start = panel.grid.time(max(int(backtest.origins[0]) + 1, end - max(rows, 1)))
     found = anomalies(backtest.model, panel, threshold=ANOMALY_SCORE, start=start, client=client)
     worst = found.sort_values("score", ascending=False).drop_duplicates("unique_id")
     return {"anomalies": worst.head(LISTED), "anomaly_count": len(found), "anomalies_since": start}
@@ -199,12 +254,16 @@ def _picture(title: str, caption: str, figure: Any) -> Picture:
     return Picture(title, caption, f"data:image/png;base64,{base64.b64encode(png(figure, dpi=170)).decode()}")
 
 
+def _percent(share: float, sign: str = "") -> str:
+    return "–" if pd.isna(share) else f"{share:{sign}.1%}".replace("-", "−")
+
+
 def _number(value: float) -> str:
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
+    return "–" if pd.isna(value) else f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
 
 
 def _moment(time: Any, panel: Panel) -> str:
     if not isinstance(time, pd.Timestamp):
         return str(time)
-    days = panel.grid.step_days
+    time, days = time.tz_convert(panel.like.tz) if time.tz else time, panel.grid.step_days
     return f"{time:%Y-%m-%d}" + ("" if days >= 1 else f" {time:%H:%M}" if days >= 1 / 1440 else f" {time:%H:%M:%S}")
