@@ -64,7 +64,7 @@ def store_schedule(seed: int) -> Outcome:
     flips = {0.0}  # the values that may be in the series "flips"
 
     def append(actor: str, frame: pd.DataFrame) -> bool:
-        options = {"append": True, "overwrite": True, "storage_options": {"actor": actor}}
+        options = {"append": True, "overwrite": True, "allow_new_series": True, "storage_options": {"actor": actor}}
         return acknowledged(network, actor, lambda: ingest(frame, STORE, **options))
 
     def add(writer: str) -> None:

@@ -160,10 +160,10 @@ class TestAppend:
         ]
         news[0].to_csv(tmp_path / "0.csv")
         with (
-            running([TSAR_DASK, "ingest", tmp_path / "0.csv", store, "--append"]) as process,
+            running([TSAR_DASK, "ingest", tmp_path / "0.csv", store, "--append", "--allow-new-series"]) as process,
             ThreadPoolExecutor() as pool,
         ):
-            list(pool.map(lambda new: ingest(new, store, append=True), news[1:]))
+            list(pool.map(lambda new: ingest(new, store, append=True, allow_new_series=True), news[1:]))
             assert process.wait(60) == 0
         expected = pd.concat([first, *news], axis=1, sort=True)
         assert_same_panel(stored_frame(store)[expected.columns], expected)
