@@ -48,7 +48,7 @@ def retrain(job: str, strict: bool, accept: bool, open_client: flags.OpenClient)
 def monitor(
     registry: str, source: tuple[str, ...], output: str | None, open_client: flags.OpenClient, **options: Any
 ) -> None:
-    """Score a job's kept forecasts against what has since arrived."""
+    """Score a job's kept forecasts against the readings."""
     with open_client() as client:
         table = tsar_dask.monitor(registry, source, client=client, **options)
     deliver(table, output, options["storage_options"])
