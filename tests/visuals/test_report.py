@@ -93,7 +93,7 @@ def test_all_times_are_in_the_zone_that_the_page_names(tmp_path):
     text = text_of(tsar(data.iloc[:450], 12, 6, timezone="Asia/Tokyo", **FIXED), data, tmp_path)
     local = data.index.tz_convert("Asia/Tokyo").strftime("%Y-%m-%d %H:%M")
     assert "Times are in Asia/Tokyo." in text
-    assert all(f"{start} {local[row]}" in text for start, row in (("steps, from", 449), ("1 hour,", 0), ("to", -7)))
+    assert all(f"{start} {local[row]}" in text for start, row in (("steps, from", 449), ("1 hour,", 0), ("since", 450)))
 
 
 def test_an_anomaly_of_years_ago_is_not_recent(tmp_path):
