@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from processes import python
 
 ROOT = Path(__file__).parents[2]
 
@@ -43,6 +44,17 @@ def test_the_faulty_meter_is_found():
 
 def test_scheduled_retraining():
     assert re.search(r"version 1\.\n.*version 2\.\n.*no new data", output("scheduled_retraining.py"))
+
+
+def test_a_model_served_from_mlflow_forecasts_as_it_does_itself():
+    assert float(re.search(r"own forecast: (\S+)", output("mlflow_serving.py"))[1]) < 1e-5
+
+
+def test_the_tutorial_runs(tmp_path):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.DOTALL))
+    checks = "assert errors['tsar'] < errors['seasonal_naive']; assert live['wape'].is_monotonic_increasing"
+    finished = python(f"{code}\n{checks}", cwd=tmp_path)
+    assert finished.returncode == 0, finished.stderr
 
 
 def test_the_demo_beats_seasonal_naive(tmp_path):
