@@ -1,11 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := s3,gcs,azure,plot,tls
-TEST_GROUPS := --group demo --group test --group servers
+TEST_GROUPS := --group demo --group test --group servers --group serving
 SCRIPT_TESTS := tests/project/test_deploy.py tests/project/test_examples.py
 .PRECIOUS: %/has-pip
 
-.PHONY: demo test test-scripts test-lowest test-faults test-slurm azurite seaweedfs lint bench
+.PHONY: demo test test-scripts test-lowest test-faults test-slurm azurite seaweedfs lint docs bench
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -46,6 +46,9 @@ lint: .venv/has-tests
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/has-tests
+	$(BIN)/python docs/api.py build/api
+
 # The peers hold pandas back, so they get an environment of their own.
 bench: .venv-bench/has-peers
 	.venv-bench/bin/python -m benchmarks $(BENCH)
@@ -60,7 +63,7 @@ bench: .venv-bench/has-peers
 	touch $@
 
 .venv/has-tests: pyproject.toml .venv/has-pip
-	$(BIN)/python -m pip install --quiet -e ".[$(EXTRAS)]" $(TEST_GROUPS) --group deploy --group lint
+	$(BIN)/python -m pip install --quiet -e ".[$(EXTRAS)]" $(TEST_GROUPS) --group deploy --group lint --group docs
 	touch $@
 
 .venv-lowest/has-lowest: pyproject.toml .venv-lowest/has-pip
