@@ -9,7 +9,19 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import ablation, accuracy, board, drivers, ingest, joint, real_speed, schedules, speed, steadiness
+from benchmarks import (
+    ablation,
+    accuracy,
+    board,
+    drivers,
+    ingest,
+    joint,
+    nights,
+    real_speed,
+    schedules,
+    speed,
+    steadiness,
+)
 
 SYNTHETIC = {
     "fit": speed.fit,
@@ -29,6 +41,7 @@ REAL = {
     "boosting": real_speed.against_boosting,
     "origins": real_speed.many_origins,
     "table": real_speed.long_table,
+    "nights": nights.replay,
     "warm": real_speed.warm_start,
     "sketch": real_speed.sketch,
     "board": board.board,
