@@ -87,10 +87,14 @@ def observed_mean(values: Array) -> Array:
     return ratio(values.sum(axis=-1, where=observed), np.count_nonzero(observed, axis=-1))
 
 
+def observed_quantile(values: Array, share: float) -> Array:
+    """Take an upper quantile of the last axis' observed cells; NaN where there are none. `share` is below 1."""
+    places = (share * np.count_nonzero(~np.isnan(values), axis=-1, keepdims=True)).astype(int)
+    return np.take_along_axis(np.sort(values), places, axis=-1)[..., 0]
+
+
 def observed_median(values: Array) -> Array:
-    """Take the upper median of the last axis' observed cells; NaN where there are none."""
-    middles = np.count_nonzero(~np.isnan(values), axis=-1, keepdims=True) // 2
-    return np.take_along_axis(np.sort(values), middles, axis=-1)[..., 0]
+    return observed_quantile(values, 0.5)
 
 
 def has_variation(values: Array) -> Array:

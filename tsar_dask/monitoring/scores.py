@@ -9,7 +9,7 @@ import pandas as pd
 from dask.delayed import Delayed
 from scipy import sparse
 
-from tsar_dask.core.arrays import Array, observed_mean, ratio, spans, zero_filled
+from tsar_dask.core.arrays import Array, observed_mean, observed_quantile, ratio, spans, zero_filled
 from tsar_dask.core.naive import seasonal_naive
 from tsar_dask.data.grid import Grid, from_microseconds
 from tsar_dask.data.panel import Panel, as_text, match
@@ -128,9 +128,8 @@ def _measures(actual: Array, counts: Array, mean: Array, naive: Array, unit: Arr
 
 def _wild(values: Array) -> Array:
     """One overflow's 1e9 would be all that a sum of errors shows."""
-    sizes = np.sort(np.where(values == 0, np.nan, np.abs(values)), axis=1)
-    places = (USUAL_SHARE * np.count_nonzero(~np.isnan(sizes), axis=1, keepdims=True)).astype(int)
-    return np.abs(values) > WILD * np.take_along_axis(sizes, places, axis=1)
+    sizes = np.where(values == 0, np.nan, np.abs(values))
+    return sizes > WILD * observed_quantile(sizes, USUAL_SHARE)[:, None]
 
 
 def _weeks(grid: Grid, top: int, count: int) -> Array:
