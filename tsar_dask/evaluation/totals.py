@@ -9,8 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from tsar_dask.core.arrays import Array, observed_mean, zero_filled
-from tsar_dask.errors import TsarError, listing
-from tsar_dask.model.aggregation import Groups, members
+from tsar_dask.model.aggregation import Groups, members, refuse_predictors
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.pipeline.blocks import value_blocks
@@ -27,8 +26,7 @@ class Grouping:
     def of(cls, groups: Groups, parameters: Parameters) -> Self:
         names, targets = parameters.names, parameters.settings.targets(parameters.names)
         by_group = members(groups, names, parameters.name_parts, targets)
-        if predictors := [names[at] for series in by_group.values() for at in series[~targets[series]]]:
-            raise TsarError(f"Predictors have no forecast: {listing(predictors)}. Choose other series.")
+        refuse_predictors(np.concatenate(list(by_group.values())), names, targets)
         return cls(pd.Index(list(by_group), tupleize_cols=False), list(by_group.values()), len(names))
 
     @cached_property

@@ -25,6 +25,11 @@ class Draws(Options):
     seed: Count | None
 
 
+def refuse_predictors(series: Array, names: pd.Index, targets: Array) -> None:
+    if len(predictors := series[~targets[series]]):
+        raise TsarError(f"Predictors have no forecast: {listing(names[predictors])}. Choose other series.")
+
+
 def members(groups: Groups, names: pd.Index, parts: NameParts, targets: Array) -> dict[Any, Array]:
     """Find each group's series among `names`. Groups by parts of the names take in only the `targets`."""
     if not isinstance(groups, Mapping):

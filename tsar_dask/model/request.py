@@ -14,9 +14,9 @@ from tsar_dask.core.process_settings import reused_memory
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.options import Options
 from tsar_dask.data.panel import Panel, find_series
-from tsar_dask.errors import TsarError, listing
+from tsar_dask.errors import TsarError
 from tsar_dask.model import warnings
-from tsar_dask.model.aggregation import Groups, members, totals
+from tsar_dask.model.aggregation import Groups, members, refuse_predictors, totals
 from tsar_dask.model.cold_start import cold_start
 from tsar_dask.model.covariate_checks import check_covariates
 from tsar_dask.model.finite import require_finite
@@ -87,8 +87,7 @@ class Request:
     def series(self, ids: Sequence[Any] | None) -> Array:
         """Find the series that a user has picked, by default all but the predictors."""
         if ids is None:
-            targets = np.concatenate([forecaster.targets for forecaster, _ in self.models])
-            return np.flatnonzero(targets & self._is_wanted())
+            return np.flatnonzero(self._targets() & self._is_wanted())
         if not len(picked := [ids] if isinstance(ids, str | int) else list(ids)):
             raise TsarError("ids names no series. Name some, or leave it out.")
         return self._forecast_only(pd.unique(find_series(picked, self.names, "ids")))
@@ -161,7 +160,7 @@ class Request:
         return long_table(self.names[series], times, columns, self.models[0][0].parameters.name_parts)
 
     def members(self, groups: Groups) -> dict[Any, Array]:
-        is_target = np.isin(np.arange(len(self.names)), self.series(None))
+        is_target = self._targets() & self._is_wanted()
         return members(groups, self.names, self.models[0][0].parameters.name_parts, is_target)
 
     def _from_own_ends(self, wanted: Wanted, series: Array) -> pd.DataFrame:
@@ -194,8 +193,9 @@ class Request:
         """Data that holds new series alone asks for those alone."""
         return np.concatenate([np.full(len(inputs.columns), (inputs.columns >= 0).any()) for _, inputs in self.models])
 
+    def _targets(self) -> Array:
+        return np.concatenate([forecaster.targets for forecaster, _ in self.models])
+
     def _forecast_only(self, series: Array) -> Array:
-        targets = np.concatenate([forecaster.targets for forecaster, _ in self.models])
-        if len(predictors := series[~targets[series]]):
-            raise TsarError(f"Predictors have no forecast: {listing(self.names[predictors])}. Choose other series.")
+        refuse_predictors(series, self.names, self._targets())
         return series
