@@ -90,15 +90,12 @@ class Archive:
         (self.folder / f"{kept.name}.json").create(json.dumps(document).encode())
 
     def names(self) -> list[str]:
-        """List the whole forecasts by their cutoff. Of several with the same, the last one counts."""
-        recorded = (name.removesuffix(".json") for name in self.folder.children() if name.endswith(".json"))
-        in_order = sorted(filter(NAME.fullmatch, recorded), key=lambda name: (_cutoff(name), _begun(name)))
-        return list({_cutoff(name): name for name in in_order}.values())
+        return _whole(self.folder.children())
 
-    def since(self, first: int | None) -> list[Kept]:
+    def records(self, names: Sequence[str], first: int | None) -> list[Kept]:
         """Read the records of the forecasts that reach a time, going back from the latest."""
         found = []
-        for name in reversed(self.names()):
+        for name in reversed(names):
             kept = self._record(name)
             if first is not None and max(part.last for part in kept.parts) < first:
                 break
@@ -114,7 +111,7 @@ class Archive:
 
     def prune(self, kept: int | pd.Timedelta, cutoff: int) -> None:
         """Keep a number of forecasts, or those from that long before a cutoff, and nothing else."""
-        listed, names = self.folder.children(), self.names()
+        names = _whole(listed := self.folder.children())
         if isinstance(kept, int):
             wanted = set([name for name in names if _cutoff(name) <= cutoff][-kept:])
             wanted |= {name for name in names if _cutoff(name) > cutoff}
@@ -137,6 +134,13 @@ class Archive:
 
     def _damaged(self, name: str, file: Location) -> TsarError:
         return TsarError(f"{file} is missing or damaged. Delete {self.folder / name}.json to go on without it.")
+
+
+def _whole(listed: Sequence[str]) -> list[str]:
+    """Order the forecasts that have a record by their cutoff. Of several with the same, the last one counts."""
+    recorded = (name.removesuffix(".json") for name in listed if name.endswith(".json"))
+    in_order = sorted(filter(NAME.fullmatch, recorded), key=lambda name: (_cutoff(name), _begun(name)))
+    return list({_cutoff(name): name for name in in_order}.values())
 
 
 def _cutoff(name: str) -> int:

@@ -92,7 +92,7 @@ def live_sums(
     while True:
         names = archive.names()
         try:
-            return error_sums(engine, panel, kept, scoring) if (kept := archive.since(since)) else None
+            return error_sums(engine, panel, kept, scoring) if (kept := archive.records(names, since)) else None
         except TsarError:
             if set(names) <= set(archive.names()):  # else a run has pruned a forecast meanwhile
                 raise
