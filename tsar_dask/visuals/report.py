@@ -180,8 +180,8 @@ def _outlook(model: Model, panel: Panel, extras: Extras) -> dict[str, Any]:
     parameters, predictor = parameters_of(model), predictor_of(model)
     inputs, targets = Inputs.lined_up(parameters, panel), np.flatnonzero(predictor.targets)
     try:
-        planned = {"plan": extras.plan, "storage_options": extras.storage_options}
-        table = model.forecast(panel, LEVELS, groups={"total": parameters.names[targets]}, **planned)  # type: ignore[arg-type]
+        total = {"total": parameters.names[targets]}
+        table = model.forecast(panel, LEVELS, groups=total, plan=extras.plan, storage_options=extras.storage_options)
     except TsarError as error:
         logger.info("The report has no forecast of the total. %s", error)
         return {"outlook": None, "known_ahead": parameters.settings.covariates or []}
