@@ -13,8 +13,10 @@ from processes import KILLED_AT_WRITE, TSAR_DASK, python, running
 from storage import contents, read, restore
 
 from tsar_dask import TsarError, TsarWarning, ingest
+from tsar_dask.data.location import Location
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import open_panel
+from tsar_dask.data.store import changes
 
 
 @pytest.fixture
@@ -167,6 +169,17 @@ class TestAppend:
             assert process.wait(60) == 0
         expected = pd.concat([first, *news], axis=1, sort=True)
         assert_same_panel(stored_frame(store)[expected.columns], expected)
+
+
+def test_a_slow_installer_does_not_bring_back_what_a_later_change_has_overwritten(bucket, monkeypatch):
+    data, store, installs, install = planted(30, 2, gaps=0), f"{bucket}/store", [], changes.install
+    ingest(data, store)
+    monkeypatch.setattr(changes, "install", lambda *given: installs.append(given) or install(*given))
+    monkeypatch.setattr(Location, "discard", lambda _: None)  # as if each writer died before it swept
+    for factor in (2, 3):
+        ingest(factor * data, store, append=True, overwrite=True)
+    install(*installs[0])
+    np.testing.assert_array_equal(stored_frame(store), 3 * data)
 
 
 def test_a_reader_keeps_the_values_and_the_covariates_that_it_opened(tmp_path):
