@@ -6,7 +6,7 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from clouds import AZURE_ACCOUNT, AZURE_KEY
+from clouds import AZURE_ACCOUNT, AZURE_KEY, CLOUDS
 from panels import (
     assert_same_panel,
     dataset,
@@ -27,6 +27,17 @@ def test_of_writers_who_read_the_same_version_one_alone_succeeds(cloud):
         with ThreadPoolExecutor(6) as pool:
             won = list(pool.map(file.swap, contents, [version] * 6))
         assert [content for content, told in zip(contents, won, strict=True) if told] == [file.read()]
+
+
+@pytest.mark.parametrize("cloud", CLOUDS[:1], indirect=True)
+def test_an_upload_whose_body_is_lost_changes_nothing(cloud, monkeypatch):
+    file = Location.of(f"{cloud}/file")
+    file.write(b"old")
+    send = file.fs.pipe_file
+    monkeypatch.setattr(file.fs, "pipe_file", lambda path, _, **options: send(path, b"", **options))
+    with pytest.raises(TsarError):
+        file.write(b"new")
+    assert file.read() == b"old"
 
 
 def test_a_sharded_store_is_read(cloud, data, tmp_path):

@@ -3,6 +3,8 @@
 fsspec can create an object only if it is absent. It has no common way to replace one only if it is unchanged.
 """
 
+import base64
+import hashlib
 import json
 import threading
 import uuid
@@ -42,6 +44,7 @@ class Backend:
 
 class S3(Backend):
     extra = "s3"
+    parts_from = 100 << 20  # bytes, at which s3fs uploads in parts
 
     def defaults(self) -> dict[str, Any]:
         return super().defaults() | {"max_concurrency": 1}  # or s3fs asks for each object's size before it fetches it
@@ -50,10 +53,14 @@ class S3(Backend):
         return fs.info(path).get("ETag")
 
     def put(self, fs: Any, path: str, content: bytes, version: str | None) -> None:
-        if version is None:
+        if version is None and len(content) >= self.parts_from:
             fs.pipe_file(path, content, mode="create")
-        else:  # in one request, since s3fs would not pass the condition on to the end of an upload in parts
-            fs.pipe_file(path, content, chunksize=len(content) + 1, IfMatch=version)
+            return
+        # Without a digest, SeaweedFS stores the request of a killed writer as an empty object.
+        digest = base64.b64encode(hashlib.md5(content, usedforsecurity=False).digest()).decode()
+        condition = {"mode": "create"} if version is None else {"IfMatch": version}
+        # In one request, since s3fs would not pass these on to the end of an upload in parts.
+        fs.pipe_file(path, content, chunksize=len(content) + 1, ContentMD5=digest, **condition)
 
 
 class Google(Backend):
