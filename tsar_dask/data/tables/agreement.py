@@ -19,20 +19,16 @@ class Agreement(NamedTuple):
     is_future: Array  # (rows,): after the last reading
 
     @classmethod
-    def of(
-        cls, cells: Iterable[Array], readings: Iterable[Array], rows: Array, count: int, voters: Array
-    ) -> Self | None:
-        """`cells` and `readings` yield records, and `rows` places their stamps among `count` rows."""
-        line, givers, last = np.full(count, np.nan), np.zeros(count, dtype=np.int64), -1
+    def of(cls, cells: Iterable[Array], rows: Array, is_future: Array, voters: Array) -> Self | None:
+        """`cells` yields records, and `rows` places their stamps."""
+        line, givers = np.full(count := len(is_future), np.nan), np.zeros(count, dtype=np.int64)
         for records in cells:
             places, values = rows.take(records["stamp"]), np.where(np.isnan(records["value"]), np.inf, records["value"])
             line[places] = np.where(np.isnan(line[places]), values, line[places])
             if (line[places] != values).any() or np.isinf(records["value"]).any():
                 return None
             givers += np.bincount(places[voters.take(records["series"])], minlength=count)
-        for records in readings:
-            last = rows.take(records["stamp"][np.isfinite(records["value"])]).max(initial=last)
-        return cls(np.where(np.isinf(line), np.nan, line), givers, np.arange(count) > last)
+        return cls(np.where(np.isinf(line), np.nan, line), givers, is_future)
 
     def is_shared_by(self, count: int) -> bool:
         is_varied = len(np.unique(self.values[~np.isnan(self.values)])) >= LEAST_VALUES

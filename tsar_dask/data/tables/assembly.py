@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import chain, groupby, pairwise
 from typing import NamedTuple
 
@@ -96,10 +97,17 @@ class Assembly:
         def filled(spool: Spool) -> ArrayValues:
             if spool is not self.cells.spool and (line := self.shared_line(spool)) is not None:
                 return ArrayValues(np.broadcast_to(line, (count, rows)))
-            values = np.full((rows, count), np.nan)
-            for tile in self.tiles(spool, np.arange(count), (1024, 1), self.first_row):
-                values[tile.rows, tile.columns] = tile.values
-            return ArrayValues(values.T)
+            values, places, written = np.full((count, rows), np.nan), self.rows - self.first_row, 0
+            for records in self._records(spool):
+                values.reshape(-1)[records["series"] * np.int64(rows) + places.take(records["stamp"])] = records[
+                    "value"
+                ]
+                written += int(np.count_nonzero(~np.isnan(records["value"])))
+            if self.options.resample or np.count_nonzero(np.isfinite(values)) < written:  # cells met, or are infinite
+                values[:] = np.nan
+                for tile in self.tiles(spool, np.arange(count), (1024, 1), self.first_row):
+                    values.T[tile.rows, tile.columns] = tile.values
+            return ArrayValues(values)
 
         covariates = {name: filled(spool) for name, spool in self.cells.covariates.items()}
         placed = (self.grid.from_row(self.first_row), rows, filled(self.cells.spool), np.arange(rows), self.times[:0])
@@ -116,7 +124,12 @@ class Assembly:
         if self.options.resample:
             return None
         rows, count = self.rows - self.first_row, self.last_row - self.first_row + 1
-        return Agreement.of(self._records(spool), self._records(self.cells.spool), rows, count, voters)
+        return Agreement.of(self._records(spool), rows, np.arange(count) > self._last_reading, voters)
+
+    @cached_property
+    def _last_reading(self) -> int:
+        stamps = (records["stamp"][np.isfinite(records["value"])] for records in self._records(self.cells.spool))
+        return max(int((self.rows.take(each) - self.first_row).max(initial=-1)) for each in stamps)
 
     def tiles(self, spool: Spool, columns: Array, chunk: tuple[int, int], first_row: int = 0) -> Iterator[Tile]:
         """Yield the tiles that hold values, aligned to `chunk`. `columns` gives each series' place."""
