@@ -45,15 +45,20 @@ def _blas_pools() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+@cache
+def _glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+
+
 @contextmanager
 def _keeping_freed_memory() -> Iterator[None]:
     """glibc hands large arrays back to the system, and a Dask worker all that it can. The next block's arrays must then
     be faulted in again, which can take longer than the arithmetic on them.
     """
-    if platform.libc_ver()[0] != "glibc":
+    if (library := _glibc()) is None:
         yield
         return
-    library, is_tuned = ctypes.CDLL(None), any(name in os.environ for name, *_ in MALLOC_OPTIONS.values())
+    is_tuned = any(name in os.environ for name, *_ in MALLOC_OPTIONS.values())
     for option, (_, value, _) in MALLOC_OPTIONS.items():
         library.mallopt(option, value)
     try:

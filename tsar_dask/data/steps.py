@@ -164,6 +164,8 @@ def refuse_strays(rows: Array, grid: Grid, options: ReadOptions, known_leap: int
     factor = np.where(5 * shorter_side < len(rows), STRAY_FACTOR, STRAY_FACTOR**2)
     suspect = is_long & (leaps > factor * shorter_side)
     stray = suspect & (leaps > STRAY_FACTOR * leaps[~suspect].max(initial=known_leap))
+    if leaps.sum() < MOST_ROWS and not stray.any():
+        return
     at = int(np.argmax(leaps * stray if stray.any() else leaps))
     jump = f"The times jump from {grid.time(rows[at])} to {grid.time(rows[at + 1])}"
     if leaps.sum() >= MOST_ROWS:
@@ -171,7 +173,7 @@ def refuse_strays(rows: Array, grid: Grid, options: ReadOptions, known_leap: int
             f"{jump}, and span {leaps.sum() + 1:,} rows of {grid}. If one is mistyped, correct it. At most "
             f"{MOST_ROWS:,} rows are supported."
         )
-    if stray.any() and not options.allow_jumps:
+    if not options.allow_jumps:
         raise TsarError(
             f"{jump}, far beyond the data's other gaps. If one is mistyped, correct it. If the jump is real, use "
             '--allow-jumps (in Python, read={"allow_jumps": True}).'

@@ -156,7 +156,7 @@ class Posterior:
         base, size, downdates = self.base, len(self.base.precision), list(self._downdates())
         lost = np.concatenate([base.spread(each.series, each.rows) for each in downdates])
         series = np.concatenate([each.series for each in downdates])
-        if len(series) > base.kernel.rank:
+        if 2 * len(series) > len(lost):
             response = self._solved() @ base.gain[:size]
         else:  # few series, perhaps with long gaps: contract S with their directions first
             contracted = (base.kernel.directions[series] @ base.gain[:size].reshape(base.rows, -1, size)).swapaxes(0, 1)
