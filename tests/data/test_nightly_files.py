@@ -185,3 +185,9 @@ def test_a_line_may_be_as_long_as_the_limit_and_no_longer(is_last, excess, file,
             ingest(path, store)
     else:
         assert ingest(path, store)["rows"] == 3 - is_last
+
+
+def test_a_bad_cell_under_a_date_is_found_by_that_date(tmp_path, store):
+    (file := tmp_path / "quarters.csv").write_text("item,Q1 2015,Q2 2015,Q3 2015\nbolt,1,about 2,3\nnut,4,5,6\n")
+    with pytest.raises(TsarError, match="'about 2' in a cell at Q2 2015"):
+        ingest(file, store)

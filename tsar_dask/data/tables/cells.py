@@ -103,7 +103,7 @@ class Cells:
                 f"The column {listing(both)} would hold the values of one table, and stands beside the values in "
                 f"another. Name those with {option('value_column', 'NAME')}."
             )
-        table = self._settled(table, layout, is_reshaped=bool(long))
+        table = self._settled(table, layout)
         if len(layout.series) > 1:
             kinds = ("integer" if pa.types.is_integer(first[at].type) else "text" for at in layout.series)
             names = (str(table.header[at]) or f"part {number}" for number, at in enumerate(layout.series, 1))
@@ -114,17 +114,17 @@ class Cells:
                 self._add_batch(table, layout, numbers, batch)
         numbers.finish()
 
-    def _settled(self, table: Table, layout: Layout, is_reshaped: bool) -> Table:
+    def _settled(self, table: Table, layout: Layout) -> Table:
         """Note the table's habits. If its file names the series, put that name into the header."""
         roles = {"series_column": layout.series} if layout.values else {}
-        if not is_reshaped and layout.values:
+        if not table.is_reshaped and layout.values:
             roles |= {
                 "time_column": list(layout.time.parts.values()),
                 "value_column": layout.values * bool(layout.series),
             }
         named = {role: [str(table.header[at]) for at in columns] for role, columns in roles.items()}
         self.notes.habits |= {role: names for role, names in named.items() if names and all(names)}
-        self.are_named_by_header &= not layout.series and not is_reshaped
+        self.are_named_by_header &= not layout.series and not table.is_reshaped
         headings = sorted(str(table.header[at]) for at in layout.values)
         if (
             layout.series
@@ -227,7 +227,8 @@ def _parsed(table: Table, columns: list[int], numbers: Numbers, batch: list[pa.A
 
 
 def _cell_name(table: Table, columns: list[int], times: pa.Array, cell: int) -> str:
-    return f"column {table.header[columns[cell // len(times)]]!r} at {times[cell % len(times)]}"
+    column = "a cell" if table.is_reshaped else f"column {table.header[columns[cell // len(times)]]!r}"
+    return f"{column} at {times[cell % len(times)]}"
 
 
 def _records(series: Array, stamps: Array, values: Array) -> Array:

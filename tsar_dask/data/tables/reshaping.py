@@ -78,9 +78,8 @@ def reshaped(
     batches = _melted(rows, stamps, parts, dates)
     notes.habits |= {"time_column": [header[at] for at in dates.parts.values()]} if dates else {}
     given = {"time_column": TIME, "series_column": names or None, "value_column": VALUE, "skip_columns": []}
-    return replace(table, header=[*names, TIME, VALUE], batches=batches, keys=(), partitions=()), options.model_copy(
-        update=given
-    )
+    long = replace(table, header=[*names, TIME, VALUE], batches=batches, keys=(), partitions=(), is_reshaped=True)
+    return long, options.model_copy(update=given)
 
 
 def _times_of_day(header: list[str], options: ReadOptions) -> dict[int, str]:

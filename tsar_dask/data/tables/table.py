@@ -20,6 +20,7 @@ class Table:
     partitions: Sequence[int] = ()  # the columns that come from folders named KEY=VALUE
     delimiter: str | None = None  # of a text file
     file: str | None = None  # the name of its file, without endings
+    is_reshaped: bool = False  # so its header is not the file's
 
 
 def is_text(column: pa.Array) -> bool:
