@@ -1,6 +1,13 @@
+import io
+import os
+import stat
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
 import pandas as pd
 import pyarrow as pa
 import pytest
+from processes import TSAR_DASK
 
 from tsar_dask import TsarError, correlate, impute, ingest, report, retrain
 
@@ -58,3 +65,31 @@ def test_no_input_is_written_over(folder, cli):
     with pytest.raises(TsarError, match="is an input"):
         retrain(job)
     assert all(path.read_bytes() == content for path, content in before.items())
+
+
+@pytest.mark.parametrize(("command", "name", "start"), [("predict", "f.csv", "unique_id"), ("report", "r.html", "<!")])
+def test_a_link_is_followed_and_a_file_keeps_its_mode(command, name, start, folder, cli):
+    (folder / name).symlink_to(real := folder / "real")
+    for mode in (None, 0o640):  # first while the link leads nowhere
+        if mode:
+            real.write_text("old")
+            real.chmod(mode)
+        assert cli(command, "model", "feed", "-o", name).code == 0
+        assert (folder / name).is_symlink() and real.read_text().startswith(start)
+    assert stat.S_IMODE(real.stat().st_mode) == 0o640
+
+
+@pytest.mark.parametrize(("name", "read"), [("pipe", pd.read_csv), ("pipe.parquet", pd.read_parquet)])
+def test_a_pipe_is_written_into(name, read, folder, cli, model, data):
+    os.mkfifo(pipe := folder / name)
+    with ThreadPoolExecutor() as pool:
+        received = pool.submit(pipe.read_bytes)
+        assert cli("predict", "model", "feed", "-o", name).code == 0
+    assert pipe.is_fifo()
+    assert read(io.BytesIO(received.result()))["tsar"].tolist() == pytest.approx(model.forecast(data)["tsar"].tolist())
+
+
+def test_a_file_that_is_open_as_the_standard_output_is_not_replaced(folder):
+    with (folder / "out").open("w+") as file:
+        subprocess.run([TSAR_DASK, "predict", "model", "feed", "-o", "/dev/fd/1"], stdout=file, check=True)
+        assert file.read().startswith("unique_id")

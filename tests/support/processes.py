@@ -79,8 +79,8 @@ class Cluster(ExitStack):
 KILLED_AT_WRITE = """
 import itertools, os, signal, sys
 from tsar_dask.cli import main
+from tsar_dask.data import disk
 from tsar_dask.data.clouds import S3
-from tsar_dask.data.location import Location
 from tsar_dask.data.store import changes
 
 writes = itertools.count(1)
@@ -92,7 +92,7 @@ def fatal(method):
         return method(*arguments, **options)
     return counted
 
-for owner, name in [(Location, "_staged"), (changes, "_move"), (S3, "put")]:
+for owner, name in [(disk, "_staged"), (changes, "_move"), (S3, "put")]:
     setattr(owner, name, fatal(getattr(owner, name)))
 sys.exit(main(sys.argv[2:]))
 """

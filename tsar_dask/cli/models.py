@@ -56,7 +56,7 @@ def predict(
         prediction = Prediction(request, wanted, ids, groups, client)
         if output and output != "-":
             place = Location.of(output, storage)
-            if names_a_folder(output, place) or (client and "." not in place.name):
+            if names_a_folder(output, place) or (client and "." not in place.name and not place.is_stream()):
                 prediction.write_parts(place)
                 return
         deliver(prediction.tables(), output, storage)

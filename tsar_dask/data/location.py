@@ -1,9 +1,9 @@
 """A path or URL, with the few operations that must behave alike on disk and on object storage."""
 
+import errno
 import os
 import re
 import time
-import uuid
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -14,15 +14,24 @@ from typing import Any
 import fsspec
 from fsspec.core import split_protocol
 
+from tsar_dask.data import disk
 from tsar_dask.data.clouds import BACKENDS, Backend
 from tsar_dask.errors import TsarError, TsarWarning
 
 PathLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
 
-PARTIAL = ".partial"
 PAUSES = (0.1, 0.4, 1.6)  # seconds between the tries of a write
 CLIENT_LIBRARIES = ("botocore", "aiohttp", "gcsfs", "google", "azure")
+CURES: dict[int | None, str] = {
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT), "Make room there, and try again."),
+    **dict.fromkeys(
+        (errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP),
+        "This file system cannot lock or rename files. Use another, or name a bucket by its URL, such as s3://.",
+    ),
+    errno.EROFS: "Choose a place that can be written.",
+    errno.EPIPE: "The program that read from it has ended.",
+}
 
 
 @dataclass(frozen=True)
@@ -82,21 +91,25 @@ class Location:
     def write(self, content: bytes) -> None:
         """Write the whole file or nothing. A request that arrives late cannot undo a later write."""
         if self.is_local:
-            with self.explained("write"), self._staged(content) as partial:
-                partial.replace(self.url)
+            with self.explained("write"):
+                disk.replace(Path(self.url), content)
         elif not any(self.swap(content, self.version()) for _ in range(10)):
             raise TsarError(f"Cannot write {self}: others keep changing it. Give each writer a name of its own.")
+
+    def write_output(self, content: bytes) -> None:
+        """Write a file that a user has named, which on disk may be a link, a pipe or a device."""
+        if not self.is_local:
+            self.write(content)
+            return
+        with self.explained("write"):
+            disk.redirect(Path(self.url), content)
 
     def create(self, content: bytes) -> bool:
         """Write the whole file unless one is there; of several who try at once, one alone is told True."""
         if not self.is_local:
             return self.swap(content, None)
-        with self.explained("write"), self._staged(content) as partial:
-            try:
-                os.link(partial, self.url)
-            except FileExistsError:
-                return False
-        return True
+        with self.explained("write"):
+            return disk.create(Path(self.url), content)
 
     def swap(self, content: bytes, version: str | None) -> bool:
         """Write the file if it is still at `version`, and tell whether it then held `content`.
@@ -142,6 +155,9 @@ class Location:
             return self.fs.info(self.path)["type"] == "file"
         return False
 
+    def is_stream(self) -> bool:
+        return self.is_local and disk.is_stream(Path(self.url))
+
     def is_folder(self) -> bool:
         return os.path.isdir(self.url) if self.is_local else bool(self.children())
 
@@ -181,6 +197,8 @@ class Location:
             reason = self._without_secrets(str(cause).partition("\n")[0] or type(cause).__name__)
             if is_missing_bucket(cause):
                 cure = "The bucket does not exist. Check its name and the endpoint, or create it."
+            elif (number := getattr(cause, "errno", None)) in CURES and self.is_local:
+                cure = CURES[number]
             elif isinstance(cause, PermissionError) or re.search("credential|authori[sz]|forbidden", reason, re.I):
                 cure = "Access was refused. Check the permissions, and the credentials here and on every worker."
             else:
@@ -226,20 +244,6 @@ class Location:
         except (ValueError, TypeError) as error:
             reason = self._without_secrets(str(error))
             raise TsarError(f"Cannot open {self}: {reason}. Check the URL and the storage options.") from None
-
-    @contextmanager
-    def _staged(self, content: bytes) -> Iterator[Path]:
-        target = Path(self.url)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
-        try:
-            with partial.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            yield partial
-        finally:
-            partial.unlink(missing_ok=True)
 
 
 def _is_from_storage(error: BaseException) -> bool:

@@ -66,7 +66,7 @@ def write_tables(pieces: Iterable[pd.DataFrame], location: Location) -> None:
         file.flush()
         with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if file.tell() else nullcontext(b"") as content:
             name, whole = location.name.rpartition(".")[0], cast(bytes, content)
-            location.write(
+            location.write_output(
                 _compressed(bytes(whole), compression, name)
                 if compression
                 else whole

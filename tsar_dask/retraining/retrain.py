@@ -110,7 +110,7 @@ class Run:
         if job and job.metrics:
             with self._optional("The metrics could not be written"):
                 text = prometheus_text(outcome, str(Location.of(job.registry)))
-                Location.of(job.metrics, job.storage_options).write(text)
+                Location.of(job.metrics, job.storage_options).write_output(text)
         outcome["reason"] = " ".join([outcome["reason"], *outcome["problems"]])
         for alert in outcome["alerts"]:
             logger.warning("Alert: %s", alert["message"])

@@ -113,7 +113,7 @@ def report(
         table, scored = run(found, lambda engine: summarize(engine, rolling, Wanted(LEVELS, [])))
         backtest = Backtest(Model(scored), table, rolling.rows, is_stand_in)
         extras = Extras(live_record(registry, inputs.panel, found) if registry else None, groups)
-        location.write(page(model, panel, backtest, extras, found).encode())
+        location.write_output(page(model, panel, backtest, extras, found).encode())
 
 
 def page(model: Model, panel: Panel, backtest: Backtest, extras: Extras, client: ClientLike) -> str:

@@ -4,11 +4,11 @@ import logging
 import random
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import TypeVar
 
-from filelock import FileLock, Timeout
-
+from tsar_dask.data import disk
 from tsar_dask.data.location import Location
 from tsar_dask.data.store.documents import PRIVATE
 from tsar_dask.errors import TsarError
@@ -40,24 +40,22 @@ def in_turn(location: Location, attempt: Callable[[], Result]) -> Result:
 
 @contextmanager
 def _disk_lock(location: Location) -> Iterator[None]:
-    """Hold a lock that the system frees after a kill. If a new group fails, leave no folder behind."""
+    """If a new group fails, leave no folder behind."""
     if not location.is_local:
         yield
         return
-    lock = FileLock((location / PRIVATE / "lock").url)
-    with location.explained("lock"):
+    with ExitStack() as held:
+        with location.explained("lock"):
+            try:
+                held.enter_context(disk.locked(Path(location.url, PRIVATE, "lock"), PATIENCE_SECONDS))
+            except TimeoutError:
+                raise _busy(location) from None
         try:
-            lock.acquire(timeout=PATIENCE_SECONDS)
-        except Timeout:
-            raise _busy(location) from None
-    try:
-        yield
-    except BaseException:
-        if location.children() == [PRIVATE]:
-            location.discard()
-        raise
-    finally:
-        lock.release()
+            yield
+        except BaseException:
+            if location.children() == [PRIVATE]:
+                location.discard()
+            raise
 
 
 def _busy(location: Location) -> TsarError:
