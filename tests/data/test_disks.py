@@ -2,11 +2,15 @@
 
 import errno
 import os
+import signal
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import fsspec
 import pytest
-from panels import assert_same_panel, stored_frame
+from panels import assert_same_panel, planted, stored_frame
+from processes import python
+from storage import contents, read
 
 from tsar_dask import TsarError, ingest, load_model, retrain
 from tsar_dask.data.location import Location
@@ -42,3 +46,42 @@ def test_a_refused_write_names_its_own_cure(number, cure, data, tmp_path, monkey
     monkeypatch.setattr(Path, "replace", failing(number))
     with pytest.raises(TsarError, match=cure):
         ingest(data, tmp_path / "store")
+
+
+KILLED_TRIM = """
+import os, signal, sys
+from tsar_dask import trim
+from tsar_dask.data.store.changes import Change
+
+def commit(change, *arguments, commit=Change.commit):
+    if sys.argv[2] == "after":
+        commit(change, *arguments)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+Change.commit = commit
+trim(sys.argv[1], series=["s0"])
+"""
+
+
+@pytest.mark.parametrize("moments", [("before", "before"), ("after",)])
+def test_killed_trims_leave_one_copy_at_most_and_the_next_writer_frees_it(moments, tmp_path):
+    def size():
+        return sum(map(len, contents(store).values()))
+
+    ingest((data := planted(2000, 40)).iloc[:-1], store := tmp_path / "store")
+    whole = size()
+    for moment in moments:
+        assert python(KILLED_TRIM, store, moment).returncode == -signal.SIGKILL
+        assert 1.8 * whole < size() < 2.2 * whole
+    ingest(data.iloc[-1:, 1:], store, append=True)
+    assert size() < 1.2 * whole
+    assert_same_panel(read(store)[data.columns[1:]], data.iloc[:, 1:])
+
+
+def test_no_empty_folder_stays_where_folders_are_real(data, tmp_path):
+    store = f"memory://{tmp_path.name}/store"
+    for stop in (100, 200, 300):
+        ingest(data.iloc[:stop], store, append=True)
+    assert not Location.of(f"{store}/.tsar/changes").children()
+    Location.of(store).delete()
+    assert not fsspec.filesystem("memory").exists(store)

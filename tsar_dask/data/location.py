@@ -176,6 +176,9 @@ class Location:
             # S3 reports the keys that it refused within a success, and s3fs does not look.
             if doomed and set(doomed) & set(self._sizes()):
                 raise PermissionError("the storage kept it")
+            with suppress(FileNotFoundError):
+                if not self.is_local and self.fs.isdir(self.path):  # where folders are real, the empty ones stay
+                    self.fs.rm(self.path, recursive=True)
 
     def discard(self) -> None:
         """Delete what nobody needs. If that fails, only space is lost."""

@@ -22,7 +22,7 @@ from tsar_dask.data.store.documents import root_attributes
 from tsar_dask.data.store.editing import Editor, expected_of, refuse_foreign
 from tsar_dask.data.store.lock import in_turn
 from tsar_dask.data.store.reading import is_store
-from tsar_dask.data.store.trimming import unshare
+from tsar_dask.data.store.trimming import clear, unshare
 from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError, listing
 
@@ -65,6 +65,8 @@ def ingest(
         cells.notes = deepcopy(notes)  # an attempt that is overtaken takes its notes with it
         root = Root.read(location)
         if check_place():
+            if root.latest_change.startswith("trim"):  # which was killed before it freed the old chunks' room
+                clear(location)
             try:
                 with Editor.open(location, "append") as editor:
                     return append_cells(editor, cells, overwrite, allow_new_series)

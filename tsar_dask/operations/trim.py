@@ -1,6 +1,7 @@
 """Removing rows or series from a store."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from tsar_dask.data.panel import find_series
 from tsar_dask.data.store.editing import Editor, refuse_foreign
 from tsar_dask.data.store.lock import in_turn
 from tsar_dask.data.store.reading import is_store
-from tsar_dask.data.store.trimming import clear_old_chunks, keep_only
+from tsar_dask.data.store.trimming import clear, keep_only
 from tsar_dask.errors import TsarError
 from tsar_dask.operations.ingest import outline_of
 
@@ -51,13 +52,9 @@ def trim(
         note = f"Removed {old.shape[0] - len(rows):,} rows and {len(names) - len(columns):,} series"
         return outline_of(new.grid, *new.shape) | {"notes": [note]}
 
-    def clear() -> None:
-        with Editor.open(location, "clear") as editor:
-            clear_old_chunks(editor)
-
-    in_turn(location, clear)  # in case that a trim was killed before it did
+    in_turn(location, partial(clear, location))  # in case that a trim was killed before it did
     outline = in_turn(location, attempt)
-    in_turn(location, clear)
+    in_turn(location, partial(clear, location))
     return outline
 
 

@@ -60,6 +60,10 @@ class Root:
     def attributes(self) -> dict[str, Any]:
         return self.document["attributes"]
 
+    @property
+    def latest_change(self) -> str:
+        return self.attributes.get("pending") or self.attributes.get("history", [""])[-1]
+
 
 class Change:
     """One change to a group, built on the `Root` that its writer read."""
@@ -75,6 +79,9 @@ class Change:
         change = cls(group, base, kind)
         try:
             if group.is_local:
+                # Under the lock, whatever is staged and not pending is a killed writer's, and takes the room we need.
+                for name in set(_staging(group).children()) - {base.attributes.get("pending")}:
+                    (_staging(group) / name).discard()
                 with group.explained("write"):
                     os.makedirs(change.folder.url)
             yield change

@@ -44,16 +44,16 @@ def keep_only(store: Editor, rows: range, columns: Array, unshared: Collection[s
 
 def unshare(location: Location, covariates: Collection[str]) -> None:
     """Give covariates that were one line a column for each series. To readers, that is a trim."""
-
-    def clear() -> None:
-        with Editor.open(location, "clear") as editor:
-            clear_old_chunks(editor)
-
-    clear()
+    clear(location)
     with Editor.open(location, "trim") as editor:
         rows, count = editor.outline.shape
         keep_only(editor, range(rows), np.arange(count), covariates)
-    clear()
+    clear(location)
+
+
+def clear(location: Location) -> None:
+    with Editor.open(location, "clear") as editor:
+        clear_old_chunks(editor)
 
 
 def clear_old_chunks(store: Editor) -> None:
