@@ -16,7 +16,7 @@ from tsar_dask.errors import TsarError
 
 COORDINATE_CHUNK = 1 << 14
 SKIPPABLE_FRAME = 0x184D2A50  # of Zstandard
-BLOSC_UNCOMPRESSED = 0x2  # a flag in the third byte
+BLOSC_UNCOMPRESSED, BLOSC_UNSPLIT_LZ4 = 0x2, 0x30  # flags in the third byte
 
 
 class Spec(NamedTuple):
@@ -70,7 +70,7 @@ class Draft:
         file.write(content) if file.is_local else file.create(content)
 
     def encoded(self, name: str, values: Array) -> bytes:
-        from numcodecs import Blosc, VLenUTF8, Zstd
+        from numcodecs import VLenUTF8, Zstd
 
         spec = self.specs[name]
         chunk = np.full(spec.chunks, spec.fill, dtype=object if spec.dtype is str else spec.dtype)
@@ -79,10 +79,7 @@ class Draft:
         if spec.dtype is not float:
             frame = Zstd().encode(VLenUTF8().encode(chunk) if spec.dtype is str else chunk)
             return bytes(frame) + (struct.pack("<II", SKIPPABLE_FRAME, len(mark)) + mark if mark else b"")
-        frame = bytearray(Blosc("lz4", 5, Blosc.SHUFFLE).encode(chunk) + mark)
-        if not frame[2] & BLOSC_UNCOMPRESSED:  # the header's length takes the mark in, as slack after the last block
-            struct.pack_into("<I", frame, 12, len(frame))
-        return bytes(frame)
+        return _blosc_frame(chunk, mark)
 
     def describe(self, attributes: Mapping[str, Any]) -> bytes:
         """Write each array's metadata. Return the root, which holds them too, so that readers see all or nothing."""
@@ -108,3 +105,19 @@ class Draft:
         for name in self.specs:
             self.put(f"{name}/{ROOT}", held[f"{name}/{ROOT}"].to_bytes())
         return json.dumps(json.loads(held[ROOT].to_bytes()) | {"attributes": attributes}, indent=1).encode()
+
+
+def _blosc_frame(chunk: Array, mark: bytes) -> bytes:
+    """The header's length takes the mark in, as slack after the last block."""
+    from numcodecs import Blosc
+
+    frame = bytearray(Blosc("lz4", 5, Blosc.SHUFFLE).encode(chunk))
+    if frame[2] & BLOSC_UNCOMPRESSED:
+        # Such a frame may have no slack. One block may, and counts as uncompressed if it is as long as its content.
+        frame[2], size = BLOSC_UNSPLIT_LZ4, chunk.nbytes
+        frame[8:16] = struct.pack(
+            "<4I", size, 0, 20, size
+        )  # the block's size, the length, the block's start and length
+    frame += mark
+    struct.pack_into("<I", frame, 12, len(frame))
+    return bytes(frame)
