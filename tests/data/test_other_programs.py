@@ -3,10 +3,14 @@
 import numpy as np
 import pytest
 import tensorstore
+import xarray as xr
 import zarr
-from panels import planted
+from panels import assert_same_panel, long_form, planted, stored_frame
+from storage import read
 
-from tsar_dask import ingest
+from tsar_dask import ingest, trim
+from tsar_dask.data.location import Location
+from tsar_dask.data.store.remote import zarr_store
 
 
 def by_tensorstore(path):
@@ -28,3 +32,26 @@ def test_other_readers_get_the_values_and_the_times(reader, compresses, tmp_path
     assert ((store / "value/c/0/0").stat().st_size < data.to_numpy().nbytes) == compresses
     np.testing.assert_array_equal(reader(store / "value"), data)
     np.testing.assert_array_equal(reader(store / "time"), data.index.as_unit("us").asi8)
+
+
+def test_a_dataset_that_was_opened_before_trims_fails_rather_than_read_other_cells(place):
+    data, store = planted(90, 4, gaps=0), f"{place}/store"
+    table = long_form(data).assign(
+        kind=lambda table: table["unique_id"] + " kind", heat=lambda table: table["ds"].dt.hour
+    )
+    ingest(table, store, attributes=["kind"], covariates=["heat"])
+    opened = xr.open_zarr(zarr_store(Location.of(store)), chunks=None)
+    for turn in range(3):
+        trim(store, before=data.index[5 * turn + 5], series=[f"s{turn}"])
+        for name in ("value", "kind", "heat"):
+            with pytest.raises((RuntimeError, ValueError)):
+                opened[name].to_numpy()
+    assert_same_panel(read(store), data.iloc[15:, 3:])
+
+
+def test_a_covariate_that_is_shared_no_more_can_be_trimmed(place):
+    table = long_form(data := planted(90, 2, gaps=0)).assign(heat=lambda table: table["ds"].dt.hour)
+    ingest(table, store := f"{place}/store", covariates=["heat"])
+    ingest(table.assign(heat=table["y"]), store, append=True, overwrite=True)
+    trim(store, before=data.index[5])
+    assert_same_panel(stored_frame(store, "heat"), data.iloc[5:])

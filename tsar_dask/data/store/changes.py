@@ -162,9 +162,6 @@ def _copy_all(group: Location, name: str, keys: list[str]) -> None:
 
 
 def _move(source: Path, target: Path) -> None:
-    if source.stat().st_size == 0:  # no request can come late on disk, so what is to be emptied can go
-        target.unlink(missing_ok=True)
-        return
     target.parent.mkdir(parents=True, exist_ok=True)
     source.replace(target)
 

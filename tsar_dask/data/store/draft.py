@@ -61,7 +61,7 @@ class Draft:
 
     def write_names(self, name: str, names: Sequence[object], start: int = 0) -> None:
         """Write the chunks that hold `names[start:]`."""
-        start -= start % COORDINATE_CHUNK
+        start -= start % self.specs[name].chunks[0]
         self.write(name, (start,), np.array([str(each) for each in names[start:]], dtype=object))
 
     def put(self, key: str, content: bytes) -> None:
@@ -115,9 +115,7 @@ def _blosc_frame(chunk: Array, mark: bytes) -> bytes:
     if frame[2] & BLOSC_UNCOMPRESSED:
         # Such a frame may have no slack. One block may, and counts as uncompressed if it is as long as its content.
         frame[2], size = BLOSC_UNSPLIT_LZ4, chunk.nbytes
-        frame[8:16] = struct.pack(
-            "<4I", size, 0, 20, size
-        )  # the block's size, the length, the block's start and length
+        frame[8:16] = struct.pack("<4I", size, 0, 20, size)  # sizes of block and frame; the block's start and size
     frame += mark
     struct.pack_into("<I", frame, 12, len(frame))
     return bytes(frame)

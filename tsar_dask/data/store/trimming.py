@@ -2,6 +2,9 @@
 
 All that is kept moves, so it is written beside the old chunks, under Zarr's other spelling of their keys: `c.0.0` for
 `c/0/0`, or back. Readers see the old chunks until the new root names the new spelling.
+
+A reader that keeps an older root must fail, where Zarr would give it gaps or other times' values. So the old chunks are
+emptied and not deleted, and the new ones are a row taller, which no older root's shape fits.
 """
 
 from collections.abc import Collection
@@ -21,7 +24,7 @@ def keep_only(store: Editor, rows: range, columns: Array, unshared: Collection[s
     """The `unshared` covariates get a column for each series."""
     before = store.outline
     before = replace(before, shared=[name for name in before.shared if name not in unshared])
-    after = replace(before, grid=before.grid.from_row(rows.start), shape=(len(rows), len(columns)))
+    after = replace(before, grid=before.grid.from_row(rows.start), shape=(len(rows), len(columns))).with_other_chunks()
     draft = store.change.draft(after.specs, OTHER_SEPARATOR[store.separator])
     for down in spans(len(rows), after.chunks[0]):
         old_rows = slice(rows.start + down.start, rows.start + down.stop)

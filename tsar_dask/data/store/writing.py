@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from typing import Any, TypeVar
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from tsar_dask.data.store.reading import FORMAT_VERSION
 from tsar_dask.errors import TsarError, listing
 
 Result = TypeVar("Result")
+HEIGHTS = 512  # that trims give the chunks in turn
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,11 @@ class Outline:
         time_attributes |= {"timezone": self.grid.zone} if self.grid.zone else {}
         if self.grid.counting:
             time_attributes = {"units": "microseconds"} if self.grid.counting == "duration" else {}
+        texts_in_a_chunk = COORDINATE_CHUNK + self.chunks[0] % HEIGHTS
         return {
             **dict.fromkeys(self.layers, Spec(("time", "series"), self.shape, self.chunks)),
             **dict.fromkeys(self.shared, Spec(("time",), self.shape[:1], self.chunks[:1])),
-            **{name: Spec.coordinate("series", self.shape[1], str) for name in self.series_attributes},
+            **dict.fromkeys(self.series_attributes, Spec(("series",), self.shape[1:], (texts_in_a_chunk,), str)),
             "time": Spec.coordinate("time", self.shape[0], np.int64, time_attributes),
             "series": Spec.coordinate("series", self.shape[1], str),
             **{name: Spec(("time", "series"), self.shape, self.chunks, bool) for name in self.masks},
@@ -78,6 +80,10 @@ class Outline:
             labels={name: list(words.values()) for name, words in self.labels.items()},
             series_attributes=list(self.series_attributes),
         )
+
+    def with_other_chunks(self) -> Self:
+        height, width = self.chunks
+        return replace(self, chunks=(max(height + 1 - HEIGHTS * ((height + 1) % HEIGHTS == 0), 1), width))
 
     def write_coordinates(self, draft: Draft, names: Sequence[object], stored: tuple[int, int] = (0, 0)) -> None:
         """Write the times and the names that lie beyond the shape that is `stored` already."""
@@ -142,7 +148,10 @@ def blank_leftovers(group: Location, draft: Draft) -> None:
     """Stage an empty chunk for each old one that would show through where the draft has none."""
     for key in sorted(chunk_keys(group, draft).keys() - chunk_keys(draft.folder, draft).keys()):
         spec = draft.specs[name := key.partition("/")[0]]
-        draft.put(key, draft.encoded(name, np.full([1] * len(spec.shape), spec.fill)))
+        if key.removeprefix(f"{name}/").count(draft.separator) == len(spec.shape):
+            draft.put(key, draft.encoded(name, np.full([1] * len(spec.shape), spec.fill)))
+        else:  # of a covariate that is shared no more. It is never used again, and may lie where a folder must
+            (group / key).delete()
 
 
 def chunk_keys(folder: Location, draft: Draft) -> dict[str, int]:
