@@ -2,18 +2,20 @@
 
 import errno
 import os
+import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import fsspec
 import pytest
-from panels import assert_same_panel, planted, stored_frame
+from panels import assert_same_panel, long_form, planted, stored_frame
 from processes import python
 from storage import contents, read
 
 from tsar_dask import TsarError, ingest, load_model, retrain
 from tsar_dask.data.location import Location
+from tsar_dask.data.store.draft import Draft
 
 
 def failing(number):
@@ -85,3 +87,19 @@ def test_no_empty_folder_stays_where_folders_are_real(data, tmp_path):
     assert not Location.of(f"{store}/.tsar/changes").children()
     Location.of(store).delete()
     assert not fsspec.filesystem("memory").exists(store)
+
+
+@pytest.mark.parametrize("name", ["Value", "TIME", "series "])
+def test_a_covariate_is_kept_apart_from_an_array_of_like_name_or_refused(name, tmp_path, monkeypatch):
+    table = long_form(data := planted(30, 2, gaps=0)).assign(**{name: 999.0})
+    options = {"covariates": [name], "read": {"value_column": "y", "time_column": "ds", "series_column": "unique_id"}}
+    ingest(table, tmp_path / "heeds", **options)
+    assert_same_panel(read(tmp_path / "heeds"), data)
+    shutil.rmtree(tmp_path / "heeds" / name)  # a copy on such a disk has one folder for both
+    with pytest.raises(TsarError, match="for one name"):
+        read(tmp_path / "heeds")
+    put = Draft.put
+    monkeypatch.setattr(Draft, "put", lambda draft, key, content: put(draft, key.lower().replace(" /", "/"), content))
+    with pytest.raises(TsarError, match="for one name"):
+        ingest(table, tmp_path / "ignores", **options)
+    assert not (tmp_path / "ignores").exists()

@@ -21,7 +21,7 @@ from typing import Any
 
 from tsar_dask.core.arrays import spans
 from tsar_dask.data.location import Location
-from tsar_dask.data.store.documents import PRIVATE, ROOT, STAMP, root_attributes, root_document
+from tsar_dask.data.store.documents import PRIVATE, ROOT, STAMP, refuse_merged, root_attributes, root_document
 from tsar_dask.data.store.draft import Draft, Spec
 from tsar_dask.data.store.lock import Overtaken
 from tsar_dask.errors import TsarError
@@ -103,6 +103,7 @@ class Change:
         history = [*before.get("history", []), self.name][-KEPT_CHANGES:]
         counters = {"generation": before.get("generation", -1) + 1, "history": history}
         draft.put(ROOT, draft.describe({**attributes, **counters}))
+        refuse_merged(self.folder, draft.specs)
         # Whatever is staged by now was built on this root or an older one, so this commit dooms it.
         staged = _staging(self.group).children()
         pending = {name: attributes[name] for name in (STAMP, "format_version")}

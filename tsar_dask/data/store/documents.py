@@ -1,8 +1,9 @@
 """The root of a Zarr group that we write, and the stamp on it that says what the group is."""
 
 import json
+import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -41,6 +42,18 @@ def refuse_newer(attributes: dict[str, Any], supported: int, location: Location)
             f"The {attributes[STAMP]} at {location} has format version {version}, which is newer than the {supported} "
             "that this release reads. Upgrade tsar-dask."
         )
+
+
+def refuse_merged(folder: Location, arrays: Iterable[str]) -> None:
+    """The disks of macOS and Windows keep names such as `Value` and `value` in one folder."""
+    first: dict[str, str] = {}
+    for name in arrays:
+        other = first.setdefault(unicodedata.normalize("NFD", name).casefold().rstrip(), name)
+        if other != name and not {name, other} <= set(folder.children()):
+            raise TsarError(
+                f"This disk takes {other!r} and {name!r} for one name, so it cannot hold an attribute or a covariate "
+                "named so. Rename the column and ingest the data again, or use storage that heeds letter case."
+            )
 
 
 @contextmanager

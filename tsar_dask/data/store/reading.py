@@ -14,7 +14,7 @@ from tsar_dask.data.labelled import arrange, wide_xarray
 from tsar_dask.data.location import Location
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import Columns, SharedValues, Values, Wide, as_floats
-from tsar_dask.data.store.documents import MARKER, ROOT, STAMP, quiet_zarr, refuse_newer, root_document
+from tsar_dask.data.store.documents import MARKER, ROOT, STAMP, quiet_zarr, refuse_merged, refuse_newer, root_document
 from tsar_dask.data.store.undo import Snapshot, unseen_store
 from tsar_dask.errors import TsarError
 
@@ -154,6 +154,7 @@ def open_store(location: Location, options: ReadOptions) -> Wide:
 def _open_ours(location: Location, root: dict[str, Any], options: ReadOptions) -> Wide:
     """Take everything from one reading of the root, and do without xarray, which imports Dask."""
     metadata, snapshot = array_metadata(root), Snapshot.of(location, root["attributes"])
+    refuse_merged(location, metadata)
     arrays = {name: open_array(location, name, metadata[name]) for name in ("time", "series", "value")}
     try:
         times, names = from_microseconds(arrays["time"][:]), pd.Index(arrays["series"][:].tolist())
