@@ -8,7 +8,7 @@ import zarr
 from panels import assert_same_panel, long_form, planted, stored_frame
 from storage import read
 
-from tsar_dask import ingest, trim
+from tsar_dask import TsarError, TsarWarning, ingest, trim
 from tsar_dask.data.location import Location
 from tsar_dask.data.store.remote import zarr_store
 
@@ -55,3 +55,29 @@ def test_a_covariate_that_is_shared_no_more_can_be_trimmed(place):
     ingest(table.assign(heat=table["y"]), store, append=True, overwrite=True)
     trim(store, before=data.index[5])
     assert_same_panel(stored_frame(store, "heat"), data.iloc[5:])
+
+
+@pytest.mark.filterwarnings("ignore:Object at .tsar")
+@pytest.mark.parametrize("keeps_attributes", [True, False])
+def test_what_xarray_adds_survives_and_stays_in_line(keeps_attributes, tmp_path):
+    data = planted(90, 4, tz="Europe/Zurich")
+    ingest(data.iloc[:60, :3], store := tmp_path / "store")
+    zarr.open_array(store / "value").attrs["units"] = "kW"
+    added = {"capacity": ("series", [1.0, 2, 3]), "is_solar": ("series", [True, False, True]), "fee": 7.0}
+    xr.Dataset(added, attrs=xr.open_zarr(store).attrs if keeps_attributes else {}).to_zarr(store, mode="a")
+    ingest(data.iloc[60:, :3], store, append=True)
+    trim(store, before=data.index[10])
+    assert xr.open_zarr(store)["is_solar"].sel(series="s1").values.tolist() is False
+    with pytest.warns(TsarWarning, match="'is_solar'.*no longer lines up"):
+        ingest(data.iloc[10:], store, append=True)
+    np.testing.assert_array_equal(xr.open_zarr(store)["capacity"].to_pandas()[data.columns], [1, 2, 3, np.nan])
+    with pytest.warns(TsarWarning, match="'capacity'.*no longer lines up"):
+        trim(store, series=["s0"])
+    for consolidated in (True, False):
+        found = xr.open_zarr(store, consolidated=consolidated)
+        assert "series" not in (*found["capacity"].dims, *found["is_solar"].dims)
+        assert found["is_solar"].values.tolist() == [True, False, True]
+        assert (found["fee"].values, found["value"].attrs["units"]) == (7, "kW")
+    assert_same_panel(read(store), data.iloc[10:, 1:])
+    with pytest.raises(TsarError, match="Another program has added 'fee'"):
+        ingest(long_form(data.iloc[10:, 1:]).assign(fee=1.0), store, append=True, covariates=["fee"])

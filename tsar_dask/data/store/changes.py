@@ -21,9 +21,10 @@ from typing import Any
 
 from tsar_dask.core.arrays import spans
 from tsar_dask.data.location import Location
-from tsar_dask.data.store.documents import PRIVATE, ROOT, STAMP, refuse_merged, root_attributes, root_document
+from tsar_dask.data.store.documents import PRIVATE, ROOT, SPARE_ATTRIBUTES, STAMP, root_attributes, root_document
 from tsar_dask.data.store.draft import Draft, Spec
 from tsar_dask.data.store.lock import Overtaken
+from tsar_dask.data.store.twins import refuse_merged, twins
 from tsar_dask.errors import TsarError
 
 KEPT_CHANGES = 500
@@ -95,15 +96,21 @@ class Change:
                 change.folder.discard()
 
     def draft(self, specs: Mapping[str, Spec], separator: str = "/") -> Draft:
-        return Draft(self.folder, specs, separator, self.name)
+        draft = Draft(self.folder, specs, separator, self.name)
+        for name in twins(specs):  # to see whether they get a folder each
+            draft.put(f"{name}/.apart", b"")
+        refuse_merged(self.folder, specs)
+        return draft
 
     def commit(self, draft: Draft, attributes: Mapping[str, Any], run: Callable[[Jobs], None] = run_here) -> None:
         """Make the staged objects the group's, or raise `Overtaken`. `run` may spread the copying over a cluster."""
         before = self.base.attributes
         history = [*before.get("history", []), self.name][-KEPT_CHANGES:]
         counters = {"generation": before.get("generation", -1) + 1, "history": history}
-        draft.put(ROOT, draft.describe({**attributes, **counters}))
-        refuse_merged(self.folder, draft.specs)
+        attributes = {**attributes, **counters}
+        if attributes[STAMP] == "store":
+            draft.put(SPARE_ATTRIBUTES, json.dumps(attributes).encode())
+        draft.put(ROOT, draft.describe(attributes))
         # Whatever is staged by now was built on this root or an older one, so this commit dooms it.
         staged = _staging(self.group).children()
         pending = {name: attributes[name] for name in (STAMP, "format_version")}

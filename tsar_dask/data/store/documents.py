@@ -1,9 +1,8 @@
 """The root of a Zarr group that we write, and the stamp on it that says what the group is."""
 
 import json
-import unicodedata
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,6 +14,7 @@ STAMP = "tsar_dask"
 PRIVATE = ".tsar"  # holds the lock, staged changes and the undo log, which Zarr readers pass over
 # xarray copies the stamp along with a group that it has changed, but never this file.
 MARKER = f"{PRIVATE}/created"
+SPARE_ATTRIBUTES = f"{PRIVATE}/attributes.json"
 
 
 def root_document(location: Location) -> dict[str, Any]:
@@ -22,13 +22,26 @@ def root_document(location: Location) -> dict[str, Any]:
     content = (location / ROOT).read()
     try:
         document = json.loads(content or b"{}")
-        return document | {"attributes": dict(document.get("attributes", {}))}
+        return document | {"attributes": dict(document.get("attributes", {})) | _erased_attributes(location, document)}
     except (ValueError, AttributeError, TypeError):
         raise TsarError(f"{location / ROOT} is damaged. Restore it from a copy, or write it anew elsewhere.") from None
 
 
 def root_attributes(location: Location) -> dict[str, Any]:
     return root_document(location)["attributes"]
+
+
+def array_metadata(root: dict[str, Any]) -> dict[str, Any]:
+    return root["consolidated_metadata"]["metadata"]
+
+
+def _erased_attributes(location: Location, document: dict[str, Any]) -> dict[str, Any]:
+    """When xarray adds a variable, it replaces the root's attributes. Their copy counts if it is of the same change."""
+    values = (document.get("consolidated_metadata") or {}).get("metadata", {}).get("value", {})
+    if STAMP in document.get("attributes", {}) or not (change := values.get("attributes", {}).get("change")):
+        return {}
+    copy = json.loads((location / SPARE_ATTRIBUTES).read() or b"{}")
+    return copy if copy.get("history", [])[-1:] == [change] else {}
 
 
 def stamp(kind: str, format_version: int, **details: Any) -> dict[str, Any]:
@@ -42,18 +55,6 @@ def refuse_newer(attributes: dict[str, Any], supported: int, location: Location)
             f"The {attributes[STAMP]} at {location} has format version {version}, which is newer than the {supported} "
             "that this release reads. Upgrade tsar-dask."
         )
-
-
-def refuse_merged(folder: Location, arrays: Iterable[str]) -> None:
-    """The disks of macOS and Windows keep names such as `Value` and `value` in one folder."""
-    first: dict[str, str] = {}
-    for name in arrays:
-        other = first.setdefault(unicodedata.normalize("NFD", name).casefold().rstrip(), name)
-        if other != name and not {name, other} <= set(folder.children()):
-            raise TsarError(
-                f"This disk takes {other!r} and {name!r} for one name, so it cannot hold an attribute or a covariate "
-                "named so. Rename the column and ingest the data again, or use storage that heeds letter case."
-            )
 
 
 @contextmanager

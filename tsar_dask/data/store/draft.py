@@ -3,7 +3,7 @@
 import json
 import struct
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.location import Location
-from tsar_dask.data.store.documents import ROOT, quiet_zarr
+from tsar_dask.data.store.documents import ROOT, array_metadata, quiet_zarr
 from tsar_dask.errors import TsarError
 
 COORDINATE_CHUNK = 1 << 14
@@ -44,6 +44,7 @@ class Draft:
     separator: str = "/"  # within the keys of chunks
     # S3 knows an object's version by a hash of its bytes. With the writer's mark in each, no version ever returns.
     mark: str = ""
+    foreign: Mapping[str, Any] = field(default_factory=dict)  # the metadata of other programs' arrays
 
     def write(self, name: str, corner: Sequence[int], values: Array, keep_empty: bool = False) -> None:
         """Write whole chunks from `corner` on. Cells of the last ones that `values` does not reach are empty."""
@@ -104,7 +105,9 @@ class Draft:
             zarr.consolidate_metadata(held)
         for name in self.specs:
             self.put(f"{name}/{ROOT}", held[f"{name}/{ROOT}"].to_bytes())
-        return json.dumps(json.loads(held[ROOT].to_bytes()) | {"attributes": attributes}, indent=1).encode()
+        root = json.loads(held[ROOT].to_bytes()) | {"attributes": attributes}
+        array_metadata(root).update(self.foreign)
+        return json.dumps(root, indent=1).encode()
 
 
 def _blosc_frame(chunk: Array, mark: bytes) -> bytes:

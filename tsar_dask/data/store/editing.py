@@ -1,7 +1,9 @@
 """A store of ours, opened to be changed."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,16 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.habits import of_earlier
 from tsar_dask.data.location import Location
+from tsar_dask.data.notes import warn
 from tsar_dask.data.options import Expected
 from tsar_dask.data.store.changes import KEPT_CHANGES, Change, Root
-from tsar_dask.data.store.documents import STAMP, refuse_newer, root_attributes
+from tsar_dask.data.store.documents import ROOT, STAMP, array_metadata, refuse_newer, root_attributes
 from tsar_dask.data.store.draft import Draft
-from tsar_dask.data.store.reading import FORMAT_VERSION, array_metadata, is_our_store, open_array, stored_labels
+from tsar_dask.data.store.foreign_arrays import carried_over
+from tsar_dask.data.store.reading import FORMAT_VERSION, is_our_store, open_array, stored_labels
 from tsar_dask.data.store.undo import Snapshot, UndoLog
 from tsar_dask.data.store.writing import Outline
-from tsar_dask.errors import TsarError
+from tsar_dask.errors import TsarError, listing
 
 
 class Editor:
@@ -29,7 +33,7 @@ class Editor:
         self.separator = self.metadata["value"]["chunk_key_encoding"]["configuration"]["separator"]
         self.snapshot = Snapshot.of(self.location, self.attributes)
         values = open_array(self.location, "value", self.metadata["value"])
-        masks = [name for name, array in self.metadata.items() if array["data_type"] == "bool"]
+        masks = ["filled"] if "imputed_by" in self.attributes else []
         self.outline = Outline(
             Grid(**self.attributes["grid"]),
             values.shape,
@@ -42,6 +46,7 @@ class Editor:
             stored_labels(self.attributes),
             self.attributes.get("series_attributes", []),
         )
+        self.foreign = {name: self.metadata.pop(name) for name in set(self.metadata) - set(self.outline.specs)}
 
     @classmethod
     @contextmanager
@@ -75,6 +80,7 @@ class Editor:
         return values
 
     def commit(self, draft: Draft, outline: Outline, **attributes: Any) -> None:
+        draft, warnings = self._with_additions(draft, outline)
         log = UndoLog(self.location)
         logged, history = log.changes(), [*self.attributes.get("history", []), self.change.name][-KEPT_CHANGES:]
         self.change.commit(draft, self.attributes | outline.attributes | attributes)
@@ -82,6 +88,22 @@ class Editor:
         last_trim = max((at for at, name in enumerate(history) if name.startswith("trim")), default=0)
         for change in sorted(set(logged) - set(history[last_trim:])):
             log.discard(change)
+        for warning in warnings:
+            warn(warning)
+
+    def _with_additions(self, draft: Draft, outline: Outline) -> tuple[Draft, list[str]]:
+        """Keep what other programs have added: arrays of their own, and attributes of ours."""
+        if taken := set(self.foreign) & set(draft.specs):
+            raise TsarError(f"Another program has added {listing(taken)} to {self.location}. Rename the new column.")
+        foreign, warnings = carried_over(self.foreign, self.outline, outline, self.attributes["generation"])
+        for name in sorted(name for name in foreign if foreign[name] != self.foreign[name]):
+            draft.put(f"{name}/{ROOT}", json.dumps(foreign[name], indent=1).encode())
+        had = {name: array.get("attributes", {}) for name, array in self.metadata.items()}
+        specs = {
+            name: spec._replace(attributes={**had.get(name, {}), **(spec.attributes or {})})
+            for name, spec in draft.specs.items()
+        }
+        return replace(draft, specs=specs, foreign=dict(sorted(foreign.items()))), warnings
 
 
 def expected_of(attributes: dict[str, Any]) -> Expected:

@@ -14,7 +14,16 @@ from tsar_dask.data.labelled import arrange, wide_xarray
 from tsar_dask.data.location import Location
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import Columns, SharedValues, Values, Wide, as_floats
-from tsar_dask.data.store.documents import MARKER, ROOT, STAMP, quiet_zarr, refuse_merged, refuse_newer, root_document
+from tsar_dask.data.store.documents import (
+    MARKER,
+    ROOT,
+    STAMP,
+    array_metadata,
+    quiet_zarr,
+    refuse_newer,
+    root_document,
+)
+from tsar_dask.data.store.twins import refuse_merged
 from tsar_dask.data.store.undo import Snapshot, unseen_store
 from tsar_dask.errors import TsarError
 
@@ -106,10 +115,6 @@ def is_store(location: Location) -> bool:
 
 def is_our_store(location: Location, attributes: dict[str, Any]) -> bool:
     return attributes.get(STAMP) == "store" and (location / MARKER).read() is not None
-
-
-def array_metadata(root: dict[str, Any]) -> dict[str, Any]:
-    return root["consolidated_metadata"]["metadata"]
 
 
 def open_array(location: Location, name: str, metadata: dict[str, Any] | None, zarr_format: Any = 3) -> Any:
