@@ -12,11 +12,11 @@ from panels import assert_same_panel, dataset, long_form, planted, stored_frame
 from processes import KILLED_AT_WRITE, TSAR_DASK, python, running
 from storage import contents, read, restore
 
-from tsar_dask import TsarError, TsarWarning, ingest
+from tsar_dask import TsarError, TsarWarning, ingest, trim
 from tsar_dask.data.location import Location
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import open_panel
-from tsar_dask.data.store import changes
+from tsar_dask.data.store import changes, undo
 
 
 @pytest.fixture
@@ -189,6 +189,24 @@ def test_a_reader_keeps_the_values_and_the_covariates_that_it_opened(tmp_path):
     panel = open_panel(store, ReadOptions(covariates=["price"]))
     ingest(table.assign(y=1.0, price=2.0), store, append=True, overwrite=True)
     np.testing.assert_array_equal(panel.read_layers(), [data.T, -data.T])
+
+
+def test_a_large_overwrite_is_undone_from_the_parts_that_a_reader_needs(tmp_path, monkeypatch):
+    monkeypatch.setattr("tsar_dask.data.store.appending.store_chunks", lambda _: (8, 8))
+    monkeypatch.setattr(undo, "CELLS_PER_PART", 100)
+    data, store = planted(30, 20, gaps=0), tmp_path / "store"
+    table = long_form(data).assign(price=long_form(-data)["y"])
+    ingest(table, store, covariates=["price"])
+    panel = open_panel(store, ReadOptions(covariates=["price"]))
+    ingest(table.assign(y=1.0, price=2.0), store, append=True, overwrite=True)
+    np.testing.assert_array_equal(panel.read_layers(), [data.T, -data.T])
+    (last := max((store / ".tsar/undo").glob("*/[0-9]*.npz"), key=lambda path: int(path.stem))).unlink()
+    assert int(last.stem) > 5
+    np.testing.assert_array_equal(panel.read(np.array([9, 2]), slice(7, 25)), data.iloc[7:25, [9, 2]].T)
+    with pytest.raises(TsarError):
+        panel.read_layers()
+    trim(store, before=data.index[1])
+    assert not list((store / ".tsar/undo").iterdir())
 
 
 def test_an_append_touches_only_the_chunks_of_its_rows(bucket, s3_server):

@@ -19,13 +19,11 @@ from tsar_dask.data.steps import refuse_strays
 from tsar_dask.data.store.changes import Change
 from tsar_dask.data.store.draft import Draft
 from tsar_dask.data.store.editing import Editor
-from tsar_dask.data.store.undo import Undo, UndoLog
+from tsar_dask.data.store.undo import Entry, UndoLog
 from tsar_dask.data.store.writing import Outline, blank_leftovers, chunk_keys, commit_new, store_chunks
 from tsar_dask.data.tables.assembly import Assembly, Tile
 from tsar_dask.data.tables.cells import Cells
 from tsar_dask.errors import TsarError, listing
-
-NO_REVISIONS = (np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0, dtype=np.int64))
 
 
 @dataclass(frozen=True)
@@ -86,7 +84,7 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool, allow_new_series:
     lacking = [name for name in before.covariates if name not in cells.covariates]
     notes.count(f"Covariates of the store that the new data lacks ({listing(lacking)})", len(lacking))
 
-    revisions, readings = [NO_REVISIONS], 0
+    undo, readings = Entry(UndoLog(store.location), store.change.name, shape), 0
     for name, spool in zip(["value", *cells.covariates], cells.spools, strict=True):
         tiles = lines[name] if name in lines else assembly.tiles(spool, columns, before.chunks)
         for tile in _chunks_with_readings(tiles, (before.chunks[0], 1) if name in lines else before.chunks):
@@ -94,20 +92,18 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool, allow_new_series:
             stored = store.values(name, tile.rows, tile.columns)
             if name in before.labels:
                 _settle_blanks(tile, stored, name, overwrite, notes)
-            revised = _revisions(tile, stored, after, names, name, overwrite)
-            revisions.append((*revised, np.full(len(revised[0]), after.layers.index(name))))
+            undo.add(*_revisions(tile, stored, after, names, name, overwrite), after.layers.index(name))
             _merge(draft, name, tile, stored)
-    undo = Undo._make([*(np.concatenate(part) for part in zip(*revisions, strict=True)), np.array(shape)])
-    late = int(np.isnan(undo.values).sum())
+    late = undo.gaps
     notes.tell(f"Added {after.shape[0] - before.shape[0]:,} rows, {len(new_names):,} series and {late:,} late values")
-    notes.count("Stored values overwritten", len(undo.values) - late)
+    notes.count("Stored values overwritten", undo.cells - late)
     changed_attributes = [_merge_attribute(store, draft, cells, name, columns) for name in after.series_attributes]
 
-    if replace(after, numbers=()) != replace(before, numbers=()) or len(undo.values) or any(changed_attributes):
+    if replace(after, numbers=()) != replace(before, numbers=()) or undo.cells or any(changed_attributes):
         if store.snapshot.killed_append():
             _restage_the_rest(store, draft)
         after.write_coordinates(draft, [*names, *new_names], before.shape)
-        UndoLog(store.location).write(store.change.name, undo)
+        undo.finish()
         store.commit(draft, after, longest_leap=longest_leap, habits=learned(cells.options, notes.habits, False))
     return Written(before.grid, *after.shape, readings, len(columns) * (assembly.last_row - assembly.first_row + 1))
 

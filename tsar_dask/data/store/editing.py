@@ -19,7 +19,8 @@ from tsar_dask.data.store.documents import ROOT, STAMP, array_metadata, refuse_n
 from tsar_dask.data.store.draft import Draft
 from tsar_dask.data.store.foreign_arrays import carried_over
 from tsar_dask.data.store.reading import FORMAT_VERSION, is_our_store, open_array, stored_labels
-from tsar_dask.data.store.undo import Snapshot, UndoLog
+from tsar_dask.data.store.snapshot import Snapshot
+from tsar_dask.data.store.undo import UndoLog
 from tsar_dask.data.store.writing import Outline
 from tsar_dask.errors import TsarError, listing
 
@@ -52,7 +53,12 @@ class Editor:
     @contextmanager
     def open(cls, location: Location, kind: str) -> Iterator["Editor"]:
         with Change.begin(location, Root.settled(location), kind) as change:
-            yield cls(change)
+            try:
+                yield cls(change)
+            except BaseException:
+                if not change.may_be_committed:
+                    (UndoLog(location).folder / change.name).discard()
+                raise
 
     def read(self, name: str, *region: slice | Array) -> Array:
         """Read a part of an array, as far as it lies within the store."""
@@ -82,12 +88,11 @@ class Editor:
     def commit(self, draft: Draft, outline: Outline, **attributes: Any) -> None:
         draft, warnings = self._with_additions(draft, outline)
         log = UndoLog(self.location)
-        logged, history = log.changes(), [*self.attributes.get("history", []), self.change.name][-KEPT_CHANGES:]
+        logged, history = log.entries(), [*self.attributes.get("history", []), self.change.name][-KEPT_CHANGES:]
         self.change.commit(draft, self.attributes | outline.attributes | attributes)
         # No reader gets past a trim, so the values that it removed need not stay in the log.
         last_trim = max((at for at, name in enumerate(history) if name.startswith("trim")), default=0)
-        for change in sorted(set(logged) - set(history[last_trim:])):
-            log.discard(change)
+        log.discard(logged, but=history[last_trim:])
         for warning in warnings:
             warn(warning)
 

@@ -23,8 +23,8 @@ from tsar_dask.data.store.documents import (
     refuse_newer,
     root_document,
 )
+from tsar_dask.data.store.snapshot import Snapshot, unseen_store
 from tsar_dask.data.store.twins import refuse_merged
-from tsar_dask.data.store.undo import Snapshot, unseen_store
 from tsar_dask.errors import TsarError
 
 FORMAT_VERSION = 3

@@ -1,20 +1,22 @@
 """The undo log of a store: what each append found in the cells that it changed.
 
-An append writes its entry before it commits. That lets a reader see the store as it was when it was opened.
+An append writes its entry before it commits. That lets a reader see the store as it was when it was opened. A small
+entry is one file. A large one is a folder of parts with an index, so that neither writer nor reader holds it all.
 """
 
 import io
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.location import Location
 from tsar_dask.data.panel import Columns
-from tsar_dask.data.store.changes import KEPT_CHANGES
-from tsar_dask.data.store.documents import PRIVATE, root_attributes
-from tsar_dask.errors import TsarError
+from tsar_dask.data.store.documents import PRIVATE
+
+CELLS_PER_PART = 1 << 18
 
 
 class Undo(NamedTuple):
@@ -34,81 +36,79 @@ class Undo(NamedTuple):
         values[places[self.columns[inside]], self.rows[inside] - rows.start] = self.values[inside]
 
 
+class Entry:
+    """One append's, while it is written."""
+
+    def __init__(self, log: "UndoLog", change: str, shape: tuple[int, int]) -> None:
+        self.log, self.change, self.shape = log, change, np.array(shape)
+        self.cells = self.gaps = 0
+        self._held: list[tuple[Array, ...]] = []
+        self._extents: list[Array] = []  # of each part: its least and its greatest row, column and layer
+
+    def add(self, rows: Array, columns: Array, values: Array, layer: int) -> None:
+        if sum(len(each[0]) for each in self._held) >= CELLS_PER_PART:
+            self._write_part()
+        if len(rows):
+            self._held.append((rows, columns, values, np.full(len(rows), layer)))
+        self.cells, self.gaps = self.cells + len(rows), self.gaps + int(np.isnan(values).sum())
+
+    def finish(self) -> None:
+        if not self._extents:
+            _save(self.log.folder / f"{self.change}.npz", **self._taken()._asdict())
+            return
+        if self._held:
+            self._write_part()
+        _save(self.log.folder / self.change / "index.npz", extents=np.array(self._extents), shape=self.shape)
+
+    def _write_part(self) -> None:
+        undo = self._taken()
+        _save(self.log.folder / self.change / f"{len(self._extents)}.npz", **undo._asdict())
+        self._extents.append(np.array([(each.min(), each.max()) for each in (undo.rows, undo.columns, undo.layers)]))
+
+    def _taken(self) -> Undo:
+        held, self._held = self._held or [(np.zeros(0, np.int64),) * 4], []
+        return Undo._make([*map(np.concatenate, zip(*held, strict=True)), self.shape])
+
+
 @dataclass(frozen=True)
 class UndoLog:
     store: Location
 
-    def write(self, change: str, undo: Undo) -> None:
-        np.savez_compressed(content := io.BytesIO(), **undo._asdict())
-        (self._folder / f"{change}.npz").create(content.getvalue())
-
-    def read(self, change: str) -> Undo | None:
-        if (content := (self._folder / f"{change}.npz").read()) is None:
+    def read(self, name: str) -> Undo | None:
+        if (arrays := _load(self.folder / f"{name}.npz")) is None:
             return None
-        arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
         arrays.setdefault("layers", np.zeros_like(arrays["rows"]))  # format 1 has no covariates
-        return Undo(*(arrays[name] for name in Undo._fields))
+        return Undo(*(arrays[field] for field in Undo._fields))
 
-    def changes(self) -> list[str]:
-        return [name.removesuffix(".npz") for name in self._folder.children() if name.startswith("append")]
+    def parts(self, change: str, columns: Columns, rows: slice, layer: int) -> Iterator[Undo | None]:
+        """Yield the parts of an entry that may bear on some cells, with None for one that is missing."""
+        if (whole := self.read(change)) or not (index := _load(self.folder / change / "index.npz")):
+            yield whole
+            return
+        wanted = np.arange(index["shape"][1])[columns]
+        for number, ((top, bottom), (left, right), (first, last)) in enumerate(index["extents"]):
+            is_near = top < rows.stop and bottom >= rows.start and ((wanted >= left) & (wanted <= right)).any()
+            if is_near and first <= layer <= last:
+                yield self.read(f"{change}/{number}")
 
-    def discard(self, change: str) -> None:
-        (self._folder / f"{change}.npz").discard()
+    def entries(self) -> list[str]:
+        return [name for name in self.folder.children() if name.startswith("append")]
+
+    def discard(self, entries: list[str], but: list[str]) -> None:
+        """Delete those of some entries that belong to none of some changes."""
+        for name in entries:
+            if name.removesuffix(".npz") not in but:
+                (self.folder / name).discard()
 
     @property
-    def _folder(self) -> Location:
+    def folder(self) -> Location:
         return self.store / PRIVATE / "undo"
 
 
-@dataclass(frozen=True)
-class Snapshot:
-    """A store of ours, as it was when a reader opened it."""
-
-    store: Location
-    generation: int
-    last_change: str | None  # None in format 1
-
-    @classmethod
-    def of(cls, store: Location, attributes: dict[str, Any]) -> "Snapshot":
-        return cls(store, attributes["generation"], attributes.get("history", [None])[-1])
-
-    def later_changes(self) -> list[str]:
-        """List the changes since, oldest first, or raise if they cannot be undone."""
-        now = root_attributes(self.store)
-        if not now:
-            raise unseen_store(self.store)
-        history: list[Any] = [None, *now.get("history", [])]
-        count = now.get("generation", -1) - self.generation
-        later = history[len(history) - count :]
-        known = 0 <= count < len(history) and history[-count - 1] == self.last_change
-        if not known or any(name.startswith("trim") for name in later):
-            raise self._outdated()
-        return later + ([now["pending"]] if "pending" in now else [])
-
-    def restore(self, values: Array, columns: Columns, rows: slice, layer: int) -> None:
-        """Take later appends out of `values`, shaped (series, rows), which must have been read before this call."""
-        log = UndoLog(self.store)
-        for change in reversed(self.later_changes()):
-            if change.startswith("append"):
-                if (undo := log.read(change)) is None:
-                    raise self._outdated()
-                undo.apply(values, columns, rows, layer)
-        if killed := self.killed_append():
-            killed.apply(values, columns, rows, layer)
-
-    def killed_append(self) -> Undo | None:
-        """Format 1 wrote its entry, then the chunks in place, and committed last."""
-        return None if self.last_change else UndoLog(self.store).read(f"{self.generation + 1:09}")
-
-    def _outdated(self) -> TsarError:
-        return TsarError(
-            f"{self.store} was trimmed, replaced or appended to {KEPT_CHANGES} times while it was being read. "
-            "Start again."
-        )
+def _save(file: Location, **arrays: Array) -> None:
+    np.savez_compressed(content := io.BytesIO(), **arrays)  # type: ignore[arg-type]
+    file.create(content.getvalue())
 
 
-def unseen_store(location: Location) -> TsarError:
-    return TsarError(
-        f"A worker cannot see the store at {location}. Put it on a disk that all workers share or on object storage, "
-        "or pass the data as a DataFrame."
-    )
+def _load(file: Location) -> dict[str, Array] | None:
+    return None if (content := file.read()) is None else dict(np.load(io.BytesIO(content), allow_pickle=False))

@@ -1,0 +1,64 @@
+"""A store of ours, as it was when a reader opened it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.data.location import Location
+from tsar_dask.data.panel import Columns
+from tsar_dask.data.store.changes import KEPT_CHANGES
+from tsar_dask.data.store.documents import root_attributes
+from tsar_dask.data.store.undo import Undo, UndoLog
+from tsar_dask.errors import TsarError
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    store: Location
+    generation: int
+    last_change: str | None  # None in format 1
+
+    @classmethod
+    def of(cls, store: Location, attributes: dict[str, Any]) -> "Snapshot":
+        return cls(store, attributes["generation"], attributes.get("history", [None])[-1])
+
+    def later_changes(self) -> list[str]:
+        """List the changes since, oldest first, or raise if they cannot be undone."""
+        now = root_attributes(self.store)
+        if not now:
+            raise unseen_store(self.store)
+        history: list[Any] = [None, *now.get("history", [])]
+        count = now.get("generation", -1) - self.generation
+        later = history[len(history) - count :]
+        known = 0 <= count < len(history) and history[-count - 1] == self.last_change
+        if not known or any(name.startswith("trim") for name in later):
+            raise self._outdated()
+        return later + ([now["pending"]] if "pending" in now else [])
+
+    def restore(self, values: Array, columns: Columns, rows: slice, layer: int) -> None:
+        """Take later appends out of `values`, shaped (series, rows), which must have been read before this call."""
+        log = UndoLog(self.store)
+        for change in reversed(self.later_changes()):
+            for undo in log.parts(change, columns, rows, layer) if change.startswith("append") else ():
+                if undo is None:
+                    raise self._outdated()
+                undo.apply(values, columns, rows, layer)
+        if killed := self.killed_append():
+            killed.apply(values, columns, rows, layer)
+
+    def killed_append(self) -> Undo | None:
+        """Format 1 wrote its entry, then the chunks in place, and committed last."""
+        return None if self.last_change else UndoLog(self.store).read(f"{self.generation + 1:09}")
+
+    def _outdated(self) -> TsarError:
+        return TsarError(
+            f"{self.store} was trimmed, replaced or appended to {KEPT_CHANGES} times while it was being read. "
+            "Start again."
+        )
+
+
+def unseen_store(location: Location) -> TsarError:
+    return TsarError(
+        f"A worker cannot see the store at {location}. Put it on a disk that all workers share or on object storage, "
+        "or pass the data as a DataFrame."
+    )
