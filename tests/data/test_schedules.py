@@ -11,7 +11,6 @@ from tsar_dask import TsarError
 from tsar_dask.data.clouds import S3
 from tsar_dask.data.store.changes import Change
 from tsar_dask.data.store.trimming import OTHER_SEPARATOR
-from tsar_dask.data.store.writing import chunk_keys
 
 pytestmark = pytest.mark.filterwarnings("ignore:Cannot delete:tsar_dask.TsarWarning")
 
@@ -55,9 +54,7 @@ def test_the_schedules_catch_chunks_without_their_changes_name(monkeypatch):
 
 def test_the_schedules_catch_a_trim_that_deletes_its_old_keys(monkeypatch):
     def delete_old_chunks(store):
-        for key in chunk_keys(
-            store.location, store.change.draft(store.outline.specs, OTHER_SEPARATOR[store.separator])
-        ):
+        for key in store.change.draft(store.outline.specs, OTHER_SEPARATOR[store.separator]).chunk_keys(store.location):
             (store.location / key).discard()
 
     monkeypatch.setattr("tsar_dask.data.store.trimming.clear_old_chunks", delete_old_chunks)

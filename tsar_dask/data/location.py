@@ -76,10 +76,10 @@ class Location:
     def backend(self) -> Backend:
         return BACKENDS.get(split_protocol(self.url)[0] or "", Backend())
 
-    def read(self) -> bytes | None:
+    def read(self, start: int | None = None, stop: int | None = None) -> bytes | None:
         """Return the file's bytes, or None if there is no such file."""
         with self._unless_missing("read"):
-            return self.fs.cat_file(self.path)
+            return self.fs.cat_file(self.path, start=start, end=stop)
         return None
 
     def version(self) -> str | None:

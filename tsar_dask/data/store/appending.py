@@ -20,7 +20,7 @@ from tsar_dask.data.store.changes import Change
 from tsar_dask.data.store.draft import Draft
 from tsar_dask.data.store.editing import Editor
 from tsar_dask.data.store.undo import Entry, UndoLog
-from tsar_dask.data.store.writing import Outline, blank_leftovers, chunk_keys, commit_new, store_chunks
+from tsar_dask.data.store.writing import Outline, blank_leftovers, commit_new, store_chunks
 from tsar_dask.data.tables.assembly import Assembly, Tile
 from tsar_dask.data.tables.cells import Cells
 from tsar_dask.errors import TsarError, listing
@@ -250,7 +250,7 @@ def _revisions(
 
 def _restage_the_rest(store: Editor, draft: Draft) -> None:
     """An append that was killed in format 1 may have left cells in any chunk, so all are written anew, once."""
-    (height, width), staged = store.outline.chunks, chunk_keys(draft.folder, draft)
+    (height, width), staged = store.outline.chunks, draft.chunk_keys()
     for rows in spans(store.outline.shape[0], height):
         for columns in spans(store.outline.shape[1], width):
             if f"value/c/{rows.start // height}/{columns.start // width}" not in staged:

@@ -21,9 +21,18 @@ from typing import Any
 
 from tsar_dask.core.arrays import spans
 from tsar_dask.data.location import Location
-from tsar_dask.data.store.documents import PRIVATE, ROOT, SPARE_ATTRIBUTES, STAMP, root_attributes, root_document
+from tsar_dask.data.store.documents import (
+    PRIVATE,
+    ROOT,
+    SPARE_ATTRIBUTES,
+    STAMP,
+    key_separator,
+    root_attributes,
+    root_document,
+)
 from tsar_dask.data.store.draft import Draft, Spec
 from tsar_dask.data.store.lock import Overtaken
+from tsar_dask.data.store.manifest import Manifest, surveyed, tag_of
 from tsar_dask.data.store.twins import refuse_merged, twins
 from tsar_dask.errors import TsarError
 
@@ -109,6 +118,7 @@ class Change:
         counters = {"generation": before.get("generation", -1) + 1, "history": history}
         attributes = {**attributes, **counters}
         if attributes[STAMP] == "store":
+            attributes["manifest"] = self._manifest(draft)
             draft.put(SPARE_ATTRIBUTES, json.dumps(attributes).encode())
         draft.put(ROOT, draft.describe(attributes))
         # Whatever is staged by now was built on this root or an older one, so this commit dooms it.
@@ -129,14 +139,21 @@ class Change:
         for name in staged:
             (_staging(self.group) / name).discard()
 
+    def _manifest(self, draft: Draft) -> dict[str, Any]:
+        written = dict.fromkeys(draft.chunk_keys(), tag_of(self.name.encode()))
+        if self.name.startswith(("create", "trim")):  # which write all chunks
+            return Manifest({}).after(draft, written)
+        if before := Manifest.of(self.base.attributes):
+            return before.after(draft, written)
+        return Manifest({}).after(draft, surveyed(self.group, draft, side_by_side) | written)
+
 
 def install(group: Location, root: Root, run: Callable[[Jobs], None] = run_here) -> None:
     """Put a pending change's objects in their places, unless someone else has done so first."""
     name = root.attributes["pending"]
     staged = _staging(group) / name
     keys = list(staged.files())
-    # On disk they are moved, so a killed writer leaves fewer.
-    if ROOT not in keys or (len(keys) != root.attributes["pending_objects"] and not group.is_local):
+    if ROOT not in keys or (len(keys) != root.attributes["pending_objects"] and not _has_the_rest(group, name, keys)):
         _refuse_lost(group, name)
         return
     keys.remove(ROOT)
@@ -167,6 +184,15 @@ def _copy_all(group: Location, name: str, keys: list[str]) -> None:
         if root_attributes(group).get("pending") != name:
             return
         keys = [key for key, copied in zip(keys, side_by_side(copy, keys), strict=True) if not copied]
+
+
+def _has_the_rest(group: Location, name: str, staged: list[str]) -> bool:
+    """On disk the objects are moved, so a killed writer leaves fewer, and the store may since have been copied."""
+    document = root_document(_staging(group) / name)
+    if (manifest := Manifest.of(document["attributes"])) is None:
+        return group.is_local
+    moved = sorted(set(manifest.keys_of(name, key_separator(document))) - set(staged))
+    return set(side_by_side(lambda key: tag_of((group / key).read() or b""), moved)) <= {tag_of(name.encode())}
 
 
 def _move(source: Path, target: Path) -> None:

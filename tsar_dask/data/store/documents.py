@@ -35,6 +35,10 @@ def array_metadata(root: dict[str, Any]) -> dict[str, Any]:
     return root["consolidated_metadata"]["metadata"]
 
 
+def key_separator(root: dict[str, Any]) -> str:
+    return array_metadata(root)["value"]["chunk_key_encoding"]["configuration"]["separator"]
+
+
 def _erased_attributes(location: Location, document: dict[str, Any]) -> dict[str, Any]:
     """When xarray adds a variable, it replaces the root's attributes. Their copy counts if it is of the same change."""
     values = (document.get("consolidated_metadata") or {}).get("metadata", {}).get("value", {})

@@ -1,6 +1,7 @@
 """Encoding a Zarr group's arrays, chunk by chunk, into a folder that no other writer uses."""
 
 import json
+import re
 import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -69,6 +70,12 @@ class Draft:
         file = self.folder / key
         # A task that runs twice finds its own first result, which is as good.
         file.write(content) if file.is_local else file.create(content)
+
+    def chunk_keys(self, group: Location | None = None) -> dict[str, int]:
+        """Return the size of each staged chunk; or of each in a group that has a key of this kind."""
+        listings = {name: ((group or self.folder) / name).files() for name in self.specs}
+        ours = re.compile(rf"c({re.escape(self.separator)}\d+)+")
+        return {f"{name}/{key}": sizes[key] for name, sizes in listings.items() for key in sizes if ours.fullmatch(key)}
 
     def encoded(self, name: str, values: Array) -> bytes:
         from numcodecs import VLenUTF8, Zstd

@@ -15,7 +15,14 @@ from tsar_dask.data.location import Location
 from tsar_dask.data.notes import warn
 from tsar_dask.data.options import Expected
 from tsar_dask.data.store.changes import KEPT_CHANGES, Change, Root
-from tsar_dask.data.store.documents import ROOT, STAMP, array_metadata, refuse_newer, root_attributes
+from tsar_dask.data.store.documents import (
+    ROOT,
+    STAMP,
+    array_metadata,
+    key_separator,
+    refuse_newer,
+    root_document,
+)
 from tsar_dask.data.store.draft import Draft
 from tsar_dask.data.store.foreign_arrays import carried_over
 from tsar_dask.data.store.reading import FORMAT_VERSION, is_our_store, open_array, stored_labels
@@ -31,7 +38,7 @@ class Editor:
     def __init__(self, change: Change) -> None:
         self.change, self.location, self.attributes = change, change.group, change.base.attributes
         self.metadata = array_metadata(change.base.document)
-        self.separator = self.metadata["value"]["chunk_key_encoding"]["configuration"]["separator"]
+        self.separator = key_separator(change.base.document)
         self.snapshot = Snapshot.of(self.location, self.attributes)
         values = open_array(self.location, "value", self.metadata["value"])
         masks = ["filled"] if "imputed_by" in self.attributes else []
@@ -64,7 +71,11 @@ class Editor:
         """Read a part of an array, as far as it lies within the store."""
         with self.location.explained("read"):
             try:
-                return np.asarray(open_array(self.location, name, self.metadata[name]).oindex[region])
+                return np.asarray(
+                    open_array(self.location, name, self.metadata[name], snapshot=self.snapshot).oindex[region]
+                )
+            except TsarError:
+                raise
             except (RuntimeError, ValueError, EOFError) as error:
                 raise TsarError(
                     f"A chunk of {name!r} in {self.location} cannot be read: {error}. Restore the store from a copy."
@@ -119,8 +130,8 @@ def expected_of(attributes: dict[str, Any]) -> Expected:
 
 
 def refuse_foreign(location: Location, verb: str, imputed_too: bool = False) -> None:
-    attributes = root_attributes(location)
-    ours = is_our_store(location, attributes) or (attributes.get(STAMP) == "store" and "pending" in attributes)
+    attributes = (root := root_document(location))["attributes"]
+    ours = is_our_store(location, root) or (attributes.get(STAMP) == "store" and "pending" in attributes)
     if not ours or (imputed_too and "imputed_by" in attributes):
         raise TsarError(
             f"{location} was not written by `ingest`, so it cannot be {verb} safely. If it holds series, "

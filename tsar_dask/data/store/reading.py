@@ -1,6 +1,7 @@
 """Reading a Zarr store where it lies, whoever wrote it."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,10 +20,12 @@ from tsar_dask.data.store.documents import (
     ROOT,
     STAMP,
     array_metadata,
+    key_separator,
     quiet_zarr,
     refuse_newer,
     root_document,
 )
+from tsar_dask.data.store.manifest import UNMARKED, tag_of
 from tsar_dask.data.store.snapshot import Snapshot, unseen_store
 from tsar_dask.data.store.twins import refuse_merged
 from tsar_dask.errors import TsarError
@@ -73,7 +76,7 @@ class StoredValues:
             return indexed[rows, columns].T if variable.time_axis == 0 else indexed[columns, rows]
 
         with self.location.explained("read"):
-            array = open_array(self.location, variable.name, variable.metadata, self.zarr_format)
+            array = open_array(self.location, variable.name, variable.metadata, self.zarr_format, self.snapshot)
             try:
                 stored = cut(array)
                 unwritten = self._unwritten(array, stored, variable, cut)
@@ -113,11 +116,24 @@ def is_store(location: Location) -> bool:
     return any((location / name).read() is not None for name in (ROOT, ".zgroup", ".zarray"))
 
 
-def is_our_store(location: Location, attributes: dict[str, Any]) -> bool:
-    return attributes.get(STAMP) == "store" and (location / MARKER).read() is not None
+def is_our_store(location: Location, root: dict[str, Any]) -> bool:
+    """A copy may lack the private folder. Its chunks then tell it from a store that xarray has written anew."""
+    if root["attributes"].get(STAMP) != "store":
+        return False
+    if (location / MARKER).read() is not None:
+        return True
+    with suppress(KeyError, TypeError):
+        return tag_of((location / f"time/c{key_separator(root)}0").read() or b"") != UNMARKED
+    return False
 
 
-def open_array(location: Location, name: str, metadata: dict[str, Any] | None, zarr_format: Any = 3) -> Any:
+def open_array(
+    location: Location,
+    name: str,
+    metadata: dict[str, Any] | None,
+    zarr_format: Any = 3,
+    snapshot: Snapshot | None = None,
+) -> Any:
     import zarr
     from zarr.storage import StorePath
 
@@ -127,7 +143,9 @@ def open_array(location: Location, name: str, metadata: dict[str, Any] | None, z
         raise unseen_store(location)
     try:
         if metadata:
-            return zarr.Array.from_dict(StorePath(zarr_store(location), name), metadata)
+            return zarr.Array.from_dict(
+                StorePath(zarr_store(location, snapshot.holds if snapshot else None), name), metadata
+            )
         return zarr.open_array(zarr_store(location), path=name, mode="r", zarr_format=zarr_format)
     except (FileNotFoundError, ValueError):
         raise unseen_store(location) from None
@@ -144,7 +162,7 @@ def open_store(location: Location, options: ReadOptions) -> Wide:
             raise TsarError(f"{location} is still being written. Wait, or if its command was killed, run it again.")
     with location.explained("read"), quiet_zarr():
         try:
-            if is_our_store(location, attributes):
+            if is_our_store(location, root):
                 return _open_ours(location, root, options)
             return _open_foreign(location, options)
         except TsarError:
@@ -160,11 +178,13 @@ def _open_ours(location: Location, root: dict[str, Any], options: ReadOptions) -
     """Take everything from one reading of the root, and do without xarray, which imports Dask."""
     metadata, snapshot = array_metadata(root), Snapshot.of(location, root["attributes"])
     refuse_merged(location, metadata)
-    arrays = {name: open_array(location, name, metadata[name]) for name in ("time", "series", "value")}
+    wanted = root["attributes"].get("series_attributes", ()) if options.expected.reads_attributes else ()
+    arrays = {
+        name: open_array(location, name, metadata[name], 3, snapshot) for name in ("time", "series", "value", *wanted)
+    }
     try:
         times, names = from_microseconds(arrays["time"][:]), pd.Index(arrays["series"][:].tolist())
-        wanted = root["attributes"].get("series_attributes", ()) if options.expected.reads_attributes else ()
-        texts = {name: open_array(location, name, metadata[name])[:].astype(object) for name in wanted}
+        texts = {name: arrays[name][:].astype(object) for name in wanted}
     finally:
         snapshot.later_changes()
     if not times.is_monotonic_increasing or not times.is_unique or not names.is_unique:

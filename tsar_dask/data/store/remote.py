@@ -1,15 +1,31 @@
 """Zarr's read-only view of a location, in which only a missing key counts as an absent chunk."""
 
+from collections.abc import Callable
+
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from tsar_dask.data.location import Location, is_missing_bucket
 
+Check = Callable[[str, bytes | None], bool]  # takes a chunk's key and its last bytes, and tells whether it counts
+ENDING_BYTES = 32
 
-def zarr_store(location: Location) -> Store:
-    return LocalStore(location.url, read_only=True) if location.is_local else _RemoteStore(location)
+
+def zarr_store(location: Location, check: Check | None = None) -> Store:
+    store = LocalStore(location.url, read_only=True) if location.is_local else _RemoteStore(location)
+    return _CheckedStore(store, check) if check else store
+
+
+class _CheckedStore(WrapperStore[Store]):
+    def __init__(self, store: Store, check: Check) -> None:
+        super().__init__(store)
+        self.check = check
+
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
+        content = await super().get(key, prototype, byte_range)
+        return content if self.check(key, None if content is None else content[-ENDING_BYTES:].to_bytes()) else None
 
 
 class _RemoteStore(FsspecStore):

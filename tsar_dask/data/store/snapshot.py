@@ -7,7 +7,8 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.data.location import Location
 from tsar_dask.data.panel import Columns
 from tsar_dask.data.store.changes import KEPT_CHANGES
-from tsar_dask.data.store.documents import root_attributes
+from tsar_dask.data.store.documents import PRIVATE, root_attributes
+from tsar_dask.data.store.manifest import ABSENT, UNMARKED, Manifest, tag_of
 from tsar_dask.data.store.undo import Undo, UndoLog
 from tsar_dask.errors import TsarError
 
@@ -17,10 +18,11 @@ class Snapshot:
     store: Location
     generation: int
     last_change: str | None  # None in format 1
+    manifest: Manifest | None
 
     @classmethod
     def of(cls, store: Location, attributes: dict[str, Any]) -> "Snapshot":
-        return cls(store, attributes["generation"], attributes.get("history", [None])[-1])
+        return cls(store, attributes["generation"], attributes.get("history", [None])[-1], Manifest.of(attributes))
 
     def later_changes(self) -> list[str]:
         """List the changes since, oldest first, or raise if they cannot be undone."""
@@ -35,13 +37,27 @@ class Snapshot:
             raise self._outdated()
         return later + ([now["pending"]] if "pending" in now else [])
 
+    def holds(self, key: str, ending: bytes | None) -> bool:
+        """Tell whether a chunk with this ending counts, or else is all gaps. Raise if it does not belong here."""
+        if self.manifest is None:
+            return ending is not None
+        expected, found = self.manifest.expected(key), ABSENT if ending is None else tag_of(ending)
+        if found == expected or (found == UNMARKED and ending):  # other programs may write cells too
+            return found != ABSENT
+        if expected == ABSENT:
+            return False
+        if found not in [tag_of(change.encode()) for change in self.later_changes()]:
+            raise self._torn(f"the chunk {key} is {'of another change than its root' if ending else 'missing'}")
+        return True
+
     def restore(self, values: Array, columns: Columns, rows: slice, layer: int) -> None:
         """Take later appends out of `values`, shaped (series, rows), which must have been read before this call."""
         log = UndoLog(self.store)
         for change in reversed(self.later_changes()):
             for undo in log.parts(change, columns, rows, layer) if change.startswith("append") else ():
                 if undo is None:
-                    raise self._outdated()
+                    self.later_changes()  # a trim empties the log
+                    raise self._torn(f"{PRIVATE}/undo lacks what its last change has replaced")
                 undo.apply(values, columns, rows, layer)
         if killed := self.killed_append():
             killed.apply(values, columns, rows, layer)
@@ -49,6 +65,13 @@ class Snapshot:
     def killed_append(self) -> Undo | None:
         """Format 1 wrote its entry, then the chunks in place, and committed last."""
         return None if self.last_change else UndoLog(self.store).read(f"{self.generation + 1:09}")
+
+    def _torn(self, sign: str) -> TsarError:
+        return TsarError(
+            f"{self.store} is not whole: {sign}. It seems to have been copied in part, or during a change. Copy it "
+            f"again, with its folder {PRIVATE}, while nothing writes to it. If this is all that is left, "
+            "`ingest(xarray.open_zarr(OLD), NEW)` takes it as it is, with old and new values mixed."
+        )
 
     def _outdated(self) -> TsarError:
         return TsarError(

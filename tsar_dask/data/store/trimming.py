@@ -15,7 +15,7 @@ import numpy as np
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.data.location import Location
 from tsar_dask.data.store.editing import Editor
-from tsar_dask.data.store.writing import Outline, blank_leftovers, chunk_keys
+from tsar_dask.data.store.writing import Outline, blank_leftovers
 
 OTHER_SEPARATOR = {"/": ".", ".": "/"}
 
@@ -62,7 +62,7 @@ def clear(location: Location) -> None:
 def clear_old_chunks(store: Editor) -> None:
     """Empty the chunks that a trim has left behind. A delete could arrive after the next trim has used their keys."""
     draft = store.change.draft(store.outline.specs, store.separator)
-    unused = chunk_keys(store.location, replace(draft, separator=OTHER_SEPARATOR[store.separator]))
+    unused = replace(draft, separator=OTHER_SEPARATOR[store.separator]).chunk_keys(store.location)
     if full := [key for key, size in unused.items() if size]:
         for key in full:
             draft.put(key, b"")

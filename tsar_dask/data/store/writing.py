@@ -139,26 +139,19 @@ def commit_new(
         ours, theirs = ((folder / key).read() or b"" for folder in (draft.folder, group))
         return ours.removesuffix(change.name.encode()) == theirs.removesuffix(rival.encode())
 
-    chunks = chunk_keys(draft.folder, draft)
-    if chunks.keys() != chunk_keys(group, draft).keys() or not all(map(is_there, chunks)):
+    chunks = draft.chunk_keys()
+    if chunks.keys() != draft.chunk_keys(group).keys() or not all(map(is_there, chunks)):
         raise Overtaken
 
 
 def blank_leftovers(group: Location, draft: Draft) -> None:
     """Stage an empty chunk for each old one that would show through where the draft has none."""
-    for key in sorted(chunk_keys(group, draft).keys() - chunk_keys(draft.folder, draft).keys()):
+    for key in sorted(draft.chunk_keys(group).keys() - draft.chunk_keys().keys()):
         spec = draft.specs[name := key.partition("/")[0]]
         if key.removeprefix(f"{name}/").count(draft.separator) == len(spec.shape):
             draft.put(key, draft.encoded(name, np.full([1] * len(spec.shape), spec.fill)))
         else:  # of a covariate that is shared no more. It is never used again, and may lie where a folder must
             (group / key).delete()
-
-
-def chunk_keys(folder: Location, draft: Draft) -> dict[str, int]:
-    """Return the size of each chunk in a folder that has a key of the draft's kind."""
-    listings = {name: (folder / name).files() for name in draft.specs}
-    prefix = f"c{draft.separator}"
-    return {f"{name}/{key}": sizes[key] for name, sizes in listings.items() for key in sizes if key.startswith(prefix)}
 
 
 def _is_unfinished(attributes: dict[str, Any]) -> bool:
