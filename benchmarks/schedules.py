@@ -1,4 +1,4 @@
-"""Several writers and a reader on unreliable storage: nothing acknowledged is lost, and nobody sees a mixture."""
+"""Writers, a reader and a copier on unreliable storage: nothing acknowledged is lost, and nobody sees a mixture."""
 
 import warnings
 from collections import Counter
@@ -21,14 +21,15 @@ from tsar_dask import TsarError, ingest, trim, tsar
 from tsar_dask.data.location import Location
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import open_panel
+from tsar_dask.data.store.documents import PRIVATE
 from tsar_dask.data.store.remote import zarr_store
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.retraining.registry import Registry
 
 STORE, REGISTRY = f"{PROTOCOL}://bucket/store", f"{PROTOCOL}://bucket/registry"
 TIMES = pd.date_range("2024-01-01", periods=16, freq="h")
-TRIMS = {"unwanted": TIMES[1], "spare": TIMES[2]}  # each removes a series, and the rows before a time
-SCHEDULES = 1000
+TRIMS = {f"spare{row}": TIMES[row] for row in range(1, 5)}  # each removes a series, and the rows before a time
+SCHEDULES, COPIES = 1000, 2
 
 
 class Outcome(NamedTuple):
@@ -47,11 +48,34 @@ def acknowledged(network: Network, actor: str, command: Callable[[], object]) ->
         network.dead.discard(actor)
 
 
-def store_schedule(seed: int) -> Outcome:
-    """Three writers add series and rows, a fourth overwrites back and forth, and a fifth trims twice.
+def contents(actor: str, store: str = STORE) -> pd.DataFrame:
+    panel = open_panel(store, ReadOptions(), {"actor": actor})
+    columns = [panel.read(slice(at, at + 4)) for at in range(0, len(panel.names), 4)]
+    return pd.DataFrame(np.concatenate(columns).T, panel.times(), panel.names)
 
-    The second trim returns to the keys that the first has left. Where old series fill the first chunks, nobody else
-    writes to those, and so the overwrites bring their values back to what a late request expects.
+
+def slow_copy(network: Network, name: str) -> str:
+    """List the store, and fetch its files in any order while others write. Half of the copies lack `.tsar`."""
+    store, skipped = Location.of(STORE, {"actor": "copier"}), network.random.choice([PRIVATE, ()])
+    keys = [key for key in store.files() if not key.startswith(skipped)]
+    for key in network.random.sample(keys, len(keys)):
+        if (content := (store / key).read()) is not None:
+            network.objects[f"bucket/{name}/{key}"] = content
+    return f"{PROTOCOL}://bucket/{name}"
+
+
+def instant_copy(network: Network, name: str) -> str:
+    """As a snapshot of the storage would, perhaps of a change that is half installed."""
+    files = {key: content for key, content in network.objects.items() if key.startswith("bucket/store/")}
+    network.objects.update({key.replace("store", name, 1): content for key, content in files.items()})
+    return f"{PROTOCOL}://bucket/{name}"
+
+
+def store_schedule(seed: int) -> Outcome:
+    """Three writers add series and rows, a fourth overwrites back and forth, and two more trim twice each.
+
+    Every other trim returns to the keys that an earlier one has left. Where old series fill the first chunks, nobody
+    else writes to those, and so the overwrites bring their values back to what a late request expects.
     """
     kept = ["kept", *(f"kept{number}" for number in range(0 if seed % 4 > 1 else 6))]
     first = pd.DataFrame({"flips": 0.0} | dict.fromkeys(kept, 1.0) | dict.fromkeys(TRIMS, 2.0), TIMES[:10])
@@ -61,6 +85,7 @@ def store_schedule(seed: int) -> Outcome:
         for turn in range(2)
     }
     done: list[object] = []
+    copies: list[tuple[str, list[object]]] = []
     flips = {0.0}  # the values that may be in the series "flips"
 
     def append(actor: str, frame: pd.DataFrame) -> bool:
@@ -75,27 +100,22 @@ def store_schedule(seed: int) -> Outcome:
         for value in (5.0, 0.0):
             unsure.add(value)
             flips.add(value)
-            if append("flipper", pd.DataFrame({"flips": value}, TIMES[2:10])) and len(unsure) == 1:
+            if append("flipper", pd.DataFrame({"flips": value}, TIMES[4:10])) and len(unsure) == 1:
                 flips.intersection_update({unsure.pop()})
 
-    def cut() -> None:
-        for name, start in TRIMS.items():
-            command = partial(trim, STORE, before=start, series=[name], storage_options={"actor": "trimmer"})
-            done.extend([name] if acknowledged(network, "trimmer", command) else [])
+    def cut(actor: str, names: list[str]) -> None:
+        for name in names:
+            command = partial(trim, STORE, before=TRIMS[name], series=[name], storage_options={"actor": actor})
+            done.extend([name] if acknowledged(network, actor, command) else [])
 
     def check(found: pd.DataFrame, promised: list[object]) -> None:
         assert found.index[0] == max([TIMES[0], *(TRIMS[name] for name in TRIMS if name not in found)]), "half a trim"
         assert not set(promised) & set(found), "a trim is undone"
         assert found[kept].dropna(how="all").equals(first[kept][found.index[0] :]), "old values are lost"
-        assert found["flips"][TIMES[2] : TIMES[9]].tolist() in ([0] * 8, [5] * 8), "half an overwrite"
+        assert found["flips"][TIMES[4] : TIMES[9]].tolist() in ([0] * 6, [5] * 6), "half an overwrite"
         for name, batch in batches.items():
             if name in promised or set(batch) & set(found):
                 assert found.reindex(columns=batch.columns).dropna(how="all").equals(batch), f"{name} is lost or torn"
-
-    def contents(actor: str) -> pd.DataFrame:
-        panel = open_panel(STORE, ReadOptions(), {"actor": actor})
-        columns = [panel.read(slice(at, at + 4)) for at in range(0, len(panel.names), 4)]
-        return pd.DataFrame(np.concatenate(columns).T, panel.times(), panel.names)
 
     def read() -> None:
         for _ in range(6):
@@ -105,17 +125,42 @@ def store_schedule(seed: int) -> Outcome:
             except TsarError as error:
                 assert "dropped" in str(error) or "was trimmed" in str(error), error
 
+    def copy() -> None:
+        for number in range(COPIES):
+            with suppress(TsarError):
+                for _ in range(network.random.randrange(150)):  # while the others get on
+                    Location.of(STORE, {"actor": "copier"}).children()
+                promised = list(done)
+                copies.append((slow_copy(network, f"slow{number}"), promised))
+            copies.append((instant_copy(network, f"instant{number}"), list(done)))
+
+    def check_copy(store: str, promised: list[object]) -> None:
+        """It reads as the store once did, and gives a new series nothing of another. A slow one may be refused."""
+        try:
+            check(contents("", store), promised)
+            ingest(pd.DataFrame({"fresh": 9.0}, TIMES[-1:]), store, append=True, allow_new_series=True)
+            check(found := contents("", store), promised)
+            assert found["fresh"].count() == 1, "a new series inherits values"
+            network.faults["whole copies"] += 1
+        except TsarError:
+            if "instant" in store:
+                raise
+            network.faults["refused copies"] += 1
+
     with unreliable_network(seed) as network, patch("tsar_dask.data.store.appending.store_chunks", lambda _: (8, 8)):
         ingest(first, STORE)
         writers = {writer: partial(add, writer) for writer in "abc"}
-        network.run(writers | {"flipper": flip, "reader": read} | ({"trimmer": cut} if seed % 2 else {}))
+        trimmers = {actor: partial(cut, actor, list(TRIMS)[at::2]) for at, actor in enumerate(("trimmer", "cutter"))}
+        network.run(writers | {"flipper": flip, "reader": read, "copier": copy} | (trimmers if seed % 2 else {}))
         check(final := contents(""), done)
-        assert final["flips"].iloc[3] in flips, "an old overwrite has come back"
+        assert final["flips"][TIMES[5]] in flips, "an old overwrite has come back"
         # The next writer completes whatever is pending, after which any Zarr reader sees the same.
-        ingest(first[["kept"]].iloc[2:], STORE, append=True)
+        ingest(first[["kept"]].iloc[4:], STORE, append=True)
         plain = xr.open_zarr(zarr_store(Location.of(STORE)), chunks=None)["value"].to_pandas()
         check(final := contents(""), done)
         assert np.array_equal(plain, final, equal_nan=True) and list(plain) == list(final), "xarray sees another panel"
+        for each in copies:
+            check_copy(*each)
     return Outcome(network.faults + Counter(acknowledged=len(done)), network.log)
 
 

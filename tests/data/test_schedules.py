@@ -10,11 +10,12 @@ from benchmarks.unreliable import FAULTS
 from tsar_dask import TsarError
 from tsar_dask.data.clouds import S3
 from tsar_dask.data.store.changes import Change
+from tsar_dask.data.store.snapshot import Snapshot
 from tsar_dask.data.store.trimming import OTHER_SEPARATOR
 
 pytestmark = pytest.mark.filterwarnings("ignore:Cannot delete:tsar_dask.TsarWarning")
 
-SEEDS = range(10)
+SEEDS = range(12)
 both = pytest.mark.parametrize("schedule", [store_schedule, registry_schedule])
 
 
@@ -22,7 +23,7 @@ both = pytest.mark.parametrize("schedule", [store_schedule, registry_schedule])
 def test_nothing_acknowledged_is_lost_and_nobody_sees_a_mixture(schedule):
     events = [schedule(seed).events for seed in SEEDS]
     assert sum(each["acknowledged"] for each in events) > 2 * len(SEEDS)
-    assert {fault for each in events for fault in each} == {"acknowledged", *FAULTS}
+    assert {fault for each in events for fault in each} >= {"acknowledged", *FAULTS}
 
 
 @both
@@ -44,6 +45,13 @@ def test_the_schedules_catch_writes_without_a_condition(schedule, monkeypatch):
             schedule(seed)
 
 
+def test_the_schedules_catch_a_reader_that_trusts_every_chunk(monkeypatch):
+    monkeypatch.setattr(Snapshot, "holds", lambda self, key, ending: ending is not None)
+    with pytest.raises(AssertionError):
+        for seed in SEEDS:
+            store_schedule(seed)
+
+
 def test_the_schedules_catch_chunks_without_their_changes_name(monkeypatch):
     draft = Change.draft
     monkeypatch.setattr(Change, "draft", lambda *arguments: replace(draft(*arguments), mark=""))
@@ -58,6 +66,6 @@ def test_the_schedules_catch_a_trim_that_deletes_its_old_keys(monkeypatch):
             (store.location / key).discard()
 
     monkeypatch.setattr("tsar_dask.data.store.trimming.clear_old_chunks", delete_old_chunks)
-    with pytest.raises(TsarError, match="damaged"):
+    with pytest.raises(TsarError, match="is missing"):
         for seed in SEEDS[3::6]:  # those that trim, on a network that holds writes back
             store_schedule(seed)
