@@ -71,9 +71,8 @@ class Editor:
         """Read a part of an array, as far as it lies within the store."""
         with self.location.explained("read"):
             try:
-                return np.asarray(
-                    open_array(self.location, name, self.metadata[name], snapshot=self.snapshot).oindex[region]
-                )
+                array = open_array(self.location, name, self.metadata[name], snapshot=self.snapshot)
+                return np.asarray(array.oindex[region])
             except TsarError:
                 raise
             except (RuntimeError, ValueError, EOFError) as error:

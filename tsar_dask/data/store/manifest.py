@@ -58,10 +58,7 @@ class Manifest:
             name, place = _parsed(key)
             if _lies_in(place, grids[name]):
                 grids[name][place] = tag
-        packed = {
-            name: [tags.shape, base64.b64encode(zlib.compress(tags.data)).decode()] for name, tags in grids.items()
-        }
-        return {"change": draft.mark, "chunks": packed}
+        return {"change": draft.mark, "chunks": {name: [tags.shape, _packed(tags)] for name, tags in grids.items()}}
 
     def keys_of(self, change: str, separator: str) -> list[str]:
         places = {name: np.argwhere(self._tags(name, 0) == tag_of(change.encode())) for name in self.grids}
@@ -78,6 +75,10 @@ def surveyed(group: Location, draft: Draft, each: Callable[..., list[int]]) -> d
     """Read the tags of a store that has no manifest yet. `each` maps a function over a list."""
     sizes = draft.chunk_keys(group)
     return dict(zip(sizes, each(lambda key: tag_at(group / key, sizes[key]), list(sizes)), strict=True))
+
+
+def _packed(tags: Array) -> str:
+    return base64.b64encode(zlib.compress(tags.tobytes())).decode()
 
 
 @lru_cache(maxsize=32)

@@ -141,12 +141,11 @@ def open_array(
 
     if location.is_local and not os.path.isdir(location.url):
         raise unseen_store(location)
+    store = zarr_store(location, snapshot.holds if snapshot else None)
     try:
         if metadata:
-            return zarr.Array.from_dict(
-                StorePath(zarr_store(location, snapshot.holds if snapshot else None), name), metadata
-            )
-        return zarr.open_array(zarr_store(location), path=name, mode="r", zarr_format=zarr_format)
+            return zarr.Array.from_dict(StorePath(store, name), metadata)
+        return zarr.open_array(store, path=name, mode="r", zarr_format=zarr_format)
     except (FileNotFoundError, ValueError):
         raise unseen_store(location) from None
 
