@@ -140,6 +140,8 @@ def test_an_empty_cell_calls_a_stored_event_off_but_only_with_overwrite(tmp_path
     assert xr.open_zarr(store)["event"].notnull().values.ravel().tolist() == [False, True, True]
     ingest(pd.concat([table(None, None, "fair"), table(None, None, None)]), store, append=True, overwrite=True)
     assert xr.open_zarr(store)["event"].notnull().values.ravel().tolist() == [False, False, True]
+    ingest(table(None, None, None), store, append=True, overwrite=True)  # which leaves the chunk empty
+    assert xr.open_zarr(store)["event"].isnull().all()
 
 
 def test_a_gap_on_a_series_own_promotion_is_filled_with_the_whole_lift(fitted, tmp_path):

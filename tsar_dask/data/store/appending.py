@@ -189,9 +189,9 @@ def _merge(draft: Draft, name: str, tile: Tile, stored: Array) -> None:
     if (merged[given] != tile.values[given]).any():
         merged[given] = np.where(tile.values[given] == EMPTY, np.nan, tile.values[given])
         if len(draft.specs[name].shape) == 1:
-            draft.write(name, (tile.rows.start,), merged[:, 0])
+            draft.write(name, (tile.rows.start,), merged[:, 0], keep_empty=True)
         else:
-            draft.write(name, (tile.rows.start, tile.columns.start), merged)
+            draft.write(name, (tile.rows.start, tile.columns.start), merged, keep_empty=True)
 
 
 def _longest_known(store: Editor) -> int:
