@@ -19,7 +19,7 @@ from panels import (
     planted,
     stored_frame,
 )
-from processes import TSAR_DASK, Cluster, free_port, running, wait_until
+from processes import TSAR_DASK, Cluster, free_port, python, running, wait_until
 
 from tsar_dask import TsarError, backtest, impute, ingest, tsar
 
@@ -203,6 +203,77 @@ sys.exit(main(sys.argv[1:]))
             out, err = job.communicate(timeout=100)
     assert re.search(message, json.loads(out)["reason"])
     assert (job.returncode, "Traceback" in err) == (1, False), err
+
+
+def test_fits_may_run_inside_tasks_that_take_every_thread(cluster, data):
+    def fit(frame, client):
+        from distributed import worker_client
+
+        from tsar_dask import tsar
+
+        if client == "seceded":
+            with worker_client():
+                return tsar(frame, 4, 2, rank=1, regularization=1)
+        return tsar(frame, 4, 2, rank=1, regularization=1, client=client)
+
+    expected = tsar(data, 4, 2, rank=1, regularization=1).predict(data)
+    clients = [None, None, cluster.address, cluster.address, "seceded"]
+    for future in cluster.client.map(fit, [data] * len(clients), clients, pure=False):
+        assert_same_forecast(future.result(timeout=100).predict(data), expected, 1e-8)
+
+
+def test_a_forked_process_fits_after_its_parent_has(cluster, tmp_path):
+    ingest(planted(), tmp_path / "store")
+    script = """
+import multiprocessing, sys
+from distributed import Client
+from tsar_dask import TsarError, tsar
+
+def fit(data, client=None):
+    try:
+        print(tsar(data, 4, 2, rank=1, regularization=1, client=client).future, flush=True)
+    except TsarError as error:
+        print(error, flush=True)
+
+def forked(*arguments):
+    (child := multiprocessing.get_context("fork").Process(target=fit, args=arguments, daemon=True)).start()
+    child.join(40)
+
+store, address = sys.argv[1:]
+fit(store)
+forked(store)
+with Client(address) as client:
+    fit(store)
+    forked(store)
+    forked(store, client)
+    forked(store, address)
+"""
+    lines = python(script, tmp_path / "store", cluster.address).stdout.splitlines()
+    assert lines[:4] + lines[5:] == ["2"] * 5 and "Give its scheduler's address" in lines[4]
+
+
+def test_a_paused_worker_is_named_and_not_awaited_for_ever(data, tmp_path, monkeypatch, caplog):
+    def limit_to(share, dask_worker):
+        dask_worker.memory_manager.memory_limit = int(psutil.Process().memory_info().rss / share)
+
+    monkeypatch.setattr("tsar_dask.pipeline.cluster.FIRST_WORKER_SECONDS", 4)
+    with Cluster(tmp_path) as full, Client(full.address, set_as_default=False) as client:
+        full.add_worker("--memory-limit", "400MiB")
+        client.wait_for_workers(1)
+        with pytest.raises(TsarError, match="can spare 49 MiB beside what its process takes"):
+            tsar(planted(4000, 600), 24, 24, client=client)
+        client.run(lambda dask_worker: limit_to(0.9, dask_worker))
+        wait_until(lambda: client.run_on_scheduler(lambda dask_scheduler: not dask_scheduler.running))
+        with pytest.raises(TsarError, match="have been paused for 4 s"):
+            tsar(data, 4, 2, client=client)
+    assert "that Dask has paused" in caplog.text
+
+
+def test_a_tls_address_without_certificates_gives_one_error(data, tmp_path):
+    data.to_csv(tmp_path / "data.csv")
+    command = [TSAR_DASK, "fit", "data.csv", "--future=2", "-o", "m", "--scheduler", f"tls://127.0.0.1:{free_port()}"]
+    (line,) = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stderr.splitlines()
+    assert "certificate" in line
 
 
 def test_a_scheduler_that_does_not_answer(data, monkeypatch):

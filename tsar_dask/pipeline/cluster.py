@@ -15,6 +15,7 @@ import dask
 from tsar_dask.data.machine import machine_memory
 from tsar_dask.data.options import Options
 from tsar_dask.errors import TsarError
+from tsar_dask.pipeline.nesting import is_inherited, outside_the_pool
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -23,7 +24,7 @@ ClientLike: TypeAlias = "Client | str | None"  # text is a scheduler's address
 
 CONNECT_SETTING = "distributed.comm.timeouts.connect"
 CONNECT_SECONDS = 10
-FIRST_WORKER_SECONDS = 600  # and as long for the next, once the last has gone
+FIRST_WORKER_SECONDS = 600  # and as long for the next, once the last has gone or is paused
 
 
 class Tls(Options):
@@ -49,7 +50,7 @@ def connected(client: ClientLike = None, workers: int | None = None, tls: Tls | 
         with _local_cluster(workers) as started:
             yield started
     elif isinstance(client, str):
-        with _without_dasks_tracebacks():
+        with _without_dasks_tracebacks(), outside_the_pool():
             opened = _connect(client, tls)
             try:
                 yield opened
@@ -57,7 +58,10 @@ def connected(client: ClientLike = None, workers: int | None = None, tls: Tls | 
                 with suppress(OSError):  # a scheduler that is gone cannot say goodbye
                     opened.close()
     elif client is None or hasattr(client, "scheduler_info"):
-        yield client or _active_client()
+        if client and is_inherited(client):
+            raise TsarError("A Dask client does not work after a fork. Give its scheduler's address in its place.")
+        with outside_the_pool():
+            yield client or _active_client()
     else:
         raise TsarError(f"client cannot be {client!r}. Give a distributed.Client or a scheduler's address.")
 
@@ -69,9 +73,10 @@ def wrong_release(process: str, found: str | None, wanted: str) -> TsarError:
 
 def _active_client() -> Client | None:
     try:
-        return sys.modules["distributed"].get_client()
+        client = sys.modules["distributed"].get_client()
     except (KeyError, ValueError):
         return None
+    return None if is_inherited(client) else client
 
 
 @contextmanager
@@ -101,10 +106,14 @@ def _connect(address: str, tls: Tls | None) -> Client:
     # Dask's own 30 s is long to wait for a mistyped address, but a user's setting holds.
     patience = dask.config.get(CONNECT_SETTING)
     patience = CONNECT_SECONDS if patience == "30s" else patience
+    client = Client.__new__(Client)  # one that fails to start must be closed too, or it hangs at the exit
     try:
         with dask.config.set({CONNECT_SETTING: patience}):
-            return Client(address, timeout=patience, security=security, set_as_default=False)
+            Client.__init__(client, address, timeout=patience, security=security, set_as_default=False)
+        return client
     except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
+        with suppress(Exception):
+            client.close(timeout=1)
         raise TsarError(
             f"The scheduler at {address} does not answer: {error}. Check that it is running, its address, and for "
             "tls:// the certificate files."

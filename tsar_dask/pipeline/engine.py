@@ -8,6 +8,7 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -38,6 +39,7 @@ FAN_IN = 4
 ATTEMPTS = 4
 FETCHED_AT_ONCE = 16
 TASKS_AHEAD = 3  # for each thread
+OWN_MEMORY = 330 << 20  # that a process takes for its libraries and compiled code
 
 
 def task(stage: str, function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delayed:
@@ -58,6 +60,15 @@ def _graph(tasks: Sequence[Delayed]) -> dict[Any, Any]:
     """Merge the tasks' graphs as they are. `dask.compute` would add a step to each, and lose its stage's name."""
     layers = {name: layer for each in tasks for name, layer in each.dask.layers.items()}
     return {key: node for layer in layers.values() for key, node in layer.items()}
+
+
+@contextmanager
+def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _add(parts: list[Any]) -> Any:
@@ -95,6 +106,7 @@ class Engine:
         self._held: dict[Key, Future] = {}
         self.link = None if client is None else Link(client)
         workers = self.link.workers() if self.link else [(machine_cores(), machine_memory())]
+        workers = [(threads, max(memory - OWN_MEMORY, memory // 8)) for threads, memory in workers]
         self.threads = sum(threads for threads, _ in workers)
         self.memory = sum(memory for _, memory in workers)
         self.task_memory = min(memory // threads for threads, memory in workers)
@@ -116,10 +128,11 @@ class Engine:
         """Run tasks and fetch their results."""
         if self.link is not None:
             return self.link.gather(self._submit(stage, tasks))
-        with self._progress(stage, len(tasks)) as advance:
+        # Dask's own pool lasts, and a forked process would wait for its threads.
+        with self._progress(stage, len(tasks)) as advance, _pool(self.threads) as pool:
             keys = dict.fromkeys(each.key for each in tasks)
             watch = Callback(posttask=lambda key, *_: key in keys and advance())
-            return list(threaded.get(_graph(tasks), list(keys), num_workers=self.threads, callbacks=[watch._callback]))
+            return list(threaded.get(_graph(tasks), list(keys), pool=pool, callbacks=[watch._callback]))
 
     def fetch(self, stage: str, kept: Sequence[Delayed]) -> Iterator[Any]:
         """Fetch results that `keep` has left, a few at a time."""

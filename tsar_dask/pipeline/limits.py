@@ -35,6 +35,10 @@ def refuse_too_large(engine: Engine, plan: Plan, count: int) -> None:
     for what, numbers, (where, memory), cure in needs:
         if 8 * numbers > USABLE * memory:
             raise TsarError(
-                f"{what} would need {8 * numbers / 2**30:,.1f} GiB of memory on {where}, which can spare "
-                f"{USABLE * memory / 2**30:,.1f} GiB. {cure}, or provide more memory."
+                f"{what} would need {_size(8 * numbers)} of memory on {where}, which can spare "
+                f"{_size(USABLE * memory)} beside what its process takes. {cure}, or provide more memory."
             )
+
+
+def _size(count: float) -> str:
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:.0f} MiB"

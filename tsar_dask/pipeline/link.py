@@ -23,6 +23,23 @@ logger = logging.getLogger("tsar_dask")
 POLL_SECONDS = 0.5
 SILENCE_SECONDS = 300  # a scheduler answers nothing while it takes in a large graph
 SENDING_ATTEMPTS = 4
+# Why no task runs: how that is logged and after how many seconds, and the error if it lasts.
+STALLS = {
+    "absent": (
+        logging.INFO,
+        0,
+        "Waiting for a worker to join %s",
+        "No worker has been at {address} for {seconds} s. Start some with `dask worker`; on Slurm, give their jobs "
+        "enough time for the whole run.",
+    ),
+    "paused": (
+        logging.WARNING,
+        3,
+        "Waiting for workers of %s that Dask has paused, since their memory is nearly full",
+        "Workers of {address} have been paused for {seconds} s, since their memory is nearly full. Restart them, or "
+        "give each more: 2 GiB a thread works well.",
+    ),
+}
 
 
 class DataLost(Exception):
@@ -36,7 +53,8 @@ class Link:
         self.client, self.address = client, client.scheduler.address
         self._probe: futures.Future[Any] | None = None
         self._heard_at = time.monotonic()
-        self._deserted_at: float | None = None
+        self._stalled_at: float | None = None
+        self._has_told = False
 
     def workers(self) -> list[tuple[int, int]]:
         """Return each worker's threads and memory, once there is one and every process runs this very release."""
@@ -87,6 +105,7 @@ class Link:
             future = completed.queue.get()
             if future.status != "finished":
                 self.gather([future])
+            self._stalled_at = None
             advance()
 
     def gather(self, finished: Sequence[Future]) -> list[Any]:
@@ -110,10 +129,12 @@ class Link:
         raise DataLost
 
     def _await_workers(self) -> dict[str, dict[str, Any]]:
-        while not (workers := self._call(lambda: self.client.scheduler.identity(n_workers=-1))["workers"]):
+        while True:
+            workers = self._call(lambda: self.client.scheduler.identity(n_workers=-1))["workers"]
+            if any(each.get("status") != "paused" for each in workers.values()):
+                return workers
             # An adaptive cluster starts workers only for tasks.
             self.wait([self.client.submit(int, key=f"wake-{uuid.uuid4().hex}")], lambda: None)
-        return workers
 
     def _call(self, request: Callable[[], Awaitable[Any]]) -> Any:
         """Make a request on the client's own loop, where its methods do not block, and keep watch meanwhile."""
@@ -141,25 +162,35 @@ class Link:
         return asyncio.run_coroutine_threadsafe(asking(), loop.asyncio_loop)
 
     def _check(self) -> None:
-        """Raise if the scheduler is gone or silent, or has had no worker for too long."""
+        """Raise if the scheduler is gone or silent, or has had no worker that can go on for too long."""
+
+        def hindrance(dask_scheduler: Any) -> str | None:  # local, so that it travels by value
+            if not (workers := list(dask_scheduler.workers.values())):
+                return "absent"
+            paused = [each for each in workers if each.status.name == "paused"]
+            is_idle = not any(set(each.executing) - set(each.long_running) for each in workers)
+            holds_up = len(paused) == len(workers) or any(each.processing for each in paused)
+            return "paused" if is_idle and holds_up else None
+
         self._refuse_lost_scheduler()
         now = time.monotonic()
         if self._probe and not self._probe.done():
             if now - self._heard_at > SILENCE_SECONDS:
                 raise self._lost_scheduler(f"has not answered for {SILENCE_SECONDS} s")
             return
-        deserted = bool(self._probe and not self._probe.exception() and not self._probe.result())
-        self._probe, self._heard_at = self._start(lambda: self.client.nthreads()), now
-        if not deserted:
-            self._deserted_at = None
-        elif self._deserted_at is None:
-            logger.info("Waiting for a worker to join %s", self.address)
-            self._deserted_at = now
-        elif now - self._deserted_at > cluster.FIRST_WORKER_SECONDS:
-            raise TsarError(
-                f"No worker has been at {self.address} for {cluster.FIRST_WORKER_SECONDS} s. Start some with "
-                "`dask worker`; on Slurm, give their jobs enough time for the whole run."
-            )
+        found = self._probe.result() if self._probe and not self._probe.exception() else None
+        self._probe, self._heard_at = self._start(lambda: self.client.run_on_scheduler(hindrance)), now
+        if not found:
+            self._stalled_at = None
+            return
+        if self._stalled_at is None:
+            self._stalled_at, self._has_told = now, False
+        level, quiet_seconds, waiting, error = STALLS[found]
+        if now - self._stalled_at >= quiet_seconds and not self._has_told:
+            logger.log(level, waiting, self.address)
+            self._has_told = True
+        if now - self._stalled_at > cluster.FIRST_WORKER_SECONDS:
+            raise TsarError(error.format(address=self.address, seconds=cluster.FIRST_WORKER_SECONDS))
 
     def _refuse_lost_scheduler(self) -> None:
         if self.client.status != "running":
