@@ -6,7 +6,7 @@ import pytest
 from processes import python
 
 from tsar_dask.data import machine
-from tsar_dask.pipeline.engine import run
+from tsar_dask.pipeline.engine import OWN_MEMORY, run
 
 GIB = 1 << 30
 
@@ -25,9 +25,9 @@ def test_work_is_planned_within_a_containers_or_a_jobs_memory(membership, limits
         (tmp_path / name).write_text(str(content))
     monkeypatch.setattr(machine, "MEMBERSHIPS", tmp_path / "cgroup")
     monkeypatch.setattr(machine, "GROUPS", tmp_path)
-    assert run(None, lambda engine: engine.memory) == GIB
+    assert run(None, lambda engine: engine.memory) == GIB - OWN_MEMORY
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "512")
-    assert run(None, lambda engine: engine.memory) == GIB // 2
+    assert run(None, lambda engine: engine.memory) == GIB - OWN_MEMORY // 2
 
 
 @pytest.mark.parametrize(

@@ -48,6 +48,10 @@ class DataLost(Exception):
 
 class Link:
     def __init__(self, client: Client) -> None:
+        # The tasks of one worker share its client, which the first of them may still be starting.
+        deadline = time.monotonic() + cluster.CONNECT_SECONDS
+        while client.status in ("newly-created", "connecting") and time.monotonic() < deadline:
+            time.sleep(POLL_SECONDS / 10)
         if client.status != "running":
             raise TsarError(f"The Dask client is {client.status}. Connect a new one.")
         self.client, self.address = client, client.scheduler.address
