@@ -22,8 +22,10 @@ RESCALED = ((2.5, 0.5), (6.0, 0.1))
 DEVIATIONS = 4.0  # of a series' own log sizes, which a factor must also exceed
 LOST, FOUND, BETTER = 4.0, 2.5, 3.0  # in usual misses, in its own place and in another; and the ratio of the two
 MOVED_SHARE = 0.1
+FAR, LEAST_MANY = 2.0, 4  # in large misses; and in series
 LEAST_SLIP_SHARE = 1 / 8  # of a day. Summer time and holidays move a profile by less
 LEAST_REPEATED = 20  # cells
+LEAST_ACTIVE = 8  # series. All of that many rest by chance once in e⁸ windows
 
 
 class Finding(NamedTuple):
@@ -53,10 +55,20 @@ class Window:
         return self.baseline + np.nan_to_num(_lasting(self.earlier - self.earlier_baseline))
 
     @cached_property
-    def usual_miss(self) -> Array:
-        """Of `expected` in the earlier windows; NaN where those are too few."""
+    def earlier_misses(self) -> Array:
+        """Of `expected`, shaped (series, windows)."""
         residuals, count = self.earlier - self.earlier_baseline, self.earlier.shape[1]
-        misses = np.stack([_miss(residuals[:, at], _lasting(residuals[:, at + 1 :])) for at in range(count - 1)], 1)
+        return np.stack([_miss(residuals[:, at], _lasting(residuals[:, at + 1 :])) for at in range(count - 1)], 1)
+
+    @cached_property
+    def large_miss(self) -> Array:
+        """Sparse counts usually miss by nothing, so the usual miss alone would make each sale a surprise."""
+        return np.fmax(_quantile(self.earlier_misses, 0.97), self.usual_miss)
+
+    @cached_property
+    def usual_miss(self) -> Array:
+        """NaN where the earlier windows are too few."""
+        misses = self.earlier_misses
         is_known = np.count_nonzero(~np.isnan(misses), axis=1) >= LEAST_EARLIER - 1
         return np.where(is_known & (self.spread > 0), np.fmax(_quantile(misses, 0.6), 0.01 * self.spread), np.nan)
 
@@ -75,9 +87,17 @@ def findings(window: Window) -> list[Finding]:
         return []
     rows = window.values.shape[1]
     quarters = [window.at(part) for part in spans(rows, window.day // 4)] if rows >= window.day // 2 >= 8 else []
-    tests: list[Callable[[Window], Finding]] = [_repeated, _moved, _slipped, _negated, _rescaled]
+    tests: list[Callable[[Window], Finding]] = [_repeated, _zeroed, _moved, _slipped, _negated, _rescaled]
     found = [test(window) for test in tests] + [each for each in map(_rescaled, quarters) if each.is_widespread]
+    found = [_beyond_chance(each, window) for each in found]
     return sorted((each for each in found if len(each.series)), key=lambda each: not each.is_widespread)
+
+
+def _beyond_chance(finding: Finding, window: Window) -> Finding:
+    """Among many series a few are always off, so those count only if they are far off."""
+    far = finding.series[(window.miss > FAR * window.large_miss)[finding.series]]
+    is_few = len(finding.series) < min(LEAST_MANY, window.judged.sum() / 2) and len(far) < len(finding.series)
+    return finding if finding.is_widespread and not is_few else Finding(far, finding.what, False)
 
 
 def _rescaled(window: Window) -> Finding:
@@ -89,7 +109,9 @@ def _rescaled(window: Window) -> Finding:
         least = np.exp(DEVIATIONS * (_quantile(logs, 0.9) - _quantile(logs, 0.1)) / 2.56)
         usual = observed_median(np.where(earlier > 0, earlier, np.nan))
         up = np.where(size > least * usual, size / np.fmax(_quantile(earlier, 0.95), expected), 0.0)
-        down = np.where(size * least < usual, np.fmin(_quantile(earlier, 0.05), expected) / size, 0.0)
+        # Days of closure excuse a 0, but not a reading that is far too small.
+        small = _quantile(np.where((earlier > 0) | (size == 0)[:, None], earlier, np.nan), 0.05)
+        down = np.where(size * least < usual, np.fmin(small, expected) / size, 0.0)
     # A temperature that nears 0 shrinks by any factor, in an ordinary step.
     down[(window.miss < 2 * window.usual_miss) & (down < 100)] = 0.0
     factors = np.where(judged, np.fmax(up, down), 0.0)
@@ -103,14 +125,16 @@ def _rescaled(window: Window) -> Finding:
 def _negated(window: Window) -> Finding:
     better = _miss(-window.values, window.expected)
     judged = window.judged & (window.miss + better > 2 * LOST * window.usual_miss)
-    never_crossed = np.fmin.reduce(window.earlier, axis=(1, 2)) * np.fmax.reduce(window.earlier, axis=(1, 2)) >= 0
-    series = np.flatnonzero(judged & never_crossed & (2 * BETTER * better < window.miss))
+    low, high = np.fmin.reduce(window.earlier, axis=(1, 2)), np.fmax.reduce(window.earlier, axis=(1, 2))
+    has_crossed = (low * high >= 0) & (window.values * (low + high)[:, None] < 0).any(axis=1)
+    series = np.flatnonzero(judged & has_crossed & (2 * BETTER * better < window.miss))
     return Finding(series, "have changed their sign", len(series) >= MOVED_SHARE * window.judged.sum())
 
 
 def _moved(window: Window) -> Finding:
     """Shifted or shuffled columns: series that are far from their own forecasts fit each other's."""
-    lost = np.flatnonzero(window.judged & (window.miss > LOST * window.usual_miss))
+    is_lost = window.judged & (window.miss > np.fmax(LOST * window.usual_miss, window.large_miss))
+    lost = np.flatnonzero(is_lost)
     count, best = len(window.values), lost[:0]
 
     def found(places: Array) -> Array:
@@ -163,6 +187,14 @@ def _repeated(window: Window) -> Finding:
         if cells[0] >= LEAST_REPEATED and same[0] >= 0.98 * cells[0] and (same[1:] <= 0.8 * cells[1:]).all():
             return Finding(np.flatnonzero(telling[:, 0].any(axis=1)), what, True)
     return Finding(np.zeros(0, dtype=int), "", False)
+
+
+def _zeroed(window: Window) -> Finding:
+    """Each of many sparse series may read 0, but not all at once."""
+    is_seen = ~np.isnan(window.values).all(axis=1)
+    active = np.count_nonzero((np.abs(window.earlier[is_seen]) > 0).any(axis=2), axis=0)
+    is_zeroed = not (np.abs(window.values) > 0).any() and active.min() > 0 and np.median(active) >= LEAST_ACTIVE
+    return Finding(np.flatnonzero(is_seen & is_zeroed), "read 0", True)
 
 
 def _lasting(residuals: Array) -> Array:
