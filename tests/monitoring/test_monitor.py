@@ -11,7 +11,7 @@ from jobs import Nightly
 from panels import assert_close, assert_same_table, planted
 from prometheus_client.parser import text_string_to_metric_families
 
-from tsar_dask import TsarError, monitor, report
+from tsar_dask import TsarError, TsarWarning, monitor, report
 from tsar_dask.monitoring import archive
 
 DATA = planted(24 * 40, 4, gaps=0, tz="Europe/Berlin", start="2024-03-01")  # with a change of the clocks
@@ -93,6 +93,8 @@ def test_the_report_shows_them_over_time(week, tmp_path):
 def test_what_cannot_be_scored_is_an_error(week, tmp_path):
     with pytest.raises(TsarError, match="no reading yet"):
         monitor(week.registry, DATA.iloc[:FIRST])
+    with pytest.raises(TsarError, match="earlier start"):
+        monitor(week.registry, week.store, start="2030-01-01")
     with pytest.raises(TsarError, match="needs groups"):
         monitor(week.registry, week.store, "group")
     (job := Nightly(tmp_path, DATA, FIRST)).run()
@@ -130,6 +132,16 @@ def test_totals_are_scored_as_totals(tmp_path):
     assert_close(
         table[["wape", "bias", "mase"]].iloc[0], scores(cells(job, (DATA["s0"] + DATA["s1"]).to_frame("pair")))
     )
+
+
+def test_a_total_is_scored_without_a_member_that_has_ended(tmp_path):
+    data = DATA.assign(s1=DATA["s1"].iloc[: FIRST - 30])
+    job = Nightly(tmp_path, data, FIRST, 'keep_forecasts = 5\ngroups = {pair = ["s0", "s1"]}')
+    with pytest.warns(TsarWarning, match="no reading of"):
+        job.run()
+    job.rows += 24
+    table = monitor(job.registry, data)
+    assert table["wape"].iloc[0] == pytest.approx(scores(cells(job, data[["s0"]].set_axis(["pair"], axis=1)))[0])
 
 
 def test_a_damaged_forecast_is_named_and_stops_no_run(tmp_path):

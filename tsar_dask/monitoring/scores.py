@@ -22,6 +22,7 @@ from tsar_dask.pipeline.engine import Engine, task, total
 
 FORECASTERS = ("tsar", "seasonal_naive")
 UNIT_SEASONS, LEAST_UNIT_ROWS = 8, 100  # the rows before the first forecast that give MASE its unit
+ENDED_SEASONS, LEAST_ENDED_ROWS = 2, 8  # of silence, after which a series has ended
 WILD, USUAL_SHARE = 50, 0.95  # a reading is wild at that many times this quantile of its series' sizes
 
 View = tuple[str, ...]  # some of series, horizon, week and cutoff
@@ -47,7 +48,9 @@ def error_sums(engine: Engine, panel: Panel, forecasts: Sequence[Kept], scoring:
         rows = slice(first - max(UNIT_SEASONS * scoring.season, LEAST_UNIT_ROWS), last + 1)
         kept, part = parts[0]
         theirs = pd.Index(scoring.archive.table(kept, part, ["unique_id"])["unique_id"].iloc[:: kept.steps])
-        readings = _readings(engine, panel, names, kept, theirs, rows)
+        readings = _readings(
+            engine, panel, names, kept, theirs, rows, max(ENDED_SEASONS * scoring.season, LEAST_ENDED_ROWS)
+        )
         details = {"parts": parts, "grid": panel.grid, "rows": (rows.start, first), "scoring": scoring}
         tasks.append(task("monitor", _sums, readings, **details))
     return [_added(each) for each in zip(*engine.compute("monitor", tasks), strict=True)]
@@ -61,7 +64,9 @@ def _rows(grid: Grid, times: Sequence[int] | Array) -> Array:
     return grid.floor(index)
 
 
-def _readings(engine: Engine, panel: Panel, names: pd.Index, kept: Kept, theirs: pd.Index, rows: slice) -> Delayed:
+def _readings(
+    engine: Engine, panel: Panel, names: pd.Index, kept: Kept, theirs: pd.Index, rows: slice, ended: int
+) -> Delayed:
     """Return a task for the sum of each line's members, and their readings and gaps; shaped (3, lines, rows)."""
     groups = [[name] for name in theirs] if kept.members is None else [kept.members[name] for name in theirs]
     codes, wanted = pd.factorize(pd.Index([name for group in groups for name in group]))
@@ -72,14 +77,17 @@ def _readings(engine: Engine, panel: Panel, names: pd.Index, kept: Kept, theirs:
     for strip in spans(len(present), max(BLOCK_CELLS // (rows.stop - rows.start), 64)):
         some = panel.select(columns[present[strip]])
         block = read_task(engine, some, slice(0, len(some.names)), rows)
-        parts.append(task("monitor", _totals, block, matrix=matrix[:, present[strip]]))
+        parts.append(task("monitor", _totals, block, matrix=matrix[:, present[strip]], rows=ended))
     return total("monitor", parts or [task("monitor", np.zeros, shape=(3, len(theirs), rows.stop - rows.start))])
 
 
-def _totals(layers: Array, matrix: sparse.csc_array) -> Array:
-    """A member without any reading in these rows has ended, and leaves no gap in its total."""
+def _totals(layers: Array, matrix: sparse.csc_array, rows: int) -> Array:
+    """A member that has long been silent has ended, and from then on leaves no gap in its total."""
     is_seen = np.isfinite(layers[0])
-    gaps = ~is_seen & is_seen.any(axis=1, keepdims=True)
+    is_over = ~np.flip(np.logical_or.accumulate(np.flip(is_seen, 1), axis=1), 1)
+    silences = is_over.sum(axis=1, keepdims=True)
+    has_ended = (silences >= silences.min() + rows) | is_over[:, :1]
+    gaps = ~is_seen & ~(is_over & has_ended)
     return np.stack([matrix @ each for each in (np.where(is_seen, layers[0], 0.0), is_seen, gaps)])
 
 
