@@ -48,11 +48,13 @@ def check_feed(
     recent = panel.read(rows=slice(max(end - gate_rows(gate, end, future), 0), end))
     observed = np.isfinite(recent)
     usual = current.stats.observed.mean() / current.seasons.rows if current else 0.0
-    share = min(observed.mean(), observed[:, -new_rows:].mean() if new_rows > 0 else 1.0)
+    # A full day after an outage or a closure is no empty feed.
+    latest = (new_rows, min(new_rows, max(round(1 / panel.grid.step_days), 1))) if new_rows > 0 else ()
+    share = min(observed.mean(), max((observed[:, -rows:].mean() for rows in latest), default=1.0))
     if share == 0 or share < gate.min_observed * usual:
         reason = f"The feed is mostly empty: only {share:.0%} of its latest cells hold a value."
         cure = f"Its rows end at {panel.grid.time(end - 1)}; if that is mistyped, use `tsar-dask trim --after`."
-        return Refusal("empty", f"{reason} {cure}")
+        return Refusal("empty", f"{reason} {cure} If the gaps are real, lower min_observed in the job's [gate].")
     last = panel.grid.time(end - 1 - int(np.flip(observed.any(axis=0)).argmax()))
     if gate.max_age and panel.grid.counting:
         raise TsarError("max_age needs times that are dates. Drop it from the job.")
