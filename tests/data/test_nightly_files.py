@@ -191,3 +191,25 @@ def test_a_bad_cell_under_a_date_is_found_by_that_date(tmp_path, store):
     (file := tmp_path / "quarters.csv").write_text("item,Q1 2015,Q2 2015,Q3 2015\nbolt,1,about 2,3\nnut,4,5,6\n")
     with pytest.raises(TsarError, match="'about 2' in a cell at Q2 2015"):
         ingest(file, store)
+
+
+def test_values_from_another_column_than_usual_get_a_warning(store):
+    ingest(OLD, store)
+    with pytest.warns(TsarWarning, match="'price' in place of 'sales'"):
+        ingest(NIGHT.rename(columns={"sales": "price"}), store, append=True)
+
+
+def test_a_pivot_tables_merged_labels_name_each_of_their_rows(tmp_path, store):
+    pivot = SALES.pivot_table("sales", ["shop", "item"], SALES["date"].dt.strftime("%Y-%m-%d"))
+    pivot.to_excel(tmp_path / "pivot.xlsx")
+    ingest(tmp_path / "pivot.xlsx", store)
+    assert stored(store).columns.tolist() == ["Leeds/Pasta", "Leeds/Rice", "York/Pasta", "York/Rice"]
+    assert_close(stored(store), pivot.T)
+
+
+def test_blank_outer_labels_and_margins_are_noted(file, tmp_path):
+    blank = file("shop,item,Q1 2015,Q2 2015,Q3 2015\nLeeds,Pasta,1,2,3\n,Rice,4,5,6\n")
+    assert "first label is empty" in str(ingest(blank, tmp_path / "blank")["notes"])
+    margins = file("date,a,b,All\n2024-01-01,1,2,3\n2024-01-02,4,5,9\nAll,5,7,12\n")
+    summary = ingest(margins, tmp_path / "margins")
+    assert summary["rows"] == 2 and "'All' is read as a series" in str(summary["notes"])

@@ -24,6 +24,7 @@ from tsar_dask.data.store.lock import in_turn
 from tsar_dask.data.store.reading import is_store
 from tsar_dask.data.store.trimming import clear, unshare
 from tsar_dask.data.store.writing import refuse_occupied
+from tsar_dask.data.tables.cells import OTHER_VALUES
 from tsar_dask.errors import TsarError, listing
 
 
@@ -93,7 +94,7 @@ def ingest(
         refuse_lacking_attributes(further.attributes or (), cells.attributes.all(0), cells.name_parts)
         written = in_turn(location, attempt)
     for line in cells.notes.caution_lines():
-        if line.startswith(CASE_TWINS):  # which a scheduled append would otherwise split for good, unseen
+        if line.startswith((CASE_TWINS, OTHER_VALUES)):  # which a scheduled append would otherwise store unseen
             warn(line)
     details = {"missing": 1 - written.readings / written.extent}
     return outline_of(written.grid, written.rows, written.series) | details | {"notes": cells.notes.lines()}

@@ -21,8 +21,8 @@ from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import Wide
 from tsar_dask.data.plans import EVERY_SERIES
 from tsar_dask.data.prefetch import prefetched
-from tsar_dask.data.tables.columns import Columns
-from tsar_dask.data.tables.layout import Layout, find_layout
+from tsar_dask.data.tables.columns import Columns, key
+from tsar_dask.data.tables.layout import VALUE_NAMES, Layout, find_layout
 from tsar_dask.data.tables.name_book import NameBook
 from tsar_dask.data.tables.numbers import Numbers
 from tsar_dask.data.tables.reshaping import reshaped
@@ -33,7 +33,8 @@ from tsar_dask.errors import TsarError, listing
 
 LEAST_READINGS = 1.5  # for each series, in a table of many series and times
 FILE_PER_SERIES = "file-per-series"
-SUMMARY_ROW = r"(?i)(grand )?(total|sum|summe|gesamt|average|mean|min|max)"
+OTHER_VALUES = "Tables without the usual column of values, which were read from"
+SUMMARY_ROW = r"(?i)(grand )?(total|sum|summe|gesamt|average|mean|min|max|all$)"
 
 
 class Cells:
@@ -123,6 +124,11 @@ class Cells:
                 "value_column": layout.values * bool(layout.series),
             }
         named = {role: [str(table.header[at]) for at in columns] for role, columns in roles.items()}
+        usual, taken = self.options.habit("value_column"), named.get("value_column")
+        if usual and taken and not self.options.value_column and not {*map(key, [*usual, *taken])} & {*VALUE_NAMES}:
+            self.notes.count(
+                f"{OTHER_VALUES} {listing(taken)} in place of {listing(usual)}", key(*taken) != key(*usual)
+            )
         self.notes.habits |= {role: names for role, names in named.items() if names and all(names)}
         self.are_named_by_header &= not layout.series and not table.is_reshaped
         headings = sorted(str(table.header[at]) for at in layout.values)

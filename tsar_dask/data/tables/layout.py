@@ -78,6 +78,8 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
     if not series and not options.value_column:
         if not plain:
             raise TsarError(f"{table.where} has times but no series. Add a named column of values.")
+        if len(plain) > 2 and columns.key(plain[-1]) in ("total", "all", "sum"):
+            notes.tell(f"The column {table.header[plain[-1]]!r} is read as a series; --skip-column leaves it out")
         # In a wide table, a covariate holds for every series.
         return Layout(time, [], plain, covariates, unnamed, {})
     could_be = [] if options.value_column else [at for at in others if not covariates or table.header[at] not in unused]

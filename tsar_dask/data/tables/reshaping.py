@@ -23,6 +23,7 @@ NUMBERED_HEADING = r"(h|he|hr|hh|hour|hourending|sp|period)0*(\d+)"
 COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])?$"
 COLUMNS_IN_A_DAY = {23, 24, 25, 46, 48, 50, 96, 100}
 TIME, VALUE = "ds", "y"
+BLANK_LABELS = "Rows whose first label is empty. If that stands for the label above it, fill it in"
 
 
 def heads_date_columns(cells: Sequence[str], options: ReadOptions) -> bool:
@@ -157,6 +158,7 @@ def _without_totals(batch: list[pa.Array], parts: list[int], last_heading: str, 
         )
     )
     is_total[[0, -1]] |= is_margin[[0, -1]] & (len(names) > 2)
+    notes.count(BLANK_LABELS, np.count_nonzero(pc.match_substring_regex(names, r"^\t.*[^\t]").to_numpy(False)))
     notes.count(
         f"Rows of totals skipped ({listing(name.strip() for name in names.filter(is_total).to_pylist())})",
         is_total.sum(),

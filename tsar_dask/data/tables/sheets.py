@@ -4,6 +4,7 @@ import re
 import zipfile
 from datetime import datetime, timedelta
 from functools import reduce
+from itertools import count, takewhile
 from typing import IO, Any, BinaryIO
 
 from tsar_dask.core.arrays import spans
@@ -36,10 +37,21 @@ def sheet_table(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) 
     if others := [other for other, sheet in sheets.items() if other != name and sheet.height]:
         notes.count(f"Sheets skipped ({listing(others)}); choose one with {option('sheet', 'NAME')}", len(others))
     rows = [[_text(cell) for cell in row] for row in sheets[name].to_python()]
+    _spread_merged_labels(sheets[name], rows)
     header, first_data = find_header(rows[:HEAD_LINES], options, where, notes)
     names, data = [cell.strip() for cell in rows[header]], rows[first_data:]
     batches = (text_columns(data[part], len(names)) for part in spans(len(data), rows_per_batch(len(names))))
     return Table(where, names, batches)
+
+
+def _spread_merged_labels(sheet: Any, rows: list[list[str]]) -> None:
+    """In the leading columns, a cell that spans rows labels each of them, as in a pivot table."""
+    (top, left), merged = sheet.start or (0, 0), getattr(sheet, "merged_cell_ranges", None) or ()
+    spanning = [(start[1] - left, start[0] - top, end[0] - top) for start, end in merged if start[1] == end[1]]
+    leading = set(takewhile({column for column, *_ in spanning}.__contains__, count()))
+    for column, first, last in spanning:
+        for row in rows[first + 1 : last + 1] if column in leading and first >= 0 else ():
+            row[column] = rows[first][column]
 
 
 def _refuse_too_large(file: BinaryIO, where: str) -> None:
