@@ -49,7 +49,7 @@ def png(figure: Figure, dpi: int) -> bytes:
 def time_axis(axes: Any, times: pd.Index) -> pd.Index:
     """Label the horizontal axis, with the zone if there is one, and return the times as it takes them."""
     if isinstance(times, pd.DatetimeIndex):
-        locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
         axes.set_xlabel(f"time in {times.tz}" if times.tz else "")
         return times.tz_localize(None)
