@@ -127,3 +127,38 @@ def test_daily_counts_with_closed_sundays(tmp_path):
     job.run()
     assert "suspect" not in {job.night(rows=1)["status"] for _ in range(9)}
     assert job.night(lambda rows: rows * 100, rows=1)["status"] == "suspect"
+
+
+def test_sparse_sales_pass_unless_all_are_zero(tmp_path):
+    days = pd.date_range("2024-01-01", periods=150)
+    sales = pd.DataFrame(np.random.default_rng(0).poisson(0.6, (150, 24)), days).add_prefix("s").astype(float)
+    job = Nightly(tmp_path, sales, 100, model="future = 7\nrank = 0\nregularization = 0.1\nadapt = false")
+    job.run()
+    outcome = job.night(rows=40)
+    assert (outcome["set_aside"], outcome["alerts"]) == ([], [])
+    assert "24 of 24 series checked read 0" in job.night(lambda rows: rows * 0, rows=1)["reason"]
+
+
+def test_a_refused_night_is_not_scored(job):
+    job.night()
+    before = monitor(job.registry, job.store)
+    assert job.night(lambda rows: rows * 10)["status"] == "suspect"
+    pd.testing.assert_frame_equal(monitor(job.registry, job.store), before)
+    job.run(accept=True)
+    assert monitor(job.registry, job.store)["wape"].iloc[0] > 0.5
+
+
+def test_forecasts_that_stay_in_the_old_unit_raise_an_alert_whose_cure_works(tmp_path):
+    def alerts(outcome):
+        return [each["alert"] for each in outcome["alerts"]]
+
+    job = Nightly(tmp_path, data := planted(200, 4, gaps=0, freq="D"), 180, model="future = 7\nrank = 0")
+    job.run()
+    assert alerts(job.night(lambda rows: rows * 1000, rows=1, accept=True)) == ["unfollowed"]
+    ingest(data.iloc[: job.rows] * 1000, job.store, append=True, overwrite=True)
+    assert alerts(job.run(accept=True)) == []
+    assert job.published[-1]["tsar"].mean() == pytest.approx(1000 * data.mean(axis=None), rel=0.2)
+
+
+def test_a_full_day_after_a_closure_is_no_empty_feed(job):
+    assert job.night(lambda rows: rows.iloc[-24:], rows=72)["status"] in ("published", "kept")

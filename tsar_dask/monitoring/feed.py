@@ -14,7 +14,7 @@ from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.predictor import Predictor
 from tsar_dask.model.saved.versions import State
-from tsar_dask.monitoring.mishaps import Finding, Window, findings
+from tsar_dask.monitoring.mishaps import MOVED_SHARE, Finding, Window, findings
 from tsar_dask.monitoring.set_aside import SetAside, row_at, without
 
 EARLIER = 35  # windows that a new one is compared with: five weeks, where they are days
@@ -47,7 +47,7 @@ class Feed:
         names = whole.names[:: -(-len(whole.names) // WITNESSES)].to_flat_index()
         sizes = _sizes(self.panel(whole), pd.Index(list(map(str, names))), end)
         return {
-            "set_aside": [each.outline(whole) | {"digest": each.digest} for each in self.set_aside],
+            "set_aside": [each.record(whole) for each in self.set_aside],
             "accepted": as_written(whole.grid.time(self.since)) if self.since > 0 else None,
             "sizes": {str(name): size for name, size in zip(names, sizes.tolist(), strict=True) if size > 0},
         }
@@ -71,6 +71,24 @@ def inspect(panel: Panel, end: int, state: State, current: Parameters | None) ->
     found, remarks = _contradictions(panel, aside, current, range(seen, end), since)
     ongoing = found.pop() if found and found[-1].rows.stop == end else None
     return Feed(sorted([*aside, *found], key=lambda each: each.rows.start), ongoing, remarks, since)
+
+
+def unfollowed(panel: Panel, end: int, since: int, model: Parameters) -> str | None:
+    """After an accepted change of unit, the model takes the new readings for wild ones until it has seen enough."""
+    if since <= 0 or end - since > EARLIER * _day(panel):
+        return None
+    inputs = Inputs.lined_up(model, panel)
+    series = _sampled(inputs, model.history)
+    readings = Predictor(model).read(inputs, slice(end - model.history, end), series)
+    given, used = (np.isfinite(each[:, -_day(panel) :]).any(axis=1) for each in (readings.values, readings.screened))
+    if not (ignored := given & ~used).any() or ignored.sum() < MOVED_SHARE * given.sum():
+        return None
+    finding = Finding(np.flatnonzero(ignored), "are taken for wild", True)
+    return (
+        f"Since the accepted change, {_described(finding, model.names[series])}. Their forecasts stay in the old unit "
+        "for some more rows. To end that now, convert the old rows with `tsar-dask ingest --append --overwrite`, and "
+        "run with --accept again."
+    )
 
 
 def _contradictions(

@@ -65,14 +65,15 @@ def monitor(
     panel = open_readings(parameters, data, read, storage_options)
     if "week" in keys and panel.grid.counting:
         raise TsarError('These times are no dates, and have no weeks. Use by="cutoff".')
-    panel = without(panel, SetAside.unchanged(versions.state(), panel))
+    panel = without(panel, SetAside.known(versions, panel))
     first = None if start is None else _first_row(panel, start)
     view = tuple(dict.fromkeys("series" if key == "group" else key for key in keys))
     found = run(client, lambda engine: live_sums(engine, Archive(versions.location), panel, [view], first, season))
     if found is None:
+        if Archive(versions.location).names():
+            raise TsarError(f"{versions.location} has no kept forecast that reaches {start}. Give an earlier start.")
         raise TsarError(
-            f"{versions.location} has no kept forecast{'' if start is None else f' that reaches {start}'}. Set "
-            'keep_forecasts in the job, such as "90D", and run it.'
+            f'{versions.location} has no kept forecast. Set keep_forecasts in the job, such as "90D", and run it.'
         )
     sums = found[0] if groups is None else grouped(found[0], groups, parameters.name_parts, keys)
     if not sums[["count", "wild"]].to_numpy().any():

@@ -1,6 +1,7 @@
 """Stretches of a feed that contradicted the model and then ended. They count as gaps until they are corrected."""
 
 import hashlib
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,9 +10,10 @@ import numpy as np
 
 from tsar_dask.data.grid import as_written, listed_times
 from tsar_dask.data.panel import Panel
-from tsar_dask.model.saved.versions import State
+from tsar_dask.model.saved.versions import State, Versions
 
 DIGESTED_SERIES = 256
+UNPUBLISHED = "log/set-aside.json"
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,18 @@ class SetAside:
     @classmethod
     def recorded(cls, state: State, panel: Panel) -> list[Self]:
         """Return those of the newest version that the panel still reaches."""
+        return cls._read(state.versions[-1].get("set_aside", ()) if state.versions else (), panel)
+
+    @classmethod
+    def known(cls, versions: Versions, panel: Panel) -> list[Self]:
+        """Return those that still hold: of the newest version, and of runs since that have published none."""
+        since = cls._read(json.loads((versions.location / UNPUBLISHED).read() or b"[]"), panel)
+        return [each for each in (*cls.recorded(versions.state(), panel), *since) if each.is_unchanged(panel)]
+
+    @classmethod
+    def _read(cls, records: Sequence[dict[str, Any]], panel: Panel) -> list[Self]:
         found = []
-        for each in state.versions[-1].get("set_aside", ()) if state.versions else ():
+        for each in records:
             first, last = (row_at(each[end], panel) for end in ("start", "end"))
             if last >= 0:
                 found.append(cls(range(first, last + 1), each["reason"], each["digest"]))
@@ -44,6 +56,17 @@ class SetAside:
     def outline(self, panel: Panel) -> dict[str, Any]:
         start, end = (as_written(panel.grid.time(self.rows[at])) for at in (0, -1))
         return {"start": start, "end": end, "reason": self.reason}
+
+    def record(self, panel: Panel) -> dict[str, Any]:
+        return self.outline(panel) | {"digest": self.digest}
+
+
+def note_unpublished(versions: Versions, stretches: Sequence[SetAside], panel: Panel) -> None:
+    """Tell `monitor` and `report` what a run has set aside. A rewritten past would leave them nothing."""
+    recorded, file = SetAside.recorded(versions.state(), panel), versions.location / UNPUBLISHED
+    content = json.dumps([each.record(panel) for each in stretches if each not in recorded and each.rows.start > 0])
+    if content.encode() != (file.read() or b"[]"):
+        file.write(content.encode())
 
 
 def row_at(time: str, panel: Panel) -> int:

@@ -12,7 +12,7 @@ from tsar_dask.monitoring.monitor import figures, live_sums
 from tsar_dask.pipeline.engine import Engine
 from tsar_dask.retraining.job import Alerts
 
-ALERTS = ("wape", "naive", "bias", "coverage", "series")
+ALERTS = ("wape", "naive", "bias", "coverage", "series", "unfollowed")
 ONE_SIDED = 0.5  # of the error. Below that, a bias is noise in readings that lie around 0
 
 

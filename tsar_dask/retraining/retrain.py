@@ -11,6 +11,8 @@ from tsar_dask.data.location import Location, PathLike
 from tsar_dask.errors import TsarError
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.monitoring.archive import Archive
+from tsar_dask.monitoring.feed import unfollowed
+from tsar_dask.monitoring.set_aside import note_unpublished
 from tsar_dask.pipeline.cluster import ClientLike, connected
 from tsar_dask.pipeline.engine import run
 from tsar_dask.pipeline.fit import open_for_fit
@@ -81,12 +83,16 @@ class Run:
         if (current := registry.state().current) is None:
             raise TsarError(f"No model was published, and the registry has none to fall back on. {summary['reason']}")
         self.outcome |= summary | {"current": current, "set_aside": [each.outline(panel) for each in feed.stretches]}
+        with self._optional("The rows that are set aside could not be recorded"):
+            note_unpublished(registry, feed.stretches, panel)
         sound, first = feed.panel(panel), end - (job.alerts.rows or gate_rows(job.gate, end, job.model.future))
         if job.keep_forecasts:
             with self._optional("The kept forecasts could not be scored"):
                 archive = Archive(registry.location)
                 self.outcome["live"] = run(opened(), lambda engine: live_figures(engine, archive, sound, first))
         self.outcome["alerts"] = alerts(self.outcome["live"], feed.remarks, job.alerts)
+        if feed.since and (message := unfollowed(sound, end, feed.since, registry.load(current))):
+            self.outcome["alerts"].append({"alert": "unfollowed", "message": message})
         if (job.forecasts or job.keep_forecasts) and summary["status"] not in BAD_FEEDS:
             written = {"forecasts": job.forecasts and str(Location.of(job.forecasts))}
             on_cluster = opened() if any(place) else None

@@ -96,9 +96,7 @@ def report(
     parameters = parameters_of(model := as_model(model, storage_options))
     inputs = Inputs.open(parameters, data, read, storage_options, reads_attributes=True)
     if registry:
-        inputs = replace(
-            inputs, panel=without(inputs.panel, SetAside.unchanged(Versions(registry).state(), inputs.panel))
-        )
+        inputs = replace(inputs, panel=without(inputs.panel, SetAside.known(Versions(registry), inputs.panel)))
     panel, schedule = inputs.panel, Schedule(origins=ORIGINS)
     if is_stand_in := inputs.first_unseen_origin(parameters) >= inputs.rows_with_readings() - model.future:
         panel, settings = (
