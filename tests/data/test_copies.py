@@ -87,14 +87,14 @@ def test_a_copy_without_the_private_folder_is_whole_unless_a_change_was_pending(
             attempt(copied(f"pending {id(attempt)}"))
 
 
-def test_a_whole_copy_of_a_half_installed_store_takes_appends_wherever_it_lands(store, place, monkeypatch):
+def test_a_whole_copy_of_a_half_installed_store_takes_appends_wherever_it_lands(store, disk_or_s3, monkeypatch):
     half_install(store, monkeypatch, moves=7)
-    restore(copy := f"{place}/copy", files := contents(store))
+    restore(copy := f"{disk_or_s3}/copy", files := contents(store))
     assert_same_panel(read(copy), OLD)
     ingest(DATA.iloc[-1:] + 1, copy, append=True)
     assert_same_panel(stored_frame(copy), DATA + 1)
     del files[next(key for key in files if key.startswith("/.tsar/changes") and "/value/c/" in key)]
-    restore(copy := f"{place}/lacking", files)
+    restore(copy := f"{disk_or_s3}/lacking", files)
     with pytest.raises(TsarError, match="files of it are missing"):
         ingest(DATA.iloc[-1:] + 1, copy, append=True)
 

@@ -34,8 +34,8 @@ def test_other_readers_get_the_values_and_the_times(reader, compresses, tmp_path
     np.testing.assert_array_equal(reader(store / "time"), data.index.as_unit("us").asi8)
 
 
-def test_a_dataset_that_was_opened_before_trims_fails_rather_than_read_other_cells(place):
-    data, store = planted(90, 4, gaps=0), f"{place}/store"
+def test_a_dataset_that_was_opened_before_trims_fails_rather_than_read_other_cells(disk_or_s3):
+    data, store = planted(90, 4, gaps=0), f"{disk_or_s3}/store"
     table = long_form(data).assign(
         kind=lambda table: table["unique_id"] + " kind", heat=lambda table: table["ds"].dt.hour
     )
@@ -49,9 +49,9 @@ def test_a_dataset_that_was_opened_before_trims_fails_rather_than_read_other_cel
     assert_same_panel(read(store), data.iloc[15:, 3:])
 
 
-def test_a_covariate_that_is_shared_no_more_can_be_trimmed(place):
+def test_a_covariate_that_is_shared_no_more_can_be_trimmed(disk_or_s3):
     table = long_form(data := planted(90, 2, gaps=0)).assign(heat=lambda table: table["ds"].dt.hour)
-    ingest(table, store := f"{place}/store", covariates=["heat"])
+    ingest(table, store := f"{disk_or_s3}/store", covariates=["heat"])
     ingest(table.assign(heat=table["y"]), store, append=True, overwrite=True)
     trim(store, before=data.index[5])
     assert_same_panel(stored_frame(store, "heat"), data.iloc[5:])
