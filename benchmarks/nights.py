@@ -1,18 +1,22 @@
 """A year of nightly runs on a real feed, with faults put in that nobody corrects."""
 
-import time
+import shutil
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import show, size_of
+from benchmarks.measure import show, size_of, timed
 from tsar_dask import ingest, monitor, retrain
 
 NIGHTS, DAY = 365, 24
+SETTLED, TIMED_NIGHTS = 130, 14  # the registry's log fills up over its first 100 versions
+TIMED_FROM = (SETTLED, NIGHTS - TIMED_NIGHTS)
 JOB = """
 source = "store.zarr"
 registry = "registry"
@@ -43,27 +47,44 @@ FAULTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 def replay(panels: Path) -> None:
     data = pd.read_parquet(panels / "eia_raw.parquet")
-    first, faults, nights = len(data) - NIGHTS * DAY, dict(zip(range(20, NIGHTS, 35), FAULTS, strict=True)), []
+    faults, nights = dict(zip(range(20, NIGHTS, 35), FAULTS, strict=True)), []
     # Nights pass in seconds here, and a pruned version would otherwise stay for an hour of them.
     with TemporaryDirectory() as name, patch("tsar_dask.retraining.registry.GRACE_SECONDS", 0):
-        folder = Path(name)
-        (job := folder / "job.toml").write_text(JOB)
-        ingest(data.iloc[:first], store := folder / "store.zarr")
-        retrain(job)
-        for night, stop in enumerate(range(first + DAY, len(data) + 1, DAY)):
-            day = data.iloc[stop - DAY : stop].astype(float)
-            if fault := faults.get(night):
-                day[:] = FAULTS[fault](data.iloc[stop - 2 * DAY : stop].to_numpy(float))
-            started = time.perf_counter()
-            ingest(day, store, append=True)
-            outcome = retrain(job)
-            spent = {"seconds": time.perf_counter() - started, "bytes": size_of(folder / "registry")}
-            assert not outcome["problems"], outcome
-            nights.append(outcome | spent | {"fault": fault, "store": size_of(store)})
+        (folder := Path(name, "job")).mkdir()
+        (folder / "job.toml").write_text(JOB)
+        ingest(data.iloc[: -NIGHTS * DAY], store := folder / "store.zarr")
+        retrain(folder / "job.toml")
+        for night in range(NIGHTS):
+            if night in TIMED_FROM:
+                shutil.copytree(folder, Path(name, str(night)))
+            outcome = _night(folder, data, night, fault := faults.get(night))
+            nights.append(outcome | {"fault": fault, "bytes": size_of(folder / "registry"), "store": size_of(store)})
             if fault or outcome["status"] in REFUSED:
-                print(f"  {day.index[0]:%Y-%m-%d} {fault or 'no fault'}: {outcome['reason'][:170]}", flush=True)
+                print(f"  night {night}, {fault or 'no fault'}: {outcome['reason'][:170]}", flush=True)
         print(monitor(folder / "registry", store).round(3).to_string(index=False))
-    _summarize(pd.DataFrame(nights))
+        _summarize(pd.DataFrame(nights))
+        # By turns, since the machine's speed drifts by more in a replay than a night's cost does.
+        seconds = [
+            [timed(partial(_night, Path(name, str(start)), data, start + turn))[0] for start in TIMED_FROM]
+            for turn in range(TIMED_NIGHTS)
+        ]
+    early, late = np.median(seconds, axis=0)
+    show(
+        f"median time of a night: the last against those from {SETTLED}",
+        late / early,
+        f"{late:.1f} s against {early:.1f}",
+    )
+
+
+def _night(folder: Path, data: pd.DataFrame, night: int, fault: str | None = None) -> dict[str, Any]:
+    stop = len(data) - (NIGHTS - 1 - night) * DAY
+    day = data.iloc[stop - DAY : stop].astype(float)
+    if fault:
+        day[:] = FAULTS[fault](data.iloc[stop - 2 * DAY : stop].to_numpy(float))
+    ingest(day, folder / "store.zarr", append=True)
+    outcome = retrain(folder / "job.toml")
+    assert not outcome["problems"], outcome
+    return outcome
 
 
 def _summarize(nights: pd.DataFrame) -> None:
@@ -72,10 +93,12 @@ def _summarize(nights: pd.DataFrame) -> None:
     show("other nights refused", (is_refused & ~has_fault).sum(), str(nights["status"].value_counts().to_dict()))
     alerts = nights["alerts"].map(lambda raised: sorted({each["alert"] for each in raised}))
     show("nights with an alert", alerts.map(bool).sum(), str(alerts.explode().value_counts().to_dict()))
-    early, late = nights.iloc[30:90], nights.iloc[-60:]
+    sizes = nights["bytes"].groupby(nights.index // 30).mean() / 1e6
+    print("  the registry's MB, by 30 nights:", sizes.round(1).tolist())
+    early, late = nights.iloc[SETTLED : SETTLED + 60], nights.iloc[-60:]
     for measure, (before, after), unit in (
-        ("median time of a night", (each["seconds"].median() for each in (early, late)), "s"),
         ("size of the registry", (each["bytes"].mean() / 1e6 for each in (early, late)), "MB"),
         ("growth of the store in a night", (each["store"].diff().mean() / 1e3 for each in (early, late)), "KB"),
     ):
-        show(f"{measure}: last 60 against 31 to 90", after / before, f"{after:.1f} {unit} against {before:.1f}")
+        detail = f"{after:.1f} {unit} against {before:.1f}"
+        show(f"{measure}: the last 60 against those from {SETTLED}", after / before, detail)
