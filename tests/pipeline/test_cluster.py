@@ -21,7 +21,7 @@ from panels import (
 )
 from processes import TSAR_DASK, Cluster, free_port, python, running, wait_until
 
-from tsar_dask import TsarError, backtest, impute, ingest, tsar
+from tsar_dask import TsarError, backtest, impute, ingest, retrain, tsar
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -220,6 +220,13 @@ def test_fits_may_run_inside_tasks_that_take_every_thread(cluster, data):
     clients = [None, None, cluster.address, cluster.address, "seceded"]
     for future in cluster.client.map(fit, [data] * len(clients), clients, pure=False):
         assert_same_forecast(future.result(timeout=100).predict(data), expected, 1e-8)
+
+
+def test_a_task_cannot_start_workers_of_its_own(cluster, data, tmp_path):
+    ingest(data, tmp_path / "store")
+    (job := tmp_path / "job.toml").write_text('source="store"\nregistry="r"\nmodel={future=2}\ncluster={workers=1}')
+    with pytest.raises(TsarError, match="Drop workers"):
+        cluster.client.submit(retrain, job).result(timeout=100)
 
 
 def test_a_forked_process_fits_after_its_parent_has(cluster, tmp_path):

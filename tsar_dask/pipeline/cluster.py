@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import multiprocessing
 import signal
 import sys
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ import dask
 from tsar_dask.data.machine import machine_memory
 from tsar_dask.data.options import Options
 from tsar_dask.errors import TsarError
-from tsar_dask.pipeline.nesting import is_inherited, outside_the_pool
+from tsar_dask.pipeline.nesting import is_in_task, is_inherited, outside_the_pool
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -124,6 +125,10 @@ def _connect(address: str, tls: Tls | None) -> Client:
 def _local_cluster(workers: int) -> Iterator[Client]:
     from distributed import Client, LocalCluster
 
+    if multiprocessing.current_process().daemon or is_in_task():
+        raise TsarError(
+            "Workers cannot be started from a Dask task or a pool's process. Drop workers, or name a scheduler."
+        )
     with (
         TemporaryDirectory(prefix="tsar-dask-", ignore_cleanup_errors=True) as scratch,
         dask.config.set(temporary_directory=scratch),

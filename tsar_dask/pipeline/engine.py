@@ -204,4 +204,7 @@ def run(client: ClientLike, work: Callable[[Engine], Result]) -> Result:
             finally:
                 if engine:
                     engine.release()
-    raise TsarError(f"The cluster lost the work {ATTEMPTS} times. Check the scheduler's and the workers' logs.")
+    raise TsarError(
+        f"The cluster lost the work {ATTEMPTS} times. Check the scheduler's and the workers' logs, and if workers die "
+        "for lack of memory, give each more."
+    )

@@ -32,6 +32,13 @@ def outside_the_pool() -> Iterator[None]:
             sys.modules["distributed"].rejoin()
 
 
+def is_in_task() -> bool:
+    try:
+        return sys.modules["distributed"].get_worker() is not None
+    except (KeyError, ValueError):
+        return False
+
+
 def is_inherited(client: Client) -> bool:
     """A fork copies a client without the thread that serves it."""
     return client in _inherited
