@@ -7,9 +7,8 @@ from itertools import product
 from pathlib import Path
 
 import pytest
-import xarray as xr
 import zarr
-from panels import assert_same_panel, planted, stored_frame
+from panels import assert_same_panel, long_form, planted, stored_frame
 from storage import contents, read, restore
 
 from tsar_dask import TsarError, ingest, trim
@@ -85,6 +84,7 @@ def test_a_copy_without_the_private_folder_is_whole_unless_a_change_was_pending(
     for attempt in (read, lambda copy: ingest(DATA, copy, append=True)):
         with pytest.raises(TsarError, match=r"again.*\.tsar"):
             attempt(copied(f"pending {id(attempt)}"))
+    assert ingest(copied("last"), tmp_path / "rest", read={"unwritten": "gap"})["rows"] == len(OLD)
 
 
 def test_a_whole_copy_of_a_half_installed_store_takes_appends_wherever_it_lands(store, disk_or_s3, monkeypatch):
@@ -103,8 +103,17 @@ def test_a_lost_chunk_is_no_gap_and_the_cure_works(store, tmp_path):
     (store / "value/c/0/0").unlink()
     with pytest.raises(TsarError, match="value/c/0/0 is missing"):
         read(store)
-    ingest(xr.open_zarr(store), tmp_path / "rest")
+    ingest(store, tmp_path / "rest", read={"unwritten": "gap"})
     assert_same_panel(read(tmp_path / "rest").dropna(), OLD.iloc[8:])
+
+
+def test_inspect_checks_the_covariates_and_the_cure_keeps_their_words(tmp_path, cli):
+    table = long_form(OLD).assign(price=long_form(-OLD)["y"], event="fair")
+    ingest(table, store := tmp_path / "store", covariates=["price", "event"])
+    (store / "price/c/0/0").unlink()
+    assert "price/c/0/0 is missing" in cli("inspect", store).err
+    assert cli("ingest", store, tmp_path / "rest", "--unwritten", "gap").code == 0
+    assert json.loads((tmp_path / "rest/zarr.json").read_text())["attributes"]["labels"] == {"event": ["fair"]}
 
 
 def test_cells_that_another_program_has_written_count(store):

@@ -1,15 +1,19 @@
 """Our stores, as other programs read them and add to them."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import tensorstore
 import xarray as xr
 import zarr
-from panels import assert_same_panel, long_form, planted, stored_frame
+from panels import assert_same_panel, dataset, long_form, planted, stored_frame
 from storage import read
 
 from tsar_dask import TsarError, TsarWarning, ingest, trim
 from tsar_dask.data.location import Location
+from tsar_dask.data.options import ReadOptions
+from tsar_dask.data.sources import open_panel
 from tsar_dask.data.store.remote import zarr_store
 
 
@@ -47,6 +51,21 @@ def test_a_dataset_that_was_opened_before_trims_fails_rather_than_read_other_cel
             with pytest.raises((RuntimeError, ValueError)):
                 opened[name].to_numpy()
     assert_same_panel(read(store), data.iloc[15:, 3:])
+
+
+@pytest.mark.filterwarnings("ignore:Object at .tsar")
+@pytest.mark.parametrize("gap", [0, 5])
+def test_rows_that_xarray_appends_keep_their_times(gap, tmp_path, monkeypatch):
+    monkeypatch.setattr("tsar_dask.data.store.appending.store_chunks", lambda _: (8, 8))
+    data = planted(30, 2, gaps=0)
+    ingest(data.iloc[:8], store := tmp_path / "store")
+    dataset(data.iloc[8 + gap : 18]).drop_vars("series").to_zarr(store, append_dim="time")
+    opened, expected = open_panel(store, ReadOptions()), data.drop(data.index[8 : 8 + gap]).reindex(data.index)
+    with pytest.raises(TsarError, match="ingest OLD NEW") if gap else nullcontext():
+        ingest(data.iloc[18:], store, append=True)
+    np.testing.assert_array_equal(opened.read().T, expected.iloc[:18])
+    ingest(store, tmp_path / "new")
+    assert_same_panel(read(tmp_path / "new"), expected.iloc[: 18 if gap else 30])
 
 
 def test_a_covariate_that_is_shared_no_more_can_be_trimmed(disk_or_s3):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -105,8 +106,11 @@ def describe(panel: Panel) -> dict[str, Any]:
     (width, height), count = panel.values.chunks, len(panel.names)
     height *= max(1, 4096 // height)
     width *= max(1, (1 << 22) // (height * width))
-    pieces = (panel.read(columns, rows) for rows in spans(panel.rows, height) for columns in spans(count, width))
-    observed = sum(int(np.isfinite(piece).sum()) for piece in pieces)
+    observed = 0
+    for rows, columns in product(spans(panel.rows, height), spans(count, width)):
+        observed += int(np.isfinite(panel.read(columns, rows)).sum())
+        for name in panel.covariates:  # to find out whether they are whole
+            panel.layer(name).read(columns, rows)
     return outline_of(panel.grid, panel.rows, count) | {"missing": 1 - observed / (count * panel.rows)}
 
 

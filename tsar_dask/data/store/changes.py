@@ -39,6 +39,7 @@ from tsar_dask.errors import TsarError
 KEPT_CHANGES = 500
 THREADS = 8
 KEYS_AT_ONCE = 64
+AS_IT_IS = "`tsar-dask ingest OLD NEW --unwritten gap` takes it as it is, perhaps with old and new values mixed."
 
 Jobs = list[Callable[[], None]]
 
@@ -205,7 +206,7 @@ def _refuse_lost(group: Location, name: str) -> None:
     if root_attributes(group).get("pending") == name:
         raise TsarError(
             f"{group} is in the middle of a change, and files of it are missing from {_staging(group) / name}. If this "
-            f"is a copy, copy it again with its folder {PRIVATE}."
+            f"is a copy, copy it again with its folder {PRIVATE}. If it is all that is left, {AS_IT_IS}"
         )
 
 

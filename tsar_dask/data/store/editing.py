@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.data.grid import Grid
+from tsar_dask.data.grid import Grid, microseconds
 from tsar_dask.data.habits import of_earlier
 from tsar_dask.data.location import Location
 from tsar_dask.data.notes import warn
@@ -23,7 +23,7 @@ from tsar_dask.data.store.documents import (
     refuse_newer,
     root_document,
 )
-from tsar_dask.data.store.draft import Draft
+from tsar_dask.data.store.draft import COORDINATE_CHUNK, Draft
 from tsar_dask.data.store.foreign_arrays import carried_over
 from tsar_dask.data.store.reading import FORMAT_VERSION, is_our_store, open_array, stored_labels
 from tsar_dask.data.store.snapshot import Snapshot
@@ -56,12 +56,23 @@ class Editor:
         )
         self.foreign = {name: self.metadata.pop(name) for name in set(self.metadata) - set(self.outline.specs)}
 
+    def refuse_other_times(self) -> None:
+        """A change writes the times from the grid, and would move rows that another program has put elsewhere."""
+        rows = np.arange(self.outline.shape[0])[-COORDINATE_CHUNK:]
+        stored = self.read("time", slice(int(rows[0]), None))
+        if not np.array_equal(stored, microseconds(self.outline.grid.times(rows))):
+            raise TsarError(
+                f"Another program has added rows to {self.location} that do not follow its grid of "
+                f"{self.outline.grid} without a break. Copy it once with `tsar-dask ingest OLD NEW`, and use the copy."
+            )
+
     @classmethod
     @contextmanager
     def open(cls, location: Location, kind: str) -> Iterator["Editor"]:
         with Change.begin(location, Root.settled(location), kind) as change:
             try:
-                yield cls(change)
+                (editor := cls(change)).refuse_other_times()
+                yield editor
             except BaseException:
                 if not change.may_be_committed:
                     (UndoLog(location).folder / change.name).discard()

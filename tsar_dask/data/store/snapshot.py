@@ -6,7 +6,7 @@ from typing import Any
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.location import Location
 from tsar_dask.data.panel import Columns
-from tsar_dask.data.store.changes import KEPT_CHANGES
+from tsar_dask.data.store.changes import AS_IT_IS, KEPT_CHANGES
 from tsar_dask.data.store.documents import PRIVATE, root_attributes
 from tsar_dask.data.store.manifest import ABSENT, UNMARKED, Manifest, tag_of
 from tsar_dask.data.store.undo import Undo, UndoLog
@@ -19,6 +19,7 @@ class Snapshot:
     generation: int
     last_change: str | None  # None in format 1
     manifest: Manifest | None
+    may_be_torn: bool = False
 
     @classmethod
     def of(cls, store: Location, attributes: dict[str, Any]) -> "Snapshot":
@@ -44,21 +45,22 @@ class Snapshot:
         expected, found = self.manifest.expected(key), ABSENT if ending is None else tag_of(ending)
         if found == expected or (found == UNMARKED and ending):  # other programs may write cells too
             return found != ABSENT
-        if expected == ABSENT:
-            return False
-        if found not in [tag_of(change.encode()) for change in self.later_changes()]:
+        is_later = found in [tag_of(change.encode()) for change in self.later_changes()]
+        if not is_later and expected != ABSENT:
             raise self._torn(f"the chunk {key} is {'of another change than its root' if ending else 'missing'}")
-        return True
+        return is_later
 
     def restore(self, values: Array, columns: Columns, rows: slice, layer: int) -> None:
         """Take later appends out of `values`, shaped (series, rows), which must have been read before this call."""
         log = UndoLog(self.store)
         for change in reversed(self.later_changes()):
             for undo in log.parts(change, columns, rows, layer) if change.startswith("append") else ():
-                if undo is None:
-                    self.later_changes()  # a trim empties the log
+                if undo is not None:
+                    undo.apply(values, columns, rows, layer)
+                    continue
+                self.later_changes()  # a trim empties the log
+                if not self.may_be_torn:
                     raise self._torn(f"{PRIVATE}/undo lacks what its last change has replaced")
-                undo.apply(values, columns, rows, layer)
         if killed := self.killed_append():
             killed.apply(values, columns, rows, layer)
 
@@ -69,13 +71,13 @@ class Snapshot:
     def _torn(self, sign: str) -> TsarError:
         return TsarError(
             f"{self.store} is not whole: {sign}. It seems to have been copied in part, or during a change. Copy it "
-            f"again, with its folder {PRIVATE}, while nothing writes to it. If this is all that is left, "
-            "`ingest(xarray.open_zarr(OLD), NEW)` takes it as it is, with old and new values mixed."
+            f"again, with its folder {PRIVATE}, while nothing writes to it. If another program has emptied a "
+            f"chunk, or this is all that is left, {AS_IT_IS}"
         )
 
     def _outdated(self) -> TsarError:
         return TsarError(
-            f"{self.store} was trimmed, replaced or appended to {KEPT_CHANGES} times while it was being read. "
+            f"While it was being read, {self.store} was trimmed, written anew, or appended to {KEPT_CHANGES} times. "
             "Start again."
         )
 

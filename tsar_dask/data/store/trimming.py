@@ -4,7 +4,7 @@ All that is kept moves, so it is written beside the old chunks, under Zarr's oth
 `c/0/0`, or back. Readers see the old chunks until the new root names the new spelling.
 
 A reader that keeps an older root must fail, where Zarr would give it gaps or other times' values. So the old chunks are
-emptied and not deleted, and the new ones are a row taller, which no older root's shape fits.
+emptied and not deleted, and the new ones are a row shorter, too small for any older root's shape.
 """
 
 from collections.abc import Collection

@@ -56,7 +56,7 @@ class Outline:
         time_attributes |= {"timezone": self.grid.zone} if self.grid.zone else {}
         if self.grid.counting:
             time_attributes = {"units": "microseconds"} if self.grid.counting == "duration" else {}
-        texts_in_a_chunk = COORDINATE_CHUNK + self.chunks[0] % HEIGHTS
+        texts_in_a_chunk = COORDINATE_CHUNK - (HEIGHTS - self.chunks[0]) % HEIGHTS
         return {
             **dict.fromkeys(self.layers, Spec(("time", "series"), self.shape, self.chunks)),
             **dict.fromkeys(self.shared, Spec(("time",), self.shape[:1], self.chunks[:1])),
@@ -83,7 +83,7 @@ class Outline:
 
     def with_other_chunks(self) -> Self:
         height, width = self.chunks
-        return replace(self, chunks=(max(height + 1 - HEIGHTS * ((height + 1) % HEIGHTS == 0), 1), width))
+        return replace(self, chunks=(height - 1 + HEIGHTS * (height % HEIGHTS == 1), width))
 
     def write_coordinates(self, draft: Draft, names: Sequence[object], stored: tuple[int, int] = (0, 0)) -> None:
         """Write the times and the names that lie beyond the shape that is `stored` already."""
