@@ -14,7 +14,7 @@ from panels import (
 )
 from storage import read
 
-from tsar_dask import ingest, load_model, retrain, rollback, trim, versions
+from tsar_dask import ingest, load_model, monitor, retrain, rollback, trim, versions
 
 
 @pytest.fixture(params=sorted((Path(__file__).parents[1] / "released").iterdir()), ids=lambda folder: folder.name)
@@ -90,3 +90,22 @@ def test_a_blend_with_covariates_answers_as_it_did_and_after_a_save(name, call, 
     for place in (folder / "model", tmp_path / "saved"):
         found = call(load_model(place), folder / "values.csv").filter(like="tsar")
         assert_close(found, expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("forecast", {"quantiles": [0.001, 0.5]}), ("total", {"groups": {"some": ["item 0", "item 1", "item 2"]}})],
+)
+def test_a_combination_with_effects_answers_as_it_did_from_its_store_and_its_table(name, options):
+    """The store was trimmed, and holds a flag, words, a shared covariate and an attribute."""
+    folder = Path(__file__).parents[1] / "released/3/promotions"
+    model, expected = load_model(folder / "model"), pd.read_csv(folder / f"{name}.csv").filter(like="tsar")
+    for data in (folder / "store", folder / "values.csv"):
+        assert_close(model.forecast(data, [80], **options).filter(like="tsar"), expected, rtol=1e-5)
+
+
+def test_kept_forecasts_are_scored():
+    folder = Path(__file__).parents[1] / "released/3"
+    assert (
+        monitor(folder / "registry", folder / "store")["count"].iloc[0] == read(folder / "store")[300:303].count().sum()
+    )
