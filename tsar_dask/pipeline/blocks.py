@@ -46,7 +46,7 @@ class Blocks:
 
     def is_small(self, engine: Engine, dtype: type) -> bool:
         """Tell whether memory can spare the room to keep their residuals."""
-        return np.dtype(dtype).itemsize * self.count * self.rows <= 0.35 * engine.memory
+        return np.dtype(dtype).itemsize * self.count * self.rows <= 0.4 * engine.memory
 
 
 def value_blocks(engine: Engine, panel: Panel, most_width: int | None = None) -> Blocks:
