@@ -48,7 +48,7 @@ def test_the_schedules_catch_writes_without_a_condition(schedule, monkeypatch):
 def test_the_schedules_catch_a_reader_that_trusts_every_chunk(monkeypatch):
     monkeypatch.setattr(Snapshot, "holds", lambda self, key, ending: ending is not None)
     with pytest.raises(AssertionError):
-        for seed in SEEDS:
+        for seed in range(39, 150):  # few schedules copy just while a change is installed
             store_schedule(seed)
 
 

@@ -27,7 +27,7 @@ def test_work_is_planned_within_a_containers_or_a_jobs_memory(membership, limits
     monkeypatch.setattr(machine, "GROUPS", tmp_path)
     assert run(None, lambda engine: engine.memory) == GIB - OWN_MEMORY
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "512")
-    assert run(None, lambda engine: engine.memory) == GIB - OWN_MEMORY // 2
+    assert run(None, lambda engine: engine.memory) == GIB // 2 - OWN_MEMORY
 
 
 @pytest.mark.parametrize(
