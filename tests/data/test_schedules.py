@@ -23,7 +23,8 @@ both = pytest.mark.parametrize("schedule", [store_schedule, registry_schedule])
 def test_nothing_acknowledged_is_lost_and_nobody_sees_a_mixture(schedule):
     events = [schedule(seed).events for seed in SEEDS]
     assert sum(each["acknowledged"] for each in events) > 2 * len(SEEDS)
-    assert {fault for each in events for fault in each} >= {"acknowledged", *FAULTS}
+    copies = {"whole copies", "refused copies"} if schedule is store_schedule else set()
+    assert {fault for each in events for fault in each} == {"acknowledged", *FAULTS, *copies}
 
 
 @both
