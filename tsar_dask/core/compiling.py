@@ -12,11 +12,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, **options: Any) -> Function:
     try:
-        return cast(Function, njit(cache=True, **OPTIONS)(function))
+        return cast(Function, njit(cache=True, **OPTIONS, **options)(function))
     except RuntimeError:  # no folder can be written, so each process compiles for itself
-        return cast(Function, njit(**OPTIONS)(function))
+        return cast(Function, njit(**OPTIONS, **options)(function))
+
+
+def borrowing(function: Function) -> Function:
+    """For functions that make and return no array. Counting the references to those they are given can take longer
+    than their work.
+    """
+    return compiled(function, _nrt=False)
 
 
 def inlined(function: Function) -> Function:

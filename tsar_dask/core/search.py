@@ -1,18 +1,14 @@
-"""The paper's greedy grid search.
-
-`walk` is the algorithm. It only asks for scores, so the caller decides how to get them: as Dask tasks through
-`greedy_search`, or inside a compiled loop.
-"""
+"""The paper's greedy grid search. `baselines/harmonic_loops.py` takes the same steps in a compiled loop."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 
 import numpy as np
-from numba.extending import register_jitable
 
 from tsar_dask.core.arrays import Array
 
 Candidate = dict[str, float]
+Point = tuple[int, ...]
 
 
 @cache
@@ -27,41 +23,6 @@ def moves_within(sizes: tuple[int, ...], width: int, reach: int = 1) -> Array:
 
 def _is_straight(move: tuple[int, ...], reach: int) -> bool:
     return sum(map(abs, move)) == max(map(abs, move)) <= reach
-
-
-@register_jitable
-def grid_number(cursor: Array, sizes: Array) -> int:
-    """Number the grid's points in alphanumeric order; -1 outside the grid."""
-    number = 0
-    for axis in range(len(sizes)):
-        if not 0 <= cursor[axis] < sizes[axis]:
-            return -1
-        number = number * sizes[axis] + cursor[axis]
-    return number
-
-
-@register_jitable
-def walk(cursor: Array, sizes: Array, moves: Array, scores: Mapping[int, float]) -> list[Array]:
-    """Move `cursor` downhill, in place, and return the neighbours that need a score before it can go on.
-
-    `scores` is keyed by `grid_number`. An empty result means that the cursor rests on a local optimum.
-    """
-    while True:
-        unscored = []
-        best, best_move = (np.inf, np.inf, np.inf), 0
-        for move in range(len(moves)):
-            neighbour = cursor + moves[move]
-            number = grid_number(neighbour, sizes)
-            if number in scores:
-                # Ties go to the smaller ℓ₁ norm, then to the alphanumerically smaller cursor.
-                merit = (scores[number], float(neighbour.sum()), float(number))
-                if merit < best:
-                    best, best_move = merit, move
-            elif number >= 0:
-                unscored.append(neighbour)
-        if len(unscored) > 0 or best[2] == grid_number(cursor, sizes):
-            return unscored
-        cursor += moves[best_move]
 
 
 def greedy_search(
@@ -82,11 +43,18 @@ def greedy_search(
     )
     moves = moves_within(tuple(sizes.tolist()), width, reach)
 
-    def candidate(at: Array) -> Candidate:
+    def candidate(at: Point) -> Candidate:
         return {name: values[index] for (name, values), index in zip(ranges.items(), at, strict=True)}
 
-    scores: dict[int, float] = {}
-    while unscored := walk(cursor, sizes, moves, scores):
+    def merit(at: Point) -> tuple[float, int, Point]:
+        """Ties go to the smaller ℓ₁ norm, then to the alphanumerically smaller point."""
+        return scores[at], sum(at), at
+
+    scores: dict[Point, float] = {}
+    while True:
+        near = (tuple(at.tolist()) for at in cursor + moves if ((at >= 0) & (at < sizes)).all())
+        if not (unscored := [at for at in near if at not in scores]):
+            return candidate(tuple(cursor))
         for at, score in zip(unscored, score_round([candidate(at) for at in unscored]), strict=True):
-            scores[grid_number(at, sizes)] = score if np.isfinite(score) else np.inf
-    return candidate(cursor)
+            scores[at] = score if np.isfinite(score) else np.inf
+        cursor = np.array(min(scores, key=merit))

@@ -7,7 +7,8 @@ import numpy as np
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.block_loops import centred
 from tsar_dask.core.baselines.design import Estimates, HarmonicRules, SeriesTerms, Term
-from tsar_dask.core.baselines.harmonic_loops import Shared, Terms, search_block
+from tsar_dask.core.baselines.harmonic_loops import Terms, search_block
+from tsar_dask.core.baselines.least_squares_loops import Shared, room_for
 from tsar_dask.core.search import moves_within
 
 
@@ -26,15 +27,16 @@ class HarmonicFitter:
         # The constant is not penalized, so centring changes nothing but the precision of the sums.
         weighted, gaps = np.empty(values.shape), np.empty(values.shape, dtype=bool)
         centres = centred(np.ascontiguousarray(values), self.root_weights, weighted, gaps)
-        products = np.stack([weighted[:, part] @ self.shared.design[part] for part in self.parts])
-        coefficients, chosen = np.zeros(products.shape), np.zeros((len(values), len(terms.kinds[0])))
+        products = np.stack([weighted[:, part] @ self.shared.design[part] for part in self.parts], axis=1)
+        coefficients = np.zeros((2, len(values), products.shape[2]))
+        chosen, room = np.zeros((len(values), len(terms.kinds[0]))), room_for(self.shared.design)
         # An array that has come from another process may be read-only, for which numba would compile anew.
         design, grams, ridge = (np.require(each, requirements="W") for each in self.shared[:3])
         shared = self.shared._replace(design=design, grams=grams, ridge=ridge)
         for number in np.unique(terms.numbers):
             series, kind = np.flatnonzero(terms.numbers == number), terms.kinds[number]
             laid_out = _laid_out(kind, self.rules.width, self.rules.reach)
-            cursors, trained_on = search_block(shared, laid_out, weighted, gaps, products, series, coefficients)
+            cursors, trained_on = search_block(shared, laid_out, room, weighted, gaps, products, series, coefficients)
             coefficients[0, series, 0] += centres[series] * (trained_on > 0)
             chosen[series] = np.column_stack(
                 [np.take(term.choices, at) for term, at in zip(kind, cursors.T, strict=True)]
@@ -53,5 +55,10 @@ def _laid_out(terms: tuple[Term, ...], width: int, reach: int) -> Terms:
         np.array(sizes),
         np.array([term.least_rows for term in terms], dtype=float),
         np.array([term.most_silence for term in terms], dtype=float),
-        moves_within(sizes, width, reach),
+        np.array(sorted(moves_within(sizes, width, reach), key=_along_terms)),
     )
+
+
+def _along_terms(move: Array) -> tuple[int, list[int], int]:
+    last = int(np.flatnonzero(move).max(initial=0))
+    return last, move[:last].tolist(), -move[last]
