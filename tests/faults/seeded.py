@@ -68,7 +68,7 @@ def first_failure(folder, tests):
 
 def seed(fault, package):
     (package / fault.file).write_text(source := fault.applied(package), encoding="utf-8")
-    if "@compiled" in source or "@register_jitable" in source:
+    if "@compiled" in source:
         # numba sees that a loop's own file has changed, but not that a function which it calls has.
         module = "tsar_dask." + fault.file.removesuffix(".py").replace("/", ".")
         for file in package.rglob("*.py"):

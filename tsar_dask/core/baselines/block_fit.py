@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.core.baselines.block_loops import copy_finite, counts_and_spreads, damp, subtract_and_measure
+from tsar_dask.core.baselines.block_loops import copy_finite, damp, described, subtract_and_measure
 from tsar_dask.core.baselines.design import (
     LEAST_SCALE,
     ROUNDING,
@@ -26,7 +26,7 @@ from tsar_dask.core.baselines.outliers import Fences, Timetable
 from tsar_dask.core.covariates.effects import Adjustment
 
 # A part is large enough for huge pages and for fast products with the design, and bounds a task's working memory.
-PART_CELLS, LEAST_PART = 1 << 20, 32
+PART_CELLS, LEAST_PART = 1 << 19, 48
 
 
 class Part(NamedTuple):
@@ -70,10 +70,9 @@ def fit_part(
     estimates = fitter.fit(values, terms)
     readings = values if given is None else given
     readings[wild_series, wild_rows] = np.nan
-    lowest, highest = np.fmin.reduce(readings, axis=1), np.fmax.reduce(readings, axis=1)
-    observed, spread = counts_and_spreads(readings)
+    observed, spread, never_negative = described(readings)
     wild = np.bincount(wild_series, minlength=len(values)).astype(float)
-    stats = SeriesStats(observed, wild, spread * (highest > lowest), (lowest >= 0).astype(float), estimates.chosen)
+    stats = SeriesStats(observed, wild, spread, never_negative, estimates.chosen)
     baselines, residuals = measured(estimates.final, values, design)
     return PartFit(BaselineFit(stats, fences, baselines, part.infinite), estimates.training, residuals)
 

@@ -5,7 +5,7 @@ import numpy as np
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.compiling import compiled
 
-TILE = 64
+TILE = 16
 
 
 @compiled
@@ -14,9 +14,11 @@ def copy_finite(by_row: Array, start: int, values: Array) -> Array:
     count, rows = values.shape
     infinite = np.zeros(count, np.int64)
     for top in range(0, rows, TILE):
+        tile = by_row[top : top + TILE, start:]
         for series in range(count):
-            for row in range(top, min(top + TILE, rows)):
-                values[series, row] = by_row[row, start + series]
+            piece = values[series, top : top + TILE]
+            for row in range(len(piece)):
+                piece[row] = tile[row, series]
     for series in range(count):
         line = values[series]
         for row in range(rows):
@@ -46,12 +48,19 @@ def _mean_square(line: Array, centre: float, count: int) -> float:
 
 
 @compiled
-def counts_and_spreads(values: Array) -> tuple[Array, Array]:
-    counts, spreads = np.empty(len(values)), np.empty(len(values))
+def described(values: Array) -> tuple[Array, Array, Array]:
+    """Return each series' number of readings; their standard deviation; and 1 if it has some, and none is negative."""
+    counts, spreads, never_negative = np.empty(len(values)), np.empty(len(values)), np.empty(len(values))
     for series in range(len(values)):
-        count, mean = _count_and_mean(values[series])
-        counts[series], spreads[series] = count, np.sqrt(_mean_square(values[series], mean, count))
-    return counts, spreads
+        line, first, same, negative = values[series], 0, 0, 0
+        count, mean = _count_and_mean(line)
+        while count and np.isnan(line[first]):
+            first += 1
+        for row in range(len(line)):
+            same, negative = same + (line[row] == line[first]), negative + (line[row] < 0)
+        counts[series], never_negative[series] = count, count > 0 and negative == 0
+        spreads[series] = np.sqrt(_mean_square(line, mean, count)) if same < count else 0.0
+    return counts, spreads, never_negative
 
 
 @compiled
@@ -92,13 +101,3 @@ def damp(residuals: Array, excess: Array, least_scale: float) -> Array:
         count = _count_and_mean(line)[0]
         sizes[series] = np.sqrt(_mean_square(line, 0.0, count)) if count else np.nan
     return sizes
-
-
-@compiled
-def readings_and_steps(values: Array, rows: Array, out: Array) -> None:
-    """Write the readings at `rows`, and the size of the step after each, with a gap where nothing moves."""
-    for series in range(len(values)):
-        line, readings, steps = values[series], out[0, series], out[1, series]
-        for place, row in enumerate(rows):
-            readings[place], step = line[row], abs(line[row + 1] - line[row])
-            steps[place] = step if step > 0 else np.nan

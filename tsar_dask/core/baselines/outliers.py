@@ -11,10 +11,6 @@ from tsar_dask.core.arrays import Array, PerSeries
 from tsar_dask.core.sampling import hashed, lowest
 
 SAMPLED_ROWS = 4096
-LEAST_EVIDENCE = 20  # values that a series needs before any of them is doubted
-LEAST_EVENTS = 3  # among those, in a sparse series, whose fences stand far out
-TAIL_MARGIN = 3.0  # the fence stands this many (q99 − q90) beyond q99, so heavy tails get more room
-JUMP_MARGIN = 3.0  # times the 98th percentile of steps
 ABSURD = 50.0  # usual ranges beyond the usual range
 # The most rows that a wild stretch can last: if it is over, if it runs to the edge, and if it does so on one value.
 CLOSED_ROWS, OPEN_ROWS, STUCK_ROWS = 12, 3, 24
@@ -41,31 +37,12 @@ class Fences(PerSeries):
     @classmethod
     def learn(cls, values: Array, timetable: Timetable) -> "Fences":
         """Set fences around `values`, shaped (series, rows). Spikes that keep a timetable are let in."""
-        from tsar_dask.core.baselines.block_loops import readings_and_steps  # forecasts do without numba
+        from tsar_dask.core.baselines.fence_loops import fences_of  # forecasts do without numba
 
-        sample, steps = pairs = np.empty((2, len(values), len(rows := _sampled_rows(values.shape[1]))))
-        readings_and_steps(np.ascontiguousarray(values), rows, pairs)
-        sample.sort(axis=1)
-        (median,) = _quantiles(sample, [0.5])
-        resting = sample == median[:, None]
-        sparse = 2 * np.count_nonzero(resting, axis=1) > (readings := _counts(sample))
-
-        # The range is that of the events in a sparse series, and it ignores zeros, which may be dropouts.
-        _drop(sample, (sample == 0) | (resting & sparse[:, None]))
-        q10, q90 = _quantiles(sample, [0.1, 0.9])
-        reach = ABSURD * (np.fmax(q90, median) - np.fmin(q10, median))
-        _drop(sample, (sample < (q10 - reach)[:, None]) | (sample > (q90 + reach)[:, None]))
-        steps[steps > reach[:, None]] = np.nan
-        steps.sort(axis=1)
-        q01, q10, q90, q99 = _quantiles(sample, [0.01, 0.1, 0.9, 0.99])
-        low = np.fmin(q01 - TAIL_MARGIN * (q10 - q01), median) - np.where(sparse, reach, 0)
-        high = np.fmax(q99 + TAIL_MARGIN * (q99 - q90), median) + np.where(sparse, reach, 0)
-        jump = JUMP_MARGIN * _quantiles(steps, [0.98])[0]
-        jump = np.where(np.isnan(jump), high - low, jump)
-
-        enough = np.where(sparse & (readings >= LEAST_EVIDENCE), LEAST_EVENTS, LEAST_EVIDENCE)
-        known = (_counts(sample) >= enough) & (high > low)
-        fences = cls(np.where(known, low, -np.inf), np.where(known, high, np.inf), np.where(known, jump, np.inf))
+        values, rows = np.ascontiguousarray(values), _sampled_rows(values.shape[1])
+        ordered = values[:, :-1].copy() if len(rows) == values.shape[1] - 1 else values.take(rows, axis=1)
+        ordered.sort(axis=1)
+        fences = cls(*fences_of(values, rows, ordered, ABSURD))
         return fences._admitting_recurrent(values, timetable)
 
     def absurd(self, values: Array) -> Array:
@@ -158,24 +135,3 @@ def _recurrent(spikes: Array, timetable: Timetable) -> Iterator[Array]:
 @lru_cache(maxsize=4)
 def _sampled_rows(total: int) -> Array:
     return lowest(hashed(np.arange(total - 1)), SAMPLED_ROWS)
-
-
-def _drop(ordered: Array, cells: Array) -> None:
-    """Turn cells into gaps, and sort the series that had any again."""
-    changed = np.flatnonzero(cells.any(axis=1))
-    ordered[changed] = np.sort(np.where(cells[changed], np.nan, ordered[changed]), axis=1)
-
-
-def _counts(ordered: Array) -> Array:
-    """Count the readings of sorted series, whose gaps stand last."""
-    counts, series, length = np.zeros(len(ordered), dtype=int), np.arange(len(ordered)), ordered.shape[1]
-    for step in 1 << np.arange(length.bit_length())[::-1]:  # by bisection
-        tried = np.minimum(counts + step, length)
-        counts = np.where(np.isnan(ordered[series, tried - 1]), counts, tried)
-    return counts
-
-
-def _quantiles(ordered: Array, shares: list[float]) -> Array:
-    """Take each sorted series' quantiles, far faster than np.nanquantile; shaped (shares, series)."""
-    last = np.maximum(_counts(ordered) - 1, 0)
-    return ordered[np.arange(len(ordered)), np.round(np.outer(shares, last)).astype(int)]

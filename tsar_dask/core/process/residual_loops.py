@@ -25,18 +25,23 @@ def persistence(residuals: Array) -> Array:
 @compiled
 def bridge_gaps(residuals: Array, correlations: Array) -> None:
     """Fill each gap, in place, with its mean under an AR(1) process, given the readings on either side."""
+    gaps, before = np.empty(residuals.shape[1], np.int64), -1
     for series in range(len(residuals)):
         line, rho = residuals[series], correlations[series]
-        rows, before = len(line), -1
-        for after in range(rows + 1):
-            if after < rows and line[after] != line[after]:
-                continue
-            for row in range(before + 1, after):
-                left, left_pull = (line[before], rho ** (row - before)) if before >= 0 else (0.0, 0.0)
-                right, right_pull = (line[after], rho ** (after - row)) if after < rows else (0.0, 0.0)
-                pulled = left * left_pull * (1 - right_pull**2) + right * right_pull * (1 - left_pull**2)
-                line[row] = pulled / (1 - (left_pull * right_pull) ** 2)
-            before = after
+        rows, count = len(line), 0
+        for row in range(rows):
+            gaps[np.uint64(count)] = row
+            count += line[row] != line[row]
+        after = 0
+        for row in gaps[:count]:
+            if row >= after:
+                before = after = row - 1
+                while after < rows and (after == before or line[after] != line[after]):
+                    after += 1
+            left, left_pull = (line[before], rho ** (row - before)) if before >= 0 else (0.0, 0.0)
+            right, right_pull = (line[after], rho ** (after - row)) if after < rows else (0.0, 0.0)
+            pulled = left * left_pull * (1 - right_pull**2) + right * right_pull * (1 - left_pull**2)
+            line[row] = pulled / (1 - (left_pull * right_pull) ** 2)
 
 
 @compiled
