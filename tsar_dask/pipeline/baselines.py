@@ -14,7 +14,7 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.block_fit import early_baselines, fit_part, parts_of, residuals_of
 from tsar_dask.core.baselines.block_loops import damp
 from tsar_dask.core.baselines.calendar_cells import CellFitter
-from tsar_dask.core.baselines.design import BaselineFit, Design, Fitter, SeriesTerms
+from tsar_dask.core.baselines.design import BaselineFit, Design, Fitter, PackedFit, SeriesTerms
 from tsar_dask.core.baselines.harmonic import HarmonicFitter
 from tsar_dask.core.baselines.outliers import Timetable
 from tsar_dask.core.combination.rolling_origin import CombinationSample
@@ -54,7 +54,7 @@ class Roles(NamedTuple):
 
 @dataclass(frozen=True)
 class BaselineStage:
-    fits: list[Delayed]  # the `BaselineFit` of each block
+    fits: list[Delayed]  # the `PackedFit` of each block
     coefficients: list[Delayed]  # of each block's effects, if there are any
     residuals: Blocks  # of all rows, ready for the kernel's estimate
     samples: list[tuple[int, Delayed]]  # `SearchSample`s, with their numbers of series
@@ -156,6 +156,8 @@ def _is_compiled() -> bool:
 
 def _shared_design(plan: Plan) -> SharedDesign:
     design = plan.seasons.design(np.arange(plan.seasons.rows))
+    if isinstance(design.mean, np.ndarray):  # each part picks the columns that its series use
+        design = design._replace(mean=np.asfortranarray(design.mean))
     timetable = plan.seasons.timetable if plan.settings.screens else None
     return SharedDesign(design, fitter_for(plan, design, plan.split), timetable)
 
@@ -189,7 +191,7 @@ def _fit_block(
             drivers[-1].values[np.isnan(picked[-1]) & (adjustment.gain > 0)[inside]] = np.nan  # type: ignore[index]
         if residuals is not None:
             residuals[part.series] = plan.method.prepare(fitted.residuals)
-    outputs: dict[str, Any] = {"fit": (fit := BaselineFit.join(fits)), "residuals": residuals}
+    outputs: dict[str, Any] = {"fit": PackedFit.of(fit := BaselineFit.join(fits)), "residuals": residuals}
     outputs["coefficients"] = Coefficients.join(coefficients) if coefficients else None
     if roles is None:
         return outputs
@@ -203,9 +205,10 @@ def _fit_block(
 
 
 def _residuals(
-    raw: Array, fit: BaselineFit, coefficients: Coefficients | None, shared: SharedDesign, plan: Plan, dtype: type
+    raw: Array, packed: PackedFit, coefficients: Coefficients | None, shared: SharedDesign, plan: Plan, dtype: type
 ) -> Array:
     residuals: Array = np.empty(raw.shape[1:], dtype)
+    fit = packed.unpacked()
     for part in parts_of(raw):
         adjustment = None
         if shared.effects and coefficients:

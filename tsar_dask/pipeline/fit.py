@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from tsar_dask.core.baselines.design import BaselineFit
+from tsar_dask.core.baselines.design import BaselineFit, PackedFit
 from tsar_dask.core.covariates.basis import Basis
 from tsar_dask.core.covariates.effects import Coefficients, Effects
 from tsar_dask.core.covariates.fitting import EffectFitter
@@ -107,7 +107,7 @@ def fit(
     ((kernel, smoother),) = engine.compute("model", [task("model", _kernel, estimate, plan=plan, chosen=tuning.chosen)])
     if search:
         errors = search.errors.extended(stage.sampled, (smoother or kernel).directions)
-    fitted = BaselineFit.gathered(len(panel.names), engine.fetch("model", stage.fits))
+    fitted = BaselineFit.gathered(len(panel.names), map(PackedFit.unpacked, engine.fetch("model", stage.fits)))
     parameters = Parameters(
         settings=settings,
         reading=reading,

@@ -3,8 +3,8 @@
 Blocks are worked on in place where possible: on a worker, fresh memory costs more than the arithmetic.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from tsar_dask.core.baselines.outliers import Fences
 # Residuals this small beside the values are rounding error, so the series counts as constant.
 ROUNDING = 1e-11
 LEAST_SCALE = 0.25
+RARE_SHARE = 0.05  # of the series
 
 
 class Design(NamedTuple):
@@ -125,13 +126,40 @@ class BaselineFit(PerSeries):
     infinite: Array  # cells
 
 
+@dataclass(frozen=True)
+class PackedFit:
+    """A fit without its coefficients of 0, which in a wide panel would fill the workers' memory and the network."""
+
+    rest: BaselineFit  # whose coefficients are flat
+    is_used: Array  # a bit for each coefficient
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, fit: BaselineFit) -> Self:
+        is_used = fit.baselines.coefficients != 0
+        flat = replace(fit.baselines, coefficients=fit.baselines.coefficients[is_used])
+        return cls(replace(fit, baselines=flat), np.packbits(is_used), is_used.shape)
+
+    def unpacked(self) -> BaselineFit:
+        coefficients, flat = np.zeros(self.shape), self.rest.baselines
+        coefficients.reshape(-1)[np.unpackbits(self.is_used, count=coefficients.size).view(bool)] = flat.coefficients
+        return replace(self.rest, baselines=replace(flat, coefficients=coefficients))
+
+
 def combine(coefficients: Array, regressors: Any) -> Array:
-    if isinstance(regressors, np.ndarray) and len(regressors) > 256:
-        # Most series have few harmonics, so many columns are of no use to any.
-        used = np.flatnonzero(coefficients.any(axis=0))
-        if 2 * len(used) < coefficients.shape[1] and len(coefficients) >= 32:
-            coefficients, regressors = coefficients[:, used], regressors.take(used, axis=1)
+    """Most series have few harmonics, so the columns that few use are multiplied for those alone."""
+    if isinstance(regressors, np.ndarray) and len(regressors) > 256 and len(coefficients) >= 32:
+        is_used = coefficients != 0
+        is_rare = np.count_nonzero(is_used, axis=0) < RARE_SHARE * len(coefficients)
+        if 2 * np.count_nonzero(is_rare) > len(is_rare):
+            total, few = _product(coefficients, regressors, ~is_rare), np.flatnonzero(is_used[:, is_rare].any(axis=1))
+            total[few] += _product(coefficients[few], regressors, is_rare & is_used.any(axis=0))
+            return total
     return np.ascontiguousarray(coefficients @ regressors.T)
+
+
+def _product(coefficients: Array, regressors: Array, columns: Array) -> Array:
+    return coefficients[:, columns] @ regressors.T[columns]
 
 
 def _damped_scale(coefficients: Array, design: Design) -> Array:
