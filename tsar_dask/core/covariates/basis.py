@@ -28,6 +28,11 @@ class Calendar(NamedTuple):
     def at(self, rows: slice | Array) -> "Calendar":
         return Calendar(*(each[..., rows] for each in self))
 
+    def line(self, factor: "Factor") -> Array:
+        if factor.kind == "holiday":
+            return self.holidays[factor.source, factor.lag]
+        return (self.waves if factor.kind == "wave" else self.weeks)[factor.source]
+
 
 @dataclass(frozen=True)
 class Covariate:
@@ -86,6 +91,11 @@ class Factor(NamedTuple):
     value: float = 0.0  # the knot of a hinge, or the level
     lag: int = 0  # rows back; for a holiday, the place among the calendar's distances
     width: int = 1  # the rows of a moving mean
+
+    @property
+    def line(self) -> "Factor":
+        """What a hinge or a level is taken of."""
+        return self._replace(kind="line", value=0.0)
 
 
 class Column(NamedTuple):
@@ -171,15 +181,11 @@ class Basis:
             kind, source, value, lag, width = factor
             if factor in made:
                 return made[factor]
-            if kind == "wave":
-                return calendar.waves[source][None]
-            if kind == "week":
-                return calendar.weeks[source][None]
-            if kind == "holiday":
-                return calendar.holidays[source, lag][None]
+            if kind in CALENDAR_KINDS:
+                return calendar.line(factor)[None]
             if kind == "line":
                 return made.setdefault(factor, _moving_mean(lines[source], rows.start - lag, rows.stop - lag, width))
-            line = value_of(Factor("line", source, 0.0, lag, width))
+            line = value_of(factor.line)
             if kind == "level":
                 return made.setdefault(factor, line == value)
             return made.setdefault(factor, np.maximum(line - value if kind == "above" else value - line, 0))

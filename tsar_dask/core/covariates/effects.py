@@ -3,7 +3,7 @@
 Baselines, the process and the combination see z alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -101,19 +101,25 @@ class Effects:
         covariates, calendar, rows, known = conditions
         return self.total(self.basis.lines(covariates, self.own.centres, known), calendar, rows)
 
-    def total(self, lines: list[Array], calendar: Calendar, rows: slice) -> Array:
-        """Return η, from `Basis.lines`. The columns that all series share take one product."""
+    def total(
+        self, lines: list[Array], calendar: Calendar, rows: slice, add_own: Callable[..., None] | None = None
+    ) -> Array:
+        """Return η, from `Basis.lines`. The columns that all series share take one product; `add_own` has the rest."""
         values, totals = self.own.values, np.empty((len(self.own.values), rows.stop - rows.start))
         totals[:] = -np.sum(values * self.own.means, axis=1, keepdims=True)
         is_own = np.array([any(len(lines[at]) > 1 for at in each.covariates) for each in self.basis.columns], bool)
         own, shared = (self._keeping(np.flatnonzero(each).tolist()) for each in (is_own, ~is_own))
         if shared.basis.columns:
             totals += shared.own.values @ np.vstack(list(shared.basis.expanded(lines, calendar, rows)), dtype=float)
-        for series in spans(len(values) if is_own.any() else 0, max(CACHED_CELLS // max(totals.shape[1], 1), 1)):
-            theirs = [line[series] if len(line) > 1 else line for line in lines]
-            for at, column in enumerate(own.basis.expanded(theirs, calendar, rows)):
-                totals[series] += own.own.values[series, at, None] * column
+        if own.basis.columns:
+            (add_own or Effects._add_columns)(own, lines, calendar, rows, totals)
         return totals
+
+    def _add_columns(self, lines: list[Array], calendar: Calendar, rows: slice, totals: Array) -> None:
+        for series in spans(len(totals), max(CACHED_CELLS // max(totals.shape[1], 1), 1)):
+            theirs = [line[series] if len(line) > 1 else line for line in lines]
+            for at, column in enumerate(self.basis.expanded(theirs, calendar, rows)):
+                totals[series] += self.own.values[series, at, None] * column
 
     def adjusting(self, effect: Array, covariates: Array) -> Adjustment:
         """Turn η into a gain and a shift, and close what is to be closed."""

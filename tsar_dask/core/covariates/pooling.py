@@ -12,6 +12,7 @@ import numpy as np
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.covariates.config import Learning
 from tsar_dask.core.covariates.regression import Sums
+from tsar_dask.core.covariates.regression_loops import ridge_solutions
 
 
 class Offsets(NamedTuple):
@@ -73,9 +74,8 @@ class Prior:
         """Return each series' coefficients, and the variance of each one given the others."""
         parts = [offsets.of(_with_panel(kinds)[:, at]) for at, offsets in self.offsets.items()]
         expected, errors = np.sum(parts, axis=0)
-        precisions = sums.grams + np.diag(1 / self.variances)
         pulls = sums.products - _times(sums.grams, expected)
-        departures = np.linalg.solve(precisions, pulls[..., None])[..., 0]
+        departures = ridge_solutions(sums.grams, 1 / self.variances, pulls)
         return expected + departures, 1 / (sums.squares + 1 / (self.variances + errors))
 
 

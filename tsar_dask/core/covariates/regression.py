@@ -7,9 +7,10 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, PerSeries, has_variation, ratio, spans, zero_filled
 from tsar_dask.core.covariates.basis import Basis, Calendar
+from tsar_dask.core.covariates.column_loops import Recipe, write_columns
 from tsar_dask.core.covariates.config import Learning
 from tsar_dask.core.covariates.effects import usual_sizes
-from tsar_dask.core.covariates.filter_loop import detrend
+from tsar_dask.core.covariates.regression_loops import detrend, inverse_roots
 
 CELLS_AT_ONCE = 1 << 19
 HALF_LIVES = 5  # after which rows are left out
@@ -61,21 +62,19 @@ def sums_of(
     response: Array, lines: list[Array], basis: Basis, shared: Regressors, half_life: float, learning: Learning
 ) -> Sums:
     """`response` has gaps in the rows that are to be left out. `lines` are from `Basis.lines`."""
-    (count, total), width = response.shape, len(basis.columns)
-    rows, parts = slice(max(total - min(learning.most_rows, int(HALF_LIVES * half_life * total) + 2), 0), total), []
-    calendar, seasons = shared.calendar.at(rows), shared.seasons[:, rows]
-    size = max(CELLS_AT_ONCE // ((width + len(seasons) + 1) * seasons.shape[1]), 1)
-    room = np.empty((min(size, count), width + len(seasons) + 1, seasons.shape[1]))
-    for series in spans(count, size):
-        columns, theirs = (
-            room[: series.stop - series.start],
-            [each[series] if len(each) > 1 else each for each in lines],
-        )
-        for at, column in enumerate(basis.expanded(theirs, calendar, rows)):
-            columns[:, at] = column
-        columns[:, width:-1], columns[:, -1] = seasons, zero_filled(response[series, rows])
-        parts.append(_reduced(columns, _weights(response[series], half_life)[:, rows], width, basis.season, learning))
-    return Sums.join(parts)
+    count, total = response.shape
+    rows = slice(max(total - min(learning.most_rows, int(HALF_LIVES * half_life * total) + 2), 0), total)
+    recipe, seasons = Recipe.of(basis, lines, shared.calendar.at(rows), rows, count), shared.seasons[:, rows]
+    shape = (len(seasons) + len(basis.columns) + 1, seasons.shape[1])
+    room = np.empty((min(max(CELLS_AT_ONCE // (shape[0] * shape[1]), 1), count), *shape))
+
+    def reduced(series: slice) -> Sums:
+        columns = room[: series.stop - series.start]
+        columns[:, : len(seasons)], columns[:, -1] = seasons, zero_filled(response[series, rows])
+        write_columns(recipe, series.start, len(seasons), columns)
+        return _reduced(columns, _weights(response[series], half_life)[:, rows], len(seasons), basis.season, learning)
+
+    return Sums.gathered(count, map(reduced, spans(count, len(room))))
 
 
 def _weights(response: Array, half_life: float) -> Array:
@@ -85,36 +84,40 @@ def _weights(response: Array, half_life: float) -> Array:
     return seen * 0.5 ** ((last - np.arange(rows)).clip(0) / (half_life * (last + 1 - first)))
 
 
-def _reduced(columns: Array, weights: Array, width: int, season: int, learning: Learning) -> Sums:
-    """`columns` are those of the basis, those of the seasons, and the response."""
+def _reduced(columns: Array, weights: Array, rivals: int, season: int, learning: Learning) -> Sums:
+    """`columns` are the seasons' `rivals`, those of the basis, and the response."""
     rate = 1 / max(learning.drift_seasons * season, 2)
     means = detrend(columns, weights, learning.drift_share, rate)
     regressors, response, rows = columns[:, :-1], columns[:, -1:].mT, weights.sum(axis=1)
-    grams, ridges = regressors @ regressors.mT, np.full(regressors.shape[1], learning.season_ridge)
-    ridges[:width] = COLUMN_RIDGE
-    inverses, variances = np.linalg.inv(grams + np.diag(ridges)), ratio(np.square(response).sum(axis=(1, 2)), rows)
-    left = np.maximum(rows - np.einsum("sij,sij->s", inverses, grams) * ratio(rows, (weights > 0).sum(axis=1)), 0)
+    grams, ridges = regressors @ regressors.mT, np.full(regressors.shape[1], COLUMN_RIDGE)
+    ridges[:rivals] = learning.season_ridge
+    whitening, variances = inverse_roots(grams, ridges), ratio(np.square(response).sum(axis=(1, 2)), rows)
+    determined = len(ridges) - np.einsum("sij,sij->sj", whitening, whitening) @ ridges
+    left = np.maximum(rows - determined * ratio(rows, (weights > 0).sum(axis=1)), 0)
+
+    def fit_of(products: Array) -> Array:
+        return regressors.mT @ (whitening.mT @ (whitening @ products))
 
     # Huber's regression, by pulling outliers toward the fit.
     given, roots = response, np.sqrt(weights)[..., None]
     for _ in range(learning.huber_rounds):
-        fitted = regressors.mT @ (inverses @ (regressors @ response))
+        fitted = fit_of(regressors @ response)
         usual = ratio(np.abs(given - fitted).sum(axis=(1, 2)), roots.sum(axis=(1, 2)) * ratio(left, rows) ** 0.5, 1e6)
         limits = learning.huber_limit * (np.pi / 2) ** 0.5 * usual[:, None, None] * roots
         response = fitted + (given - fitted).clip(-limits, limits)
     products = regressors @ response
-    errors = (response - regressors.mT @ (inverses @ products))[..., 0]
+    errors = (response - fit_of(products))[..., 0]
     squares = np.square(errors).sum(axis=1)
     # Errors that last make neighbouring rows count as one.
     lasting = ratio(np.einsum("st,st->s", errors[:, 1:], errors[:, :-1]), squares).clip(0, 0.99)
     noise = (squares + NOISE_WEIGHT * variances) / (left + NOISE_WEIGHT)
     precision = ratio(np.ones(1), noise * np.minimum((1 + lasting) / (1 - lasting), learning.most_repeats))[:, None]
 
-    ours, seasons = slice(width), slice(width, None)
-    explained = np.linalg.solve(grams[:, seasons, seasons] + np.diag(ridges[seasons]), grams[:, seasons, ours]).mT
+    seasons, ours = slice(rivals), slice(rivals, len(ridges))
+    explained, theirs = (whitening[:, seasons, seasons] @ each[:, seasons] for each in (grams[..., ours], products))
     return Sums(
-        grams=(grams[:, ours, ours] - explained @ grams[:, seasons, ours]) * precision[..., None],
-        products=(products[:, ours] - explained @ products[:, seasons])[..., 0] * precision,
+        grams=(grams[:, ours, ours] - explained.mT @ explained) * precision[..., None],
+        products=(products[:, ours] - explained.mT @ theirs)[..., 0] * precision,
         means=means[:, ours],
         squares=np.einsum("sii->si", grams[:, ours, ours]) * precision,
         sizes=np.sqrt(variances),

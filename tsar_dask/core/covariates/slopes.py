@@ -4,6 +4,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, observed_mean, ratio
 from tsar_dask.core.covariates.basis import Calendar, Covariate
+from tsar_dask.core.covariates.column_loops import add_columns
 from tsar_dask.core.covariates.effects import Adjustment, Effects
 
 NUDGE = 0.05  # of a number's u, to either side
@@ -16,18 +17,18 @@ def average_slopes(effects: Effects, values: Array, covariates: Array, calendar:
     """
     basis, own, rows = effects.basis, effects.own, slice(0, values.shape[1])
     lines = basis.lines(covariates, own.centres)
-    whole = effects.total(lines, calendar, rows)
+    whole = effects.total(lines, calendar, rows, add_columns)
     adjustment = effects.adjusting(whole, covariates)
     counts = ~np.isnan(usual := adjustment.removed(values))
     shares, level = ratio(counts, counts.sum(axis=1, keepdims=True)), observed_mean(usual)
     gains = shares * np.where(own.units[:, None] > 0, own.units[:, None], level[:, None] * adjustment.gain)
 
-    slopes = np.zeros(own.centres.shape)
+    slopes, multiplies = np.zeros(own.centres.shape), ~(own.units[:, None] > 0)
     for at, covariate in enumerate(basis.covariates):
         theirs = effects.of_covariate(at)
 
         def part(line: Array, at: int = at, theirs: Effects = theirs) -> Array:
-            return theirs.total([*lines[:at], line, *lines[at + 1 :]], calendar, rows)
+            return theirs.total([*lines[:at], line, *lines[at + 1 :]], calendar, rows, add_columns)
 
         if covariate.is_number:
             per_unit = covariate.unit * np.exp(
@@ -38,9 +39,12 @@ def average_slopes(effects: Effects, values: Array, covariates: Array, calendar:
             )
             continue
         start, ends = _from_and_to(covariate)
-        changes = np.array([part(np.full((1, rows.stop), value)) for value in (start, *ends)]) - part(lines[at])
-        changes = np.where(own.units[:, None] > 0, changes, np.exp(changes))
-        slopes[:, at] = np.sum(gains * (changes[1:].mean(axis=0) - changes[0]), axis=1)
+        given, means = part(lines[at]), []
+        for value in (start, *ends):
+            change = part(np.full((1, rows.stop), value))
+            change -= given
+            means.append(np.einsum("st,st->s", gains, np.exp(change, out=change, where=multiplies)))
+        slopes[:, at] = np.mean(means[1:], axis=0) - means[0]
     for (at, value), follows in zip(basis.closures, own.closes.T, strict=True):
         if not basis.covariates[at].is_number and (levels := _from_and_to(basis.covariates[at])) == (0, [1]):
             slopes[:, at] = np.where(follows > 0, level * (1 if value == levels[0] else -1), slopes[:, at])
