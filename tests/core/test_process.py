@@ -8,9 +8,11 @@ from scipy.linalg import toeplitz
 from tsar_dask.core.process.anomaly_scores import anomaly_scores
 from tsar_dask.core.process.holdout import HeldOutRows, Holdout
 from tsar_dask.core.process.kernel import Kernel, ProjectedEstimate
+from tsar_dask.core.process.many_windows import completed
 from tsar_dask.core.process.residual_loops import bridged_windows
 from tsar_dask.core.process.shapes import with_shared_shapes
 from tsar_dask.core.process.smoother import Bands, Smoother
+from tsar_dask.core.process.woodbury import Conditioner
 
 LAGS = np.arange(6)
 
@@ -68,3 +70,24 @@ def test_a_slow_drift_scores_its_distance_from_the_other_series():
     residuals[2, 1000:1600] += np.hanning(600)
     scores = finite(anomaly_scores(smoother, residuals, np.zeros(residuals.shape, bool))[1])
     assert scores[2, 1300] == pytest.approx(1 / (0.3 * np.sqrt(8 / 7)), rel=0.15)
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+@pytest.mark.parametrize("pattern", ["a silent series and a few gaps", "scattered", "an outage of all"])
+def test_the_gaps_of_many_windows_get_their_conditional_means(pattern, rank, monkeypatch):
+    monkeypatch.setattr("tsar_dask.core.process.many_windows.MOST_DENSE_GAPS", 6)
+    rng, available, decay = np.random.default_rng(0), np.tile(np.arange(8) < 6, (5, 1)), 0.8 ** np.arange(8)
+    kernel = Kernel(rng.normal(size=(5, rank)), decay[:, None, None] * np.eye(rank), rng.uniform(1, 2, (5, 1)) * decay)
+    windows = rng.normal(size=(5, 8, 6))
+    if pattern == "scattered":
+        windows[rng.random(windows.shape) < 0.1] = np.nan
+    elif pattern == "an outage of all":
+        windows[:, :4, 0] = windows[:, :, 1] = windows[2, 5, 0] = np.nan
+    else:
+        windows[1] = windows[3, 2, :3] = windows[4, 4:, 5] = np.nan
+    windows = np.where(available[..., None], windows, 0.0)
+    found, covariance = completed(Conditioner(kernel, 0.1, available), windows), kernel.dense(np.arange(5))
+    for given, filled in zip(windows.reshape(40, -1).T, found.reshape(40, -1).T, strict=True):
+        gaps, seen = np.isnan(given), available.ravel() & ~np.isnan(given)
+        weights = np.linalg.solve(covariance[seen][:, seen] + 0.1 * np.eye(seen.sum()), given[seen])
+        assert_close(filled, np.where(gaps, covariance[:, seen] @ weights, given), atol=1e-10)

@@ -58,7 +58,7 @@ def test_no_regularization_works_up_to_the_full_kernel(rank):
 
 @pytest.mark.parametrize("most_dense_gaps", [1, 256])
 def test_every_score_of_the_search_matches_the_dense_evaluation(most_dense_gaps, monkeypatch):
-    monkeypatch.setattr("tsar_dask.core.process.posterior.MOST_DENSE_GAPS", most_dense_gaps)
+    monkeypatch.setattr("tsar_dask.core.process.many_windows.MOST_DENSE_GAPS", most_dense_gaps)
     data = leading(rows=150, series=3)
     model = tsar(data, 3, 2, "paper", baseline=FIXED_BASELINE)
     dense = dense_paper.DenseModel(data.to_numpy()[:100], 3, 2, FIXED_BASELINE)

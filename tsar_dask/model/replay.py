@@ -11,7 +11,7 @@ from tsar_dask.core.arrays import Array, ratio, spans
 from tsar_dask.core.combination.compiling import expect
 from tsar_dask.core.combination.context import Timeline
 from tsar_dask.core.covariates.effects import Adjustment, Effects
-from tsar_dask.core.process.posterior import completed
+from tsar_dask.core.process.many_windows import completed
 from tsar_dask.core.process.woodbury import Mean
 from tsar_dask.core.process_settings import one_blas_thread
 from tsar_dask.data.prefetch import mapped_ahead

@@ -9,7 +9,8 @@ from tsar_dask.core.arrays import Array, PerSeries, spans, zero_filled
 from tsar_dask.core.distribution.calibration import interval_multipliers
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel
-from tsar_dask.core.process.posterior import Posterior, completed
+from tsar_dask.core.process.many_windows import completed
+from tsar_dask.core.process.posterior import Posterior
 from tsar_dask.core.process.woodbury import Conditioner
 from tsar_dask.core.sampling import fixed_generator
 

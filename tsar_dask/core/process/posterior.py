@@ -13,9 +13,6 @@ ROWS_AT_ONCE = 1 << 21  # cells of the downdates that are made at once
 # Beyond this much work to take the gaps out of G, it is cheaper to iterate.
 MOST_DIRECT_WORK = 1 << 28
 TOLERANCE = 1e-9
-# Beyond this many gaps in a window, a dense solve costs more than correcting series by series.
-MOST_DENSE_GAPS = 256
-MOST_SHARED_GAPS = 2048
 
 
 class Posterior:
@@ -103,7 +100,10 @@ class Posterior:
                 and (found := self._iterated(projected)) is not None
             ):
                 return found
-            return base.prior @ np.linalg.solve(base.system(self._precision), projected)
+            # Times at which nothing is observed drop out of the system.
+            is_observed = (base.available[:, : base.rows] & ~self.gaps).any(axis=0)
+            seen = slice(None) if is_observed.all() else np.flatnonzero(is_observed.repeat(base.kernel.rank))
+            return base.prior[:, seen] @ np.linalg.solve(base.system(self._precision, seen), projected[seen])
         if len(self.gappy):
             lost, response, system = self._low_rank_loss
             projected = projected + lost.T @ np.linalg.solve(system, response @ projected)
@@ -134,7 +134,8 @@ class Posterior:
             covariance = base.covariance_at(self._precision, base.gain_at(self._precision))
         elif len(self.gappy):
             lost, _, system = self._low_rank_loss
-            covariance = base.covariance + (base.gain @ lost.T) @ np.linalg.solve(system, self._solved() @ base.gain.T)
+            solved = base.spread(self._by_gap.series, self._by_gap.solved)
+            covariance = base.covariance + (base.gain @ lost.T) @ np.linalg.solve(system, solved @ base.gain.T)
         else:
             covariance = base.covariance
         return covariance.reshape(length, rank, length, rank).transpose(1, 3, 0, 2).reshape(rank**2, length**2)
@@ -153,50 +154,16 @@ class Posterior:
     @cached_property
     def _low_rank_loss(self) -> tuple[Array, Array, Array]:
         """The gaps take lostᵀ solved from G. Return lost and solved S, shaped (k, n R), and I − solved S lostᵀ."""
-        base, size, downdates = self.base, len(self.base.precision), list(self._downdates())
-        lost = np.concatenate([base.spread(each.series, each.rows) for each in downdates])
-        series = np.concatenate([each.series for each in downdates])
-        if 2 * len(series) > len(lost):
-            response = self._solved() @ base.gain[:size]
-        else:  # few series, perhaps with long gaps: contract S with their directions first
-            contracted = (base.kernel.directions[series] @ base.gain[:size].reshape(base.rows, -1, size)).swapaxes(0, 1)
-            groups = np.split(contracted, np.cumsum([len(each.series) for each in downdates])[:-1])
-            matched = zip(downdates, groups, strict=True)
-            response = np.concatenate([(each.solved @ group).reshape(-1, size) for each, group in matched])
-        return lost, response, np.eye(len(lost)) - response @ lost.T
+        base, (series, rows, solved) = self.base, self._by_gap
+        response = base.spread_times(series, solved, base.gain[: len(base.precision)])
+        system = np.eye(len(series)) - base.spread_times(series, rows, response.T).T
+        return base.spread(series, rows), response, system
 
-    def _solved(self) -> Array:
-        return np.concatenate([self.base.spread(each.series, each.solved) for each in self._downdates()])
-
-
-def completed(base: Conditioner, windows: Array) -> Array:
-    """Fill the NaN of many windows with their conditional means, which leaves all other means as they are.
-
-    With K the covariance of the available cells, the gaps U take the values that make K⁻¹ y vanish on U.
-    """
-    gaps = np.isnan(windows)
-    if not gaps.any():
-        return windows
-    filled = np.where(gaps, 0.0, windows)
-    _, weights = base.common_and_weights(filled)
-    by_window = np.moveaxis(gaps, 2, 0).reshape(gaps.shape[2], -1)
-    # Nearby windows have their gaps in the same cells, whose part of K⁻¹ is then worked out once.
-    counts, cells = by_window.sum(axis=1), np.flatnonzero(by_window.any(axis=0))
-    shared = _inverse_corner(base, cells) if len(cells) <= min(MOST_SHARED_GAPS, counts.sum() / 2) else None
-    for at in np.flatnonzero(counts):
-        series, times = np.divmod(theirs := np.flatnonzero(by_window[at]), base.kernel.length)
-        if len(theirs) > (MOST_DENSE_GAPS if shared is None else 4 * MOST_DENSE_GAPS):
-            mean = Posterior(base, ~gaps[:, :, at]).mean(filled[:, :, at])
-            filled[series, times, at] = (mean.common + mean.own)[series, times]
-            continue
-        places = np.searchsorted(cells, theirs)
-        corner = _inverse_corner(base, theirs) if shared is None else shared[places][:, places]
-        filled[series, times, at] = -np.linalg.solve(corner, weights[series, times, at])
-    return filled
-
-
-def _inverse_corner(base: Conditioner, cells: Array) -> Array:
-    """Return K⁻¹ at some cells of a window, which are numbered by series and then by time."""
-    series, times = np.divmod(cells, base.kernel.length)
-    spread = base.spread(series, rows := base.blocks.inverse_rows(series, times[:, None]))
-    return rows[:, 0, times] * (series[:, None] == series) - spread @ base.gain[: len(base.precision)] @ spread.T
+    @cached_property
+    def _by_gap(self) -> Downdate:
+        """All downdates as one, with a series and a row for each gap."""
+        flat = [
+            (series.repeat(rows.shape[1]), *(each.reshape(-1, self.base.rows) for each in (rows, solved)))
+            for series, rows, solved in self._downdates()
+        ]
+        return Downdate(*map(np.concatenate, zip(*flat, strict=True)))

@@ -75,9 +75,9 @@ class Conditioner:
             return self.expand(self.gain @ projected)
         return self.expand(self.prior @ np.linalg.solve(self.system(self.precision), projected))
 
-    def system(self, precision: Array) -> Array:
-        """Return I + G Σ_lr."""
-        system = precision @ self.prior[: len(precision)]
+    def system(self, precision: Array, seen: slice | Array = slice(None)) -> Array:
+        """Return I + G Σ_lr, at the places outside which G is 0."""
+        system = precision[seen][:, seen] @ self.prior[: len(precision)][seen][:, seen]
         system[np.diag_indices(len(system))] += 1
         return system
 
@@ -88,9 +88,17 @@ class Conditioner:
         return (self.kernel.directions[series] @ by_factor).reshape(-1, length, windows)
 
     def spread(self, series: Array, rows: Array) -> Array:
-        """Turn rows over time, shaped (series, u, n), into rows over time and factor, shaped (series u, n R)."""
-        count = len(series) * rows.shape[1]
-        return (rows[..., None] * self.kernel.directions[series, None, None, :]).reshape(count, len(self.precision))
+        """Turn rows over time, shaped (k, n) and each of some series, into rows over time and factor."""
+        return (rows[..., None] * self.kernel.directions[series, None, :]).reshape(len(rows), len(self.precision))
+
+    def spread_times(self, series: Array, rows: Array, matrix: Array) -> Array:
+        """Return `spread` times a matrix. Where a series has many rows, its direction is applied once for all."""
+        starts = np.flatnonzero(np.diff(series, prepend=-1))
+        if 2 * len(starts) > len(series):
+            return self.spread(series, rows) @ matrix
+        by_time = np.ascontiguousarray(matrix).reshape(self.rows, self.kernel.rank, matrix.shape[1])
+        contracted = self.kernel.directions[series[starts]] @ by_time
+        return np.concatenate([each @ contracted[:, at] for at, each in enumerate(np.split(rows, starts[1:]))])
 
 
 def _with_invertible_blocks(kernel: Kernel, regularization: float) -> Kernel:
