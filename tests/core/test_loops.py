@@ -69,6 +69,7 @@ def test_they_make_the_same_cells_and_quantiles(config, steps):
 def test_the_default_model_has_no_name_that_they_lack():
     assert batches.knows(CONFIG)
     assert not batches.knows(replace(CONFIG, candidates=("another",)))
+    assert not batches.knows(replace(CONFIG, median_rows=10))
 
 
 @pytest.mark.parametrize(("name", "reach"), [("exp", 700), ("log", 1e300), ("arcsinh", 1e150)])

@@ -21,7 +21,9 @@ FEATURES = (*cells.NAMES, *CHANGES)
 
 
 def knows(config: Config) -> bool:
-    return set(config.candidates) <= set(candidates.NAMES) and set(config.features) <= set(FEATURES)
+    has_names = set(config.candidates) <= set(candidates.NAMES) and set(config.features) <= set(FEATURES)
+    terms = max(config.median_rows, config.short.repeats, config.long.repeats)
+    return has_names and terms <= candidates.MOST_MEDIAN_TERMS
 
 
 def are_ready() -> bool:

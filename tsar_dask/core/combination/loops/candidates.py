@@ -26,6 +26,9 @@ NAMES = (
     *("long_seasonal_naive", "long_seasonal_drift", "long_profile_from_last", "long_profile_scaled"),
 )
 ORIGIN, LEAD, SHORT_PHASE, LONG_PHASE = range(4)  # the rows that describe targets
+MOST_MEDIAN_TERMS = 9
+
+Three = tuple[float, float, float]
 
 
 class Spans(NamedTuple):
@@ -56,24 +59,13 @@ def aim(targets: Array, target: int, origin: int, lead: int, spans: Spans) -> No
 
 
 @inlined
-def forecasts(
-    lines: Array, case: Case, spans: Spans, targets: Array, baselines: Array, count: int, room: Array, out: Array
-) -> None:
+def forecasts(lines: Array, case: Case, spans: Spans, targets: Array, baselines: Array, count: int, out: Array) -> None:
     """Write the first `count` targets' candidates to `out`, shaped (NAMES, targets)."""
     first, (rows, season, repeats, long, long_repeats, moment, span, median_rows, most_gain) = case.first, spans
     stride, slope_stride, cycles = -(-span // median_rows), max(season // 3, 1), max(rows // season, 1)
-    for place, (row, terms, step, is_slope) in enumerate(
-        (
-            (ORIGIN, span // stride, stride, False),
-            (ORIGIN, median_rows, slope_stride, True),
-            (SHORT_PHASE, repeats, season, False),
-            (LONG_PHASE, long_repeats, long, False),
-        )
-    ):
-        _medians(lines, first, targets, row, count, terms, step, is_slope, room, out, place)
-
     known, last, level, residual, overall = -1 << 40, 0.0, 0.0, 0.0, 0.0
     earlier = from_last = from_moment = residual_slope = slope = recent_slope = growth = centre = moved = 0.0
+    span_median = median_slope = 0.0
     for target in range(count):
         origin, lead, baseline = targets[ORIGIN, target], targets[LEAD, target], baselines[target]
         if origin != known:  # a forecast's targets share all of this
@@ -91,6 +83,8 @@ def forecasts(
             from_moment = _level(lines, first, origin, moment) - _earlier(lines, first, origin, season, repeats, moment)
             from_last = last - mean(lines, LONG_SUMS, first, origin - long, long_repeats, long)
             earlier = _earlier(lines, first, origin, long, long_repeats, season)
+            span_median = _median(lines, first, origin, span // stride, stride, False)
+            median_slope = _median(lines, first, origin, median_rows, slope_stride, True)
         phase, long_phase, drifting = (
             targets[SHORT_PHASE, target],
             targets[LONG_PHASE, target],
@@ -101,7 +95,10 @@ def forecasts(
         gain = (level + case.last) / (earlier + case.last)
         is_plausible = earlier + case.last > 0 and 1 / most_gain < gain < most_gain
 
-        out[1, target] = last + drifting * out[1, target] / slope_stride
+        out[0, target] = span_median
+        out[1, target] = last + drifting * median_slope / slope_stride
+        out[2, target] = _median(lines, first, phase, repeats, season, False)
+        out[3, target] = _median(lines, first, long_phase, long_repeats, long, False)
         out[4, target] = baseline + moved
         out[5, target] = baseline + at(lines, RESIDUALS, first, origin)
         out[6, target] = baseline + residual
@@ -149,39 +146,35 @@ def _earlier(lines: Array, first: int, origin: int, cycle: int, repeats: int, wi
 
 
 @inlined
-def _medians(
-    lines: Array,
-    first: int,
-    targets: Array,
-    row: int,
-    count: int,
-    terms: int,
-    stride: int,
-    is_slope: bool,
-    room: Array,
-    out: Array,
-    place: int,
-) -> None:
-    """Take the median of values, or of their differences, going back from one `row` of the targets.
+def _median(lines: Array, first: int, last: int, terms: int, stride: int, is_slope: bool) -> float:
+    """Take the median of at most nine values, or of their differences, going back from `last`; NaN if none exists.
 
-    All targets are sorted side by side, by comparisons that do not depend on the values.
+    Lacking terms are +∞ and −∞ by turns. Where that leaves one +∞ too many, it gives the lower of the two middle
+    values, and −∞ in its place the upper. No comparison decides what is done next, so none is mispredicted.
     """
-    for term in range(terms):
-        for target in range(count):
-            later = targets[row, target] - term * stride
-            earliest = later - stride * is_slope
-            value = np.inf
-            if earliest >= first:
-                value = lines[VALUES, np.uint64(later)] - is_slope * lines[VALUES, np.uint64(earliest)]
-            room[term, target] = value
-        for upper in range(term, 0, -1):
-            lower = np.uint64(upper - 1)
-            for target in range(count):
-                one, other = room[lower, target], room[np.uint64(upper), target]
-                room[lower, target] = one if one < other else other
-                room[np.uint64(upper), target] = other if one < other else one
-    for target in range(count):
-        present = terms
-        while present and room[present - 1, target] == np.inf:
-            present -= 1
-        out[place, target] = (room[(present - 1) // 2, target] + room[present // 2, target]) / 2 if present else np.nan
+    reach = last - first - stride * is_slope
+    present = terms if reach >= (terms - 1) * stride else max(reach // stride + 1, 0)
+
+    def term(back: int) -> float:
+        if back >= present:
+            return -np.inf if back % 2 else np.inf
+        later = lines[VALUES, np.uint64(last - back * stride)]
+        return later - lines[VALUES, np.uint64(last - (back + 1) * stride)] if is_slope else later
+
+    one, two = _sorted(term(0), term(1), term(2)), _sorted(term(3), term(4), term(5))
+    lower = _middle(one, two, _sorted(term(6), term(7), term(8)))
+    return lower if present % 2 else (lower + _middle(one, two, _sorted(term(6), term(7), -np.inf))) / 2
+
+
+@inlined
+def _middle(one: Three, two: Three, three: Three) -> float:
+    """The median of nine values, given as sorted threes."""
+    highest_low, lowest_high = _sorted(one[0], two[0], three[0])[2], _sorted(one[2], two[2], three[2])[0]
+    return _sorted(highest_low, _sorted(one[1], two[1], three[1])[1], lowest_high)[1]
+
+
+@inlined
+def _sorted(one: float, two: float, three: float) -> Three:
+    low, high = (one if one < two else two), (one if one > two else two)
+    lesser = high if high < three else three
+    return (low if low < three else three), (low if low > lesser else lesser), (high if high > three else three)

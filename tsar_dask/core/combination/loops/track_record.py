@@ -64,7 +64,6 @@ def replayed(
     )
     width = max(steps, len(replays.recency))
     targets, theirs, out = np.empty((4, width), np.int64), np.empty(width), np.empty((KNOWN, width))
-    room = np.empty((max(spans.median_rows, spans.repeats, spans.long_repeats), width))
     records, weights = np.empty((len(replays.counts), 2 * count)), np.empty((2, width))
     for at in range(cases):
         case = Case(firsts[at], history[0, at, rows - 1], is_shifted[at])
@@ -90,7 +89,7 @@ def replayed(
                     for row in range(4):
                         targets[row, target] = replays.targets[rung, row, target]
                     theirs[target] = lines[BASELINE, targets[ORIGIN, target] + targets[LEAD, target]]
-            forecasts(lines, case, spans, targets, theirs, size, room, out)
+            forecasts(lines, case, spans, targets, theirs, size, out)
             if rung < rungs:
                 best = _score(lines, case.first, targets, size, out, replays, prior, theirs, weights, records, rung)
                 prior = best * np.sqrt(replays.targets[min(rung + 1, rungs - 1), LEAD, 0] / targets[LEAD, 0])
