@@ -46,7 +46,6 @@ class Window(NamedTuple):
     values: Array  # (M, rows that hold any), as given
     adjustment: Adjustment
     design: Design
-    residuals: Array  # likewise
     odd: Array  # (M,): the series that were left out
     posterior: Posterior
     factors: Array

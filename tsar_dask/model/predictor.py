@@ -166,7 +166,7 @@ class Predictor:
         except np.linalg.LinAlgError:
             raise TsarError("The kernel is singular for this window. Fit with a larger regularization.") from None
         adjustment = Adjustment.join(adjustments)
-        return Window(inputs, origin, hide_future, held, adjustment, design, residuals, odd, posterior, factors)
+        return Window(inputs, origin, hide_future, held, adjustment, design, odd, posterior, factors)
 
     def _held(self, read: Callable[[slice], Array], parts: list[slice], hide_future: bool, whole: bool) -> Array:
         """Read a window up to its last row with any value. In a wide panel, the empty future would double its size."""
@@ -193,11 +193,11 @@ class Predictor:
         values, adjustment, design = window.values_of(series), window.adjustment.at(series), window.design
         readings = Readings(values, self.cleaned(values, adjustment, design.holidays, series), adjustment)
         baselines = self.parameters.baselines.take(series)
-        mean, scale = window.posterior.mean(window.residuals[series], series, window.factors), baselines.scale(design)
+        baseline, scale, odd = baselines.mean(design), baselines.scale(design), window.odd[series]
+        residuals = np.where(odd[:, None], np.nan, ratio(readings.usual - baseline, scale, np.nan))
+        mean = window.posterior.mean(residuals, series, window.factors)
         departures = Mean(scale * mean.common, scale * mean.own)
-        return self.inferred(
-            series, readings, baselines.mean(design), departures, window.odd[series], steps or self.future
-        )
+        return self.inferred(series, readings, baseline, departures, odd, steps or self.future)
 
     def inferred(
         self, series: Array, readings: Readings, baseline: Array, mean: Mean, odd: Array, steps: int
