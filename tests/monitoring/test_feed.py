@@ -89,6 +89,7 @@ def test_a_fault_that_ends_becomes_a_gap_until_it_is_corrected(job):
         (stretch,) = outcome["set_aside"]
         assert [stretch["start"], stretch["end"]] == [time.isoformat() for time in DATA.index[[FIRST, FIRST + 47]]]
         assert miss(job) < 0.2
+    assert versions(job.registry)["set_aside"].notna().tolist() == [False, False, True]
     assert monitor(job.registry, job.store)["wape"].iloc[0] < 0.2
     ingest(DATA.iloc[FIRST : FIRST + 48], job.store, append=True, overwrite=True)
     assert job.night()["set_aside"] == []

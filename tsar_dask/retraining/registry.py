@@ -24,6 +24,7 @@ from tsar_dask.model.saved.versions import FORMAT_VERSION, Record, State, Versio
 FOLDERS = ("log", "versions", "reports", "forecasts")
 GRACE_SECONDS = 3600  # that a pruned version stays on, for readers who are loading it
 KEPT_ENTRIES = 100  # older ones are emptied, but keep their numbers taken
+FOR_THE_NEXT_RUN = ("set_aside", "sizes")  # which only the newest record keeps, since each entry repeats all records
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,8 @@ class Registry(Versions):
     def publish(self, record: Record, seen: State, keep: int) -> int | None:
         """Make an upload current and return its number, unless the registry has changed since it was `seen`."""
         number = max((each["version"] for each in seen.versions), default=0) + 1
-        listed, now = [*seen.versions, {"version": number, **record}], time.time()
+        older = ({key: value for key, value in each.items() if key not in FOR_THE_NEXT_RUN} for each in seen.versions)
+        listed, now = [*older, {"version": number, **record}], time.time()
         pruned = {folder: when for folder, when in seen.pruned.items() if now - when < GRACE_SECONDS}
         pruned |= {each["folder"]: now for each in listed[:-keep]}
         state = State(seen.entry + 1, number, listed[-keep:], pruned)
