@@ -7,7 +7,7 @@ from jobs import Nightly
 from panels import planted
 
 from tsar_dask import TsarError, versions
-from tsar_dask.retraining import versioning
+from tsar_dask.retraining import retrain, versioning
 
 DATA = planted(500, 3)
 
@@ -35,6 +35,13 @@ def test_a_report_that_cannot_be_made_stops_nothing(error, tmp_path, monkeypatch
     assert outcome["problems"][0].startswith("The report could not be made")
     assert outcome["problems"][0] in outcome["reason"]
     assert versions(job.registry)["report"].isna().all()
+
+
+def test_a_fault_in_the_check_of_an_accepted_change_stops_no_forecast(tmp_path, monkeypatch):
+    monkeypatch.setattr(retrain, "unfollowed", lambda *_: 1 / 0)
+    outcome = (job := Nightly(tmp_path, DATA, 400)).run()
+    assert (outcome["status"], job.latest.exists()) == ("published", True)
+    assert "ZeroDivisionError" in outcome["problems"][0]
 
 
 def test_metrics_never_replace_an_input(tmp_path):

@@ -1,5 +1,6 @@
 """Whether the rows that have arrived since the newest version contradict the current model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -73,11 +74,11 @@ def inspect(panel: Panel, end: int, state: State, current: Parameters | None) ->
     return Feed(sorted([*aside, *found], key=lambda each: each.rows.start), ongoing, remarks, since)
 
 
-def unfollowed(panel: Panel, end: int, since: int, model: Parameters) -> str | None:
+def unfollowed(panel: Panel, end: int, since: int, load: Callable[[], Parameters]) -> str | None:
     """After an accepted change of unit, the model takes the new readings for wild ones until it has seen enough."""
     if since <= 0 or end - since > EARLIER * _day(panel):
         return None
-    inputs = Inputs.lined_up(model, panel)
+    inputs = Inputs.lined_up(model := load(), panel)
     series = _sampled(inputs, model.history)
     readings = Predictor(model).read(inputs, slice(end - model.history, end), series)
     given, used = (np.isfinite(each[:, -_day(panel) :]).any(axis=1) for each in (readings.values, readings.screened))

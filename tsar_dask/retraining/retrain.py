@@ -91,8 +91,9 @@ class Run:
                 archive = Archive(registry.location)
                 self.outcome["live"] = run(opened(), lambda engine: live_figures(engine, archive, sound, first))
         self.outcome["alerts"] = alerts(self.outcome["live"], feed.remarks, job.alerts)
-        if feed.since and (message := unfollowed(sound, end, feed.since, registry.load(current))):
-            self.outcome["alerts"].append({"alert": "unfollowed", "message": message})
+        with self._optional("It could not be checked whether the model follows the accepted change"):
+            if message := unfollowed(sound, end, feed.since, lambda: registry.load(current)):
+                self.outcome["alerts"].append({"alert": "unfollowed", "message": message})
         if (job.forecasts or job.keep_forecasts) and summary["status"] not in BAD_FEEDS:
             written = {"forecasts": job.forecasts and str(Location.of(job.forecasts))}
             on_cluster = opened() if any(place) else None
