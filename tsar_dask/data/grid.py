@@ -124,6 +124,11 @@ class Grid:
         return self.step * (YEAR_DAYS / 24 if self.kind in HALF_MONTHS else unit)
 
     @property
+    def day_rows(self) -> int:
+        """The rows of a day; 1 at a coarser step, and where times are no dates."""
+        return 1 if self.counting else max(round(1 / self.step_days), 1)
+
+    @property
     def season_rows(self) -> list[int]:
         """The day, the week and the year, where they are a whole number of rows above one."""
         if self.counting == "integer":

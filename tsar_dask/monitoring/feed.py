@@ -76,12 +76,14 @@ def inspect(panel: Panel, end: int, state: State, current: Parameters | None) ->
 
 def unfollowed(panel: Panel, end: int, since: int, load: Callable[[], Parameters]) -> str | None:
     """After an accepted change of unit, the model takes the new readings for wild ones until it has seen enough."""
-    if since <= 0 or end - since > EARLIER * _day(panel):
+    if since <= 0 or end - since > EARLIER * panel.grid.day_rows:
         return None
     inputs = Inputs.lined_up(model := load(), panel)
     series = _sampled(inputs, model.history)
     readings = Predictor(model).read(inputs, slice(end - model.history, end), series)
-    given, used = (np.isfinite(each[:, -_day(panel) :]).any(axis=1) for each in (readings.values, readings.screened))
+    given, used = (
+        np.isfinite(each[:, -panel.grid.day_rows :]).any(axis=1) for each in (readings.values, readings.screened)
+    )
     if not (ignored := given & ~used).any() or ignored.sum() < MOVED_SHARE * given.sum():
         return None
     finding = Finding(np.flatnonzero(ignored), "are taken for wild", True)
@@ -96,7 +98,7 @@ def _contradictions(
     panel: Panel, aside: list[SetAside], model: Parameters, rows: range, since: int
 ) -> tuple[list[SetAside], list[str]]:
     """Go through the rows a day at a time, or else row by row. A window that passes is evidence for the next."""
-    day, rows = _day(panel), range(max(rows.start, 0), rows.stop)
+    day, rows = panel.grid.day_rows, range(max(rows.start, 0), rows.stop)
     if not rows:
         return [], []
     read = slice(max(rows.start - EARLIER * day, since, 0), rows.stop)
@@ -118,10 +120,6 @@ def _contradictions(
             stretches.append((range(first, stop), _described(found[0], model.names[series])))
     remarks = [_described(each, model.names[series]) for each in found if not found[0].is_widespread]
     return [SetAside.of(panel, *each) for each in stretches], remarks
-
-
-def _day(panel: Panel) -> int:
-    return 1 if panel.grid.counting else max(round(1 / panel.grid.step_days), 1)
 
 
 def _sampled(inputs: Inputs, rows: int) -> Array:
@@ -148,7 +146,7 @@ def _described(finding: Finding, names: pd.Index) -> str:
 
 
 def _sizes(panel: Panel, names: pd.Index, end: int) -> Array:
-    values = np.abs(panel.read_or_gaps(match(names, panel.names), slice(end - EARLIER * _day(panel), end)))
+    values = np.abs(panel.read_or_gaps(match(names, panel.names), slice(end - EARLIER * panel.grid.day_rows, end)))
     return observed_median(np.where((values > 0) & np.isfinite(values), values, np.nan))
 
 

@@ -49,7 +49,7 @@ def check_feed(
     observed = np.isfinite(recent)
     usual = current.stats.observed.mean() / current.seasons.rows if current else 0.0
     # A full day after an outage or a closure is no empty feed.
-    latest = (new_rows, min(new_rows, max(round(1 / panel.grid.step_days), 1))) if new_rows > 0 else ()
+    latest = (new_rows, min(new_rows, panel.grid.day_rows)) if new_rows > 0 else ()
     share = min(observed.mean(), max((observed[:, -rows:].mean() for rows in latest), default=1.0))
     if share == 0 or share < gate.min_observed * usual:
         reason = f"The feed is mostly empty: only {share:.0%} of its latest cells hold a value."
