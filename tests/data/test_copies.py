@@ -11,7 +11,7 @@ import zarr
 from panels import assert_same_panel, long_form, planted, stored_frame
 from storage import contents, read, restore
 
-from tsar_dask import TsarError, ingest, trim
+from tsar_dask import TsarError, ingest, trim, tsar
 from tsar_dask.data.store import changes
 
 DATA = planted(24, 12, gaps=0)
@@ -105,6 +105,14 @@ def test_a_lost_chunk_is_no_gap_and_the_cure_works(store, tmp_path):
         read(store)
     ingest(store, tmp_path / "rest", read={"unwritten": "gap"})
     assert_same_panel(read(tmp_path / "rest").dropna(), OLD.iloc[8:])
+
+
+def test_a_model_does_not_let_bad_copies_pass_for_the_way_that_its_own_data_was_read(store):
+    model = tsar(store, 2, 2, rank=1, regularization=0.1, read={"unwritten": "gap"})
+    (store / "value/c/1/0").unlink()
+    with pytest.raises(TsarError, match="value/c/1/0 is missing"):
+        model.forecast(store)
+    assert len(model.forecast(store, prediction_time=OLD.index[7], hide_future=True, read={"unwritten": "gap"})) == 14
 
 
 def test_inspect_checks_the_covariates_and_the_cure_keeps_their_words(tmp_path, cli):

@@ -106,6 +106,7 @@ class Expected(NamedTuple):
     is_plan: bool = False  # which has covariates alone
     may_be_empty: Sequence[str] = ()  # the categories whose empty cells are kept apart from those not given
     habits: Mapping[str, Any] = {}  # see data.habits
+    recalls_unwritten: bool = False  # from other data, which must not let a bad copy of a store pass
 
 
 class ReadOptions(Options):

@@ -176,8 +176,8 @@ def open_store(location: Location, options: ReadOptions) -> Wide:
 def _open_ours(location: Location, root: dict[str, Any], options: ReadOptions) -> Wide:
     """Take everything from one reading of the root, and do without xarray, which imports Dask."""
     metadata, snapshot = array_metadata(root), Snapshot.of(location, root["attributes"])
-    if options.unwritten == "gap":
-        snapshot = replace(snapshot, manifest=None, may_be_torn=True)
+    if options.unwritten == "gap" and not options.expected.recalls_unwritten:
+        snapshot = replace(snapshot, may_be_torn=True)
     refuse_merged(location, metadata)
     wanted = root["attributes"].get("series_attributes", ()) if options.expected.reads_attributes else ()
     arrays = {

@@ -40,7 +40,7 @@ class Snapshot:
 
     def holds(self, key: str, ending: bytes | None) -> bool:
         """Tell whether a chunk with this ending counts, or else is all gaps. Raise if it does not belong here."""
-        if self.manifest is None:
+        if self.manifest is None or self.may_be_torn:
             return ending is not None
         expected, found = self.manifest.expected(key), ABSENT if ending is None else tag_of(ending)
         if found == expected or (found == UNMARKED and ending):  # other programs may write cells too
