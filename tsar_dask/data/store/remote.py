@@ -8,9 +8,9 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from tsar_dask.data.location import Location, is_missing_bucket
+from tsar_dask.data.store.manifest import MARK_BYTES
 
 Check = Callable[[str, bytes | None], bool]  # takes a chunk's key and its last bytes, and tells whether it counts
-ENDING_BYTES = 32
 
 
 def zarr_store(location: Location, check: Check | None = None) -> Store:
@@ -25,7 +25,7 @@ class _CheckedStore(WrapperStore[Store]):
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         content = await super().get(key, prototype, byte_range)
-        return content if self.check(key, None if content is None else content[-ENDING_BYTES:].to_bytes()) else None
+        return content if self.check(key, None if content is None else content[-MARK_BYTES:].to_bytes()) else None
 
 
 class _RemoteStore(FsspecStore):

@@ -1,6 +1,6 @@
 """A store of ours, as it was when a reader opened it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from tsar_dask.core.arrays import Array
@@ -20,6 +20,9 @@ class Snapshot:
     last_change: str | None  # None in format 1
     manifest: Manifest | None
     may_be_torn: bool = False
+    _later_tags: set[int] = field(
+        default_factory=set, init=False, compare=False
+    )  # of the changes since, as far as seen
 
     @classmethod
     def of(cls, store: Location, attributes: dict[str, Any]) -> "Snapshot":
@@ -45,7 +48,9 @@ class Snapshot:
         expected, found = self.manifest.expected(key), ABSENT if ending is None else tag_of(ending)
         if found == expected or (found == UNMARKED and ending):  # other programs may write cells too
             return found != ABSENT
-        is_later = found in [tag_of(change.encode()) for change in self.later_changes()]
+        if found not in self._later_tags:
+            self._later_tags.update(tag_of(change.encode()) for change in self.later_changes())
+        is_later = found in self._later_tags
         if not is_later and expected != ABSENT:
             raise self._torn(f"the chunk {key} is {'of another change than its root' if ending else 'missing'}")
         return is_later
