@@ -41,12 +41,12 @@ class Entry:
 
     def __init__(self, log: "UndoLog", change: str, shape: tuple[int, int]) -> None:
         self.log, self.change, self.shape = log, change, np.array(shape)
-        self.cells = self.gaps = 0
+        self.cells = self.gaps = self._written_cells = 0
         self._held: list[tuple[Array, ...]] = []
         self._extents: list[Array] = []  # of each part: its least and its greatest row, column and layer
 
     def add(self, rows: Array, columns: Array, values: Array, layer: int) -> None:
-        if sum(len(each[0]) for each in self._held) >= CELLS_PER_PART:
+        if self.cells - self._written_cells >= CELLS_PER_PART:
             self._write_part()
         if len(rows):
             self._held.append((rows, columns, values, np.full(len(rows), layer)))
@@ -61,7 +61,7 @@ class Entry:
         _save(self.log.folder / self.change / "index.npz", extents=np.array(self._extents), shape=self.shape)
 
     def _write_part(self) -> None:
-        undo = self._taken()
+        undo, self._written_cells = self._taken(), self.cells
         _save(self.log.folder / self.change / f"{len(self._extents)}.npz", **undo._asdict())
         self._extents.append(np.array([(each.min(), each.max()) for each in (undo.rows, undo.columns, undo.layers)]))
 
