@@ -8,7 +8,7 @@ import time
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent import futures
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tsar_dask.data.machine import machine_memory
 from tsar_dask.errors import TsarError
@@ -23,21 +23,31 @@ logger = logging.getLogger("tsar_dask")
 POLL_SECONDS = 0.5
 SILENCE_SECONDS = 300  # a scheduler answers nothing while it takes in a large graph
 SENDING_ATTEMPTS = 4
-# Why no task runs: how that is logged and after how many seconds, and the error if it lasts.
+
+
+class Stall(NamedTuple):
+    """Why no task runs."""
+
+    log_level: int
+    quiet_seconds: float  # before it is logged
+    waiting: str
+    error: str  # if it lasts
+
+
 STALLS = {
-    "absent": (
-        logging.INFO,
-        0,
-        "Waiting for a worker to join %s",
-        "No worker has been at {address} for {seconds} s. Start some with `dask worker`; on Slurm, give their jobs "
-        "enough time for the whole run.",
+    "absent": Stall(
+        log_level=logging.INFO,
+        quiet_seconds=0,
+        waiting="Waiting for a worker to join %s",
+        error="No worker has been at {address} for {seconds} s. Start some with `dask worker`; on Slurm, give their "
+        "jobs enough time for the whole run.",
     ),
-    "paused": (
-        logging.WARNING,
-        3,
-        "Waiting for workers of %s that Dask has paused, since their memory is nearly full",
-        "Workers of {address} have been paused for {seconds} s, since their memory is nearly full. Restart them, or "
-        "give each more: 2 GiB a thread works well.",
+    "paused": Stall(
+        log_level=logging.WARNING,
+        quiet_seconds=3,
+        waiting="Waiting for workers of %s that Dask has paused, since their memory is nearly full",
+        error="Workers of {address} have been paused for {seconds} s, since their memory is nearly full. Restart them, "
+        "or give each more: 2 GiB a thread works well.",
     ),
 }
 
@@ -189,12 +199,12 @@ class Link:
             return
         if self._stalled_at is None:
             self._stalled_at, self._has_told = now, False
-        level, quiet_seconds, waiting, error = STALLS[found]
-        if now - self._stalled_at >= quiet_seconds and not self._has_told:
-            logger.log(level, waiting, self.address)
+        stall = STALLS[found]
+        if now - self._stalled_at >= stall.quiet_seconds and not self._has_told:
+            logger.log(stall.log_level, stall.waiting, self.address)
             self._has_told = True
         if now - self._stalled_at > cluster.FIRST_WORKER_SECONDS:
-            raise TsarError(error.format(address=self.address, seconds=cluster.FIRST_WORKER_SECONDS))
+            raise TsarError(stall.error.format(address=self.address, seconds=cluster.FIRST_WORKER_SECONDS))
 
     def _refuse_lost_scheduler(self) -> None:
         if self.client.status != "running":
