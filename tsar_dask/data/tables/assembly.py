@@ -97,13 +97,8 @@ class Assembly:
         def filled(spool: Spool) -> ArrayValues:
             if spool is not self.cells.spool and (line := self.shared_line(spool)) is not None:
                 return ArrayValues(np.broadcast_to(line, (count, rows)))
-            values, places, written = np.full((count, rows), np.nan), self.rows - self.first_row, 0
-            for records in self._records(spool):
-                values.reshape(-1)[records["series"] * np.int64(rows) + places.take(records["stamp"])] = records[
-                    "value"
-                ]
-                written += int(np.count_nonzero(~np.isnan(records["value"])))
-            if self.options.resample or np.count_nonzero(np.isfinite(values)) < written:  # cells met, or are infinite
+            values = np.full((count, rows), np.nan)
+            if self.options.resample or not self._scatter(spool, values):
                 values[:] = np.nan
                 for tile in self.tiles(spool, np.arange(count), (1024, 1), self.first_row):
                     values.T[tile.rows, tile.columns] = tile.values
@@ -113,6 +108,14 @@ class Assembly:
         placed = (self.grid.from_row(self.first_row), rows, filled(self.cells.spool), np.arange(rows), self.times[:0])
         details = (self.cells.name_parts, dict(self.cells.categories.labels), self.cells.attributes.all(count))
         return Panel(self.names, *placed, None, covariates, *details)
+
+    def _scatter(self, spool: Spool, values: Array) -> bool:
+        """Put each cell in its place, and tell whether that was all: none met another, and none is infinite."""
+        places, written, rows = self.rows - self.first_row, 0, np.int64(values.shape[1])
+        for records in self._records(spool):
+            values.reshape(-1)[records["series"] * rows + places.take(records["stamp"])] = records["value"]
+            written += int(np.count_nonzero(~np.isnan(records["value"])))
+        return np.count_nonzero(np.isfinite(values)) == written
 
     def shared_line(self, spool: Spool) -> Array | None:
         """Return a covariate's value in each row from the first, if one line may stand for all series."""
@@ -138,11 +141,8 @@ class Assembly:
         across, bands = -(-count // width), -(-height // band)
         row_keys, column_keys = rows // height * across * bands + rows % height // band, columns // width * bands
         small = np.min_scalar_type(int(row_keys.max() + across * bands))  # small keys sort in linear time
-        by_tile, covariate = (
-            Spool(),
-            next((name for name, each in self.cells.covariates.items() if each is spool), None),
-        )
-        with by_tile.file:
+        covariate = next((name for name, each in self.cells.covariates.items() if each is spool), None)
+        with (by_tile := Spool()).file:
             parts = self._sort_into(spool, by_tile, row_keys.astype(small), column_keys.astype(small))
             for tile, keys in groupby(sorted(parts), lambda key: key // bands):
                 top, left = tile // across * height, tile % across * width
