@@ -15,6 +15,7 @@ import pandas as pd
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.habits import learned, with_meanings
 from tsar_dask.data.labelled import wide_frame, wide_xarray
+from tsar_dask.data.local_times import note_skipped_hours, zone_for
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
@@ -25,7 +26,6 @@ from tsar_dask.data.tables.assembly import Assembly
 from tsar_dask.data.tables.cells import FILE_PER_SERIES, Cells
 from tsar_dask.data.tables.files import read_file
 from tsar_dask.data.tables.frames import frame_table
-from tsar_dask.data.tables.instants import note_skipped_hours, zone_for
 from tsar_dask.data.tables.spool import Spool
 from tsar_dask.data.zones import localize
 from tsar_dask.errors import TsarError

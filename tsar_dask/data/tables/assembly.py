@@ -11,7 +11,9 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.covariates.basis import EMPTY
+from tsar_dask.data.agreement import Agreement
 from tsar_dask.data.grid import Grid, microseconds
+from tsar_dask.data.local_times import NAME_THE_ZONE, note_skipped_hours
 from tsar_dask.data.machine import machine_memory
 from tsar_dask.data.names import note_case_twins
 from tsar_dask.data.notes import INFINITE, Notes
@@ -19,9 +21,8 @@ from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import ArrayValues, Panel, refuse_repeated
 from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.steps import place
-from tsar_dask.data.tables.agreement import Agreement
 from tsar_dask.data.tables.cells import Cells, refuse_one_reading_each
-from tsar_dask.data.tables.instants import NAME_THE_ZONE, instants, note_skipped_hours
+from tsar_dask.data.tables.instants import instants
 from tsar_dask.data.tables.spool import CELL, Spool
 from tsar_dask.data.zones import near_clock_change
 from tsar_dask.errors import TsarError
