@@ -89,6 +89,12 @@ def test_a_pipe_is_written_into(name, read, folder, cli, model, data):
     assert read(io.BytesIO(received.result()))["tsar"].tolist() == pytest.approx(model.forecast(data)["tsar"].tolist())
 
 
+def test_links_that_lead_in_a_circle(folder, cli):
+    (folder / "one.csv").symlink_to("other.csv")
+    (folder / "other.csv").symlink_to("one.csv")
+    assert "lead in a circle" in cli("predict", "model", "feed", "-o", "one.csv").err
+
+
 def test_a_file_that_is_open_as_the_standard_output_is_not_replaced(folder):
     with (folder / "out").open("w+") as file:
         subprocess.run([TSAR_DASK, "predict", "model", "feed", "-o", "/dev/fd/1"], stdout=file, check=True)

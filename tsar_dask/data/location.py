@@ -30,6 +30,7 @@ CURES: dict[int | None, str] = {
         "This file system cannot lock or rename files. Use another, or name a bucket by its URL, such as s3://.",
     ),
     errno.EROFS: "Choose a place that can be written.",
+    errno.ELOOP: "Its symbolic links lead in a circle. Correct them, or choose another name.",
     errno.EPIPE: "The program that read from it has ended.",
 }
 
