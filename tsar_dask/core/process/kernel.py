@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tsar_dask.core.arrays import Array, Selection, ratio
+from tsar_dask.core.arrays import Array, Selection, ratio, spans
+
+SERIES_AT_ONCE = 1 << 12
 
 
 class Shapes(NamedTuple):
@@ -103,8 +105,8 @@ class ProjectedEstimate:
         factor_lags = (1 - shrinkage) * between_factors * self.factor_lags[:, :rank, :rank]
         own = (1 - shrinkage) * self.remainder_lags[rank] + shrinkage * self.remainder_lags[0]
         # Pooling leans toward the panel's average shape, at each series' own variance.
-        own = (1 - pooling) * own + pooling * own[:, :1] * ratio(
-            own.sum(axis=0, dtype=float), own[:, :1].sum(axis=0, dtype=float)
-        ).astype(own.dtype)
-        # A constant at all lags lets each window estimate its own level.
-        return Kernel(self.directions[:, :rank], factor_lags, own + candidate["level"])
+        shape = ratio(own.sum(axis=0, dtype=float), own[:, :1].sum(axis=0, dtype=float)).astype(own.dtype)
+        for part in spans(len(own), SERIES_AT_ONCE):
+            # A constant at all lags lets each window estimate its own level.
+            own[part] = (1 - pooling) * own[part] + pooling * own[part, :1] * shape + candidate["level"]
+        return Kernel(self.directions[:, :rank], factor_lags, own)

@@ -33,5 +33,7 @@ def _nearest(points: Array, centres: Array) -> Array:
 def _cluster_means(points: Array, clusters: Array, weights: Array) -> tuple[Array, Array]:
     """Return each cluster's sum over its weight, without the empty clusters, and each point's new number."""
     numbers = (np.cumsum(np.bincount(clusters) > 0) - 1)[clusters]
-    sums = np.column_stack([np.bincount(numbers, column) for column in points.T])
-    return sums / np.bincount(numbers, weights)[:, None], numbers
+    totals = np.bincount(numbers, weights)
+    pieces = ((points[part], numbers[part]) for part in spans(len(points), 1 << 12))
+    sums = sum((np.arange(len(totals))[:, None] == theirs) @ some.astype(float) for some, theirs in pieces)
+    return sums / totals[:, None], numbers
