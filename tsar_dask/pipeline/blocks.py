@@ -14,7 +14,7 @@ from tsar_dask.data.panel import ArrayValues, Columns, Panel, Placement, Values,
 from tsar_dask.data.plans import Laid
 from tsar_dask.pipeline.engine import Engine, task
 
-BLOCK_CELLS = 1 << 22
+BLOCK_CELLS = 1 << 23
 LEAST_WIDTH = 32  # below it, matrix products with the design lose their speed
 MOST_BLOCKS = 4000
 # A task holds about this many arrays of its block's size, and must leave its worker room for more.
