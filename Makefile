@@ -10,8 +10,9 @@ SCRIPT_TESTS := tests/project/test_deploy.py tests/project/test_examples.py
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
 
+# Many tests wait for servers and timeouts, so three processes suit two cores.
 test: .venv/has-tests
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup $(addprefix --ignore ,$(SCRIPT_TESTS))
+	$(BIN)/python -m pytest -q -n 3 --dist loadgroup $(addprefix --ignore ,$(SCRIPT_TESTS))
 
 # Runs the examples and the commands in deploy/, each in a process of its own.
 test-scripts: .venv/has-tests

@@ -34,6 +34,7 @@ def test_an_upload_whose_body_is_lost_changes_nothing(cloud, monkeypatch):
     file = Location.of(f"{cloud}/file")
     file.write(b"old")
     send = file.fs.pipe_file
+    monkeypatch.setattr("tsar_dask.data.location.PAUSES", [0])
     monkeypatch.setattr(file.fs, "pipe_file", lambda path, _, **options: send(path, b"", **options))
     with pytest.raises(TsarError):
         file.write(b"new")

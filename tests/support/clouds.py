@@ -37,6 +37,7 @@ def seaweedfs(tmp_path_factory):
         "-ip.bind=127.0.0.1",
         "-master.telemetry=false",
         "-s3.port.iceberg=0",
+        "-master.peers=none",  # or it waits for an election
     ]
     flags += [f"-dir={tmp_path_factory.mktemp('weed')}", "-master.volumeSizeLimitMB=64", "-volume.max=100"]
     options = {"endpoint_url": f"http://127.0.0.1:{ports['s3.port']}"}
