@@ -163,3 +163,15 @@ def test_forecasts_that_stay_in_the_old_unit_raise_an_alert_whose_cure_works(tmp
 
 def test_a_full_day_after_a_closure_is_no_empty_feed(job):
     assert job.night(lambda rows: rows.iloc[-24:], rows=72)["status"] in ("published", "kept")
+
+
+@pytest.mark.parametrize("spoil", [lambda rows: rows * 10, lambda rows: like(rows, np.roll(rows, 1, axis=1))])
+def test_rows_that_are_delivered_again_are_judged_again(job, spoil):
+    ingest((again := DATA.iloc[FIRST - 72 : FIRST]) * 1.01, job.store, append=True, overwrite=True)
+    assert job.run()["status"] == "no_new_data"
+    ingest(spoil(again), job.store, append=True, overwrite=True)
+    assert (outcome := job.run())["status"] == "suspect"
+    assert outcome["forecasts"] is None
+    (stretch,) = job.night()["set_aside"]
+    assert [stretch["start"], stretch["end"]] == [time.isoformat() for time in again.index[[0, -1]]]
+    assert miss(job) < 0.2

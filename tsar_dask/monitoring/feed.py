@@ -1,27 +1,23 @@
 """Whether the rows that have arrived since the newest version contradict the current model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from tsar_dask.core.arrays import Array, observed_median, spans
+from tsar_dask.core.arrays import Array, spans
 from tsar_dask.data.grid import as_written
-from tsar_dask.data.panel import Panel, match
-from tsar_dask.errors import listing
+from tsar_dask.data.panel import Panel
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.predictor import Predictor
 from tsar_dask.model.saved.versions import State
-from tsar_dask.monitoring.mishaps import MOVED_SHARE, Finding, Window, findings
+from tsar_dask.monitoring.mishaps import EARLIER, MOVED_SHARE, Finding, Window, findings
 from tsar_dask.monitoring.set_aside import SetAside, row_at, without
+from tsar_dask.monitoring.witnesses import Witnesses
 
-EARLIER = 35  # windows that a new one is compared with: five weeks, where they are days
 MOST_SERIES, RUNS, MOST_CELLS = 2048, 16, 1 << 23
-WITNESSES = 32  # series whose latest sizes a version records
-REWRITTEN = 1.5  # the factor by which half of those must change
 
 
 @dataclass(frozen=True)
@@ -45,17 +41,15 @@ class Feed:
 
     def record(self, whole: Panel, end: int) -> dict[str, Any]:
         """Return what a version keeps for the next inspection."""
-        names = whole.names[:: -(-len(whole.names) // WITNESSES)].to_flat_index()
-        sizes = _sizes(self.panel(whole), pd.Index(list(map(str, names))), end)
         return {
             "set_aside": [each.record(whole) for each in self.set_aside],
             "accepted": as_written(whole.grid.time(self.since)) if self.since > 0 else None,
-            "sizes": {str(name): size for name, size in zip(names, sizes.tolist(), strict=True) if size > 0},
+            **asdict(Witnesses.of(whole, self.panel(whole), end)),
         }
 
 
 def inspect(panel: Panel, end: int, state: State, current: Parameters | None) -> Feed:
-    """Judge the rows before `end` that no version has seen, and those set aside whose values have changed."""
+    """Judge the rows before `end` that no version has seen, and the latest or set-aside ones that have changed."""
     if current is None:
         return Feed()
     newest = state.versions[-1]
@@ -63,13 +57,14 @@ def inspect(panel: Panel, end: int, state: State, current: Parameters | None) ->
         row_at(newest["data_end"], panel) + 1,
         row_at(newest["accepted"], panel) if newest.get("accepted") else 0,
     )
-    recorded = SetAside.recorded(state, panel)
+    recorded, witnesses = SetAside.recorded(state, panel), Witnesses.recorded(newest)
     aside = [each for each in recorded if each.is_unchanged(panel)]
-    if reason := _rewritten(without(panel, recorded), newest.get("sizes", {}), seen):
+    if reason := witnesses.rewritten(without(panel, recorded), seen):
         return Feed(aside, SetAside.of(panel, range(end), reason), since=since)
     for changed in (each.rows for each in recorded if each not in aside):
         aside += _contradictions(panel, aside, current, changed, since if since <= changed.start else 0)[0]
-    found, remarks = _contradictions(panel, aside, current, range(seen, end), since)
+    unjudged = range(max(witnesses.first_revised(panel, seen), since), end)
+    found, remarks = _contradictions(panel, aside, current, unjudged, since)
     ongoing = found.pop() if found and found[-1].rows.stop == end else None
     return Feed(sorted([*aside, *found], key=lambda each: each.rows.start), ongoing, remarks, since)
 
@@ -88,7 +83,7 @@ def unfollowed(panel: Panel, end: int, since: int, load: Callable[[], Parameters
         return None
     finding = Finding(np.flatnonzero(ignored), "are taken for wild", True)
     return (
-        f"Since the accepted change, {_described(finding, model.names[series])}. Their forecasts stay in the old unit "
+        f"Since the accepted change, {finding.described(model.names[series])}. Their forecasts stay in the old unit "
         "for some more rows. To end that now, convert the old rows with `tsar-dask ingest --append --overwrite`, and "
         "run with --accept again."
     )
@@ -117,8 +112,8 @@ def _contradictions(
         if found and found[0].is_widespread:
             values[:, cells], is_sound[cells] = np.nan, False
             first = stretches.pop()[0].start if goes_on else first
-            stretches.append((range(first, stop), _described(found[0], model.names[series])))
-    remarks = [_described(each, model.names[series]) for each in found if not found[0].is_widespread]
+            stretches.append((range(first, stop), found[0].described(model.names[series])))
+    remarks = [each.described(model.names[series]) for each in found if not found[0].is_widespread]
     return [SetAside.of(panel, *each) for each in stretches], remarks
 
 
@@ -137,27 +132,3 @@ def _beside_baseline(model: Parameters, inputs: Inputs, rows: slice, series: Arr
     if design.holidays is not None:
         values[(values == 0) & design.holidays] = np.nan
     return values, adjustment.applied(model.baselines.take(series).mean(design))
-
-
-def _described(finding: Finding, names: pd.Index) -> str:
-    return (
-        f"{len(finding.series):,} of {len(names):,} series checked {finding.what}: {listing(names[finding.series], 3)}"
-    )
-
-
-def _sizes(panel: Panel, names: pd.Index, end: int) -> Array:
-    values = np.abs(panel.read_or_gaps(match(names, panel.names), slice(end - EARLIER * panel.grid.day_rows, end)))
-    return observed_median(np.where((values > 0) & np.isfinite(values), values, np.nan))
-
-
-def _rewritten(panel: Panel, recorded: dict[str, float], end: int) -> str | None:
-    """A source that is exported whole each night changes its past too, and so shows no step."""
-    if not recorded:
-        return None
-    names = pd.Index(list(recorded))
-    ratios = _sizes(panel, names, end) / np.array(list(recorded.values()))
-    has_changed = np.fmax(ratios, 1 / ratios) > REWRITTEN
-    if has_changed.sum() < max(np.isfinite(ratios).sum() / 2, 1):
-        return None
-    finding = Finding(np.flatnonzero(has_changed), "have other sizes in the rows that the last version saw", True)
-    return _described(finding, names)

@@ -10,12 +10,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.stats import spearmanr
 
 from tsar_dask.core.arrays import Array, observed_median, spans
+from tsar_dask.errors import listing
 
+EARLIER = 35  # windows that a new one is compared with: five weeks, where they are days
 LEAST_EARLIER = 3  # windows, without which a series is not judged
 # A factor beyond all earlier sizes and the model's, and the share of series that must show it.
 RESCALED = ((2.5, 0.5), (6.0, 0.1))
@@ -32,6 +35,9 @@ class Finding(NamedTuple):
     series: Array
     what: str  # said of those series
     is_widespread: bool  # and so the feed's fault
+
+    def described(self, names: pd.Index) -> str:
+        return f"{len(self.series):,} of {len(names):,} series checked {self.what}: {listing(names[self.series], 3)}"
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,8 @@ from tsar_dask.model.saved.versions import FORMAT_VERSION, Record, State, Versio
 FOLDERS = ("log", "versions", "reports", "forecasts")
 GRACE_SECONDS = 3600  # that a pruned version stays on, for readers who are loading it
 KEPT_ENTRIES = 100  # older ones are emptied, but keep their numbers taken
-FOR_THE_NEXT_RUN = ("set_aside", "sizes")  # which only the newest record keeps, since each entry repeats all records
+# Only the newest record keeps these, since each entry repeats all records.
+FOR_THE_NEXT_RUN = ("set_aside", "sizes", "digests")
 
 
 @dataclass(frozen=True)
