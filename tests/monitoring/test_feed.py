@@ -175,3 +175,13 @@ def test_rows_that_are_delivered_again_are_judged_again(job, spoil):
     (stretch,) = job.night()["set_aside"]
     assert [stretch["start"], stretch["end"]] == [time.isoformat() for time in again.index[[0, -1]]]
     assert miss(job) < 0.2
+
+
+@pytest.mark.parametrize("unit", [1000, 0.001])
+def test_a_relapse_to_the_old_unit_is_a_fault(tmp_path, unit):
+    job = Nightly(tmp_path, planted(200, 6, gaps=0, freq="D"), 180, "gate = {tolerance = 1e9}", "future = 3\nrank = 0")
+    job.run()
+    job.night(lambda rows: rows * unit, rows=1, accept=True)
+    outcome = job.night(lambda rows: rows * unit, rows=9)
+    assert (outcome["status"], outcome["set_aside"]) == ("published", [])
+    assert job.night(rows=1)["status"] == "suspect"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, spans
+from tsar_dask.core.arrays import Array, observed_mean, ratio, spans
 from tsar_dask.data.grid import as_written
 from tsar_dask.data.panel import Panel
 from tsar_dask.model.inputs import Inputs
@@ -100,6 +100,8 @@ def _contradictions(
     inputs = Inputs.lined_up(model, without(panel, aside))
     series = _sampled(inputs, read.stop - read.start)
     values, baseline = _beside_baseline(model, inputs, read, series)
+    if since > 0:  # the model may know the old unit best, and would excuse a relapse to it
+        baseline *= _gains(values[:, : rows.start - read.start], baseline[:, : rows.start - read.start])
     is_sound = np.count_nonzero(~np.isnan(values), axis=0) > 0
     stretches, found = list[tuple[range, str]](), list[Finding]()
     for stop in range(rows.stop, rows.start, -day)[::-1]:
@@ -115,6 +117,12 @@ def _contradictions(
             stretches.append((range(first, stop), found[0].described(model.names[series])))
     remarks = [each.described(model.names[series]) for each in found if not found[0].is_widespread]
     return [SetAside.of(panel, *each) for each in stretches], remarks
+
+
+def _gains(values: Array, baseline: Array) -> Array:
+    """Return the factor that brings each baseline to the size of the readings; shaped (series, 1)."""
+    sizes = observed_mean(np.abs(np.where(np.isnan(values), np.nan, baseline)))
+    return ratio(observed_mean(np.abs(values)), sizes, 1.0)[:, None]
 
 
 def _sampled(inputs: Inputs, rows: int) -> Array:
