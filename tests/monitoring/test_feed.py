@@ -185,3 +185,9 @@ def test_a_relapse_to_the_old_unit_is_a_fault(tmp_path, unit):
     outcome = job.night(lambda rows: rows * unit, rows=9)
     assert (outcome["status"], outcome["set_aside"]) == ("published", [])
     assert job.night(rows=1)["status"] == "suspect"
+
+
+def test_a_few_closed_sites_are_an_alert(job):
+    outcome = job.night(lambda rows: rows.assign(s1=0.0, s5=0.0, s8=0.0))
+    assert outcome["forecasts"]
+    assert any("3 of 12 series checked read 0" in each["message"] for each in outcome["alerts"])

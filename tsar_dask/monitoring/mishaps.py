@@ -121,7 +121,9 @@ def _rescaled(window: Window) -> Finding:
     # A temperature that nears 0 shrinks by any factor, in an ordinary step.
     down[(window.miss < 2 * window.usual_miss) & (down < 100)] = 0.0
     factors = np.where(judged, np.fmax(up, down), 0.0)
-    spread = [factor for factor, share in RESCALED if np.sum(factors >= factor) >= max(share * judged.sum(), 1)]
+    # A few sites may close, so zeros count only as far as a small factor does.
+    counted = np.where(size == 0, factors.clip(max=RESCALED[0][0]), factors)
+    spread = [factor for factor, share in RESCALED if np.sum(counted >= factor) >= max(share * judged.sum(), 1)]
     series = np.flatnonzero(factors >= min(spread, default=RESCALED[-1][0]))
     times = np.sort(size[series] / usual[series])[len(series) // 2] if len(series) else 1.0
     shown = f"{float(f'{times:.2g}'):,g}"
