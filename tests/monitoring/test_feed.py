@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jobs import Nightly
-from panels import planted
+from panels import planted, stored_frame
 
 from tsar_dask import ingest, monitor, retrain, versions
 
@@ -191,3 +191,12 @@ def test_a_few_closed_sites_are_an_alert(job):
     outcome = job.night(lambda rows: rows.assign(s1=0.0, s5=0.0, s8=0.0))
     assert outcome["forecasts"]
     assert any("3 of 12 series checked read 0" in each["message"] for each in outcome["alerts"])
+
+
+def test_earlier_faults_stay_gaps_when_the_whole_past_is_converted(job):
+    job.configure("[gate]\ntolerance = 100")
+    job.night(lambda rows: like(rows, np.roll(rows, 1, axis=1)))
+    before = job.night()["set_aside"]
+    ingest(stored_frame(job.store) * 1000, job.store, append=True, overwrite=True)
+    assert job.run(accept=True)["set_aside"] == before != []
+    assert job.night(lambda rows: rows * 1000)["set_aside"] == before

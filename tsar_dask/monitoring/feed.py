@@ -60,7 +60,9 @@ def inspect(panel: Panel, end: int, state: State, current: Parameters | None) ->
     recorded, witnesses = SetAside.recorded(state, panel), Witnesses.recorded(newest)
     aside = [each for each in recorded if each.is_unchanged(panel)]
     if reason := witnesses.rewritten(without(panel, recorded), seen):
-        return Feed(aside, SetAside.of(panel, range(end), reason), since=since)
+        # No model can judge the earlier faults in their new unit, so they stay gaps.
+        kept = [SetAside.of(panel, each.rows, each.reason) for each in recorded]
+        return Feed(kept, SetAside.of(panel, range(end), reason), since=since)
     for changed in (each.rows for each in recorded if each not in aside):
         aside += _contradictions(panel, aside, current, changed, since if since <= changed.start else 0)[0]
     unjudged = range(max(witnesses.first_revised(panel, seen), since), end)
