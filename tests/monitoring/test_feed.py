@@ -8,7 +8,7 @@ import pytest
 from jobs import Nightly
 from panels import planted, stored_frame
 
-from tsar_dask import ingest, monitor, retrain, versions
+from tsar_dask import TsarWarning, ingest, monitor, retrain, versions
 
 SIZES = np.array([1, 30, 4, 200, 9, 2, 70, 15, 500, 3, 45, 120])
 DATA = (planted(24 * 50, 12) - 8) * SIZES
@@ -200,3 +200,19 @@ def test_earlier_faults_stay_gaps_when_the_whole_past_is_converted(job):
     ingest(stored_frame(job.store) * 1000, job.store, append=True, overwrite=True)
     assert job.run(accept=True)["set_aside"] == before != []
     assert job.night(lambda rows: rows * 1000)["set_aside"] == before
+
+
+def test_a_feed_that_ends_in_an_empty_row_for_tomorrow(tmp_path):
+    def with_tomorrow(rows):
+        return pd.concat([rows, rows.iloc[-1:].shift(freq="D") * np.nan])
+
+    job = Nightly(tmp_path, data := planted(200, 6, gaps=0, freq="D"), 180, "gate = {tolerance = 100}", "future = 3")
+    ingest(with_tomorrow(data.iloc[:180]), job.store, append=True)
+    with pytest.warns(TsarWarning, match="dated but empty"):
+        job.run()
+        assert [job.night(with_tomorrow, rows=1)["status"] for _ in range(2)] == ["published"] * 2
+    assert [job.night(lambda rows: with_tomorrow(rows * 10), rows=1)["status"] for _ in range(2)] == ["suspect"] * 2
+    ingest(data.iloc[: job.rows], job.store, append=True, overwrite=True)
+    with pytest.warns(TsarWarning, match="dated but empty"):
+        assert job.run()["status"] == "published"
+    assert job.night(lambda rows: with_tomorrow(rows * np.nan), rows=1)["status"] == "empty"

@@ -25,7 +25,7 @@ FOLDERS = ("log", "versions", "reports", "forecasts")
 GRACE_SECONDS = 3600  # that a pruned version stays on, for readers who are loading it
 KEPT_ENTRIES = 100  # older ones are emptied, but keep their numbers taken
 # Only the newest record keeps these, since each entry repeats all records.
-FOR_THE_NEXT_RUN = ("set_aside", "sizes", "digests")
+FOR_THE_NEXT_RUN = ("set_aside", "sizes", "digests", "blank_rows")
 
 
 @dataclass(frozen=True)

@@ -48,6 +48,7 @@ class Versioning:
     panel: Panel
     reading: dict[str, Any]
     end: int  # rows from here on hold only values that are known ahead
+    blank_rows: int  # that are dated but empty, from there on
     accept: bool
     client: Callable[[], "Client | None"]
     optional: Callable[[str], AbstractContextManager[None]]  # notes a failure, and goes on
@@ -68,7 +69,11 @@ class Versioning:
         if newest and current:
             Inputs.lined_up(current, self.panel)
             new_rows = self.end - 1 - row_at(newest["data_end"], self.panel)
-        if refusal := check_feed(self.panel, self.end, new_rows, self.job.gate, current, self.job.model.future):
+        # A feed may always end in empty rows, as for tomorrow. Only further ones are a lack of readings.
+        lacking = max(self.blank_rows - newest.get("blank_rows", 0), 0) if newest else 0
+        if refusal := check_feed(
+            self.panel, self.end + lacking, new_rows + lacking, self.job.gate, current, self.job.model.future
+        ):
             return refusal._asdict(), Feed(SetAside.unchanged(state, self.panel))
         feed = inspect(self.panel, self.end, state, current)
         if feed.ongoing and not self.accept:
@@ -169,6 +174,7 @@ class Versioning:
             "fitted_start": as_written(grid.time(0)),
             "fitted_end": as_written(grid.time(candidate.seasons.rows - 1)),
             "data_end": as_written(self.panel.grid.time(self.end - 1)),
+            "blank_rows": self.blank_rows,
             **self._inputs(),
             "hyperparameters": candidate.tuning.chosen,
             "warm_runs": warm_runs,
