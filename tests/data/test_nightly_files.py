@@ -213,3 +213,13 @@ def test_blank_outer_labels_and_margins_are_noted(file, tmp_path):
     margins = file("date,a,b,All\n2024-01-01,1,2,3\n2024-01-02,4,5,9\nAll,5,7,12\n")
     summary = ingest(margins, tmp_path / "margins")
     assert summary["rows"] == 2 and "'All' is read as a series" in str(summary["notes"])
+
+
+@pytest.mark.parametrize(
+    ("night", "name"),
+    [("date,a,b,remark\n2024-01-03,1,2,\n", "remark"), ("ds,id,y\n2024-01-03,a,1\n2024-01-03,Total,1\n", "Total")],
+)
+def test_a_new_series_that_is_named_like_none_gets_a_warning(night, name, file, store):
+    ingest(file("date,a,b\n2024-01-01,1,2\n2024-01-02,1,2\n"), store)
+    with pytest.warns(TsarWarning, match=f"may be totals or remarks .'{name}'"):
+        ingest(file(night), store, append=True)

@@ -1,5 +1,6 @@
 """Creating a store from cells, and adding cells to one in time that follows the cells."""
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -24,6 +25,8 @@ from tsar_dask.data.store.writing import Outline, blank_leftovers, commit_new, s
 from tsar_dask.data.tables.assembly import Assembly, Tile
 from tsar_dask.data.tables.cells import Cells
 from tsar_dask.errors import TsarError, listing
+
+UNLIKELY_NAME = r"(?i)((grand )?totals?|sum|summe|gesamt|remarks?|comments?|notes?)(/.*)?"
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,7 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool, allow_new_series:
     if not allow_new_series:
         _refuse_mostly_new(new_names, names, len(columns), assembly.last_row >= before.shape[0])
     note_case_twins(new_names, notes, among=names)
+    _note_unlikely(new_names, notes)
     columns[columns < 0] = len(names) + np.arange(len(new_names))
     lines = _shared_lines(store, assembly, columns, overwrite)
     notes.count(SPELLINGS, np.count_nonzero(~as_text(assembly.names).isin([*names, *as_text(new_names)])))
@@ -117,6 +121,13 @@ def _refuse_mostly_new(new: pd.Index, stored: pd.Index, given: int, adds_rows: b
             f"or choose their columns with {option('series_column', 'NAME')}. If they are new, use --allow-new-series "
             "(in Python, allow_new_series=True)."
         )
+
+
+def _note_unlikely(new: pd.Index, notes: Notes) -> None:
+    """One night's file shows too little to tell a total or a column of remarks from a series."""
+    unlikely = [name for name in map(str, new) if re.fullmatch(UNLIKELY_NAME, name.strip())]
+    caution = f"New series that may be totals or remarks ({listing(unlikely)}). `trim --series` removes them"
+    notes.count(caution, len(unlikely))
 
 
 def _with_columns(outline: Outline, cells: Cells) -> Outline:
