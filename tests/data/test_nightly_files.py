@@ -223,3 +223,9 @@ def test_a_new_series_that_is_named_like_none_gets_a_warning(night, name, file, 
     ingest(file("date,a,b\n2024-01-01,1,2\n2024-01-02,1,2\n"), store)
     with pytest.warns(TsarWarning, match=f"may be totals or remarks .'{name}'"):
         ingest(file(night), store, append=True)
+
+
+def test_a_pivot_table_of_three_months_and_their_total(file, store):
+    text = "region,shop,2024-01,2024-02,2024-03,Grand Total\nN,a,1,2,3,6\nS,b,4,5,6,15\n"
+    ingest(file(text), store)
+    assert stored(store).to_dict("list") == {"N/a": [1, 2, 3], "S/b": [4, 5, 6]}

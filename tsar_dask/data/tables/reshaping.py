@@ -34,7 +34,7 @@ def heads_date_columns(cells: Sequence[str], options: ReadOptions) -> bool:
     if options.habit("layout") == "date-columns":
         dates += sum(bool(re.fullmatch(r"(19|20)\d\d", cell)) for cell in cells)
         return dates > 0
-    return dates >= 3 and 2 * dates > len(cells)
+    return dates >= 3 and 2 * dates > sum(not re.fullmatch(GRAND_TOTAL, cell.lower()) for cell in cells)
 
 
 def reshaped(

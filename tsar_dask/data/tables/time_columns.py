@@ -90,7 +90,8 @@ def find_time_columns(columns: Columns, options: ReadOptions) -> TimeColumns:
     if (time := next((at for at in choices if at is not None), None)) is None:
         raise TsarError(
             f"{columns.table.where} has no time index: no column holds dates. Add one (in pandas, a DatetimeIndex), or "
-            f"name a column of times or of step numbers with {option('time_column', 'NAME')}."
+            f"name a column of times or of step numbers with {option('time_column', 'NAME')}. If dates head the "
+            "columns, use --layout date-columns."
         )
     return _dated(columns, time, _time_of_day(columns, time))
 
