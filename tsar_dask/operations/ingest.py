@@ -17,7 +17,7 @@ from tsar_dask.data.options import FurtherColumns, ReadOptions
 from tsar_dask.data.output import refuse_file_ending
 from tsar_dask.data.panel import Panel, missing_covariates
 from tsar_dask.data.sources import Source, open_cells
-from tsar_dask.data.store.appending import Diverged, Written, append_cells, create_store
+from tsar_dask.data.store.appending import UNLIKELY_SERIES, Diverged, Written, append_cells, create_store
 from tsar_dask.data.store.changes import Change, Root
 from tsar_dask.data.store.documents import root_attributes
 from tsar_dask.data.store.editing import Editor, expected_of, refuse_foreign
@@ -95,7 +95,7 @@ def ingest(
         refuse_lacking_attributes(further.attributes or (), cells.attributes.all(0), cells.name_parts)
         written = in_turn(location, attempt)
     for line in cells.notes.caution_lines():
-        if line.startswith((CASE_TWINS, OTHER_VALUES)):  # which a scheduled append would otherwise store unseen
+        if line.startswith((CASE_TWINS, OTHER_VALUES, UNLIKELY_SERIES)):  # which a scheduled append would store unseen
             warn(line)
     details = {"missing": 1 - written.readings / written.extent}
     return outline_of(written.grid, written.rows, written.series) | details | {"notes": cells.notes.lines()}

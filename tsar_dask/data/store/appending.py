@@ -26,6 +26,7 @@ from tsar_dask.data.tables.assembly import Assembly, Tile
 from tsar_dask.data.tables.cells import Cells
 from tsar_dask.errors import TsarError, listing
 
+UNLIKELY_SERIES = "New series that may be totals or remarks"
 UNLIKELY_NAME = r"(?i)((grand )?totals?|sum|summe|gesamt|remarks?|comments?|notes?)(/.*)?"
 
 
@@ -126,8 +127,7 @@ def _refuse_mostly_new(new: pd.Index, stored: pd.Index, given: int, adds_rows: b
 def _note_unlikely(new: pd.Index, notes: Notes) -> None:
     """One night's file shows too little to tell a total or a column of remarks from a series."""
     unlikely = [name for name in map(str, new) if re.fullmatch(UNLIKELY_NAME, name.strip())]
-    caution = f"New series that may be totals or remarks ({listing(unlikely)}). `trim --series` removes them"
-    notes.count(caution, len(unlikely))
+    notes.count(f"{UNLIKELY_SERIES} ({listing(unlikely)}). `trim --series` removes them", len(unlikely))
 
 
 def _with_columns(outline: Outline, cells: Cells) -> Outline:
