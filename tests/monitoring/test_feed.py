@@ -216,3 +216,11 @@ def test_a_feed_that_ends_in_an_empty_row_for_tomorrow(tmp_path):
     with pytest.warns(TsarWarning, match="dated but empty"):
         assert job.run()["status"] == "published"
     assert job.night(lambda rows: with_tomorrow(rows * np.nan), rows=1)["status"] == "empty"
+
+
+def test_one_sale_of_a_rare_item_is_no_new_unit(tmp_path):
+    data = planted(200, 7, gaps=0, freq="D").assign(s3=0.0)
+    data.iloc[[20, 70, 120, 165, 180], 3] = 1, 1, 1, 1, 2
+    job = Nightly(tmp_path, data, 180, model="future = 3\nrank = 0\nregularization = 0.1")
+    job.run()
+    assert job.night(rows=1)["forecasts"]

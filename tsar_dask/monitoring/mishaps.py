@@ -114,7 +114,8 @@ def _rescaled(window: Window) -> Finding:
         logs = np.log(np.where(earlier > 0, earlier, np.nan))
         least = np.exp(DEVIATIONS * (_quantile(logs, 0.9) - _quantile(logs, 0.1)) / 2.56)
         usual = observed_median(np.where(earlier > 0, earlier, np.nan))
-        up = np.where(size > least * usual, size / np.fmax(_quantile(earlier, 0.95), expected), 0.0)
+        large = np.fmax(_quantile(earlier, 0.95), usual)  # the former is 0 where sales are rare
+        up = np.where(size > least * usual, size / np.fmax(large, expected), 0.0)
         # Days of closure excuse a 0, but not a reading that is far too small.
         small = _quantile(np.where((earlier > 0) | (size == 0)[:, None], earlier, np.nan), 0.05)
         down = np.where(size * least < usual, np.fmin(small, expected) / size, 0.0)
