@@ -229,3 +229,8 @@ def test_a_pivot_table_of_three_months_and_their_total(file, store):
     text = "region,shop,2024-01,2024-02,2024-03,Grand Total\nN,a,1,2,3,6\nS,b,4,5,6,15\n"
     ingest(file(text), store)
     assert stored(store).to_dict("list") == {"N/a": [1, 2, 3], "S/b": [4, 5, 6]}
+
+
+def test_a_sparse_column(store):
+    ingest(SALES.astype({"sales": pd.SparseDtype(float, 1.5)}), store)
+    assert_close(stored(store).T.to_numpy().ravel(), SALES["sales"])

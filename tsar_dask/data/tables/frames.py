@@ -63,6 +63,8 @@ def _pandas_batches(frames: Iterable[pd.DataFrame]) -> Iterator[list[pa.Array]]:
 
 
 def _arrow(column: pd.Series | pd.Index) -> pa.Array:
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = pd.Series(column.to_numpy())
     if isinstance(column.dtype, pd.PeriodDtype):
         column = pd.PeriodIndex(column).to_timestamp()
     if column.dtype == object and pd.api.types.infer_dtype(column) in ("datetime", "mixed", "mixed-integer"):
