@@ -261,3 +261,10 @@ def test_an_ended_item_s_last_values_are_not_carried_on(fitted):
 def test_the_report_refits_a_model_with_attributes(fitted, tmp_path):
     report(fitted, given(TABLE), tmp_path / "report.html")
     assert "beats seasonal naive" in (tmp_path / "report.html").read_text()
+
+
+def test_a_covariate_that_has_never_had_a_value_needs_none_ahead():
+    table = given(TABLE)[["unique_id", "ds", "y"]].assign(event=None)
+    with pytest.warns(TsarWarning, match="'event' has no value for 100%"):
+        model = tsar(table, future=7, covariates=["event"])
+    assert_same_table(model.forecast(table, plan=PLAN[["ds"]].assign(event="none")), model.forecast(table))

@@ -55,7 +55,8 @@ def check_covariates(parameters: Parameters, inputs: Inputs, series: Array, rows
     is_beyond = np.arange(rows.start, rows.stop) >= inputs.panel.rows
     for at, covariate in enumerate(effects.basis.covariates):
         if not covariate.is_past:
-            lacking[at] = absent[at] & is_open & (is_beyond | (not covariate.may_be_empty))
+            if covariate.is_number or covariate.levels:  # one that the fit never saw has no effect to lack
+                lacking[at] = absent[at] & is_open & (is_beyond | (not covariate.may_be_empty))
             if (odd := _unheard_of(covariate, covariates[at], effects.own.centres[:, at]) & is_open).any():
                 names = counted(parameters.names[series[odd.any(axis=1)]])
                 centres = np.broadcast_to(effects.own.centres[:, at, None], odd.shape)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, observed_mean, observed_median, ratio
+from tsar_dask.core.arrays import Array, has_variation, observed_mean, observed_median, ratio
 from tsar_dask.core.covariates.basis import EMPTY, FIRST_LABEL, Calendar, Column, Covariate, Factor
 from tsar_dask.core.covariates.config import Learning
 
@@ -108,7 +108,8 @@ def columns_to_try(
                 yield from (Column(f"{at} lag {lag}", (factor._replace(lag=lag),)) for factor in mains)
             if len(mains) <= 3:
                 yield from (Column(f"{at} by time", (factor, wave)) for factor in mains for wave in waves)
-    varied = [mains for at, each in known if len(mains := main_factors(at, each)) == 1 and np.nanstd(lines[at]) > 0]
+    moving = ((at, each) for at, each in known if has_variation(lines[at].ravel()))
+    varied = [mains for at, each in moving if len(mains := main_factors(at, each)) == 1]
     for (one,), (other,) in combinations(varied[: learning.most_paired], 2):
         yield Column(f"{one.source} by {other.source}", (one, other))
 
