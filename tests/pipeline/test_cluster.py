@@ -222,6 +222,29 @@ def test_fits_may_run_inside_tasks_that_take_every_thread(cluster, data):
         assert_same_forecast(future.result(timeout=100).predict(data), expected, 1e-8)
 
 
+def test_a_thread_that_a_task_has_started_fits_or_says_what_it_waits_for(data, tmp_path):
+    def in_a_thread(address, secedes=False):
+        from concurrent.futures import ThreadPoolExecutor
+
+        import distributed
+
+        from tsar_dask.pipeline import cluster
+
+        cluster.FIRST_WORKER_SECONDS = 60 if secedes else 2
+        distributed.get_client()
+        if secedes:
+            distributed.secede()
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(tsar, data, 4, 2, rank=1, regularization=1, client=address).result().future
+
+    with Cluster(tmp_path) as small, Client(small.address, set_as_default=False) as client:
+        small.add_worker()
+        assert client.submit(in_a_thread, None).result(timeout=100) == 2
+        with pytest.raises(TsarError, match=r"call distributed\.secede\(\) in that task"):
+            client.submit(in_a_thread, small.address).result(timeout=100)
+        assert client.submit(in_a_thread, small.address, True).result(timeout=100) == 2
+
+
 def test_a_task_cannot_start_workers_of_its_own(cluster, data, tmp_path):
     ingest(data, tmp_path / "store")
     (job := tmp_path / "job.toml").write_text('source="store"\nregistry="r"\nmodel={future=2}\ncluster={workers=1}')

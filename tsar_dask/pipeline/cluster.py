@@ -16,7 +16,7 @@ import dask
 from tsar_dask.data.machine import machine_memory
 from tsar_dask.data.options import Options
 from tsar_dask.errors import TsarError
-from tsar_dask.pipeline.nesting import is_in_task, is_inherited, outside_the_pool
+from tsar_dask.pipeline.nesting import is_a_workers_own, is_in_task, is_inherited, outside_the_pool
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -77,7 +77,8 @@ def _active_client() -> Client | None:
         client = sys.modules["distributed"].get_client()
     except (KeyError, ValueError):
         return None
-    return None if is_inherited(client) else client
+    # A thread that a task has started cannot give up the task's place among the worker's threads.
+    return None if is_inherited(client) or (is_a_workers_own(client) and not is_in_task()) else client
 
 
 @contextmanager

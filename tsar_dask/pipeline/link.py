@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from tsar_dask.data.machine import machine_memory
 from tsar_dask.errors import TsarError
 from tsar_dask.pipeline import cluster
+from tsar_dask.pipeline.nesting import tasks_of_this_process
 from tsar_dask.version import __version__
 
 if TYPE_CHECKING:
@@ -49,6 +50,13 @@ STALLS = {
         error="Workers of {address} have been paused for {seconds} s, since their memory is nearly full. Restart them, "
         "or give each more: 2 GiB a thread works well.",
     ),
+    "held": Stall(
+        log_level=logging.WARNING,
+        quiet_seconds=3,
+        waiting="Waiting for a thread of %s. If a task has started this thread, it must call distributed.secede()",
+        error="For {seconds} s, the tasks of this process have held the threads of {address} that this work needs. If one "
+        "of them waits for it, call distributed.secede() in that task, or do the work in the task's own thread.",
+    ),
 }
 
 
@@ -69,6 +77,7 @@ class Link:
         self._heard_at = time.monotonic()
         self._stalled_at: float | None = None
         self._has_told = False
+        self._neighbours = tasks_of_this_process()
 
     def workers(self) -> list[tuple[int, int]]:
         """Return each worker's threads and memory, once there is one and every process runs this very release."""
@@ -178,13 +187,16 @@ class Link:
     def _check(self) -> None:
         """Raise if the scheduler is gone or silent, or has had no worker that can go on for too long."""
 
-        def hindrance(dask_scheduler: Any) -> str | None:  # local, so that it travels by value
+        def hindrance(dask_scheduler: Any, neighbours: set[Any]) -> str | None:  # local, so that it travels by value
             if not (workers := list(dask_scheduler.workers.values())):
                 return "absent"
             paused = [each for each in workers if each.status.name == "paused"]
-            is_idle = not any(set(each.executing) - set(each.long_running) for each in workers)
+            running = {each: {task.key for task in set(each.executing) - set(each.long_running)} for each in workers}
+            is_full = any(len(keys) >= each.nthreads for each, keys in running.items())
+            if is_full and all(keys <= neighbours for keys in running.values()):
+                return "held"
             holds_up = len(paused) == len(workers) or any(each.processing for each in paused)
-            return "paused" if is_idle and holds_up else None
+            return "paused" if holds_up and not any(running.values()) else None
 
         self._refuse_lost_scheduler()
         now = time.monotonic()
@@ -193,7 +205,10 @@ class Link:
                 raise self._lost_scheduler(f"has not answered for {SILENCE_SECONDS} s")
             return
         found = self._probe.result() if self._probe and not self._probe.exception() else None
-        self._probe, self._heard_at = self._start(lambda: self.client.run_on_scheduler(hindrance)), now
+        self._probe, self._heard_at = (
+            self._start(lambda: self.client.run_on_scheduler(hindrance, neighbours=self._neighbours)),
+            now,
+        )
         if not found:
             self._stalled_at = None
             return

@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -37,6 +37,17 @@ def is_in_task() -> bool:
         return sys.modules["distributed"].get_worker() is not None
     except (KeyError, ValueError):
         return False
+
+
+def is_a_workers_own(client: Client) -> bool:
+    return client.id.startswith("Client-worker")
+
+
+def tasks_of_this_process() -> set[Any]:
+    """Return the keys of those that hold a thread. One of them may have started the calling thread, and wait for it."""
+    return {
+        task.key for worker in sys.modules["distributed"].Worker._instances for task in worker.state.executing.copy()
+    }
 
 
 def is_inherited(client: Client) -> bool:
