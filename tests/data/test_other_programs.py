@@ -100,3 +100,15 @@ def test_what_xarray_adds_survives_and_stays_in_line(keeps_attributes, tmp_path)
     assert_same_panel(read(store), data.iloc[10:, 1:])
     with pytest.raises(TsarError, match="Another program has added 'fee'"):
         ingest(long_form(data.iloc[10:, 1:]).assign(fee=1.0), store, append=True, covariates=["fee"])
+
+
+def test_rows_that_zarr_has_added_without_telling_the_root_are_not_written_over(data, tmp_path):
+    ingest(data.iloc[:100], store := tmp_path / "store")
+    group = zarr.open_group(store, use_consolidated=False)
+    group["value"].append(data.iloc[100:110].to_numpy())
+    group["time"].append(data.index[100:110].as_unit("us").asi8)
+    with pytest.raises(TsarError, match="consolidate_metadata"):
+        ingest(data.iloc[110:], store, append=True)
+    zarr.consolidate_metadata(store)
+    ingest(data.iloc[110:], store, append=True)
+    assert_same_panel(read(store), data)

@@ -66,12 +66,23 @@ class Editor:
                 f"{self.outline.grid} without a break. Copy it once with `tsar-dask ingest OLD NEW`, and use the copy."
             )
 
+    def refuse_unconsolidated(self) -> None:
+        """zarr-python grows an array without telling the root, and a change would write over the new cells."""
+        own = root_document(self.location / "value").get("shape", self.outline.shape)
+        if tuple(own) != tuple(self.outline.shape) and not self.snapshot.killed_append():
+            raise TsarError(
+                f"The values of {self.location} have the shape {tuple(own)}, and its root says {self.outline.shape}. If "
+                "another program has added to them, call zarr.consolidate_metadata on the store. If this is a copy, "
+                "copy it again while nothing writes to it."
+            )
+
     @classmethod
     @contextmanager
     def open(cls, location: Location, kind: str) -> Iterator["Editor"]:
         with Change.begin(location, Root.settled(location), kind) as change:
             try:
-                (editor := cls(change)).refuse_other_times()
+                (editor := cls(change)).refuse_unconsolidated()
+                editor.refuse_other_times()
                 yield editor
             except BaseException:
                 if not change.may_be_committed:
