@@ -112,3 +112,13 @@ def test_rows_that_zarr_has_added_without_telling_the_root_are_not_written_over(
     zarr.consolidate_metadata(store)
     ingest(data.iloc[110:], store, append=True)
     assert_same_panel(read(store), data)
+
+
+def test_a_variable_from_a_dataset_that_was_opened_before_an_append(data, tmp_path):
+    ingest(data.iloc[:100], store := tmp_path / "store")
+    opened = xr.open_zarr(store).assign(height=("series", np.arange(data.shape[1])))
+    ingest(data.iloc[100:200], store, append=True)
+    opened[["height"]].to_zarr(store, mode="a")
+    ingest(data.iloc[200:], store, append=True)
+    assert_same_panel(read(store), data)
+    assert xr.open_zarr(store)["height"].values.tolist() == list(range(data.shape[1]))

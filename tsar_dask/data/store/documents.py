@@ -40,12 +40,17 @@ def key_separator(root: dict[str, Any]) -> str:
 
 
 def _erased_attributes(location: Location, document: dict[str, Any]) -> dict[str, Any]:
-    """When xarray adds a variable, it replaces the root's attributes. Their copy counts if it is of the same change."""
+    """When xarray adds a variable, it replaces the root's attributes with none, or with those that it once read.
+
+    Their copy counts if it is of the same change as the values.
+    """
     values = (document.get("consolidated_metadata") or {}).get("metadata", {}).get("value", {})
-    if STAMP in document.get("attributes", {}) or not (change := values.get("attributes", {}).get("change")):
+    found, change = document.get("attributes", {}), values.get("attributes", {}).get("change")
+    if not change or "pending" in found or found.get("history", [])[-1:] == [change]:
         return {}
     copy = json.loads((location / SPARE_ATTRIBUTES).read() or b"{}")
-    return copy if copy.get("history", [])[-1:] == [change] else {}
+    is_later = copy.get("generation", -1) > found.get("generation", -1)
+    return copy if is_later and copy.get("history", [])[-1:] == [change] else {}
 
 
 def stamp(kind: str, format_version: int, **details: Any) -> dict[str, Any]:
