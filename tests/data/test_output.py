@@ -89,6 +89,13 @@ def test_a_pipe_is_written_into(name, read, folder, cli, model, data):
     assert read(io.BytesIO(received.result()))["tsar"].tolist() == pytest.approx(model.forecast(data)["tsar"].tolist())
 
 
+def test_the_folder_above_a_link_is_that_above_its_target(folder, cli):
+    (folder / "deep/target").mkdir(parents=True)
+    (folder / "link").symlink_to("deep/target")
+    assert cli("predict", "model", "feed", "-o", "link/../up.csv").code == 0
+    assert ((folder / "deep/up.csv").exists(), (folder / "up.csv").exists()) == (True, False)
+
+
 def test_links_that_lead_in_a_circle(folder, cli):
     (folder / "one.csv").symlink_to("other.csv")
     (folder / "other.csv").symlink_to("one.csv")

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import fsspec
@@ -47,7 +47,7 @@ class Location:
         protocol, path = split_protocol(os.fspath(url))
         if protocol in (None, "file", "local"):
             # Workers may run in another folder.
-            return cls(os.path.abspath(os.path.expanduser(path)))
+            return cls(_absolute(os.path.expanduser(path)))
         return cls(os.fspath(url).rstrip("/"), dict(storage_options or {}))
 
     def __str__(self) -> str:
@@ -256,3 +256,10 @@ def _is_from_storage(error: BaseException) -> bool:
 
 def is_missing_bucket(error: BaseException) -> bool:
     return bool(re.search(r"(bucket|container) does not exist|NoSuchBucket", str(error), re.IGNORECASE))
+
+
+def _absolute(path: str) -> str:
+    """After a symbolic link, `..` leads to the folder above its target. Later links are left as they are."""
+    parts = PurePath(path).parts
+    through = max((at + 1 for at, part in enumerate(parts) if part == os.pardir), default=0)
+    return os.path.abspath(PurePath(os.path.realpath(PurePath(*parts[:through])), *parts[through:]))
