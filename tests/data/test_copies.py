@@ -11,7 +11,7 @@ import zarr
 from panels import assert_same_panel, long_form, planted, stored_frame
 from storage import contents, read, restore
 
-from tsar_dask import TsarError, ingest, trim, tsar
+from tsar_dask import TsarError, TsarWarning, ingest, trim, tsar
 from tsar_dask.data.store import changes
 
 DATA = planted(24, 12, gaps=0)
@@ -148,3 +148,9 @@ def test_a_manifest_that_an_earlier_release_has_carried_along_does_not_count(sto
     root["attributes"]["manifest"] = stale
     (store / "zarr.json").write_text(json.dumps(root))
     assert_same_panel(read(store), DATA + 1)
+
+
+def test_a_rescue_that_finds_no_reading_says_so(store, tmp_path):
+    shutil.rmtree(store / "value/c")
+    with pytest.warns(TsarWarning, match="only gaps"):
+        ingest(store, tmp_path / "rest", read={"unwritten": "gap"})

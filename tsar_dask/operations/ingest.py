@@ -97,6 +97,8 @@ def ingest(
     for line in cells.notes.caution_lines():
         if line.startswith((CASE_TWINS, OTHER_VALUES, UNLIKELY_SERIES)):  # which a scheduled append would store unseen
             warn(line)
+    if not (written.readings or append):
+        warn(f"The data holds no reading, so {location} has only gaps. Keep the source, and check how it is read.")
     details = {"missing": 1 - written.readings / written.extent}
     return outline_of(written.grid, written.rows, written.series) | details | {"notes": cells.notes.lines()}
 

@@ -39,7 +39,10 @@ from tsar_dask.errors import TsarError
 KEPT_CHANGES = 500
 THREADS = 8
 KEYS_AT_ONCE = 64
-AS_IT_IS = "`tsar-dask ingest OLD NEW --unwritten gap` takes it as it is, perhaps with old and new values mixed."
+AS_IT_IS = (
+    "`tsar-dask ingest OLD NEW --unwritten gap` takes what can be read, perhaps with old and new values mixed. Of a "
+    "copy from the middle of a trim, that is often nothing."
+)
 
 Jobs = list[Callable[[], None]]
 
