@@ -118,7 +118,7 @@ def _connect(address: str, tls: Tls | None) -> Client:
             client.close(timeout=1)
         raise TsarError(
             f"The scheduler at {address} does not answer: {error}. Check that it is running, its address, and for "
-            "tls:// the certificate files."
+            "tls:// the certificate files (--tls-ca-file, --tls-cert and --tls-key)."
         ) from None
 
 
