@@ -102,6 +102,7 @@ def test_what_xarray_adds_survives_and_stays_in_line(keeps_attributes, tmp_path)
         ingest(long_form(data.iloc[10:, 1:]).assign(fee=1.0), store, append=True, covariates=["fee"])
 
 
+@pytest.mark.filterwarnings("ignore:Object at .tsar")
 def test_rows_that_zarr_has_added_without_telling_the_root_are_not_written_over(data, tmp_path):
     ingest(data.iloc[:100], store := tmp_path / "store")
     group = zarr.open_group(store, use_consolidated=False)
@@ -114,6 +115,7 @@ def test_rows_that_zarr_has_added_without_telling_the_root_are_not_written_over(
     assert_same_panel(read(store), data)
 
 
+@pytest.mark.filterwarnings("ignore:Object at .tsar")
 def test_a_variable_from_a_dataset_that_was_opened_before_an_append(data, tmp_path):
     ingest(data.iloc[:100], store := tmp_path / "store")
     opened = xr.open_zarr(store).assign(height=("series", np.arange(data.shape[1])))

@@ -71,8 +71,8 @@ class Editor:
         own = root_document(self.location / "value").get("shape", self.outline.shape)
         if tuple(own) != tuple(self.outline.shape) and not self.snapshot.killed_append():
             raise TsarError(
-                f"The values of {self.location} have the shape {tuple(own)}, and its root says {self.outline.shape}. If "
-                "another program has added to them, call zarr.consolidate_metadata on the store. If this is a copy, "
+                f"The values of {self.location} have the shape {tuple(own)}, and its root says {self.outline.shape}. "
+                "If another program has added to them, call zarr.consolidate_metadata on the store. If this is a copy, "
                 "copy it again while nothing writes to it."
             )
 
