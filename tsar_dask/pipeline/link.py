@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from tsar_dask.data.machine import machine_memory
 from tsar_dask.errors import TsarError
 from tsar_dask.pipeline import cluster
-from tsar_dask.pipeline.nesting import tasks_of_this_process
+from tsar_dask.pipeline.nesting import is_in_task, tasks_of_this_process
 from tsar_dask.version import __version__
 
 if TYPE_CHECKING:
@@ -54,8 +54,8 @@ STALLS = {
         log_level=logging.WARNING,
         quiet_seconds=3,
         waiting="Waiting for a thread of %s. If a task has started this thread, it must call distributed.secede()",
-        error="For {seconds} s, the tasks of this process have held the threads of {address} that this work needs. If one "
-        "of them waits for it, call distributed.secede() in that task, or do the work in the task's own thread.",
+        error="For {seconds} s, the tasks of this process have held the threads of {address} that this work needs. "
+        "If one of them waits for it, call distributed.secede() in that task, or do the work in the task's own thread.",
     ),
 }
 
@@ -77,7 +77,7 @@ class Link:
         self._heard_at = time.monotonic()
         self._stalled_at: float | None = None
         self._has_told = False
-        self._neighbours = tasks_of_this_process()
+        self._neighbours = set() if is_in_task() else tasks_of_this_process()
 
     def workers(self) -> list[tuple[int, int]]:
         """Return each worker's threads and memory, once there is one and every process runs this very release."""
