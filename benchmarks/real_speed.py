@@ -55,9 +55,9 @@ def many_origins(panels: Path) -> None:
 def long_table(panels: Path) -> None:
     """The peaks include the table itself."""
     task = json.loads((panels / "drivers/tasks.json").read_text())["more/m5_1D"]
-    (table,), seconds = (pd.read_parquet(panels / "drivers" / file) for file in task["files"]), []
+    (file,), seconds = task["files"], []
     for roles in ({}, {"covariates": task["known"], "attributes": task["static"]}):
-        given = table[["unique_id", "ds", "y", *chain(*roles.values())]]
+        given = pd.read_parquet(panels / "drivers" / file, columns=["unique_id", "ds", "y", *chain(*roles.values())])
         with peak_memory([os.getpid()]) as peak:
             seconds.append(timed(partial(tsar, given, future=task["horizon"], **roles))[0])
         detail = f"{seconds[-1]:.0f} s, {seconds[-1] / seconds[0]:.1f}×"
