@@ -21,7 +21,7 @@ def note_case_twins(names: pd.Index, notes: Notes, among: pd.Index | None = None
     if names.inferred_type == "string" and len(names):
         folded = names.str.casefold()
         twins = names[folded.duplicated() if among is None else folded.isin(among.astype(str).str.casefold())]
-        notes.count(f"{CASE_TWINS} ({listing(twins, 3)})", len(twins))
+        notes.doubt(f"{CASE_TWINS} ({listing(twins, 3)})", len(twins))
 
 
 def canonical(name: object) -> object:

@@ -21,6 +21,7 @@ INFINITE = "Infinite cells treated as gaps"
 class Notes:
     facts: list[str] = field(default_factory=list)
     cautions: Counter[str] = field(default_factory=Counter)  # what was merged or skipped, and how often
+    doubts: set[str] = field(default_factory=set)  # the cautions that may mean a wrong series
     habits: dict[str, Any] = field(default_factory=dict)  # how the source turned out to be written
 
     def tell(self, fact: str) -> None:
@@ -31,8 +32,13 @@ class Notes:
         if times:
             self.cautions[caution] += int(times)
 
-    def caution_lines(self) -> list[str]:
-        return [f"{caution}: {times:,}" for caution, times in self.cautions.items()]
+    def doubt(self, caution: str, times: int) -> None:
+        """Count what a scheduled append must not store unseen."""
+        self.count(caution, times)
+        self.doubts.add(caution)
+
+    def caution_lines(self, only_doubts: bool = False) -> list[str]:
+        return [f"{each}: {times:,}" for each, times in self.cautions.items() if each in self.doubts or not only_doubts]
 
     def lines(self) -> list[str]:
         return self.facts + self.caution_lines()

@@ -11,13 +11,12 @@ from tsar_dask.core.arrays import spans
 from tsar_dask.data.attributes import refuse_lacking_attributes
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.location import Location, PathLike, StorageOptions
-from tsar_dask.data.names import CASE_TWINS
 from tsar_dask.data.notes import Notes, warn
 from tsar_dask.data.options import FurtherColumns, ReadOptions
 from tsar_dask.data.output import refuse_file_ending
 from tsar_dask.data.panel import Panel, missing_covariates
 from tsar_dask.data.sources import Source, open_cells
-from tsar_dask.data.store.appending import UNLIKELY_SERIES, Diverged, Written, append_cells, create_store
+from tsar_dask.data.store.appending import Diverged, Written, append_cells, create_store
 from tsar_dask.data.store.changes import Change, Root
 from tsar_dask.data.store.documents import root_attributes
 from tsar_dask.data.store.editing import Editor, expected_of, refuse_foreign
@@ -25,7 +24,6 @@ from tsar_dask.data.store.lock import in_turn
 from tsar_dask.data.store.reading import is_store
 from tsar_dask.data.store.trimming import clear, unshare
 from tsar_dask.data.store.writing import refuse_occupied
-from tsar_dask.data.tables.cells import OTHER_VALUES
 from tsar_dask.errors import TsarError, listing
 
 
@@ -94,9 +92,8 @@ def ingest(
             raise missing_covariates(lacking)
         refuse_lacking_attributes(further.attributes or (), cells.attributes.all(0), cells.name_parts)
         written = in_turn(location, attempt)
-    for line in cells.notes.caution_lines():
-        if line.startswith((CASE_TWINS, OTHER_VALUES, UNLIKELY_SERIES)):  # which a scheduled append would store unseen
-            warn(line)
+    for line in cells.notes.caution_lines(only_doubts=True):
+        warn(line)
     if not (written.readings or append):
         warn(f"The data holds no reading, so {location} has only gaps. Keep the source, and check how it is read.")
     details = {"missing": 1 - written.readings / written.extent}

@@ -127,7 +127,7 @@ def _refuse_mostly_new(new: pd.Index, stored: pd.Index, given: int, adds_rows: b
 def _note_unlikely(new: pd.Index, notes: Notes) -> None:
     """One night's file shows too little to tell a total or a column of remarks from a series."""
     unlikely = [name for name in map(str, new) if re.fullmatch(UNLIKELY_NAME, name.strip())]
-    notes.count(f"{UNLIKELY_SERIES} ({listing(unlikely)}). `trim --series` removes them", len(unlikely))
+    notes.doubt(f"{UNLIKELY_SERIES} ({listing(unlikely)}). `trim --series` removes them", len(unlikely))
 
 
 def _with_columns(outline: Outline, cells: Cells) -> Outline:

@@ -126,7 +126,7 @@ class Cells:
         named = {role: [str(table.header[at]) for at in columns] for role, columns in roles.items()}
         usual, taken = self.options.habit("value_column"), named.get("value_column")
         if usual and taken and not self.options.value_column and not {*map(key, [*usual, *taken])} & {*VALUE_NAMES}:
-            self.notes.count(
+            self.notes.doubt(
                 f"{OTHER_VALUES} {listing(taken)} in place of {listing(usual)}", key(*taken) != key(*usual)
             )
         self.notes.habits |= {role: names for role, names in named.items() if names and all(names)}
