@@ -149,6 +149,16 @@ class Panel:
             values[present] = self.read(columns[present], rows)
         return values
 
+    def last_reading(self, end: int, columns: Array | None = None) -> int | None:
+        """Return the last row before `end` in which any series has a value, or any of these."""
+        columns = np.arange(len(self.names)) if columns is None else columns
+        height = int(np.clip((1 << 23) // len(columns), 32, 256))
+        for stop in range(end, 0, -height):
+            values = self.read_or_gaps(columns, slice(stop - height, stop))
+            if len(seen := np.flatnonzero(np.isfinite(values).any(axis=0))):
+                return stop - height + int(seen[-1])
+        return None
+
     def placement(self, rows: slice) -> Placement:
         count = rows.stop - rows.start
         wanted = np.flatnonzero((self.places >= max(rows.start, 0)) & (self.places < min(rows.stop, self.rows)))

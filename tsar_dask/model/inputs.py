@@ -137,7 +137,8 @@ class Inputs:
             return last
         current = np.flatnonzero(steps_ahead <= 0)
         least_delay = -int(steps_ahead[current].max())
-        return min(last, self._last_reading(current) + least_delay)
+        read = self.panel.last_reading(last + 1, self.columns[current] if (self.columns >= 0).any() else None)
+        return last if read is None else min(last, read + least_delay)
 
     def last_readings(self, origin: int) -> Array:
         """Return each series' last row with a reading, up to the origin; for one without any, the origin."""
@@ -148,15 +149,6 @@ class Inputs:
                 last[some] = np.where(seen.any(axis=1), stop - 1 - seen[:, ::-1].argmax(axis=1), -1)
             left = left[last[left] < 0]
         return np.where(last < 0, origin, last)
-
-    def _last_reading(self, series: Selection) -> int:
-        """Return the last row in which one of these series has a value, or else the very last."""
-        for stop in range(self.panel.rows, 0, -ROWS_PER_LOOK):
-            rows = slice(stop - ROWS_PER_LOOK, stop)
-            values = self.read(rows, series) if (self.columns >= 0).any() else self.panel.read(rows=rows)
-            if len(seen := np.flatnonzero(np.isfinite(values).any(axis=0))):
-                return rows.start + int(seen[-1])
-        return self.panel.rows - 1
 
 
 def open_readings(

@@ -20,7 +20,6 @@ from tsar_dask.retraining.job import Gate
 
 ORIGINS = 24
 FROZEN_SHARE = 0.9
-ROWS_PER_LOOK = 32
 COMPARED = {"ratio_to_current": "error", "interval_ratio_to_current": "pinball loss of the intervals"}
 
 
@@ -40,14 +39,6 @@ class Verdict:
 def gate_rows(gate: Gate, rows: int, future: int) -> int:
     """Count the latest rows, which are kept from the candidate so that they can judge it."""
     return gate.rows or max(future, min(7 * future, rows // 10))
-
-
-def blank_rows(panel: Panel, end: int) -> int:
-    """Count the rows before `end` that follow the last reading; none if there is no reading at all."""
-    for stop in range(end, 0, -ROWS_PER_LOOK):
-        if len(seen := np.flatnonzero(np.isfinite(panel.read(rows=slice(stop - ROWS_PER_LOOK, stop))).any(axis=0))):
-            return end - stop + ROWS_PER_LOOK - 1 - int(seen[-1])
-    return 0
 
 
 def check_feed(

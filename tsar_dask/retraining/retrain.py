@@ -18,7 +18,7 @@ from tsar_dask.pipeline.engine import run
 from tsar_dask.pipeline.fit import open_for_fit
 from tsar_dask.retraining.alerts import alerts, live_figures
 from tsar_dask.retraining.forecasts import check_outputs, write_forecasts
-from tsar_dask.retraining.gate import blank_rows, gate_rows
+from tsar_dask.retraining.gate import gate_rows
 from tsar_dask.retraining.job import Job, read_job
 from tsar_dask.retraining.metrics import prometheus_text
 from tsar_dask.retraining.registry import Registry
@@ -75,7 +75,7 @@ class Run:
         settings = job.model.for_panel(panel.grid, panel.rows)
         settings.check_against(panel.names)
         dated = Inputs.of(panel).origin(None, settings.available(panel.names), settings.past) + 1
-        end = dated - blank_rows(panel, dated)
+        end = dated if (last := panel.last_reading(dated)) is None else last + 1
         place = (client, None, None) if client else (job.cluster.scheduler, job.cluster.workers, job.cluster.tls)
         # The cluster is started when it is first needed, and serves all the steps.
         opened = cache(lambda: stack.enter_context(connected(*place)))
