@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import as_written, listed_times
 from tsar_dask.data.panel import Panel
 from tsar_dask.model.saved.versions import State, Versions
@@ -83,5 +84,9 @@ def without(panel: Panel, stretches: Sequence[SetAside]) -> Panel:
 
 def _digest(panel: Panel, rows: range) -> str:
     series = np.arange(0, len(panel.names), -(-len(panel.names) // DIGESTED_SERIES))
-    values = panel.read(series, slice(rows.start, rows.stop))
+    return digest_of(panel.read(series, slice(rows.start, rows.stop)))
+
+
+def digest_of(values: Array) -> str:
+    """A NaN has many forms in memory, so a gap counts as one number."""
     return hashlib.sha256(np.nan_to_num(values, nan=-1.5).tobytes()).hexdigest()[:16]

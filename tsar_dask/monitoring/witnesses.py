@@ -1,6 +1,5 @@
 """What a version records of a few series' latest rows, by which a later run knows that those have changed."""
 
-import zlib
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,6 +9,7 @@ import pandas as pd
 from tsar_dask.core.arrays import Array, observed_median
 from tsar_dask.data.panel import Panel, match
 from tsar_dask.monitoring.mishaps import EARLIER, Finding
+from tsar_dask.monitoring.set_aside import digest_of
 
 WITNESSES = 32
 REWRITTEN = 1.5  # the factor by which half of their sizes must change
@@ -20,7 +20,7 @@ class Witnesses:
     """`whole` is the feed as it is, and `sound` has gaps in the rows that are set aside."""
 
     sizes: dict[str, float]  # by name
-    digests: list[int]  # of each window, up to the version's last row
+    digests: list[str]  # of each window, up to the version's last row
 
     @classmethod
     def of(cls, whole: Panel, sound: Panel, end: int) -> Self:
@@ -60,6 +60,5 @@ def _sizes(panel: Panel, names: list[str], end: int) -> Array:
     return observed_median(np.where((values > 0) & np.isfinite(values), values, np.nan))
 
 
-def _digests(panel: Panel, names: list[str], end: int) -> list[int]:
-    values = np.nan_to_num(_latest(panel, names, end), nan=-1.5)
-    return [zlib.crc32(window.tobytes()) for window in np.hsplit(values, EARLIER)]
+def _digests(panel: Panel, names: list[str], end: int) -> list[str]:
+    return [digest_of(window) for window in np.hsplit(_latest(panel, names, end), EARLIER)]
