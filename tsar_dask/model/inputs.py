@@ -191,8 +191,10 @@ def _as_before(
     expected = Expected(parameters.settings.attributes or (), words, numbers, **details)
     reading = dict(parameters.reading)
     habits = of_earlier(reading.pop("habits", {}), list(parameters.name_parts))
-    expected = expected._replace(may_be_empty=optional if expected.is_plan else (), habits=habits)
-    expected = expected._replace(recalls_unwritten="unwritten" not in (read or {}))
+    recalls = "unwritten" not in (read or {})
+    expected = expected._replace(
+        may_be_empty=optional if expected.is_plan else (), habits=habits, recalls_unwritten=recalls
+    )
 
     def options(kept: Mapping[str, Any]) -> ReadOptions:
         return ReadOptions.parse({**kept, **(read or {})}).expecting(expected)

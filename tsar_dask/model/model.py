@@ -118,10 +118,8 @@ class Model:
         storage_options: StorageOptions = None,
     ) -> "xarray.DataArray":
         """Draw `n` joint paths, shaped (sample, time, series), whose quantiles are those of `forecast`."""
-        draws, choices = (
-            Draws.parse({"n": n, "seed": seed}),
-            {"h": h, "hide_future": hide_future, "new_series": new_series},
-        )
+        draws = Draws.parse({"n": n, "seed": seed})
+        choices = {"h": h, "hide_future": hide_future, "new_series": new_series}
         request = self._request(data, prediction_time, read, storage_options, plan, **choices)
         inference = Inference.join(list(request.infer(request.series(ids), self._predictor.path_scores)))
         drawn = paths(self._predictor, inference, request.copula, draws)

@@ -205,10 +205,8 @@ class Link:
                 raise self._lost_scheduler(f"has not answered for {SILENCE_SECONDS} s")
             return
         found = self._probe.result() if self._probe and not self._probe.exception() else None
-        self._probe, self._heard_at = (
-            self._start(lambda: self.client.run_on_scheduler(hindrance, neighbours=self._neighbours)),
-            now,
-        )
+        self._probe = self._start(lambda: self.client.run_on_scheduler(hindrance, neighbours=self._neighbours))
+        self._heard_at = now
         if not found:
             self._stalled_at = None
             return

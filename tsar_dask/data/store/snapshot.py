@@ -20,9 +20,8 @@ class Snapshot:
     last_change: str | None  # None in format 1
     manifest: Manifest | None
     may_be_torn: bool = False
-    _later_tags: set[int] = field(
-        default_factory=set, init=False, compare=False
-    )  # of the changes since, as far as seen
+    # Of the changes since, as far as they have been seen.
+    _later_tags: set[int] = field(default_factory=set, init=False, compare=False)
 
     @classmethod
     def of(cls, store: Location, attributes: dict[str, Any]) -> "Snapshot":
