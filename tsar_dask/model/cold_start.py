@@ -27,10 +27,8 @@ def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int
     panel, settings = inputs.panel.select(inputs.unknown_columns), parameters.settings
     count, rows = len(panel.names), slice(origin + 1 - history, origin + 1)
     their_inputs = Inputs(panel, np.arange(count), inputs.first_row)
-    given, design = (
-        panel.read(rows=rows),
-        parameters.seasons.design(inputs.first_row + np.arange(rows.start, rows.stop)),
-    )
+    given = panel.read(rows=rows)
+    design = parameters.seasons.design(inputs.first_row + np.arange(rows.start, rows.stop))
     values = np.where(np.isinf(given), np.nan, given)
     varies = has_variation(values)
     spread = np.sqrt(observed_mean((values - observed_mean(values)[:, None]) ** 2)) * varies

@@ -24,10 +24,8 @@ def fitted_values(request: Request, series: Array, wanted: Wanted) -> pd.DataFra
         slab = Inputs.in_memory(
             predictor.parameters, panel.read_layers(rows=held), inputs.columns, inputs.first_row + held.start
         )
-        origins, actual = (
-            np.arange(part.start, part.stop) - 1 - held.start,
-            slab.read(slice(0, slab.panel.rows), series),
-        )
+        origins = np.arange(part.start, part.stop) - 1 - held.start
+        actual = slab.read(slice(0, slab.panel.rows), series)
         for origin, inference in zip(
             origins, replayed(predictor, slab, origins, series, wanted.scores, 1), strict=True
         ):

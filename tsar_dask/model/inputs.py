@@ -118,10 +118,8 @@ class Inputs:
         first = min(rows.start, rows.start if known is None else known) - before
         holidays = effects.basis.holidays if isinstance(effects, Effects) else ()
         calendar = calendar_of(parameters.seasons, holidays, self.first_row + np.arange(rows.start, rows.stop))
-        covariates, within = (
-            self.read_covariates(slice(first, rows.stop + after), series),
-            slice(rows.start - first, rows.stop - first),
-        )
+        covariates = self.read_covariates(slice(first, rows.stop + after), series)
+        within = slice(rows.start - first, rows.stop - first)
         return Conditions(covariates, calendar, within, None if known is None else known - first)
 
     def rows_with_readings(self) -> int:

@@ -53,10 +53,8 @@ def inspect(panel: Panel, end: int, state: State, current: Parameters | None) ->
     if current is None:
         return Feed()
     newest = state.versions[-1]
-    seen, since = (
-        row_at(newest["data_end"], panel) + 1,
-        row_at(newest["accepted"], panel) if newest.get("accepted") else 0,
-    )
+    seen = row_at(newest["data_end"], panel) + 1
+    since = row_at(newest["accepted"], panel) if newest.get("accepted") else 0
     recorded, witnesses = SetAside.recorded(state, panel), Witnesses.recorded(newest)
     aside = [each for each in recorded if each.is_unchanged(panel)]
     if reason := witnesses.rewritten(without(panel, recorded), seen):

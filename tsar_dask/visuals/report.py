@@ -99,10 +99,8 @@ def report(
         inputs = replace(inputs, panel=without(inputs.panel, SetAside.known(Versions(registry), inputs.panel)))
     panel, schedule = inputs.panel, Schedule(origins=ORIGINS)
     if is_stand_in := inputs.first_unseen_origin(parameters) >= inputs.rows_with_readings() - model.future:
-        panel, settings = (
-            panel.select(inputs.columns[inputs.columns >= 0]),
-            parameters.settings.model_dump(exclude_none=True),
-        )
+        panel = panel.select(inputs.columns[inputs.columns >= 0])
+        settings = parameters.settings.model_dump(exclude_none=True)
         settings["attributes"] = [name for name in settings.get("attributes", ()) if name in panel.attributes]
         rolling = Rolling.of(panel, None, settings, schedule, None, None, None)
     else:

@@ -83,12 +83,8 @@ def cut_rows(sample: CombinationSample, split: int, training: Training) -> list[
     combination must see it as fresh as it will be in use.
     """
     readings = np.cumsum(np.count_nonzero(~np.isnan(sample.values), axis=0))
-    fits, rows = (
-        int(
-            np.clip(training.refitted_cells // (sample.values.size + sample.drivers.values.size), 1, training.most_fits)
-        ),
-        len(readings),
-    )
+    cells, rows = sample.values.size + sample.drivers.values.size, len(readings)
+    fits = int(np.clip(training.refitted_cells // cells, 1, training.most_fits))
     if fits == 1 and readings[split - 1] > 0.4 * readings[-1]:
         return [split, rows]
     cuts = np.searchsorted(readings, np.linspace(0.5 if fits > 2 else 2 / 3, 1, fits + 1)[:-1] * readings[-1]) + 1

@@ -85,11 +85,9 @@ def forecasts(lines: Array, case: Case, spans: Spans, targets: Array, baselines:
             earlier = _earlier(lines, first, origin, long, long_repeats, season)
             span_median = _median(lines, first, origin, span // stride, stride, False)
             median_slope = _median(lines, first, origin, median_rows, slope_stride, True)
-        phase, long_phase, drifting = (
-            targets[SHORT_PHASE, target],
-            targets[LONG_PHASE, target],
-            min(lead, origin + 1 - first),
-        )
+        phase = targets[SHORT_PHASE, target]
+        long_phase = targets[LONG_PHASE, target]
+        drifting = min(lead, origin + 1 - first)
         long_naive = at(lines, VALUES, first, long_phase)
         long_profile = mean(lines, LONG_SUMS, first, long_phase, long_repeats, long)
         gain = (level + case.last) / (earlier + case.last)

@@ -186,11 +186,9 @@ def passed(features: Array, deviations: Array, logits: Array, layers: Layers) ->
     for place in range(SHAPES + 1):
         for cell in range(cells):
             shapes[place, cell] = outputs[count + 1 + place, cell] if place < SHAPES else 1.0
-    log_gaps, quantiles, average = (
-        np.dot(layers.gaps, shapes),
-        np.empty((2 * middle + 1, cells)),
-        _average(weights, deviations),
-    )
+    log_gaps = np.dot(layers.gaps, shapes)
+    quantiles = np.empty((2 * middle + 1, cells))
+    average = _average(weights, deviations)
     for cell in range(cells):
         quantiles[middle, cell] = average[cell] + layers.offset_unit * outputs[count, cell]
     for sign in (-1, 1):

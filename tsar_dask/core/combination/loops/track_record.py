@@ -58,10 +58,8 @@ def replayed(
     """
     (cases, steps), rows, count = leads.shape, spans.rows, len(replays.chosen)
     candidates, record = np.empty((1 + count, cases * steps)), np.empty((2, 1 + count, cases * steps))
-    facts, lines = (
-        np.empty((CHANGES + len(replays.changes), cases)),
-        np.zeros((LINES, rows + max(spans.season, spans.long))),
-    )
+    facts = np.empty((CHANGES + len(replays.changes), cases))
+    lines = np.zeros((LINES, rows + max(spans.season, spans.long)))
     width = max(steps, len(replays.recency))
     targets, theirs, out = np.empty((4, width), np.int64), np.empty(width), np.empty((KNOWN, width))
     records, weights = np.empty((len(replays.counts), 2 * count)), np.empty((2, width))
@@ -132,11 +130,9 @@ def _score(
     for target in range(size):
         row = targets[ORIGIN, target] + targets[LEAD, target]
         weight = lines[OBSERVED, row] * (targets[ORIGIN, target] >= first)
-        actual[target], weights[0, target], weights[1, target] = (
-            lines[VALUES, row],
-            weight,
-            weight * replays.recency[target],
-        )
+        actual[target] = lines[VALUES, row]
+        weights[0, target] = weight
+        weights[1, target] = weight * replays.recency[target]
         all_weight, late_weight = all_weight + weight, late_weight + weights[1, target]
     for place in range(count):
         chosen, total, late_total = replays.chosen[place], prior, 0.0
