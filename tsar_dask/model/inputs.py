@@ -135,8 +135,7 @@ class Inputs:
             return last
         current = np.flatnonzero(steps_ahead <= 0)
         least_delay = -int(steps_ahead[current].max())
-        read = self.panel.last_reading(last + 1, self.columns[current] if (self.columns >= 0).any() else None)
-        return last if read is None else min(last, read + least_delay)
+        return min(last, self._last_reading(current) + least_delay)
 
     def last_readings(self, origin: int) -> Array:
         """Return each series' last row with a reading, up to the origin; for one without any, the origin."""
@@ -147,6 +146,11 @@ class Inputs:
                 last[some] = np.where(seen.any(axis=1), stop - 1 - seen[:, ::-1].argmax(axis=1), -1)
             left = left[last[left] < 0]
         return np.where(last < 0, origin, last)
+
+    def _last_reading(self, series: Selection) -> int:
+        """Return the last row in which one of these series has a value, or else the very last."""
+        last = self.panel.last_reading(self.panel.rows, self.columns[series] if (self.columns >= 0).any() else None)
+        return self.panel.rows - 1 if last is None else last
 
 
 def open_readings(
