@@ -1,6 +1,5 @@
 """Other people's stores, and appending to ours."""
 
-import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,8 +7,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from kills import killed_at_write
 from panels import assert_same_panel, dataset, long_form, planted, stored_frame
-from processes import KILLED_AT_WRITE, TSAR_DASK, python, running
+from processes import TSAR_DASK, running
 from storage import contents, read, restore
 
 from tsar_dask import TsarError, TsarWarning, ingest, trim
@@ -134,10 +134,8 @@ class TestAppend:
         ingest(first, store := f"{disk_or_s3}/store")
         before = contents(store)
         for write in range(1, 40, 3):
-            killed = python(KILLED_AT_WRITE, write, "ingest", tmp_path / "new.csv", store, "--append")
-            if killed.returncode == 0:
+            if not killed_at_write(write, "ingest", tmp_path / "new.csv", store, "--append"):
                 break
-            assert killed.returncode == -signal.SIGKILL, killed.stderr
             assert_same_panel(read(store), first)
             assert_same_panel(stored_frame(store).where(first.notna()), first)
             ingest(whole.iloc[-1:], store, append=True)  # which brings all of the killed one's cells to light, or none
@@ -150,7 +148,7 @@ class TestAppend:
     @pytest.mark.parametrize("write", [4, 12])
     def test_a_killed_first_ingest_is_completed(self, write, whole, disk_or_s3, tmp_path):
         whole.to_csv(source := tmp_path / "new.csv")
-        assert python(KILLED_AT_WRITE, write, "ingest", source, f"{disk_or_s3}/store").returncode == -signal.SIGKILL
+        assert killed_at_write(write, "ingest", source, f"{disk_or_s3}/store")
         with pytest.raises(TsarError, match="still being written" if write > 9 else "no store"):
             read(f"{disk_or_s3}/store")
         ingest(source, f"{disk_or_s3}/store")

@@ -1,10 +1,9 @@
 import json
-import signal
 
 import pandas as pd
 import pytest
+from kills import killed_at_write
 from panels import assert_same_panel, dataset, planted, stored_frame
-from processes import KILLED_AT_WRITE, python
 from storage import contents, read, restore
 
 from tsar_dask import TsarError, impute, ingest, retrain, trim, tsar
@@ -78,10 +77,8 @@ def test_after_a_kill_every_reader_sees_the_old_store_or_the_new(disk_or_s3):
     ingest(WHOLE, store := f"{disk_or_s3}/store")
     before, sizes = contents(store), set()
     for write in range(1, 60, 6):
-        killed = python(KILLED_AT_WRITE, write, "trim", store, "--before", WHOLE.index[10])
-        if killed.returncode == 0:
+        if not killed_at_write(write, "trim", store, "--before", WHOLE.index[10]):
             break
-        assert killed.returncode == -signal.SIGKILL, killed.stderr
         for found in (stored_frame(store), read(store)):
             sizes.add(len(found))
             assert_same_panel(found, WHOLE.iloc[-len(found) :])

@@ -1,5 +1,4 @@
 import json
-import signal
 import subprocess
 from contextlib import ExitStack
 from dataclasses import replace
@@ -7,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from kills import killed_at_write
 from panels import assert_same_forecast, assert_same_table, planted
-from processes import KILLED_AT_WRITE, TSAR_DASK, python, running
+from processes import TSAR_DASK, python, running
 
 from tsar_dask import TsarError, __version__, ingest, load_model, retrain, rollback, versions
 from tsar_dask.data.location import Location
@@ -169,10 +169,8 @@ def test_after_a_kill_at_any_write_the_current_version_loads_and_the_next_run_su
     for write in range(1, 20, 3):
         current = versions(team.registry)["version"].item()
         team.grow()
-        killed = python(KILLED_AT_WRITE, write, "retrain", team.job)
-        if killed.returncode == 0:
+        if not killed_at_write(write, "retrain", team.job):
             break
-        assert killed.returncode == -signal.SIGKILL, killed.stderr
         assert np.isfinite(load_model(team.registry).predict(WHOLE)).all().all()
         assert retrain(team.job)["version"] == current + 1
     assert 5 < write < 19

@@ -73,26 +73,3 @@ class Cluster(ExitStack):
         flags = ["--nthreads", 1, "--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", *flags]
         command = [BIN / "dask", "worker", self.address, "--host", "127.0.0.1", "--local-directory", self.folder]
         return self.enter_context(running([*command, *flags, *self.tls_flags], env, cwd=self.folder))
-
-
-# Runs the command line, and is killed just before its n-th write to a file or an object.
-KILLED_AT_WRITE = """
-import itertools, os, signal, sys
-from tsar_dask.cli import main
-from tsar_dask.data import disk
-from tsar_dask.data.clouds import S3
-from tsar_dask.data.store import changes
-
-writes = itertools.count(1)
-
-def fatal(method):
-    def counted(*arguments, **options):
-        if next(writes) == int(sys.argv[1]):
-            os.kill(os.getpid(), signal.SIGKILL)
-        return method(*arguments, **options)
-    return counted
-
-for owner, name in [(disk, "_staged"), (changes, "_move"), (S3, "put")]:
-    setattr(owner, name, fatal(getattr(owner, name)))
-sys.exit(main(sys.argv[2:]))
-"""
