@@ -5,17 +5,22 @@ TEST_GROUPS := --group demo --group test --group servers --group serving
 SCRIPT_TESTS := tests/project/test_deploy.py tests/project/test_examples.py
 .PRECIOUS: %/has-pip
 
-.PHONY: demo test test-scripts test-lowest test-faults test-slurm azurite seaweedfs lint docs bench
+.PHONY: demo compiled test test-scripts test-lowest test-faults test-slurm azurite seaweedfs lint docs bench
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
 
+# Otherwise each of the tests' processes would compile the same loops.
+compiled: .venv/has-tests
+	$(BIN)/python -m compileall -q tsar_dask
+	$(BIN)/python tests/support/warm_up.py
+
 # Many tests wait for servers and timeouts, so three processes suit two cores.
-test: .venv/has-tests
+test: compiled
 	$(BIN)/python -m pytest -q -n 3 --dist loadgroup $(addprefix --ignore ,$(SCRIPT_TESTS))
 
 # Runs the examples and the commands in deploy/, each in a process of its own.
-test-scripts: .venv/has-tests
+test-scripts: compiled
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup $(SCRIPT_TESTS)
 
 # With each dependency at the lower bound that pyproject.toml gives it. Old releases use what newer ones deprecate.
