@@ -205,7 +205,7 @@ def test_the_default_kernel_is_semi_definite_under_heavy_gaps():
     assert np.linalg.eigvalsh(model._parameters.kernel.dense(np.arange(5))).min() > -1e-10
 
 
-def test_a_script_needs_no_main_guard_and_prediction_imports_neither_dask_nor_numba(tmp_path, data):
+def test_a_script_needs_no_main_guard_and_prediction_imports_nothing_that_only_a_fit_needs(tmp_path, data):
     data.to_csv(tmp_path / "data.csv")
     (tmp_path / "script.py").write_text("from tsar_dask import tsar\ntsar('data.csv', 6, 3).save('model')\n")
     assert python("import runpy; runpy.run_path('script.py', run_name='__main__')", cwd=tmp_path).returncode == 0
@@ -214,7 +214,7 @@ import sys
 from tsar_dask.cli import main
 main(["ingest", "data.csv", "store"])
 codes = [main(["predict", "model", source, "--level", "80"]) for source in ("data.csv", "store")]
-print(codes, sorted({"dask", "distributed", "numba"} & set(sys.modules)))
+print(codes, sorted({"dask", "distributed", "numba", "scipy.linalg"} & set(sys.modules)))
 """
     assert python(code, cwd=tmp_path).stdout.splitlines()[-1] == "[0, 0] []"
 

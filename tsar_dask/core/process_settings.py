@@ -3,13 +3,13 @@
 import ctypes
 import os
 import platform
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ContextDecorator, ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
-import scipy.linalg  # noqa: F401  SciPy has its own BLAS, which must be loaded before it can be limited
 from threadpoolctl import ThreadpoolController
 
 MIB = 1 << 20
@@ -20,17 +20,24 @@ MALLOC_OPTIONS = {
     -3: ("MALLOC_MMAP_THRESHOLD_", 32 * MIB, 32 * MIB),
 }
 
+Setting = Callable[[], AbstractContextManager[Any]]
+
 
 class _Shared(ContextDecorator):
-    """The first thread in makes the setting, and the last one out puts it back."""
+    """The first thread in makes the setting, and the last one out puts it back.
 
-    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._setting, self._lock, self._users, self._held = setting, threading.Lock(), 0, ExitStack()
+    `current` returns what makes it. Where that has changed, a later thread makes the new one too.
+    """
+
+    def __init__(self, current: Callable[[], Setting]) -> None:
+        self._current, self._lock, self._users, self._held = current, threading.Lock(), 0, ExitStack()
+        self._made: Setting | None = None
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._users == 0:
-                self._held.enter_context(self._setting())
+            if (setting := self._current()) is not self._made or self._users == 0:
+                self._held.enter_context(setting())
+                self._made = setting
             self._users += 1
 
     def __exit__(self, *error: object) -> None:
@@ -41,8 +48,9 @@ class _Shared(ContextDecorator):
 
 
 @cache
-def _blas_pools() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas_limit(has_scipy: bool) -> Setting:
+    """SciPy has a BLAS of its own, which can be limited only once it is loaded. A small forecast never loads it."""
+    return partial(ThreadpoolController().select(user_api="blas").limit, limits=1)
 
 
 @cache
@@ -71,5 +79,5 @@ def _keeping_freed_memory() -> Iterator[None]:
             library.malloc_trim(0)
 
 
-one_blas_thread = _Shared(lambda: _blas_pools().limit(limits=1))
-reused_memory = _Shared(_keeping_freed_memory)
+one_blas_thread = _Shared(lambda: _blas_limit("scipy.linalg.cython_blas" in sys.modules))
+reused_memory = _Shared(lambda: _keeping_freed_memory)

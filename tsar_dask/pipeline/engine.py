@@ -15,6 +15,7 @@ from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
+import scipy.linalg  # noqa: F401  so that its BLAS is limited from the first task on
 from dask import threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed
