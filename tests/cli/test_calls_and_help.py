@@ -43,6 +43,16 @@ def test_a_command_gives_what_python_does(command, cli, model, data, tmp_path):
     np.testing.assert_allclose(pd.read_csv(io.StringIO(outcome.out))[numbers.columns], numbers, rtol=1e-4)
 
 
+@pytest.mark.parametrize(("row", "message"), [(",s1", "'s1' without a group"), ("B,", "'B' without a unique_id")])
+def test_half_a_row_of_groups_is_refused(row, message, cli, model, data, tmp_path):
+    model.save(tmp_path / "model")
+    data.to_csv(tmp_path / "data.csv")
+    (tmp_path / "groups.csv").write_text(f"group,unique_id\nA,s0\n{row}\n")
+    outcome = cli("predict", tmp_path / "model", tmp_path / "data.csv", "--groups", tmp_path / "groups.csv")
+    assert outcome.code == 1
+    assert message in outcome.err
+
+
 def test_every_command_has_a_whole_summary_and_every_flag_a_description(cli):
     assert "..." not in cli("--help").out.split("Commands:")[1]
     for name, command in program.commands.items():

@@ -128,4 +128,6 @@ def read_pairs(location: Location, left: str, right: str) -> list[tuple[str, str
     for batch in table.batches:
         columns = (batch[Columns(table, batch).named(name)].fill_null("").to_pylist() for name in (left, right))
         pairs += [(one.strip(), other.strip()) for one, other in zip(*columns, strict=True) if (one + other).strip()]
+    if half := next((pair for pair in pairs if not all(pair)), None):
+        raise TsarError(f"{location} has {''.join(half)!r} without a {right if half[0] else left}. Fill in every row.")
     return pairs
