@@ -211,7 +211,8 @@ def test_what_is_unclear_names_the_option_that_settles_it(content, flag, options
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("", "no row with both"),
+        ("", "no row with two or more cells"),
+        ("time,meter\n2024-01-01,a\n2024-01-01,b\n", "times and names but no values"),
         ("time,a\n", "no rows"),
         (TEXT.split("\n", 1)[1], "no header"),
         ("a,b\n1,2\n3,4\n", "no time index"),

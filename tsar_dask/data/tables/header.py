@@ -29,7 +29,7 @@ def find_header(rows: Sequence[Sequence[str]], options: ReadOptions, where: str,
     numbers = [number for number, cells in filled.items() if len(cells) > 1]
     if not numbers:
         raise TsarError(
-            f"{where} has no row with both a time and a value. Check the file, or name its separator with "
+            f"{where} has no row with two or more cells. Check the file, or name its separator with "
             f"{option('delimiter', ';')}."
         )
     widest = max(numbers, key=lambda number: len(filled[number]))

@@ -83,7 +83,9 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
         # In a wide table, a covariate holds for every series.
         return Layout(time, [], plain, covariates, unnamed, {})
     could_be = [] if options.value_column else [at for at in others if not covariates or table.header[at] not in unused]
-    if value is None and len(could_be) != 1 and (could_be or not covariates):
+    if value is None and not could_be and not covariates:
+        raise TsarError(f"{table.where} has times and names but no values. Add a column of values.")
+    if value is None and len(could_be) > 1:
         raise TsarError(
             f"Which column of {table.where} holds the values: {listing(table.header[at] for at in others)}? Use "
             f"{option('value_column', 'NAME')}."
