@@ -26,6 +26,7 @@ from benchmarks import (
 SYNTHETIC = {
     "fit": speed.fit,
     "predict": speed.predict,
+    "small": speed.small_forecast,
     "lags": speed.lags,
     "scaling": speed.scaling,
     "mstl": speed.against_mstl,

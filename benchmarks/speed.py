@@ -1,6 +1,8 @@
 """Fitting and predicting the standard panel."""
 
 import os
+import subprocess
+import sys
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -133,6 +135,22 @@ def predict(scratch: Path) -> None:
     show("predict 10,000 series against 1,000", seconds[10_000] / seconds[1000])
     report(model, data, scratch / "report.html")
     show("report of 10,000 series, MB", (scratch / "report.html").stat().st_size / 1e6)
+
+
+def small_forecast(scratch: Path) -> None:
+    """Nearly all of it is imports, so the yardstick only imports the libraries that read the model and the rows."""
+    (data := standard_frame(20, 2000)).to_parquet(rows := scratch / "small.parquet")
+    tsar(data, 48, 24).save(model := scratch / "small")
+    forecast = f"import tsar_dask; tsar_dask.load_model({str(model)!r}).forecast({str(rows)!r}, [80])"
+    cold = {"NUMBA_CACHE_DIR": str(scratch / "no cache")}
+    runs = [("import pandas, pyarrow.parquet, zarr", {}), (forecast, {}), (forecast, cold)]
+
+    def seconds(code: str, env: dict[str, str]) -> float:
+        return timed(lambda: subprocess.run([sys.executable, "-c", code], env=os.environ | env, check=True))[0]
+
+    imports, *ours = np.median([[seconds(*each) for each in runs] for _ in range(15)], axis=0)
+    for cache, spent in zip(("warm", "cold"), ours, strict=True):
+        show(f"20 series from a new process, {cache} cache, in imports", spent / imports, f"{spent:.2f} s")
 
 
 def on_workers(scratch: Path) -> None:
