@@ -19,3 +19,21 @@ with one_blas_thread:
 print(threads())
 """
     assert python(code).stdout.split() == ["{1}", "{2}"]
+
+
+def test_the_limit_is_put_back_by_a_thread_that_did_not_set_it():
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+import numpy
+from threadpoolctl import threadpool_info, threadpool_limits
+from tsar_dask.core.process_settings import one_blas_thread
+
+with ThreadPoolExecutor(1) as starter:
+    starter.submit(threadpool_limits, 2, "blas").result()
+with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+    for first, last in [(one, other), (other, one)]:
+        for thread, step in [(first, one_blas_thread.__enter__), (last, one_blas_thread.__exit__)]:
+            thread.submit(step).result()
+            print(*{pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"})
+"""
+    assert python(code).stdout.split() == ["1", "2", "1", "2"]

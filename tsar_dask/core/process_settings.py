@@ -50,7 +50,21 @@ class _Shared(ContextDecorator):
 @cache
 def _blas_limit(has_scipy: bool) -> Setting:
     """SciPy has a BLAS of its own, which can be limited only once it is loaded. A small forecast never loads it."""
-    return partial(ThreadpoolController().select(user_api="blas").limit, limits=1)
+    return partial(_one_thread, ThreadpoolController().select(user_api="blas"))
+
+
+@contextmanager
+def _one_thread(pools: ThreadpoolController) -> Iterator[None]:
+    # From threadpoolctl 3.8 on, a thread that sets a limit shuts the others out until it leaves a `with` of any limit.
+    # Another thread may be the last one out here, so each change gets an empty one of its own.
+    handing_on = pools.select(user_api=[]).limit
+    with handing_on():
+        limit = pools.limit(limits=1)
+    try:
+        yield
+    finally:
+        with handing_on():
+            limit.restore_original_limits()
 
 
 @cache
