@@ -215,7 +215,11 @@ def test_a_feed_that_ends_in_an_empty_row_for_tomorrow(tmp_path):
     ingest(data.iloc[: job.rows], job.store, append=True, overwrite=True)
     with pytest.warns(TsarWarning, match="dated but empty"):
         assert job.run()["status"] == "published"
-    assert job.night(lambda rows: with_tomorrow(rows * np.nan), rows=1)["status"] == "empty"
+    outcome = job.night(lambda rows: with_tomorrow(rows * np.nan), rows=1)
+    assert outcome["status"] == "empty"
+    assert "min_observed" not in outcome["reason"]  # no value of it would help
+    with pytest.warns(TsarWarning, match="dated but empty"):
+        assert job.night(with_tomorrow, rows=1)["status"] == "published"
 
 
 def test_one_sale_of_a_rare_item_is_no_new_unit(tmp_path):

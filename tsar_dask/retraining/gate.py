@@ -54,7 +54,8 @@ def check_feed(
     if share == 0 or share < gate.min_observed * usual:
         reason = f"The feed is mostly empty: only {share:.0%} of its latest cells hold a value."
         cure = f"Its rows end at {panel.grid.time(end - 1)}; if that is mistyped, use `tsar-dask trim --after`."
-        return Refusal("empty", f"{reason} {cure} If the gaps are real, lower min_observed in the job's [gate].")
+        if_real = "lower min_observed in the job's [gate]" if share else "the job goes on once readings follow"
+        return Refusal("empty", f"{reason} {cure} If the gaps are real, {if_real}.")
     last = panel.grid.time(end - 1 - int(np.flip(observed.any(axis=0)).argmax()))
     if gate.max_age and panel.grid.counting:
         raise TsarError("max_age needs times that are dates. Drop it from the job.")
