@@ -155,10 +155,34 @@ def test_forecasts_that_stay_in_the_old_unit_raise_an_alert_whose_cure_works(tmp
 
     job = Nightly(tmp_path, data := planted(200, 4, gaps=0, freq="D"), 180, model="future = 7\nrank = 0")
     job.run()
-    assert alerts(job.night(lambda rows: rows * 1000, rows=1, accept=True)) == ["unfollowed"]
-    ingest(data.iloc[: job.rows] * 1000, job.store, append=True, overwrite=True)
+    assert alerts(job.night(lambda rows: rows * unit, rows=1, accept=True)) == ["unfollowed"]
+    assert alerts(job.night(lambda rows: rows * unit, rows=12)) == ["unfollowed"]
+    ingest(data.iloc[: job.rows] * unit, job.store, append=True, overwrite=True)
     assert alerts(job.run(accept=True)) == []
-    assert job.published[-1]["tsar"].mean() == pytest.approx(1000 * data.mean(axis=None), rel=0.2)
+    assert job.published[-1]["tsar"].mean() == pytest.approx(unit * data.mean(axis=None), rel=0.2)
+
+
+@pytest.fixture
+def shops(tmp_path):
+    """They close on Sundays, and the job has run up to a Wednesday."""
+    data = planted(200, 12, gaps=0, freq="D") * SIZES
+    data[data.index.day_of_week == 6] = 0.0
+    rows = np.flatnonzero(data.index.day_of_week == 3)[-3]
+    (job := Nightly(tmp_path, data, rows, "gate = {tolerance = 1e9}", "future = 7\nrank = 0")).run()
+    return job
+
+
+@pytest.mark.parametrize("open_share", [0, 1 / 3])
+def test_closed_sundays_excuse_no_zeros_on_a_thursday(shops, open_share):
+    assert shops.night(lambda rows: rows * (np.arange(12) < 12 * open_share), rows=1)["status"] == "suspect"
+    outcome = shops.night(rows=3)
+    assert outcome["status"] == "published"
+    assert [each["start"] == each["end"] for each in outcome["set_aside"]] == [True]
+
+
+def test_the_first_sunday_after_an_accepted_change_is_no_fault(shops):
+    shops.night(lambda rows: rows * 1000, rows=1, accept=True)
+    assert shops.night(lambda rows: rows * 1000, rows=3)["status"] == "published"
 
 
 def test_a_full_day_after_a_closure_is_no_empty_feed(job):

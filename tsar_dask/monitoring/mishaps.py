@@ -27,6 +27,7 @@ LOST, FOUND, BETTER = 4.0, 2.5, 3.0  # in usual misses, in its own place and in 
 MOVED_SHARE = 0.1
 FAR, LEAST_MANY = 2.0, 4  # in large misses; and in series
 LEAST_SLIP_SHARE = 1 / 8  # of a day. Summer time and holidays move a profile by less
+ALIKE = 2.0  # the ratio of two windows' baselines
 LEAST_REPEATED = 20  # cells
 LEAST_ACTIVE = 8  # series. All of that many rest by chance once in e⁸ windows
 
@@ -79,6 +80,13 @@ class Window:
         return np.where(is_known & (self.spread > 0), np.fmax(_quantile(misses, 0.6), 0.01 * self.spread), np.nan)
 
     @cached_property
+    def alike(self) -> Array:
+        """Mark the earlier windows of which the model expects about as much, so that Sundays speak for Sundays."""
+        now, before = np.abs(self.baseline).mean(axis=1, keepdims=True), np.abs(self.earlier_baseline).mean(axis=2)
+        floor = 0.2 * before.mean(axis=1, keepdims=True)  # a closed day's baseline is only near 0
+        return np.maximum(now, before) + floor <= ALIKE * (np.minimum(now, before) + floor)
+
+    @cached_property
     def miss(self) -> Array:
         return _miss(self.values, self.expected)
 
@@ -99,6 +107,11 @@ def findings(window: Window) -> list[Finding]:
     return sorted((each for each in found if len(each.series)), key=lambda each: not each.is_widespread)
 
 
+def widespread_factor(factors: Array, judged: int) -> float | None:
+    """Return the least change of size that enough of the judged series show."""
+    return next((factor for factor, share in RESCALED if np.sum(factors >= factor) >= max(share * judged, 1)), None)
+
+
 def _beyond_chance(finding: Finding, window: Window) -> Finding:
     """Among many series a few are always off, so those count only if they are far off."""
     far = finding.series[(window.miss > FAR * window.large_miss)[finding.series]]
@@ -116,16 +129,16 @@ def _rescaled(window: Window) -> Finding:
         usual = observed_median(np.where(earlier > 0, earlier, np.nan))
         large = np.fmax(_quantile(earlier, 0.95), usual)  # the former is 0 where sales are rare
         up = np.where(size > least * usual, size / np.fmax(large, expected), 0.0)
-        # Days of closure excuse a 0, but not a reading that is far too small.
-        small = _quantile(np.where((earlier > 0) | (size == 0)[:, None], earlier, np.nan), 0.05)
-        down = np.where(size * least < usual, np.fmin(small, expected) / size, 0.0)
+        # Closures on like days excuse a 0, but not a reading that is far too small.
+        small = _quantile(np.where(np.where((size == 0)[:, None], window.alike, earlier > 0), earlier, np.nan), 0.05)
+        down = np.where(size * least < usual, np.fmin(np.nan_to_num(small), expected) / size, 0.0)
     # A temperature that nears 0 shrinks by any factor, in an ordinary step.
     down[(window.miss < 2 * window.usual_miss) & (down < 100)] = 0.0
     factors = np.where(judged, np.fmax(up, down), 0.0)
     # A few sites may close, so zeros count only as far as a small factor does.
     counted = np.where(size == 0, factors.clip(max=RESCALED[0][0]), factors)
-    spread = [factor for factor, share in RESCALED if np.sum(counted >= factor) >= max(share * judged.sum(), 1)]
-    series = np.flatnonzero(factors >= min(spread, default=RESCALED[-1][0]))
+    spread = widespread_factor(counted, judged.sum())
+    series = np.flatnonzero(factors >= (spread or RESCALED[-1][0]))
     times = np.sort(size[series] / usual[series])[len(series) // 2] if len(series) else 1.0
     shown = f"{float(f'{times:.2g}'):,g}"
     return Finding(series, f"read about {shown} times as much as usual" if times else "read 0", bool(spread))
@@ -201,9 +214,10 @@ def _repeated(window: Window) -> Finding:
 def _zeroed(window: Window) -> Finding:
     """Each of many sparse series may read 0, but not all at once."""
     is_seen = ~np.isnan(window.values).all(axis=1)
-    active = np.count_nonzero((np.abs(window.earlier[is_seen]) > 0).any(axis=2), axis=0)
-    is_zeroed = not (np.abs(window.values) > 0).any() and active.min() > 0 and np.median(active) >= LEAST_ACTIVE
-    return Finding(np.flatnonzero(is_seen & is_zeroed), "read 0", True)
+    alike = 2 * window.alike[is_seen].sum(axis=0) > is_seen.sum()
+    active = np.count_nonzero((np.abs(window.earlier[is_seen][:, alike]) > 0).any(axis=2), axis=0)
+    is_lively = alike.any() and active.min() > 0 and np.median(active) >= LEAST_ACTIVE
+    return Finding(np.flatnonzero(is_seen & is_lively & ~(np.abs(window.values) > 0).any()), "read 0", True)
 
 
 def _lasting(residuals: Array) -> Array:
