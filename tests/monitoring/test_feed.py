@@ -149,7 +149,8 @@ def test_a_refused_night_is_not_scored(job):
     assert monitor(job.registry, job.store)["wape"].iloc[0] > 0.5
 
 
-def test_forecasts_that_stay_in_the_old_unit_raise_an_alert_whose_cure_works(tmp_path):
+@pytest.mark.parametrize("unit", [1000, 0.001, -1])
+def test_forecasts_that_stay_in_the_old_unit_raise_an_alert_whose_cure_works(tmp_path, unit):
     def alerts(outcome):
         return [each["alert"] for each in outcome["alerts"]]
 

@@ -13,11 +13,12 @@ from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.predictor import Predictor
 from tsar_dask.model.saved.versions import State
-from tsar_dask.monitoring.mishaps import EARLIER, MOVED_SHARE, Finding, Window, findings
+from tsar_dask.monitoring.mishaps import EARLIER, Finding, Window, findings, widespread_factor
 from tsar_dask.monitoring.set_aside import SetAside, row_at, without
 from tsar_dask.monitoring.witnesses import Witnesses
 
 MOST_SERIES, RUNS, MOST_CELLS = 2048, 16, 1 << 23
+FOLLOWED_WITHIN = 365  # windows, after which a miss has other causes than the accepted change
 
 
 @dataclass(frozen=True)
@@ -70,22 +71,21 @@ def inspect(panel: Panel, end: int, state: State, current: Parameters | None) ->
 
 
 def unfollowed(panel: Panel, end: int, since: int, load: Callable[[], Parameters]) -> str | None:
-    """After an accepted change of unit, the model takes the new readings for wild ones until it has seen enough."""
-    if since <= 0 or end - since > EARLIER * panel.grid.day_rows:
+    """After an accepted change of unit or sign, the baseline keeps the old one until it has seen enough new rows."""
+    if since <= 0 or end - since > FOLLOWED_WITHIN * panel.grid.day_rows:
         return None
-    inputs = Inputs.lined_up(model := load(), panel)
-    series = _sampled(inputs, model.history)
-    readings = Predictor(model).read(inputs, slice(end - model.history, end), series)
-    given, used = (
-        np.isfinite(each[:, -panel.grid.day_rows :]).any(axis=1) for each in (readings.values, readings.screened)
-    )
-    if not (ignored := given & ~used).any() or ignored.sum() < MOVED_SHARE * given.sum():
+    inputs, span = Inputs.lined_up(model := load(), panel), EARLIER * panel.grid.day_rows
+    series = _sampled(inputs, span)
+    values, baseline = _beside_baseline(model, inputs, slice(max(end - span, since), end), series)
+    before = inputs.read(slice(since - span, since), series)
+    factors = np.minimum(_apart(values, before), _apart(values, np.where(np.isnan(values), np.nan, baseline)))
+    if (least := widespread_factor(factors, (np.abs(values) > 0).any(axis=1).sum())) is None:
         return None
-    finding = Finding(np.flatnonzero(ignored), "are taken for wild", True)
+    finding = Finding(np.flatnonzero(factors >= least), "are far from the model's baseline", True)
     return (
-        f"Since the accepted change, {finding.described(model.names[series])}. Their forecasts stay in the old unit "
-        "for some more rows. To end that now, convert the old rows with `tsar-dask ingest --append --overwrite`, and "
-        "run with --accept again."
+        f"Since the accepted change, {finding.described(model.names[series])}. Their forecasts may be far off until "
+        "it follows. To end that now, convert the old rows with `tsar-dask ingest --append --overwrite`, and run with "
+        "--accept again."
     )
 
 
@@ -123,6 +123,13 @@ def _gains(values: Array, baseline: Array) -> Array:
     """Return the factor that brings each baseline to the size of the readings; shaped (series, 1)."""
     sizes = observed_mean(np.abs(np.where(np.isnan(values), np.nan, baseline)))
     return ratio(observed_mean(np.abs(values)), sizes, 1.0)[:, None]
+
+
+def _apart(*pair: Array) -> Array:
+    """Return the factor between the sizes of two sets of lines, which is infinite where their signs are opposite."""
+    sizes = [observed_mean(np.abs(each)) for each in pair]
+    signs = [ratio(observed_mean(each), size) for each, size in zip(pair, sizes, strict=True)]
+    return np.where(signs[0] * signs[1] < -0.5, np.inf, ratio(np.max(sizes, axis=0), np.min(sizes, axis=0), 1.0))
 
 
 def _sampled(inputs: Inputs, rows: int) -> Array:
