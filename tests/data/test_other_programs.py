@@ -103,6 +103,22 @@ def test_what_xarray_adds_survives_and_stays_in_line(keeps_attributes, tmp_path)
 
 
 @pytest.mark.filterwarnings("ignore:Object at .tsar")
+@pytest.mark.parametrize("keeps_attributes", [True, False])
+def test_a_store_that_xarray_has_left_unconsolidated_is_still_ours(keeps_attributes, tmp_path):
+    table = long_form(data := planted(90, 3, gaps=0)).assign(price=lambda table: 2 * table["y"])
+    ingest(table[table["ds"] < data.index[60]], store := tmp_path / "store", covariates=["price"])
+    added = xr.Dataset(
+        {"capacity": ("series", [1.0, 2, 3])}, attrs=xr.open_zarr(store).attrs if keeps_attributes else {}
+    )
+    added.to_zarr(store, mode="a", consolidated=False)
+    ingest(store, tmp_path / "copy")
+    assert_same_panel(stored_frame(tmp_path / "copy", "price"), 2 * data.iloc[:60])
+    ingest(table, store, append=True)
+    assert_same_panel(stored_frame(store, "price"), 2 * data)
+    assert xr.open_zarr(store, consolidated=True)["capacity"].values.tolist() == [1, 2, 3]
+
+
+@pytest.mark.filterwarnings("ignore:Object at .tsar")
 def test_rows_that_zarr_has_added_without_telling_the_root_are_not_written_over(data, tmp_path):
     ingest(data.iloc[:100], store := tmp_path / "store")
     group = zarr.open_group(store, use_consolidated=False)

@@ -21,7 +21,7 @@ def root_document(location: Location) -> dict[str, Any]:
     """Return the root of a group in Zarr format 3, with empty attributes if there is none."""
     content = (location / ROOT).read()
     try:
-        document = json.loads(content or b"{}")
+        document = _consolidated(location, json.loads(content or b"{}"))
         return document | {"attributes": dict(document.get("attributes", {})) | _erased_attributes(location, document)}
     except (ValueError, AttributeError, TypeError):
         raise TsarError(f"{location / ROOT} is damaged. Restore it from a copy, or write it anew elsewhere.") from None
@@ -37,6 +37,18 @@ def array_metadata(root: dict[str, Any]) -> dict[str, Any]:
 
 def key_separator(root: dict[str, Any]) -> str:
     return array_metadata(root)["value"]["chunk_key_encoding"]["configuration"]["separator"]
+
+
+def _consolidated(location: Location, document: dict[str, Any]) -> dict[str, Any]:
+    """With `consolidated=False`, xarray takes the arrays' metadata out of our store's root. Gather it again."""
+    found = document.get("attributes", {})
+    may_be_store = STAMP not in found or (found[STAMP] == "store" and "grid" in found and "pending" not in found)
+    is_bare = document.get("node_type") == "group" and not document.get("consolidated_metadata")
+    if not (is_bare and may_be_store) or (location / MARKER).read() is None:
+        return document
+    contents = {name: (location / name / ROOT).read() for name in location.children() if name not in (ROOT, PRIVATE)}
+    metadata = {name: json.loads(content) for name, content in contents.items() if content}
+    return document | {"consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": metadata}}
 
 
 def _erased_attributes(location: Location, document: dict[str, Any]) -> dict[str, Any]:
