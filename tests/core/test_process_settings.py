@@ -37,3 +37,23 @@ with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
             print(*{pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"})
 """
     assert python(code).stdout.split() == ["1", "2", "1", "2"]
+
+
+def test_a_child_that_was_forked_during_anothers_work_puts_the_limit_back_after_its_own():
+    code = """
+import os, threading
+import numpy
+from threadpoolctl import threadpool_info, threadpool_limits
+from tsar_dask.core.process_settings import one_blas_thread
+
+for step in (lambda: threadpool_limits(2, "blas"), one_blas_thread.__enter__):
+    (thread := threading.Thread(target=step)).start()
+    thread.join()
+if os.fork():
+    os.wait()
+else:
+    with one_blas_thread:
+        pass
+print(*{pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"})
+"""
+    assert python(code).stdout.split() == ["2", "1"]

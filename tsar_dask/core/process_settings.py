@@ -32,6 +32,12 @@ class _Shared(ContextDecorator):
     def __init__(self, current: Callable[[], Setting]) -> None:
         self._current, self._lock, self._users, self._held = current, threading.Lock(), 0, ExitStack()
         self._made: Setting | None = None
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget_users)
+
+    def _forget_users(self) -> None:
+        """Threads do not come along in a fork, so they would never leave, or let go of the lock."""
+        self._lock, self._users = threading.Lock(), 0
 
     def __enter__(self) -> None:
         with self._lock:
@@ -42,7 +48,7 @@ class _Shared(ContextDecorator):
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
-            self._users -= 1
+            self._users = max(self._users - 1, 0)
             if self._users == 0:
                 self._held.close()
 
