@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import zarr
 from panels import assert_same_panel, long_form, planted, stored_frame
+from processes import python
 from storage import contents, read, restore
 
 from tsar_dask import TsarError, TsarWarning, ingest, trim, tsar
@@ -154,3 +155,11 @@ def test_a_rescue_that_finds_no_reading_says_so(store, tmp_path):
     shutil.rmtree(store / "value/c")
     with pytest.warns(TsarWarning, match="only gaps"):
         ingest(store, tmp_path / "rest", read={"unwritten": "gap"})
+
+
+def test_the_error_for_a_missing_chunk_stands_alone(tmp_path):
+    ingest(planted(8000, 200, gaps=0), store := tmp_path / "store")
+    (store / "value/c/0/0").unlink()
+    done = python("import sys; from tsar_dask.cli import main; main(sys.argv[1:])", "ingest", store, tmp_path / "new")
+    (line,) = done.stderr.splitlines()
+    assert "is not whole" in line

@@ -1,6 +1,7 @@
 """The command line: parsing and printing only."""
 
 import io
+import logging
 import os
 import signal
 import sys
@@ -53,6 +54,8 @@ def main(arguments: list[str] | None = None) -> int:
         return 1
     except (TsarError, OSError) as error:
         click.echo(f"Error: {error}", err=True)
+        # Zarr abandons its other reads when one fails, and asyncio would report each of them at the exit.
+        logging.getLogger("asyncio").setLevel(logging.CRITICAL)
         return 1
     except MemoryError as error:
         click.echo(f"Error: Out of memory. {error}. Use fewer series or rows, or a larger machine.", err=True)
