@@ -66,7 +66,9 @@ def check_feed(
         lively = recent[columns[(columns >= 0) & (current.stats.spread > 0)]]
         lively = lively[np.isfinite(lively).sum(axis=1) >= 12]
         if len(lively) and np.mean(np.nanmin(lively, axis=1) == np.nanmax(lively, axis=1)) >= FROZEN_SHARE:
-            return Refusal("stale", "The feed is stale: nearly all series repeat one value in their latest rows.")
+            reason = "The feed is stale: nearly all series repeat one value in their latest rows."
+            cure = "If that is real, as in a closed season, forecast with `tsar-dask predict` until they move again."
+            return Refusal("stale", f"{reason} {cure}")
     return None
 
 
