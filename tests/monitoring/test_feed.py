@@ -168,7 +168,7 @@ def shops(tmp_path):
     """They close on Sundays, and the job has run up to a Wednesday."""
     data = planted(200, 12, gaps=0, freq="D") * SIZES
     data[data.index.day_of_week == 6] = 0.0
-    rows = np.flatnonzero(data.index.day_of_week == 3)[-3]
+    rows = np.flatnonzero(data.index.day_of_week == 3)[-4]
     (job := Nightly(tmp_path, data, rows, "gate = {tolerance = 1e9}", "future = 7\nrank = 0")).run()
     return job
 
@@ -184,6 +184,20 @@ def test_closed_sundays_excuse_no_zeros_on_a_thursday(shops, open_share):
 def test_the_first_sunday_after_an_accepted_change_is_no_fault(shops):
     shops.night(lambda rows: rows * 1000, rows=1, accept=True)
     assert shops.night(lambda rows: rows * 1000, rows=3)["status"] == "published"
+
+
+def test_one_accepted_day_of_zeros_excuses_no_later_one(shops):
+    shops.night(lambda rows: rows * 0, rows=1, accept=True)
+    outcome = shops.night(lambda rows: rows.mul(np.arange(15) < 14, axis=0), rows=15)
+    assert outcome["status"] == "suspect"
+
+
+def test_a_change_can_be_accepted_on_a_closed_day(shops):
+    assert "no change to accept" in shops.night(rows=1, accept=True)["reason"]
+    assert shops.night(lambda rows: rows * 1000, rows=2)["status"] == "suspect"
+    assert shops.night(rows=1)["status"] == "published"
+    outcome = shops.run(accept=True)
+    assert (outcome["status"], outcome["set_aside"]) == ("published", [])
 
 
 def test_a_full_day_after_a_closure_is_no_empty_feed(job):

@@ -13,7 +13,7 @@ from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.predictor import Predictor
 from tsar_dask.model.saved.versions import State
-from tsar_dask.monitoring.mishaps import EARLIER, Finding, Window, findings, widespread_factor
+from tsar_dask.monitoring.mishaps import EARLIER, WEEK, Finding, Window, findings, widespread_factor
 from tsar_dask.monitoring.set_aside import SetAside, row_at, without
 from tsar_dask.monitoring.witnesses import Witnesses
 
@@ -36,6 +36,15 @@ class Feed:
 
     def panel(self, whole: Panel) -> Panel:
         return without(whole, self.stretches)
+
+    def resumed(self, whole: Panel, end: int) -> "Feed":
+        """Take the last stretch to go on if only zeros have followed it, as over a weekend."""
+        if self.ongoing or not self.set_aside:
+            return self
+        pause = slice((last := self.set_aside[-1]).rows.stop, end)
+        if end - pause.start > WEEK * whole.grid.day_rows or (np.abs(whole.read(rows=pause)) > 0).any():
+            return self
+        return Feed(self.set_aside[:-1], last, self.remarks, self.since)
 
     def accepted(self) -> "Feed":
         return Feed(self.set_aside, since=max(self.since, self.ongoing.rows.start)) if self.ongoing else self
@@ -120,9 +129,10 @@ def _contradictions(
 
 
 def _gains(values: Array, baseline: Array) -> Array:
-    """Return the factor that brings each baseline to the size of the readings; shaped (series, 1)."""
+    """Return the factor that brings each baseline to the size of the readings, unless all are 0; shaped (series, 1)."""
     sizes = observed_mean(np.abs(np.where(np.isnan(values), np.nan, baseline)))
-    return ratio(observed_mean(np.abs(values)), sizes, 1.0)[:, None]
+    gains = ratio(observed_mean(np.abs(values)), sizes)
+    return np.where(gains > 0, gains, 1.0)[:, None]
 
 
 def _apart(*pair: Array) -> Array:

@@ -19,6 +19,7 @@ from tsar_dask.core.arrays import Array, observed_median, spans
 from tsar_dask.errors import listing
 
 EARLIER = 35  # windows that a new one is compared with: five weeks, where they are days
+WEEK = 7
 LEAST_EARLIER = 3  # windows, without which a series is not judged
 # A factor beyond all earlier sizes and the model's, and the share of series that must show it.
 RESCALED = ((2.5, 0.5), (6.0, 0.1))
@@ -28,6 +29,7 @@ MOVED_SHARE = 0.1
 FAR, LEAST_MANY = 2.0, 4  # in large misses; and in series
 LEAST_SLIP_SHARE = 1 / 8  # of a day. Summer time and holidays move a profile by less
 ALIKE = 2.0  # the ratio of two windows' baselines
+RARE = 0.1  # the share of windows or cells below which zeros are no habit
 LEAST_REPEATED = 20  # cells
 LEAST_ACTIVE = 8  # series. All of that many rest by chance once in e⁸ windows
 
@@ -216,7 +218,7 @@ def _zeroed(window: Window) -> Finding:
     is_seen = ~np.isnan(window.values).all(axis=1)
     alike = 2 * window.alike[is_seen].sum(axis=0) > is_seen.sum()
     active = np.count_nonzero((np.abs(window.earlier[is_seen][:, alike]) > 0).any(axis=2), axis=0)
-    is_lively = alike.any() and active.min() > 0 and np.median(active) >= LEAST_ACTIVE
+    is_lively = alike.any() and np.mean(active == 0) < RARE and np.median(active) >= LEAST_ACTIVE
     return Finding(np.flatnonzero(is_seen & is_lively & ~(np.abs(window.values) > 0).any()), "read 0", True)
 
 

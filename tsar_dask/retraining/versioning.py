@@ -78,6 +78,7 @@ class Versioning:
         feed = inspect(self.panel, self.end, state, current)
         if feed.ongoing and not self.accept:
             return self._suspicion(feed.ongoing)._asdict(), feed
+        feed = feed.resumed(self.panel, self.end) if self.accept else feed
         is_accepted, feed = feed.ongoing is not None, feed.accepted()
         is_changed = newest and new_rows == 0 and any(newest[key] != value for key, value in self._inputs().items())
         if newest and new_rows <= 0 and not (is_changed or is_accepted):
@@ -86,7 +87,8 @@ class Versioning:
         remarks = [
             GAPS.format(**each.outline(self.panel)) for each in feed.set_aside if each.rows.stop > self.end - new_rows
         ]
-        remarks += ["The change in the feed was accepted."] * is_accepted
+        if self.accept:
+            remarks.append("The change in the feed was accepted." if is_accepted else "There was no change to accept.")
         return summary and summary | {"reason": " ".join([summary["reason"], *remarks])}, feed
 
     def _suspicion(self, stretch: SetAside) -> Refusal:
