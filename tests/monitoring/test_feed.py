@@ -9,6 +9,7 @@ from jobs import Nightly
 from panels import planted, stored_frame
 
 from tsar_dask import TsarWarning, ingest, monitor, retrain, versions
+from tsar_dask.monitoring.mishaps import Window, findings
 
 SIZES = np.array([1, 30, 4, 200, 9, 2, 70, 15, 500, 3, 45, 120])
 DATA = (planted(24 * 50, 12) - 8) * SIZES
@@ -267,3 +268,36 @@ def test_one_sale_of_a_rare_item_is_no_new_unit(tmp_path):
     job = Nightly(tmp_path, data, 180, model="future = 3\nrank = 0\nregularization = 0.1")
     job.run()
     assert job.night(rows=1)["forecasts"]
+
+
+def one_day(spoil, earlier=30, seed=0):
+    """Return the findings on twelve series that work by day, under clouds that all share."""
+    rng, hours = np.random.default_rng(seed), np.arange(24)
+    baseline = np.linspace(50, 200, 12)[:, None, None] * np.tile((hours >= 7) & (hours < 19), (earlier + 1, 1))
+    values = spoil(baseline * rng.normal(1, 0.05, baseline.shape), rng)
+    window = Window(values[:, 0], baseline[:, 0], values[:, 1:], baseline[:, 1:], baseline.std(axis=(1, 2)), 24)
+    return [(each.what, each.is_widespread) for each in findings(window)]
+
+
+def in_the_last_day(change):
+    return lambda values, rng: np.concatenate([change(values[:, :1]), values[:, 1:]], axis=1)
+
+
+def test_a_flipped_sign_shows_through_clouds():
+    def cloudy(values, rng):
+        return values * rng.uniform(0.15, 1.85, (values.shape[1], 1))
+
+    for seed in range(5):
+        assert one_day(cloudy, seed=seed) == []
+        found = one_day(lambda values, rng: in_the_last_day(np.negative)(cloudy(values, rng), rng), seed=seed)
+        assert ("have changed their sign", True) in found
+
+
+def test_a_profile_that_all_share_hides_no_shuffle():
+    assert ("read like other series do", True) in one_day(in_the_last_day(lambda day: day[::-1]))
+
+
+@pytest.mark.parametrize(("earlier", "is_refused"), [(4, False), (30, True)])
+def test_two_series_count_against_the_feed_only_after_a_week(earlier, is_refused):
+    swapped = in_the_last_day(lambda day: day[[11, *range(1, 11), 0]])
+    assert one_day(swapped, earlier)[0] == ("read like other series do", is_refused)

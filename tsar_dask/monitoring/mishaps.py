@@ -117,7 +117,8 @@ def widespread_factor(factors: Array, judged: int) -> float | None:
 def _beyond_chance(finding: Finding, window: Window) -> Finding:
     """Among many series a few are always off, so those count only if they are far off."""
     far = finding.series[(window.miss > FAR * window.large_miss)[finding.series]]
-    is_few = len(finding.series) < min(LEAST_MANY, window.judged.sum() / 2) and len(far) < len(finding.series)
+    is_sure = len(far) == len(finding.series) and window.earlier.shape[1] >= WEEK  # fewer hold no worst day
+    is_few = len(finding.series) < min(LEAST_MANY, window.judged.sum() / 2) and not is_sure
     return finding if finding.is_widespread and not is_few else Finding(far, finding.what, False)
 
 
@@ -151,7 +152,11 @@ def _negated(window: Window) -> Finding:
     judged = window.judged & (window.miss + better > 2 * LOST * window.usual_miss)
     low, high = np.fmin.reduce(window.earlier, axis=(1, 2)), np.fmax.reduce(window.earlier, axis=(1, 2))
     has_crossed = (low * high >= 0) & (window.values * (low + high)[:, None] < 0).any(axis=1)
-    series = np.flatnonzero(judged & has_crossed & (2 * BETTER * better < window.miss))
+    # Clouds may spoil the fit of negated readings, but what rests at 0 does not spend the day beyond it.
+    turned, rests = -window.values * np.sign(low + high)[:, None], (window.earlier == 0).mean(axis=(1, 2)) > RARE
+    is_beyond = ~(turned < 0).any(axis=1) & (np.sum(turned > 0.05 * (high - low)[:, None], axis=1) >= LEAST_MANY)
+    fits = (judged & (2 * BETTER * better < window.miss)) | (window.judged & rests & is_beyond)
+    series = np.flatnonzero(has_crossed & fits)
     return Finding(series, "have changed their sign", len(series) >= MOVED_SHARE * window.judged.sum())
 
 
@@ -178,7 +183,9 @@ def _matched(window: Window, lost: Array) -> list[Array]:
     values = np.where(is_seen, window.values[lost], np.nanmedian(window.values[lost], axis=1, keepdims=True))
     unit = np.median(window.usual_miss[lost])
     readings, expected = (np.arcsinh(each / unit) for each in (values, window.expected[lost]))
-    if np.ptp(readings) == 0 or np.ptp(expected) == 0 or spearmanr(readings.ravel(), expected.ravel())[0] > 0.5:
+    # Cell by cell, a profile that all share would pass for that, so their levels must agree too.
+    pairs = [(readings.ravel(), expected.ravel()), (readings.mean(axis=1), expected.mean(axis=1))]
+    if all(np.ptp(one) == 0 or np.ptp(other) == 0 or spearmanr(one, other)[0] > 0.5 for one, other in pairs):
         return []
     return [lost[linear_sum_assignment(cdist(readings, expected, "sqeuclidean"))[1]]]
 
