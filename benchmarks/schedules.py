@@ -27,7 +27,7 @@ from tsar_dask.model.parameters import Parameters
 from tsar_dask.retraining.registry import Registry
 
 STORE, REGISTRY = f"{PROTOCOL}://bucket/store", f"{PROTOCOL}://bucket/registry"
-TIMES = pd.date_range("2024-01-01", periods=16, freq="h")
+TIMES = pd.date_range("2024-01-01", periods=16, freq="h", unit="us")  # as in a store, also under pandas 2
 TRIMS = {f"spare{row}": TIMES[row] for row in range(1, 5)}  # each removes a series, and the rows before a time
 SCHEDULES, COPIES = 1000, 2
 
