@@ -15,8 +15,8 @@ from tsar_dask.cli.console import say, say_outline
 @click.option("--append", is_flag=True, help="Add later rows, new series and late values to the store.")
 @click.option("--overwrite", is_flag=True, help="Let --append change stored values.")
 @click.option("--allow-new-series", is_flag=True, help="Let --append take data in which most names are new.")
-@click.option("--covariate", "covariates", multiple=True, metavar="NAME", help="Keep this further column too.")
-@click.option("--past-covariate", "past_covariates", multiple=True, metavar="NAME", help="The same.")
+@click.option("--covariate", "covariates", multiple=True, metavar="NAME", help="A further column, known ahead.")
+@click.option("--past-covariate", "past_covariates", multiple=True, metavar="NAME", help="One known only up to now.")
 @click.option("--attribute", "attributes", multiple=True, metavar="NAME", help="Keep a column with one value a series.")
 @flags.reading()
 @flags.storage

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 Command = Callable[..., Any]
 OpenClient = Callable[[], AbstractContextManager["Client | None"]]
 RULES = ["first", "last", "mean", "sum", "min", "max"]
+DATE_ORDERS = ["day-first", "month-first", "year-first"]
 LAYOUTS = ["date-columns", "day-rows", "file-per-series"]
 
 
@@ -90,6 +91,10 @@ def _cluster(given: dict[str, Any]) -> OpenClient:
 
 
 def _settings(given: dict[str, Any]) -> dict[str, Any]:
+    if given.pop("no_covariates", False):
+        if given.get("covariates") or given.get("past_covariates"):
+            raise click.UsageError("--no-covariates leaves out all covariates. Drop it, or those that are named.")
+        given["covariates"] = []
     readers: dict[str, Callable[[Any], Any]] = {
         "baseline": terms,
         "kernel": terms,
@@ -134,17 +139,18 @@ def reading(zone_flag: str = "--timezone") -> Callable[[Command], Command]:
         option("--value-column", metavar="NAME", help="The column, or variable, that holds the values."),
         option("--skip-column", "skip_columns", multiple=True, metavar="NAME", help="A column that is no series."),
         option(zone_flag, "source_timezone", metavar="ZONE", help="The zone of times that have none."),
-        option("--time-format", metavar="FORMAT", help="The times' spelling, in strftime's codes, or 'steps'."),
-        option("--date-order", type=click.Choice(["day-first", "month-first"]), help="For dates such as 01/02/2024."),
+        option("--time-format", metavar="FORMAT", help="The times' spelling, in strftime's codes; or steps, or excel."),
+        option("--date-order", type=click.Choice(DATE_ORDERS), help="For dates such as 01/02/2024."),
         option("--layout", type=click.Choice(LAYOUTS), help="Time runs along the header, or files name the series."),
         option("--step", metavar="STEP", help="Such as 15min, 1h, 1D, B or MS."),
         option("--resample", type=click.Choice([*RULES, "nearest"]), help="Merge the readings within each step."),
         option("--duplicates", type=click.Choice(RULES), help="Merge repeated times whose values conflict."),
+        option("--absent", type=click.Choice(["zero", "gap"]), help="What a time without a row means."),
         option("--missing", multiple=True, metavar="TEXT", help="A further mark for a gap, such as -999."),
         option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
         option("--delimiter", metavar="CHARACTER", help="What separates cells; or the word tab."),
         option("--encoding", metavar="NAME", help="The text's encoding, such as cp1252."),
-        option("--sheet", metavar="NAME", help="A workbook's sheet.  [default: the largest]"),
+        option("--sheet", metavar="NAME", help="The one sheet of a workbook to read."),
         option("--unwritten", type=click.Choice(["gap", "zero"]), help="What a store's absent chunks mean."),
         option("--allow-jumps", is_flag=True, default=None, help="Accept times that lie far from all the others."),
     )
@@ -199,6 +205,7 @@ settings = group(
     option("--upper", multiple=True, metavar="[SERIES=]X", help="An upper bound."),
     option("--covariate", "covariates", multiple=True, metavar="NAME", help="A further column, known ahead."),
     option("--past-covariate", "past_covariates", multiple=True, metavar="NAME", help="One known only up to now."),
+    option("--no-covariates", is_flag=True, help="Fit without those that a store has."),
     option("--attribute", "attributes", multiple=True, metavar="NAME", help="A column with one value for each series."),
     option(
         "--adapt/--no-adapt", default=None, help="Combine with simple forecasts, and learn quantiles.  [default: on]"

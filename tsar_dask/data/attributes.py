@@ -38,6 +38,9 @@ class AttributeBook:
         self.notes.count(f"Series with several values of the attribute {name!r}, of which the last counts", len(new))
         changed |= new
 
+    def keep(self, codes: Array, count: int) -> None:
+        self._texts = {name: texts[codes] for name, texts in self.all(count).items()}
+
     def of(self, name: str, count: int) -> Array:
         """Return the texts of at least `count` series, empty where there is none."""
         texts = self._texts.get(name, np.zeros(0, object))

@@ -1,29 +1,30 @@
 """Covariates that hold words. A word's code is a hash of it, so it is the same in every table, store and model."""
 
-import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from hashlib import blake2b
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.covariates.basis import EMPTY, FIRST_LABEL
-from tsar_dask.data.names import canonical
+from tsar_dask.data.names import canonical, loosely
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import Expected
+from tsar_dask.data.tables.units import KNOWN_AMOUNT, split_units
 from tsar_dask.errors import TsarError
 
 Labels = Mapping[str, Mapping[float, str]]  # each covariate's words, by code
 
 TRUTH = {"true": 1.0, "false": 0.0}
 NUMBER = r"^\"?[+\-−]?([\d.,'’\s\x{a0}\x{202f}\x{2009}]*\d[.,]?(e[+-]?\d+)?|inf|infinity)\"?$"
-AMOUNT = r"[^\w\s]?\s?[\d.,]*\d\s?\D{0,4}"  # such as $1.25 or 20 °C
 NAMES_OF_NOTHING = ("none", "nil")  # gaps among numbers, and categories among words
 AMBIGUOUS = ("na", "n/a", "null", "missing", "unknown")  # gaps, which might have been meant as categories
 MOST_CODES, MOST_WORDS = 24, 1000
+OFTEN_EMPTY = 0.3
 
 
 def code_of(word: str) -> float:
@@ -40,6 +41,12 @@ class Categories:
         self.labels: dict[str, dict[float, str]] = defaultdict(dict)
         self.numbers = set(expected.numbers)  # those that are plainly no codes
         self._expected, self._notes = expected, notes
+        self._are_all_ones: dict[str, bool] = {}
+
+    @property
+    def flags(self) -> list[str]:
+        """The covariates that hold nothing but 1 and blanks."""
+        return [name for name, are_ones in self._are_all_ones.items() if are_ones]
 
     def parse(self, name: str, column: pa.Array, gap_words: pa.Array, as_numbers: Callable[[pa.Array], Array]) -> Array:
         """Read a covariate's cells. Among numbers a word is a fault, which `as_numbers` refuses."""
@@ -50,18 +57,18 @@ class Categories:
         if len(np.unique(some)) > MOST_CODES or (some % 1).any():
             self.numbers.add(name)
         if is_word is not None:
+            words = self._as_known(name, words)
             codes = np.array([np.nan if word is None else code_of(word) for word in (*words, None)])
             self.learn(name, {code: word for code, word in zip(codes.tolist(), words, strict=False) if word})
             numbers = np.where(is_word, codes[places], numbers)
-            if name not in self._expected.categories and all(re.fullmatch(AMOUNT, word) for word in words if word):
-                caution = f"Cells of the covariate {name!r} read as categories. If they are amounts, drop their unit"
-                self._notes.count(caution, np.count_nonzero(is_word))
         if name in self.numbers and name in self.labels:
             as_numbers(column)
             raise TsarError(
                 f"The covariate {name!r} holds numbers, and also the text {next(iter(self.labels[name].values()))!r}. "
                 "Correct that, or if it marks a gap, name it with the reading option `missing` (--missing)."
             )
+        if self._are_all_ones.get(name, True) and not np.isnan(numbers).all():
+            self._are_all_ones[name] = bool(np.nanmin(numbers) == np.nanmax(numbers) == 1)
         if name in self._expected.may_be_empty:  # so that a plan or an append can call an event off
             return np.where(np.isnan(numbers), EMPTY, numbers)
         return numbers
@@ -84,6 +91,8 @@ class Categories:
         texts = pc.utf8_trim_whitespace(encoded.dictionary)
         lowered = pc.utf8_lower(texts)
         is_word = pc.invert(pc.or_(pc.is_in(lowered, gap_words), pc.match_substring_regex(lowered, NUMBER)))
+        if self._are_amounts(name, lowered, is_word, column):
+            return [], np.zeros(0, dtype=int)
         has_words = pc.any(pc.and_not(is_word, pc.is_in(lowered, pa.array(TRUTH)))).as_py()
         if has_words or name in self.labels or name in self._expected.categories:
             is_word = pc.or_(is_word, pc.is_in(lowered, pa.array(NAMES_OF_NOTHING)))
@@ -92,6 +101,30 @@ class Categories:
                 self._notes.count(caution, pc.sum(pc.equal(pc.utf8_trim_whitespace(column), word)).as_py())
         words = pc.if_else(is_word, texts, None).to_pylist() if pc.any(is_word).as_py() else []
         return words, encoded.indices.fill_null(-1).to_numpy()
+
+    def _are_amounts(self, name: str, cells: pa.Array, is_word: pa.Array, column: pa.Array) -> bool:
+        """Tell prices such as $2.05 from categories such as the sizes 500ml and 1l."""
+        if name in self.labels or name in self._expected.categories or not pc.any(is_word).as_py():
+            return False
+        units = set(split_units(cells.filter(is_word), KNOWN_AMOUNT)[1].to_pylist())
+        if "" in units or name in self.numbers:
+            return "" not in units
+        if pc.sum(is_word).as_py() > MOST_CODES:
+            return True
+        # A few rates of discount are words if their other cells say that there is none.
+        says_none = pc.any(pc.is_in(cells, pa.array(NAMES_OF_NOTHING))).as_py()
+        is_often_empty = units == {"%"} and column.null_count > OFTEN_EMPTY * len(column)
+        if are_amounts := len(units) == 1 and not (says_none or is_often_empty):
+            self.numbers.add(name)
+        return are_amounts
+
+    def _as_known(self, name: str, words: list[str | None]) -> list[str | None]:
+        """Spell `Flyer` as `flyer`, if that came first."""
+        known = [*self._expected.categories.get(name, ()), *self.labels.get(name, {}).values()]
+        spellings = [*known, *filter(None, words)]
+        keys = dict(zip(spellings, loosely(pd.Index(spellings, dtype=object)), strict=True))
+        first = {key: word for word, key in reversed(keys.items())}
+        return [word if word is None or word in known else first[keys[word]] for word in words]
 
 
 def coded(texts: Array) -> tuple[Array, dict[float, str]]:

@@ -1,7 +1,7 @@
 """Regular time grids: the mapping between times and row numbers, in both directions and without end."""
 
 from dataclasses import dataclass, replace
-from datetime import date, timedelta, tzinfo
+from datetime import date, timedelta
 from typing import Any, Literal
 
 import numpy as np
@@ -9,7 +9,6 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.zones import wall_clock
-from tsar_dask.errors import TsarError, listing
 
 DAY = 86_400_000_000  # in microseconds, the unit of all integer times here
 YEAR_DAYS = 365.25
@@ -148,6 +147,17 @@ class Grid:
             count, unit = next((count // size, name) for name, size in sizes.items() if count % size == 0)
         return f"{count} {unit}{'s' * (count != 1)}"
 
+    @property
+    def step_name(self) -> str:
+        """The step as the reading option spells it."""
+        if self.counting == "integer":
+            return str(self.step)
+        if self.kind in ("elapsed", "clock"):
+            sizes = {"D": DAY, "h": DAY // 24, "min": 60_000_000, "s": 1_000_000, "us": 1}
+            return next(f"{self.step // size}{name}" for name, size in sizes.items() if self.step % size == 0)
+        names = {"business": "B", "month end": "ME", "1st and 15th": "SMS", "15th and last": "SME"}
+        return f"{self.step}{names.get(self.kind, 'MS')}"
+
     def _counts_at(self, rows: Array) -> Array:
         units = self.origin + rows * self.step
         counts = self._starts(units) + self.offset
@@ -171,37 +181,6 @@ class Grid:
         return days.astype(np.int64) * DAY
 
 
-def listed_times(times: Any, grid: Grid, zone: tzinfo | None = None) -> pd.DatetimeIndex:
-    """Read times that a user names. Naive ones are in `zone`, or else in the grid's."""
-    try:
-        if grid.counting:
-            counts = (
-                pd.to_timedelta(list(times)).as_unit("us").asi8
-                if grid.counting == "duration"
-                else list(map(int, times))
-            )
-            return from_microseconds(np.array(counts))
-        is_listed = isinstance(times, list | tuple | pd.PeriodIndex)
-        index = _index_of(list(times)) if is_listed else pd.DatetimeIndex(times)
-        if index.tz is None and grid.zone:
-            index = index.tz_localize(zone or grid.zone)
-    except Exception as error:  # pytz's errors share no base with pandas'
-        example = grid.time(0) if grid.counting else "2024-03-01T12:00+01:00"
-        raise TsarError(f"That is not one clear time: {error}. Write it like {example}.") from None
-    if index.hasnans or (index.tz is not None and grid.zone is None):
-        raise TsarError(f"{listing(index)} cannot be used: the data's times are plain ones, without a zone.")
-    return index
-
-
 def as_written(time: object) -> str:
-    """Spell a time so that `listed_times` reads it back."""
+    """Spell a time so that `NamedTimes` reads it back."""
     return time.isoformat() if isinstance(time, pd.Timestamp) else str(time)
-
-
-def _index_of(times: list[Any]) -> pd.DatetimeIndex:
-    """Keep microseconds, since pandas 2 would choose nanoseconds, which end in 2262."""
-    stamps = [time.to_timestamp() if isinstance(time, pd.Period) else pd.Timestamp(time) for time in times]
-    zones = [stamp.tz for stamp in stamps if stamp.tz]
-    if 0 < len(zones) < len(stamps):
-        raise ValueError("only some of the times have a zone")
-    return pd.DatetimeIndex(stamps, dtype=pd.DatetimeTZDtype("us", zones[0]) if zones else "M8[us]")

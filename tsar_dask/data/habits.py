@@ -7,13 +7,17 @@ does not fit.
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from tsar_dask.data.options import ReadOptions, listed
+from tsar_dask.data.options import ReadOptions, listed, option
+from tsar_dask.errors import TsarError, listing
 
 Habits = Mapping[str, Any]
 
-MEANINGS = ("timezone", "missing", "skip_columns", "duplicates", "resample")  # which hold for any later table
+MEANINGS = ("timezone", "missing", "skip_columns", "duplicates", "resample", "absent")  # which hold for any later table
 COLUMNS = ("time_column", "series_column", "value_column")
 SPELLINGS = ("time_format", "date_order", "decimal", "encoding", "sheet")
+BY_LAYER = ("marks", "units", "roles")  # for the values and for each covariate
+FACTS = ("timezone", "absent")  # the meanings that a later file may be the first to need
+ANY_VALUES = ("y", "value", "target")  # headings that say nothing of what they hold
 
 
 def with_meanings(options: ReadOptions) -> ReadOptions:
@@ -37,10 +41,21 @@ def usual_columns(options: ReadOptions) -> list[str]:
 
 def learned(options: ReadOptions, seen: Habits, is_first: bool = True) -> dict[str, Any]:
     """Add what was `seen` in a source to the habits. A rule that one later file needed must not pass all the next."""
-    kept = (*SPELLINGS, *(MEANINGS if is_first else ()))
+    kept = (*SPELLINGS, *(MEANINGS if is_first else FACTS))
     given = {name: getattr(options, name) for name in kept if getattr(options, name)}
     restated = {name: seen[name] for name in (*COLUMNS, "delimiter") if getattr(options, name) and name in seen}
-    return {**seen, **options.expected.habits, **given, **restated}
+    grown = {name: {**options.expected.habits.get(name, {}), **seen[name]} for name in BY_LAYER if name in seen}
+    return {**seen, **options.expected.habits, **given, **restated, **grown}
+
+
+def refuse_other_values(column: str, options: ReadOptions, where: str) -> None:
+    """Refuse a column that would stand in for the usual one, unless the user has named it."""
+    usual, taken = [each.casefold() for each in listed(options.habit("value_column"))], column.strip().casefold()
+    if usual and not options.value_column and taken not in (*usual, "y") and not {*usual, taken} <= {*ANY_VALUES}:
+        raise TsarError(
+            f"{where} has no column {listing(listed(options.habit('value_column')))}, which has held the values so "
+            f"far. If {column!r} holds the same, use {option('value_column', column)}."
+        )
 
 
 def of_earlier(habits: Habits, name_parts: Sequence[str]) -> Habits:

@@ -10,13 +10,18 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.categories import coded
+from tsar_dask.data.habits import refuse_other_values
 from tsar_dask.data.names import NameParts, canonical, joined
 from tsar_dask.data.options import ReadOptions, listed, option
+from tsar_dask.data.packing import default_fill, valid_range
 from tsar_dask.data.panel import ArrayValues, Wide, refuse_repeated
+from tsar_dask.data.tables.absent import are_counts_without_zeros
 from tsar_dask.data.tables.columns import columns_to_skip
 from tsar_dask.data.tables.layout import ID_LIKE
 from tsar_dask.data.zones import checked_zone
 from tsar_dask.errors import TsarError, listing, suggestion
+
+LOOKED_AT_ROWS = 256
 
 
 def wide_frame(frame: pd.DataFrame, options: ReadOptions) -> Wide | None:
@@ -40,7 +45,18 @@ def wide_frame(frame: pd.DataFrame, options: ReadOptions) -> Wide | None:
         return None
     plain = all(isinstance(kind, np.dtype) and kind.kind != "b" for kind in kinds)
     values = frame.to_numpy() if plain else frame.to_numpy(dtype=float, na_value=np.nan)
+    if _may_omit_zeros(values, index, options):
+        return None
     return Wide(index, frame.columns, ArrayValues(values.T, options.sentinels))
+
+
+def _may_omit_zeros(values: Array, times: pd.DatetimeIndex, options: ReadOptions) -> bool:
+    """A table of sales that was pivoted has blanks where nothing was sold."""
+    if options.absent or options.expected.first_rows is not None:  # a model's data is read as its first was
+        return options.absent == "zero"
+    some = values[-LOOKED_AT_ROWS:, :LOOKED_AT_ROWS].astype(float)
+    has_holes = np.isnan(some).any() or len(np.unique(np.diff(times[-LOOKED_AT_ROWS:].asi8))) > 4
+    return bool(has_holes) and are_counts_without_zeros(some.ravel())
 
 
 def _has_spellings(names: pd.Index) -> bool:
@@ -60,6 +76,7 @@ class Arrangement:
     covariates: list[str]
     name_parts: NameParts
     attributes: dict[str, Array]
+    habits: dict[str, Any]
 
 
 def arrange(dataset: Any, options: ReadOptions, where: str) -> Arrangement:
@@ -76,6 +93,8 @@ def arrange(dataset: Any, options: ReadOptions, where: str) -> Arrangement:
     if options.value_column and options.value_column not in along_time:
         hint = suggestion(options.value_column, along_time)
         raise TsarError(f"{where} has no variable {options.value_column!r} along time. {hint}")
+    if not options.value_column and (usual := [name for name in panels if [name] == options.habit("value_column")]):
+        panels = usual
     if len(panels) > 1 and "value" not in panels and not options.value_column:
         raise TsarError(
             f"{where} holds several panels: {listing(panels)}. Choose with {option('value_column', 'NAME')}."
@@ -86,6 +105,9 @@ def arrange(dataset: Any, options: ReadOptions, where: str) -> Arrangement:
         raise TsarError(
             f"{where} holds no panel of numbers. It needs one variable by time and series, or one for each series."
         )
+    habits = {"value_column": variables} if panels and variables != ["value"] else {}
+    if habits:
+        refuse_other_values(variables[0], options, where)
     others = [other for other in along_time[variables[0]].dims if other != dimension]
     names, parts = _series_names(dataset, others[0], options) if len(others) == 1 else pd.Index(variables), {}
     if len(others) > 1:
@@ -110,7 +132,7 @@ def arrange(dataset: Any, options: ReadOptions, where: str) -> Arrangement:
         for name in options.expected.attributes
         if name in dataset.variables
     }
-    return Arrangement(times, names, variables, dimension, covariates, parts, attributes)
+    return Arrangement(times, names, variables, dimension, covariates, parts, attributes, habits)
 
 
 def _by_series(attribute: Any, values: Any, time_dimension: str) -> Array:
@@ -128,7 +150,7 @@ def wide_xarray(source: Any, options: ReadOptions, where: str) -> Wide:
     found = arrange(dataset, options, where)
     array = dataset[found.variables[0]]
     if array.ndim == 1:
-        array = dataset[found.variables].to_dataarray()
+        array = dataset[found.variables].map(_readings_alone).to_dataarray()
 
     def by_series(layer: Any) -> ArrayValues:
         variable = (
@@ -139,7 +161,9 @@ def wide_xarray(source: Any, options: ReadOptions, where: str) -> Wide:
         data = (
             variable if variable.ndim == 2 and variable.chunks is None else variable.data.reshape(len(found.names), -1)
         )
-        return ArrayValues(data, options.sentinels, getattr(data, "chunksize", (1, 1)))
+        return ArrayValues(
+            data, [*options.sentinels, *default_fill(layer)], getattr(data, "chunksize", (1, 1)), valid_range(layer)
+        )
 
     covariates, labels = {}, {}
     for name in found.covariates:
@@ -148,8 +172,14 @@ def wide_xarray(source: Any, options: ReadOptions, where: str) -> Wide:
             codes, labels[name] = coded(layer.values)
             layer = layer.copy(data=codes)
         covariates[name] = by_series(layer)
-    details = (covariates, found.name_parts, labels, found.attributes)
+    details = (covariates, found.name_parts, labels, found.attributes, found.habits)
     return Wide(found.times, found.names, by_series(array), None, *details)
+
+
+def _readings_alone(variable: Any) -> Any:
+    """Each variable has its own marks and valid range, which joining them would lose."""
+    low, high = valid_range(variable)
+    return variable.where((variable >= low) & (variable <= high) & ~variable.isin(default_fill(variable))).drop_attrs()
 
 
 def _time_coordinate(dataset: Any, options: ReadOptions, where: str) -> Any:

@@ -1,5 +1,7 @@
 """Times without a zone, from any source: the zone that they are read in, and signs that they need one."""
 
+import re
+
 import numpy as np
 
 from tsar_dask.core.arrays import Array
@@ -10,6 +12,7 @@ from tsar_dask.data.zones import near_clock_change
 from tsar_dask.errors import TsarError
 
 NAME_THE_ZONE = f"If the times are local, name their zone, as in {option('timezone', 'America/New_York')}"
+NO_PLACE = r"(Etc/)?(UTC|GMT).*|[+-].*"
 
 
 def zone_for(naive: bool, options: ReadOptions, grid: Grid | None, notes: Notes) -> str | None:
@@ -20,8 +23,23 @@ def zone_for(naive: bool, options: ReadOptions, grid: Grid | None, notes: Notes)
             "as from tz_localize(None), and name no zone."
         )
     if naive and grid and grid.zone and not options.timezone:
-        notes.count(f"Sources without a time zone, read as {grid.zone}", 1)
+        # Offsets and epoch times name no place, so they do not show whose clock such times are on.
+        if grid.step_days < 1 and re.fullmatch(NO_PLACE, grid.zone):
+            raise TsarError(
+                f"These times have no zone, and those of the model or store had offsets or were in UTC. Say which "
+                f"clock they are on with {option('timezone', grid.zone)}, or with a zone such as Europe/Berlin."
+            )
+        notes.tell(f"Times without a zone were read as {grid.zone}")
     return options.timezone or (grid.zone if grid else None)
+
+
+def zone_hint(grid: Grid, rows: Array) -> str:
+    """Point to the zone if naive times go astray after rows that lie where clocks change."""
+    if grid.zone or grid.counting or grid.step_days >= 1:
+        return ""
+    times = grid.times(rows)
+    is_near = near_clock_change(times) | near_clock_change(times.ceil("D"))
+    return f" {NAME_THE_ZONE}." if is_near.any() else ""
 
 
 def note_skipped_hours(grid: Grid, rows: Array, notes: Notes) -> None:

@@ -5,23 +5,24 @@ import unicodedata
 from collections.abc import Iterable
 
 import pandas as pd
-
-from tsar_dask.data.notes import Notes
-from tsar_dask.errors import listing
+import pyarrow as pa
+import pyarrow.compute as pc
 
 NameParts = dict[str, str]  # each part's column, and whether it holds "integer"s or "text"
 
 
-SPELLINGS = "Names that differ from another only in the kind of space or in Unicode form, taken as that series"
-CASE_TWINS = "Names that differ from another only in letter case, and yet are series of their own"
+SPELLINGS = (
+    "Names that differ from another only in spacing, letter case, leading zeros or Unicode form, taken as that series"
+)
 
 
-def note_case_twins(names: pd.Index, notes: Notes, among: pd.Index | None = None) -> None:
-    """Look for twins within `names`, or else `among` others."""
-    if names.inferred_type == "string" and len(names):
-        folded = names.str.casefold()
-        twins = names[folded.duplicated() if among is None else folded.isin(among.astype(str).str.casefold())]
-        notes.doubt(f"{CASE_TWINS} ({listing(twins, 3)})", len(twins))
+def loosely(names: pd.Index) -> pd.Index:
+    """Reduce text to what a spreadsheet or a typist leaves alone: not letter case, spacing, or the zeros of 007.0."""
+    text = pc.utf8_lower(pc.utf8_normalize(pa.array(names, pa.string()), "NFC"))
+    text = pc.utf8_trim_whitespace(pc.replace_substring_regex(text, r"[\s\pZ]+", " "))
+    for _ in range(2):  # neighbouring parts share their slash, so one pass reaches every second
+        text = pc.replace_substring_regex(text, r"(^|/)0*(\d+)(?:\.0)?($|/)", r"\1\2\3")
+    return pd.Index(text.to_pandas())
 
 
 def canonical(name: object) -> object:

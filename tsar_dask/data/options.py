@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date, timedelta, tzinfo
 from pathlib import PurePath
 from typing import Any, Literal, NamedTuple, Self, get_args
@@ -59,7 +59,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple | set | np.ndarray | pd.Index):
         return [_plain(item) for item in value]
     if isinstance(value, pd.Period):
-        return str(value.to_timestamp())
+        return str(value if value.freqstr[0] in "DMQY" else value.to_timestamp())
     if isinstance(value, date | timedelta | PurePath | np.datetime64):
         return str(value)
     if isinstance(value, tzinfo):
@@ -99,7 +99,7 @@ class Expected(NamedTuple):
     """What a model or a store knows of its tables."""
 
     attributes: Sequence[str] = ()
-    categories: Sequence[str] = ()  # covariates that hold words
+    categories: Mapping[str, Sequence[str]] = {}  # the covariates that hold words, with those so far
     numbers: Sequence[str] = ()  # and those that cannot
     name_parts: Sequence[str] = ()
     reads_attributes: bool = True  # or else passes over them
@@ -107,6 +107,8 @@ class Expected(NamedTuple):
     may_be_empty: Sequence[str] = ()  # the categories whose empty cells are kept apart from those not given
     habits: Mapping[str, Any] = {}  # see data.habits
     recalls_unwritten: bool = False  # from other data, which must not let a bad copy of a store pass
+    names: Callable[[], pd.Index] = lambda: pd.Index([])  # of its series, which a store has to read first
+    first_rows: np.ndarray | None = None  # of a model's series: where each starts on its grid, infinite if it has not
 
 
 class ReadOptions(Options):
@@ -118,10 +120,11 @@ class ReadOptions(Options):
     skip_columns: list[str] = []
     timezone: str | None = None
     time_format: str | None = None
-    date_order: Literal["day-first", "month-first"] | None = None
+    date_order: Literal["day-first", "month-first", "year-first"] | None = None
     step: str | None = None
     resample: Rule | Literal["nearest"] | None = None
     duplicates: Rule | None = None
+    absent: Literal["zero", "gap"] | None = None
     missing: list[str | float] = []
     decimal: Literal[".", ","] | None = None
     delimiter: str | None = None
@@ -160,4 +163,5 @@ def listed(names: str | list[str] | None) -> list[str]:
 
 def option(name: str, value: str) -> str:
     """Name a reading option in a message, as both the command line and Python spell it."""
-    return f'--{name.replace("_", "-")} {value} (in Python, read={{"{name}": "{value}"}})'
+    in_python = f'["{value}"]' if name == "missing" else f'"{value}"'
+    return f'--{name.replace("_", "-")} {value} (in Python, read={{"{name}": {in_python}}})'

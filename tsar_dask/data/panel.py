@@ -11,7 +11,8 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.categories import Labels
 from tsar_dask.data.grid import Grid
-from tsar_dask.data.names import NameParts, canonical
+from tsar_dask.data.names import NameParts, canonical, loosely
+from tsar_dask.data.packing import ANY_VALUE
 from tsar_dask.errors import TsarError, listing, suggestion
 
 Columns = slice | Array
@@ -35,9 +36,10 @@ class ArrayValues:
     array: Any  # (series, rows)
     sentinels: Sequence[float] = ()
     chunks: tuple[int, int] = (1, 1)
+    valid: tuple[float, float] = ANY_VALUE
 
     def read(self, columns: Columns, rows: slice) -> Array:
-        return as_floats(self.array[columns, rows], self.sentinels)
+        return as_floats(self.array[columns, rows], self.sentinels, self.valid)
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,17 @@ class SharedValues:
         return self.line.read(slice(0, 1), rows).repeat(count, axis=0)
 
 
-def as_floats(stored: Any, sentinels: Sequence[float], is_ours: bool = False) -> Array:
+def as_floats(
+    stored: Any, sentinels: Sequence[float], valid: tuple[float, float] = ANY_VALUE, is_ours: bool = False
+) -> Array:
     """Keep the order in memory, since transposing costs more than reading. What `is_ours` need not be copied."""
     stored = np.asarray(stored)
     values = np.asarray(stored, dtype=float) if is_ours else np.array(stored, dtype=float)
     for sentinel in sentinels:
         # Compared in the stored type, in which -999.9 may have been rounded.
         values[stored == float(sentinel)] = np.nan
+    if valid != ANY_VALUE:
+        values[(values < valid[0]) | (values > valid[1])] = np.nan
     return values
 
 
@@ -230,6 +236,17 @@ def match(wanted: pd.Index, names: pd.Index) -> Array:
         taken = set(found.tolist())
         spellings = {canonical(name): at for at, name in enumerate(names) if at not in taken}
         found[missed] = [spellings.pop(canonical(name), -1) for name in wanted[missed]]
+    return found
+
+
+def match_respelled(wanted: pd.Index, names: pd.Index) -> Array:
+    """Match too where one side has `7` or `NORTH`, and the other has `007` or `north` in its place."""
+    found = match(wanted, names)
+    missed, untaken = np.flatnonzero(found < 0), np.flatnonzero(~np.isin(np.arange(len(names)), found))
+    if len(missed) and len(untaken) and (keys := loosely(as_text(names))).is_unique:
+        respelled = loosely(as_text(wanted[missed]))
+        places = np.where(respelled.duplicated(keep=False), -1, keys[untaken].get_indexer(respelled))
+        found[missed] = np.where(places < 0, -1, untaken[places])
     return found
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.notes import warn
-from tsar_dask.data.panel import Columns, Panel, match
+from tsar_dask.data.panel import Columns, Panel, match_respelled
 from tsar_dask.errors import TsarError, listing
 
 EVERY_SERIES = "all series"  # the name that a plan without names is read under
@@ -39,7 +39,7 @@ def planned(panel: Panel, plan: Panel, rows: slice, takes_new_series: bool) -> P
             f"{panel.grid.time(rows.start)} to {panel.grid.time(rows.stop - 1)}. Give a plan for those times."
         )
     plan, for_all = plan.between(rows.start - first_row, plan.rows), plan.names.tolist() == [EVERY_SERIES]
-    new = np.zeros(0, dtype=int) if for_all else np.flatnonzero(match(plan.names, panel.names) < 0)
+    new = np.zeros(0, dtype=int) if for_all else np.flatnonzero(match_respelled(plan.names, panel.names) < 0)
     if len(new) and not takes_new_series:
         message = f"The data lacks {len(new):,} series of the plan ({listing(plan.names[new])})"
         cure = "Name them by the data's own columns, or if they are yet to launch use new_series=True (--new-series)."
@@ -49,7 +49,7 @@ def planned(panel: Panel, plan: Panel, rows: slice, takes_new_series: bool) -> P
         new = new[:0]
     names, count = panel.names.append(plan.names[new]) if len(new) else panel.names, len(panel.names)
     ours = np.r_[np.arange(count), np.full(len(new), -1)]
-    theirs = np.zeros(count, dtype=int) if for_all else match(names, plan.names)
+    theirs = np.zeros(count, dtype=int) if for_all else match_respelled(names, plan.names)
 
     covariates = {name: Laid(panel.layer(name), ours) for name in panel.covariates}
     for name in covariates.keys() & plan.covariates.keys():

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -17,16 +19,21 @@ from tsar_dask.data.habits import learned, with_meanings
 from tsar_dask.data.labelled import wide_frame, wide_xarray
 from tsar_dask.data.local_times import note_skipped_hours, zone_for
 from tsar_dask.data.location import Location, PathLike, StorageOptions
+from tsar_dask.data.marks import without_marks
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import ArrayValues, Panel, Wide
 from tsar_dask.data.steps import place
-from tsar_dask.data.store.reading import StoredValues, is_store, open_store
-from tsar_dask.data.tables.assembly import Assembly
+from tsar_dask.data.store.reading import is_store, open_store
+from tsar_dask.data.store.values import StoredValues
+from tsar_dask.data.tables.assembly import Assembly, Earlier
 from tsar_dask.data.tables.cells import FILE_PER_SERIES, Cells
+from tsar_dask.data.tables.cleaning import clean
 from tsar_dask.data.tables.files import read_file
-from tsar_dask.data.tables.frames import frame_table
+from tsar_dask.data.tables.frames import frame_table, is_read_once
+from tsar_dask.data.tables.placing import Placed
 from tsar_dask.data.tables.spool import Spool
+from tsar_dask.data.uneven import refuse_uneven
 from tsar_dask.data.zones import localize
 from tsar_dask.errors import TsarError
 
@@ -65,11 +72,12 @@ def open_panel(
     if panel is None:
         if len(parts) == 1 and isinstance(parts[0], Wide) and isinstance(parts[0].values, StoredValues):
             raise TsarError(
-                "This store's times repeat, need resampling or are not on that zone's clock, so it cannot be read "
-                f"in place. Copy it with `tsar-dask ingest`, or if they are in UTC use {option('timezone', 'UTC')}."
+                "This store's times repeat, need resampling or zeros, or are not on that zone's clock, so it cannot "
+                f"be read in place. Copy it with `tsar-dask ingest`, or if they are in UTC use {option('timezone', 'UTC')}."
             )
         with _gathered(parts, options, notes) as cells:
-            panel = Assembly(cells, options, notes, grid).in_memory()
+            placed = Placed(cells, grid)
+            panel = Assembly(placed, Earlier.of_model(placed)).in_memory()
     notes.announce()
     return replace(panel, habits=learned(options, {**panel.habits, **notes.habits}))
 
@@ -133,11 +141,12 @@ def _open(part: Any, options: ReadOptions) -> Any:
 
 def _in_place(wide: Wide, options: ReadOptions, grid: Grid | None, notes: Notes) -> Panel | None:
     """Use the values where they lie, unless rows must be merged or told apart."""
-    times, counting = wide.times, wide.grid and wide.grid.counting
+    times, counting, is_first = wide.times, wide.grid and wide.grid.counting, grid is None
     if len(times) == 0 or len(wide.names) == 0:
         raise TsarError("The data has no rows or no series. Give at least one series, with a row for each time.")
     if options.resample or not times.is_unique:
         return None
+    is_ours = wide.grid is not None
     zone = zone_for(times.tz is None, options, grid, notes)
     if zone and times.tz is None:
         times, later = localize(times, zone)
@@ -153,8 +162,13 @@ def _in_place(wide: Wide, options: ReadOptions, grid: Grid | None, notes: Notes)
         if isinstance(wide.values, ArrayValues) and np.isnan(wide.values.read(slice(1), slice(None))).any():
             return None  # the rows at fault may be empty ones, which the table reader passes over
         raise
-    note_skipped_hours(grid, rows, notes)
     first = int(np.min(rows))
+    if options.absent == "zero" and np.ptp(rows) >= len(rows):
+        return None
+    refuse_uneven(grid, rows, is_first, options, notes)
+    note_skipped_hours(grid, rows, notes)
+    if not is_ours:  # whose values have been settled
+        wide = without_marks(wide, is_first, options, notes)
     placed = (grid.from_row(first), int(np.max(rows)) - first + 1, wide.values, rows - first, times[:0])
     return Panel(wide.names, *placed, None, wide.covariates, wide.name_parts, wide.labels, wide.attributes, wide.habits)
 
@@ -163,31 +177,38 @@ def _in_place(wide: Wide, options: ReadOptions, grid: Grid | None, notes: Notes)
 def _gathered(parts: list[Any], options: ReadOptions, notes: Notes) -> Iterator[Cells]:
     with Cells(options, notes) as cells:
         if _gather(parts, cells):
+            clean(cells)
             yield cells
             return
     notes.cautions.clear()
     with Cells(options.model_copy(update={"layout": FILE_PER_SERIES}), notes) as cells:
         _gather(parts, cells)
+        clean(cells)
         yield cells
 
 
 def _gather(parts: list[Any], cells: Cells) -> bool:
     """Add all parts, unless they turn out to be files that each hold a series of their own under the same header."""
-    options, earlier = cells.options, slice(0, 0)
+    options, spool = cells.options, cells.spool
     may_be_apart = not (options.layout or options.duplicates) and all(isinstance(part, _File) for part in parts)
     for part in parts:
-        start = cells.spool.count
+        compared = max(len(spool.tables) - 1, 0)
         if isinstance(part, Wide):
             cells.add_wide(part)
         elif isinstance(part, _File):
             read_file(part.location, cells, max(part.depth, 0))
         else:
-            cells.add_table(frame_table(part))
-        latest = slice(start, cells.spool.count)
-        if may_be_apart and cells.are_named_by_header and _contradict(cells.spool, earlier, latest):
+            cells.with_any_decimal(partial(_add_frame, part, cells))
+        neighbours = pairwise(spool.tables[compared:]) if may_be_apart and cells.are_named_by_header else ()
+        if any(_contradict(spool, *pair) for pair in neighbours):
             return False
-        earlier = latest
     return True
+
+
+def _add_frame(frame: Any, cells: Cells, decimal: str | None) -> None:
+    if decimal != cells.options.decimal and is_read_once(frame):
+        raise TsarError(f"A stream cannot be read twice, so name its decimal mark with {option('decimal', ',')}.")
+    cells.add_table(frame_table(frame), decimal)
 
 
 def _contradict(spool: Spool, *files: slice) -> bool:

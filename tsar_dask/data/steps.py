@@ -9,6 +9,7 @@ from pandas.tseries.frequencies import to_offset
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import DAY, HALF_MONTHS, MONTH_KINDS, Counting, Grid, Kind, microseconds
+from tsar_dask.data.local_times import zone_hint
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.zones import wall_clock, zone_name
 from tsar_dask.errors import TsarError, listing
@@ -47,15 +48,15 @@ def place(
         if counting:
             step = grid.step if grid.kind == "elapsed" else _commonest(np.diff(microseconds(distinct)))
             grid = replace(Grid.through(grid.times(np.array([0])), "elapsed", step, None), counting=counting)
-        grid = grid.from_row(_rows(distinct[:1], grid, options)[0])
+        grid = grid.from_row(rows_of(distinct[:1], grid, options)[0])
     if not options.resample and (off := grid.off_grid(distinct)).any():
         raise TsarError(
             f"{off.sum():,} of the times lie off the grid of {grid} through {grid.time(0)}: "
-            f"{listing(grid.labels(distinct[off]))}. "
+            f"{listing(grid.labels(distinct[off]))}.{zone_hint(grid, grid.floor(distinct[off][[0, -1]]))} "
             f"Correct them, or resample with {option('resample', 'mean')}{with_step}."
         )
     refuse_strays(np.unique(grid.floor(distinct)), grid, options, known_leap)
-    return grid, _rows(times, grid, options)
+    return grid, rows_of(times, grid, options)
 
 
 def infer_grid(times: pd.DatetimeIndex) -> Grid:
@@ -110,7 +111,11 @@ def _named_grid(times: pd.DatetimeIndex, options: ReadOptions) -> Grid:
     if options.resample:
         start = _round_start(wall_clock(first, zone)[0].normalize(), kind, step)
         first = pd.DatetimeIndex([start]).tz_localize(zone, ambiguous=np.array([True]), nonexistent="shift_forward")
-    return Grid.through(first, "clock" if kind == "elapsed" and zone and step > HOUR else kind, step, zone)
+    grid = Grid.through(first, kind, step, zone)
+    if kind == "elapsed" and zone and step > HOUR:  # such a step follows the clock, unless the times show otherwise
+        by_clock = Grid.through(first, "clock", step, zone)
+        return by_clock if options.resample or by_clock.off_grid(times).sum() <= grid.off_grid(times).sum() else grid
+    return grid
 
 
 def _round_start(day: pd.Timestamp, kind: Kind, step: int) -> pd.Timestamp:
@@ -144,7 +149,14 @@ def _parse_step(text: str) -> tuple[Kind, int]:
     raise TsarError(f"{text!r} is not a step. Write it like 30s, 15min, 1h, 1D, B, W, MS, ME or QS.")
 
 
-def _rows(times: pd.DatetimeIndex, grid: Grid, options: ReadOptions) -> Array:
+def period_starts(grid: Grid, rows: Array) -> pd.DatetimeIndex:
+    """Return the first moment of what is resampled into each row. A month's end stands for the month before it."""
+    if grid.kind == "month end":
+        return replace(grid, kind="month", origin=grid.origin + 1 - grid.step, offset=0).times(rows)
+    return grid.times(rows)
+
+
+def rows_of(times: pd.DatetimeIndex, grid: Grid, options: ReadOptions) -> Array:
     rows = grid.floor(times)
     if options.resample == "nearest":
         return rows + (grid.times(rows + 1) - times <= times - grid.times(rows))

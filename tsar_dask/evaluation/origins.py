@@ -11,6 +11,7 @@ from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.sampling import scattered
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import PathLike, StorageOptions
+from tsar_dask.data.named_times import NamedTimes
 from tsar_dask.data.notes import warn
 from tsar_dask.data.options import Options, ReadOptions
 from tsar_dask.data.panel import Panel
@@ -18,7 +19,7 @@ from tsar_dask.data.sources import Source
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.evaluation.scoring import usual_season
 from tsar_dask.model.covariate_checks import warn_of_unplanned
-from tsar_dask.model.inputs import Inputs, rows_at
+from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.loading import parameters_of
@@ -68,7 +69,7 @@ class Rolling:
     ) -> "Rolling":
         if model is None:
             given, parsed = None, Settings.parse({**settings} | {"future": settings["future"] or schedule.h})
-            panel, reading = open_for_fit(data, parsed, ReadOptions.parse(read), storage_options)
+            panel, parsed, reading = open_for_fit(data, parsed, ReadOptions.parse(read), storage_options)
             inputs = Inputs.of(panel)
             first = int(FITTED_SHARE * inputs.rows_with_readings()) - 1
         else:
@@ -133,9 +134,9 @@ def _origin_rows(panel: Panel, schedule: Schedule, start: TimeLike | None, first
         if isinstance(origins, list) or schedule.n_windows:
             placed = "n_windows, which counts back from the end" if schedule.n_windows else "a list of origins"
             raise TsarError(f"start contradicts {placed}. Give one of the two.")
-        first = int(rows_at([start], panel.grid, panel.like.tz)[0])
+        first = NamedTimes.of(panel).row_of(start, last=False)
     if isinstance(origins, list):
-        rows = np.unique(rows_at(origins, panel.grid, panel.like.tz))
+        rows = np.unique([NamedTimes.of(panel).row_of(origin, last=True) for origin in origins]).astype(np.int64)
     elif schedule.n_windows or schedule.step_size:
         rows = _windows(panel.rows, future, schedule.n_windows, schedule.step_size or future, first)
     else:

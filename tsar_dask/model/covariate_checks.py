@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.covariates.basis import WILD, Covariate
+from tsar_dask.core.covariates.basis import EMPTY, WILD, Covariate
 from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.data.notes import warn
 from tsar_dask.errors import TsarError, listing
@@ -130,7 +130,7 @@ def _any_later(cells: Array) -> Array:
 def _unheard_of(covariate: Covariate, values: Array, centres: Array) -> Array:
     if covariate.is_number:
         return covariate.excess(values, centres[:, None]) > FAR_OUTSIDE * (covariate.high - covariate.low) + 1e-6
-    return np.isfinite(values) & ~np.isin(values, covariate.levels)
+    return np.isfinite(values) & ~np.isin(values, [*covariate.levels, EMPTY])
 
 
 def _warn_of_unheard(covariate: Covariate, values: Array, centres: Array, inputs: Inputs, series: str) -> None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import tzinfo
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,11 +12,12 @@ import pandas as pd
 from tsar_dask.core.arrays import Array, Selection, spans
 from tsar_dask.core.covariates.effects import Conditions, Effects
 from tsar_dask.data.calendars import calendar_of
-from tsar_dask.data.grid import Grid, TimeLike, listed_times
+from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.habits import of_earlier
 from tsar_dask.data.location import StorageOptions
+from tsar_dask.data.named_times import NamedTimes
 from tsar_dask.data.options import Expected, ReadOptions
-from tsar_dask.data.panel import ArrayValues, Panel, match
+from tsar_dask.data.panel import ArrayValues, Panel, match_respelled
 from tsar_dask.data.plans import planned
 from tsar_dask.data.sources import Source, open_panel
 from tsar_dask.errors import TsarError, listing
@@ -59,7 +59,7 @@ class Inputs:
         grid = parameters.seasons.grid
         if (first_row := grid.row_of(panel.grid)) is None:
             raise TsarError(f"The data has a step of {panel.grid}, off the model's grid of {grid}. Resample it.")
-        columns = match(parameters.names, panel.names)
+        columns = match_respelled(parameters.names, panel.names)
         if (columns < 0).all() and not takes_new_series:
             raise TsarError(
                 f"The data has none of the model's series: it has {listing(panel.names)}, and the model has "
@@ -123,15 +123,20 @@ class Inputs:
         return Conditions(covariates, calendar, within, None if known is None else known - first)
 
     def rows_with_readings(self) -> int:
-        """Count the panel's rows without those at its end that hold nothing but covariates."""
-        return self._last_reading(slice(None)) + 1 if self.panel.covariates else self.panel.rows
+        """Count the panel's rows without those at its end that are yet to come."""
+        return self._last_reading(slice(None)) + 1 if self._may_end_in_future else self.panel.rows
+
+    @property
+    def _may_end_in_future(self) -> bool:
+        """Rows of covariates are yet to come, and so is a period that has not ended."""
+        return bool(self.panel.covariates) or "resample" in self.panel.habits
 
     def origin(self, prediction_time: TimeLike | None, available: Array, past: int) -> int:
         """Find the panel's row for a prediction time. By default it is the last, but for what is known ahead."""
         if prediction_time is not None:
-            return int(rows_at([prediction_time], self.panel.grid, self.panel.like.tz)[0])
+            return NamedTimes.of(self.panel).row_of(prediction_time, last=True)
         last, steps_ahead = self.panel.rows - 1, available.sum(axis=1) - past
-        if steps_ahead.max() <= 0 and not self.panel.covariates:
+        if steps_ahead.max() <= 0 and not self._may_end_in_future:
             return last
         current = np.flatnonzero(steps_ahead <= 0)
         least_delay = -int(steps_ahead[current].max())
@@ -185,13 +190,15 @@ def _as_before(
 ) -> Opened:
     """Read a source as the model's own was read, or if it is spelled otherwise, as it presents itself."""
     covariates = parameters.effects.basis.covariates if isinstance(parameters.effects, Effects) else None
-    words = [each.name for each in covariates or () if each.has_words]
+    words = {each.name: each.labels for each in covariates or () if each.has_words}
     optional = [each.name for each in covariates or () if each.may_be_empty]
     numbers = (
         parameters.settings.varying if covariates is None else [each.name for each in covariates if each.is_number]
     )
     expected = Expected(parameters.settings.attributes or (), words, numbers, **details)
-    reading = dict(parameters.reading)
+    reading = {name: value for name, value in parameters.reading.items() if name != "step"}  # the grid is known
+    first_rows = np.where(parameters.stats.observed > 0, parameters.seasons.rows - parameters.stats.observed, np.inf)
+    expected = expected._replace(names=lambda: parameters.names, first_rows=first_rows)
     habits = of_earlier(reading.pop("habits", {}), list(parameters.name_parts))
     recalls = "unwritten" not in (read or {})
     expected = expected._replace(
@@ -210,14 +217,3 @@ def _as_before(
         with suppress(TsarError):
             return opened(options(essential))
         raise
-
-
-def rows_at(times: Any, grid: Grid, zone: tzinfo | None = None) -> Array:
-    """Find the rows of times that a user names. Naive ones are read in `zone`, or else in the grid's."""
-    index = listed_times(times, grid, zone)
-    if (off := grid.off_grid(index)).any():
-        nearest = grid.time(grid.floor(index[off][:1])[0])
-        raise TsarError(
-            f"{listing(grid.labels(index[off]))} lies off the model's grid of {grid}. Use a time on it, like {nearest}."
-        )
-    return grid.floor(index)

@@ -10,6 +10,7 @@ import pandas as pd
 from tsar_dask.core.arrays import Array, spans, zero_filled
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
+from tsar_dask.data.named_times import NamedTimes
 from tsar_dask.data.sources import Source
 from tsar_dask.model.aggregation import Draws, Groups, paths
 from tsar_dask.model.baseline_parts import baseline_parts, with_calendar_effects
@@ -17,7 +18,7 @@ from tsar_dask.model.finite import require_finite
 from tsar_dask.model.fitted_values import fitted_values
 from tsar_dask.model.forecaster import Forecaster
 from tsar_dask.model.inference import Inference
-from tsar_dask.model.inputs import Inputs, open_plan, rows_at
+from tsar_dask.model.inputs import Inputs, open_plan
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.request import Request
 from tsar_dask.model.results import as_frame, check_frame, joined_tables, labelled
@@ -176,7 +177,7 @@ class Model:
     def baseline(self, times: Any) -> pd.DataFrame:
         """Return every series' baseline at any times on the model's grid, however distant."""
         seasons, times = self._parameters.seasons, times if pd.api.types.is_list_like(times) else [times]
-        rows = rows_at(times, seasons.grid)
+        rows = NamedTimes(seasons.grid, habits=self._parameters.reading.get("habits", {})).rows_at(times)
         index = times if isinstance(times, pd.DatetimeIndex) else seasons.grid.labels(seasons.grid.times(rows))
         values = with_calendar_effects(self._parameters, rows, self._parameters.baselines.mean(seasons.design(rows)))
         require_finite("baseline", self._parameters.names, values)

@@ -45,12 +45,6 @@ def warn_of_inputs(parameters: Parameters, inputs: Inputs, takes_new_series: boo
             f"The data lacks {counted(parameters.names[absent])} of the model, whose forecasts therefore follow no "
             "readings of their own. Add them, or check their names."
         )
-    leaps = np.diff(np.sort(inputs.panel.places))
-    if len(leaps) > 1 and (usual := int(np.quantile(leaps, 0.1, method="lower"))) > 1:
-        warn(
-            f"The data has a row only every {usual:,} steps of the model's {parameters.seasons.grid}. Each is taken as "
-            "one such step's reading, so sums over longer steps give wrong forecasts. Give data of the model's step."
-        )
 
 
 def warn_of_window(predictor: Predictor, window: Window, series: Array, is_last_row: bool) -> None:

@@ -6,8 +6,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from tsar_dask.data.grid import TimeLike, listed_times, microseconds
+from tsar_dask.data.grid import TimeLike, microseconds
 from tsar_dask.data.location import Location, PathLike, StorageOptions
+from tsar_dask.data.named_times import NamedTimes
 from tsar_dask.data.names import NameParts
 from tsar_dask.data.options import Options
 from tsar_dask.data.panel import Panel
@@ -66,7 +67,7 @@ def monitor(
     if "week" in keys and panel.grid.counting:
         raise TsarError('These times are no dates, and have no weeks. Use by="cutoff".')
     panel = without(panel, SetAside.known(versions, panel))
-    first = None if start is None else _first_row(panel, start)
+    first = None if start is None else NamedTimes.of(panel).first_row_from(start)
     view = tuple(dict.fromkeys("series" if key == "group" else key for key in keys))
     found = run(client, lambda engine: live_sums(engine, Archive(versions.location), panel, [view], first, season))
     if found is None:
@@ -132,8 +133,3 @@ def figures(sums: pd.DataFrame, panel: Panel) -> pd.DataFrame:
             columns[f"coverage-{level}"] = share(f"covered-{level}", f"intervals-{level}")
         tables.append(keys.assign(**columns, wild=sums["wild"].astype(int)))
     return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
-
-
-def _first_row(panel: Panel, start: TimeLike) -> int:
-    time = listed_times([start], panel.grid, panel.like.tz)
-    return int(panel.grid.floor(time)[0] + panel.grid.off_grid(time)[0])

@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.data.grid import as_written, listed_times
+from tsar_dask.data.grid import as_written
+from tsar_dask.data.named_times import NamedTimes
 from tsar_dask.data.panel import Panel
 from tsar_dask.model.saved.versions import State, Versions
 
@@ -71,7 +72,7 @@ def note_unpublished(versions: Versions, stretches: Sequence[SetAside], panel: P
 
 
 def row_at(time: str, panel: Panel) -> int:
-    return int(panel.grid.floor(listed_times([time], panel.grid))[0])
+    return NamedTimes(panel.grid).last_row_until(time)
 
 
 def without(panel: Panel, stretches: Sequence[SetAside]) -> Panel:

@@ -10,10 +10,11 @@ from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.process.anomaly_scores import anomaly_scores, with_margins
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import PathLike, StorageOptions
+from tsar_dask.data.named_times import NamedTimes
 from tsar_dask.data.options import Options
 from tsar_dask.data.sources import Source
 from tsar_dask.model.finite import require_finite
-from tsar_dask.model.inputs import Inputs, rows_at
+from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.predictor import Predictor
 from tsar_dask.model.results import as_frame, check_frame, with_parts
@@ -53,7 +54,7 @@ def anomalies(
     warn_of_inputs(parameters, inputs)
     panel, first = inputs.panel, 0
     if start is not None:
-        first = int(np.clip(rows_at([start], panel.grid, panel.like.tz)[0], 0, panel.rows - 1))
+        first = int(np.clip(NamedTimes.of(panel).row_of(start, last=False), 0, panel.rows - 1))
 
     def work(engine: Engine) -> list[tuple[Array, ...]]:
         slabs, tasks = Slabs(engine, parameters, inputs), []

@@ -54,7 +54,7 @@ def correlate(
     lags = request.max_lag + 1
     only_baselines = {"method": "paper", "past": 1, "future": 1, "rank": 0, "regularization": 1}
     settings = Settings.parse(only_baselines | {"baseline": baseline, "covariates": []})
-    panel, _ = open_for_fit(data, settings, ReadOptions.parse(read), storage_options)
+    panel, *_ = open_for_fit(data, settings, ReadOptions.parse(read), storage_options)
     refuse_repeated(request.series or (), "series")
     # A selection is cut into blocks of one width, which the output's chunks then match.
     panel = panel.select(find_series(request.series or panel.names, panel.names, "series"))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -21,7 +22,7 @@ from tsar_dask.data.store.changes import Change, Root
 from tsar_dask.data.store.documents import root_attributes
 from tsar_dask.data.store.editing import Editor, expected_of, refuse_foreign
 from tsar_dask.data.store.lock import in_turn
-from tsar_dask.data.store.reading import is_store
+from tsar_dask.data.store.reading import is_store, open_store
 from tsar_dask.data.store.trimming import clear, unshare
 from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError, listing
@@ -85,7 +86,13 @@ def ingest(
     remembered = {"covariates": list(dict.fromkeys([*stored.get("covariates", ()), *asked]))}
     expected = expected_of(stored)
     kept = list(dict.fromkeys([*expected.attributes, *(further.attributes or ())]))
-    expected = expected._replace(attributes=kept, may_be_empty=expected.categories)
+    may_be_empty = [*expected.categories, *expected.habits.get("flags", ())]
+    expected = expected._replace(attributes=kept, may_be_empty=may_be_empty)
+    if stored:
+        expected = expected._replace(names=cache(lambda: open_store(location, ReadOptions()).names))
+    # A fit takes each covariate in the role that it was ingested in.
+    roles = dict.fromkeys(asked, "ahead") | dict.fromkeys(further.past_covariates or (), "past")
+    notes.habits |= {"roles": roles} if roles else {}
     options = options.model_copy(update=remembered).expecting(expected)
     with open_cells(source, options, storage_options, notes) as cells:
         if lacking := [name for name in asked if name not in cells.covariates]:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsar_dask.data.grid import Grid, TimeLike, listed_times
+from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
+from tsar_dask.data.named_times import NamedTimes
 from tsar_dask.data.panel import find_series
 from tsar_dask.data.store.editing import Editor, refuse_foreign
 from tsar_dask.data.store.lock import in_turn
@@ -28,7 +29,8 @@ def trim(
 ) -> dict[str, Any]:
     """Remove the rows earlier than `before`, those later than `after`, and `series`. Return what is left, in outline.
 
-    The store changes all at once or not at all, as in an append. Everything that is kept is written anew.
+    A date without a time stands for its whole day. The store changes all at once or not at all, as in an append.
+    Everything that is kept is written anew.
     """
     location, unwanted = Location.of(store, storage_options), [series] if isinstance(series, str) else series
     if before is None and after is None and unwanted is None:
@@ -40,7 +42,8 @@ def trim(
     def attempt() -> dict[str, Any]:
         with Editor.open(location, "trim") as editor:
             old, names = editor.outline, pd.Index(editor.names())
-            rows = _kept_rows(old.grid, old.shape[0], before, after)
+            times = NamedTimes(old.grid, habits=editor.attributes.get("habits", {}))
+            rows = _kept_rows(times, old.shape[0], before, after)
             removed = find_series(() if unwanted is None else unwanted, names, "series")
             columns = np.setdiff1d(np.arange(len(names)), removed)
             if not len(rows) or not len(columns):
@@ -58,11 +61,7 @@ def trim(
     return outline
 
 
-def _kept_rows(grid: Grid, count: int, before: TimeLike | None, after: TimeLike | None) -> range:
-    start, stop = 0, count
-    if before is not None:
-        time = listed_times([before], grid)
-        start = max(start, int(grid.floor(time)[0] + grid.off_grid(time)[0]))
-    if after is not None:
-        stop = min(stop, int(grid.floor(listed_times([after], grid))[0]) + 1)
-    return range(start, stop)
+def _kept_rows(times: NamedTimes, count: int, before: TimeLike | None, after: TimeLike | None) -> range:
+    start = 0 if before is None else times.first_row_from(before)
+    stop = count if after is None else times.last_row_until(after) + 1
+    return range(max(start, 0), min(stop, count))

@@ -72,7 +72,7 @@ def tsar(
         lower: a bound for all series, or bounds by series. For "auto" it is 0 where a series was never negative.
         upper: the same, from above.
         covariates: further columns of a long table, or variables of a store, whose values are known ahead.
-            They hold numbers, True and False, or categories.
+            They hold numbers, True and False, or categories. By default, a store's own; [] for none.
         past_covariates: the same, but known only up to the origin of a forecast.
         attributes: columns with one value for each series, which say which series are alike.
         adapt: False for the baseline and the Gaussian process alone, as when `rank` and `regularization` are fixed.
@@ -82,5 +82,5 @@ def tsar(
     """
     arguments = locals()
     settings = Settings.parse({name: arguments[name] for name in Settings.model_fields})
-    panel, reading = open_for_fit(data, settings, ReadOptions.parse(read), storage_options)
+    panel, settings, reading = open_for_fit(data, settings, ReadOptions.parse(read), storage_options)
     return Model(run(client, lambda engine: fit(engine, panel, settings, reading)))

@@ -1,7 +1,7 @@
 """Cutting a panel into blocks of whole series, which the workers read for themselves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
@@ -112,7 +112,7 @@ def _layer_task(engine: Engine, panel: Panel, columns: slice, rows: slice) -> De
     placement, stored = panel.placement(rows), panel.stored_columns(columns)
     if isinstance(panel.values, ArrayValues):
         lazy = panel.values.array[stored, placement.stored]
-        return task("read", _place_computed, lazy, placement=placement, sentinels=panel.values.sentinels)
+        return task("read", _place_computed, lazy, placement=placement, values=replace(panel.values, array=None))
     return task("read", _read_stored, values=panel.values, columns=stored, placement=placement)
 
 
@@ -120,8 +120,8 @@ def _read_stored(values: Values, columns: Columns, placement: Placement) -> Arra
     return placement.apply(values.read(columns, placement.stored))[None]
 
 
-def _place_computed(array: Array, placement: Placement, sentinels: list[float]) -> Array:
-    return placement.apply(as_floats(array, sentinels))[None]
+def _place_computed(array: Array, placement: Placement, values: ArrayValues) -> Array:
+    return placement.apply(as_floats(array, values.sentinels, values.valid))[None]
 
 
 def _cut(strip: Array, series: slice) -> Array:

@@ -33,7 +33,8 @@ def learn_effects(
         if len(picks := sampled[(sampled >= span.start) & (sampled < span.stop)]):
             parts.append(task(STAGE, _picked, block, picks=picks - span.start, kinds=kinds[picks]))
     past = plan.settings.past_covariates or ()
-    given = [Given(name, name in past, panel.labels.get(name, {})) for name in panel.covariates]
+    skips_zeros = panel.habits.get("absent") == "zero"
+    given = [Given(name, name in past, panel.labels.get(name, {}), skips_zeros) for name in panel.covariates]
     details = {"order": np.argsort(keys[sampled]), "given": given, "plan": plan, "basis": basis, "learning": LEARNING}
     return engine.keep(STAGE, [task(STAGE, _fitter, parts, **details)])[0]
 

@@ -16,11 +16,11 @@ from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.core.search import Candidate
 from tsar_dask.data.attributes import attribute_codes, part_codes, refuse_lacking_attributes
 from tsar_dask.data.location import StorageOptions
-from tsar_dask.data.notes import warn, warn_of_infinite
+from tsar_dask.data.notes import warn_of_infinite
 from tsar_dask.data.options import Expected, ReadOptions
 from tsar_dask.data.panel import Panel, name_keys
 from tsar_dask.data.sources import Source, open_panel
-from tsar_dask.errors import TsarError, listing
+from tsar_dask.errors import TsarError
 from tsar_dask.model.covariate_checks import warn_of_sparse_covariates
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.launches import with_launches
@@ -44,21 +44,29 @@ SAMPLE_STAGES_CELLS = 3e7  # the search and the combination take about as long a
 
 def open_for_fit(
     data: Source, settings: Settings, options: ReadOptions, storage_options: StorageOptions
-) -> tuple[Panel, dict[str, Any]]:
-    """Return the panel, and the reading options that the model keeps for later data."""
+) -> tuple[Panel, Settings, dict[str, Any]]:
+    """Return the panel, the settings with a store's covariates, and the reading options that the model keeps."""
     if options.covariates and options.covariates != settings.varying:
         raise TsarError("Covariates are a setting of the model, and no reading option here. Give them as `covariates`.")
     given = {"timezone": options.timezone or settings.timezone, "covariates": settings.varying}
     options = options.model_copy(update=given).expecting(Expected(settings.attributes or ()))
     panel = open_panel(data, options, storage_options)
     refuse_lacking_attributes(settings.attributes or (), panel.attributes, panel.name_parts)
-    if settings.covariates != [] and (unused := [name for name in panel.covariates if name not in settings.varying]):
-        warn(
-            f"The store's covariate {listing(unused)} is not used. Name it in covariates or past_covariates "
-            "(--covariate, --past-covariate), or say covariates=[] to fit without any."
-        )
+    if settings.covariates is None and settings.past_covariates is None and panel.covariates:
+        past = [name for name in panel.covariates if _is_past(panel, name)]
+        ahead = [name for name in panel.covariates if name not in past]
+        settings = settings.model_copy(update={"covariates": ahead or None, "past_covariates": past or None})
+        options = options.model_copy(update={"covariates": settings.varying})
     reading = options.model_dump(exclude_defaults=True) | ({"habits": dict(panel.habits)} if panel.habits else {})
-    return panel.with_covariates(options.covariates), reading
+    return panel.with_covariates(options.covariates), settings, reading
+
+
+def _is_past(panel: Panel, covariate: str) -> bool:
+    """A store that has not kept a covariate's role shows it by values beyond the last reading."""
+    if role := panel.habits.get("roles", {}).get(covariate):
+        return role == "past"
+    last_known, last_reading = (layer.last_reading(panel.rows) or 0 for layer in (panel.layer(covariate), panel))
+    return last_known <= last_reading
 
 
 def fit(

@@ -71,7 +71,8 @@ class Run:
         registry = Registry(Location.of(job.registry, job.storage_options))
         registry.refuse_foreign()
         self.outcome["current"] = registry.state().current
-        panel, reading = open_for_fit(job.source, job.model, job.read, job.storage_options)
+        panel, model, reading = open_for_fit(job.source, job.model, job.read, job.storage_options)
+        job = job.model_copy(update={"model": model})
         settings = job.model.for_panel(panel.grid, panel.rows)
         settings.check_against(panel.names)
         dated = Inputs.of(panel).origin(None, settings.available(panel.names), settings.past) + 1

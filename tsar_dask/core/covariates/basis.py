@@ -50,7 +50,7 @@ class Covariate:
     persistence: float = 0.0  # of its departures from the seasons, from row to row
     levels: tuple[float, ...] = ()  # of a flag or a category: all that the fit saw
     labels: tuple[str, ...] = ()  # and their names
-    may_be_empty: bool = False  # a category that is left empty where none applies
+    may_be_empty: bool = False  # a flag or a category that is left empty where none applies
     lacking: float = 0.0  # the share of readings that it had no value for
 
     @property
@@ -73,7 +73,8 @@ class Covariate:
         if not self.is_relative and is_shared(values):
             values = values[:1]
         if not self.is_number:
-            return np.where(np.isfinite(values), values, EMPTY if self.may_be_empty else self.usual)
+            blank = self.usual if not self.may_be_empty else 0.0 if self.is_flag else EMPTY
+            return np.where(np.isfinite(values) & (values != EMPTY), values, blank)
         line, wild = self.standardized(values, centres), WILD * (self.high - self.low)
         line = carried(np.where((line < self.low - wild) | (line > self.high + wild), np.nan, line), carried_rows)
         inside, reach = line.clip(self.low, self.high), EXTRAPOLATION * (self.high - self.low)

@@ -62,7 +62,10 @@ def surveyed(
 ) -> Basis:
     """Choose the columns that the sample bears out, and whether they add or multiply."""
     by_covariate, season = np.where(np.isnan(sample.values), np.nan, sample.by_covariate), calendar_only.season
-    readings = int(np.count_nonzero(~np.isnan(sample.values)))
+    had_rows = ~np.isnan(sample.values)
+    if any(each.skips_zeros for each in given):
+        had_rows &= (sample.values != 0) | np.isfinite(by_covariate).any(axis=0)
+    readings = int(np.count_nonzero(had_rows))
     covariates = tuple(described(*pair, readings, season, learning) for pair in zip(given, by_covariate, strict=True))
     closures = found_closures(covariates, sample.values, sample.by_covariate, learning)
     basis = replace(calendar_only, covariates=covariates, closures=closures)

@@ -18,6 +18,7 @@ class Given(NamedTuple):
     name: str
     is_past: bool
     labels: Mapping[float, str]  # by code; none if it holds only numbers
+    skips_zeros: bool = False  # the table had no rows for readings of 0, so a blank there says nothing
 
 
 def described(given: Given, values: Array, readings: int, season: int, learning: Learning) -> Covariate:
@@ -31,9 +32,10 @@ def _by_kind(given: Given, values: Array, readings: int, season: int, learning: 
     if not len(levels):
         return Covariate(given.name, given.is_past, is_number=False, usual=0.0)
     if given.labels or levels[-1] >= FIRST_LABEL or set(levels) <= {0, 1}:
-        may_be_empty = levels[-1] >= FIRST_LABEL and counts.sum() < (1 - learning.empty_share) * readings
+        has_words, is_ticked = levels[-1] >= FIRST_LABEL, levels.tolist() == [1]
+        may_be_empty = (has_words or is_ticked) and counts.sum() < (1 - learning.empty_share) * readings
         if may_be_empty:
-            levels, counts = np.r_[EMPTY, levels], np.r_[readings - counts.sum(), counts]
+            levels, counts = np.r_[EMPTY if has_words else 0, levels], np.r_[readings - counts.sum(), counts]
         kept = levels[np.sort(np.argsort(-counts, kind="stable")[: learning.most_levels])].tolist()
         labels = tuple("" if level == EMPTY else given.labels.get(level, f"{level:g}") for level in kept)
         category = Covariate(given.name, given.is_past, is_number=False, usual=float(levels[counts.argmax()]))

@@ -11,22 +11,24 @@ from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.covariates.basis import EMPTY
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.habits import learned
-from tsar_dask.data.names import SPELLINGS, note_case_twins
-from tsar_dask.data.notes import Notes
+from tsar_dask.data.names import SPELLINGS, loosely
 from tsar_dask.data.options import option
-from tsar_dask.data.panel import as_text, match
+from tsar_dask.data.panel import as_text, match_respelled
 from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.steps import refuse_strays
+from tsar_dask.data.store.awaiting import Awaiting
 from tsar_dask.data.store.changes import Change
 from tsar_dask.data.store.draft import Draft
 from tsar_dask.data.store.editing import Editor
+from tsar_dask.data.store.resuming import earlier_of
 from tsar_dask.data.store.undo import Entry, UndoLog
 from tsar_dask.data.store.writing import Outline, blank_leftovers, commit_new, store_chunks
-from tsar_dask.data.tables.assembly import Assembly, Tile
-from tsar_dask.data.tables.cells import Cells
+from tsar_dask.data.tables.assembly import Assembly, Earlier, Tile
+from tsar_dask.data.tables.cells import VALUES, Cells
+from tsar_dask.data.tables.placing import Placed
 from tsar_dask.errors import TsarError, listing
 
-UNLIKELY_SERIES = "New series that may be totals or remarks"
+ALLOW_NEW = "use --allow-new-series (in Python, allow_new_series=True)"
 UNLIKELY_NAME = r"(?i)((grand )?totals?|sum|summe|gesamt|remarks?|comments?|notes?)(/.*)?"
 
 
@@ -46,43 +48,47 @@ class Diverged(Exception):
 
 
 def create_store(change: Change, cells: Cells) -> Written:
-    assembly = Assembly(cells, cells.options, cells.notes)
+    assembly = Assembly(placed := Placed(cells))
     shape, lines = (assembly.last_row + 1, len(assembly.names)), {}
     for name, spool in cells.covariates.items():
         if (line := assembly.shared_line(spool)) is not None:
             lines[name] = line
-    bare = Outline(assembly.grid, shape, store_chunks(shape[1]), name_parts=cells.name_parts, shared=list(lines))
+    bare = Outline(placed.grid, shape, store_chunks(shape[1]), name_parts=cells.name_parts, shared=list(lines))
     outline = _with_columns(bare, cells)
     draft, readings = change.draft(outline.specs), 0
-    for name, spool in zip(outline.layers, cells.spools, strict=True):
+    for name in outline.layers:
         if name in lines:
             draft.write(name, (0,), lines[name])
             continue
-        with prefetched(assembly.tiles(spool, np.arange(shape[1]), outline.chunks)) as tiles:
+        with prefetched(assembly.tiles(name, np.arange(shape[1]), outline.chunks)) as tiles:
             for tile in tiles:
                 draft.write(name, (tile.rows.start, tile.columns.start), tile.values)
-                readings += int(np.count_nonzero(~np.isnan(tile.values))) if spool is cells.spool else 0
+                readings += int(np.count_nonzero(~np.isnan(tile.values))) if name == VALUES else 0
     for name, texts in cells.attributes.all(shape[1]).items():
         draft.write_names(name, texts.tolist())
     outline.write_coordinates(draft, assembly.names)
-    details = {"longest_leap": _longest_leap(assembly.rows), "habits": learned(cells.options, cells.notes.habits)}
+    if awaiting := assembly.awaiting():
+        Awaiting(awaiting).stage(draft)
+    details = {"longest_leap": _longest_leap(placed.rows), "habits": learned(cells.options, cells.notes.habits)}
     commit_new(change, draft, outline.attributes | details)
-    return Written(assembly.grid, *shape, readings, shape[0] * shape[1])
+    return Written(placed.grid, *shape, readings, shape[0] * shape[1])
 
 
 def append_cells(store: Editor, cells: Cells, overwrite: bool, allow_new_series: bool) -> Written:
     before, names, notes = store.outline, pd.Index(store.names()), cells.notes
-    assembly = Assembly(cells, cells.options, notes, before.grid, _longest_known(store))
-    longest_leap = _checked_times(assembly, store)
-    columns = match(assembly.names, names)
-    new_names = assembly.names[columns < 0]
+    placed = Placed(cells, before.grid, _longest_known(store))
+    longest_leap = _checked_times(placed, store)
+    columns = match_respelled(placed.names, names)
+    new_names = placed.names[columns < 0]
     if not allow_new_series:
-        _refuse_mostly_new(new_names, names, len(columns), assembly.last_row >= before.shape[0])
-    note_case_twins(new_names, notes, among=names)
-    _note_unlikely(new_names, notes)
+        _refuse_mostly_new(new_names, names, len(columns), placed.last_row >= before.shape[0])
+        _refuse_unlikely(new_names, names)
     columns[columns < 0] = len(names) + np.arange(len(new_names))
-    lines = _shared_lines(store, assembly, columns, overwrite)
-    notes.count(SPELLINGS, np.count_nonzero(~as_text(assembly.names).isin([*names, *as_text(new_names)])))
+    notes.count(SPELLINGS, np.count_nonzero(~as_text(placed.names).isin([*names, *as_text(new_names)])))
+    all_columns = np.r_[columns, np.setdiff1d(np.arange(len(names)), columns)]
+    awaiting = Awaiting.of(store.location) if cells.options.resample else Awaiting({})
+    assembly = Assembly(placed, earlier := earlier_of(store, placed, all_columns, awaiting, overwrite))
+    lines = _shared_lines(store, assembly, all_columns, overwrite)
     shape = (max(before.shape[0], assembly.last_row + 1), len(names) + len(new_names))
     after = _with_columns(replace(before, shape=shape), cells)
     draft = store.change.draft(after.specs, store.separator)
@@ -90,27 +96,39 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool, allow_new_series:
     notes.count(f"Covariates of the store that the new data lacks ({listing(lacking)})", len(lacking))
 
     undo, readings = Entry(UndoLog(store.location), store.change.name, shape), 0
-    for name, spool in zip(["value", *cells.covariates], cells.spools, strict=True):
-        tiles = lines[name] if name in lines else assembly.tiles(spool, columns, before.chunks)
+    for name in cells.layers:
+        tiles = lines[name] if name in lines else assembly.tiles(name, all_columns, before.chunks)
         for tile in _chunks_with_readings(tiles, (before.chunks[0], 1) if name in lines else before.chunks):
-            readings += int(np.count_nonzero(~np.isnan(tile.values))) if spool is cells.spool else 0
+            readings += int(np.count_nonzero(~np.isnan(tile.values))) if name == VALUES else 0
             stored = store.values(name, tile.rows, tile.columns)
-            if name in before.labels:
-                _settle_blanks(tile, stored, name, overwrite, notes)
-            undo.add(*_revisions(tile, stored, after, names, name, overwrite), after.layers.index(name))
+            _keep_stored(tile, stored)
+            may_change = overwrite | _are_provisional(tile, stored, earlier)
+            undo.add(*_revisions(tile, stored, after, names, name, may_change), after.layers.index(name))
             _merge(draft, name, tile, stored)
     late = undo.gaps
     notes.tell(f"Added {after.shape[0] - before.shape[0]:,} rows, {len(new_names):,} series and {late:,} late values")
-    notes.count("Stored values overwritten", undo.cells - late)
+    notes.count(
+        "Stored values overwritten" if overwrite else "Zeros and running sums brought up to date", undo.cells - late
+    )
+    now_awaiting = Awaiting({**awaiting.readings, **Awaiting(assembly.awaiting()).renumbered(all_columns).readings})
+    if awaits_others := not now_awaiting.is_like(awaiting):
+        now_awaiting.stage(draft)
     changed_attributes = [_merge_attribute(store, draft, cells, name, columns) for name in after.series_attributes]
 
-    if replace(after, numbers=()) != replace(before, numbers=()) or undo.cells or any(changed_attributes):
+    if (
+        replace(after, numbers=()) != replace(before, numbers=())
+        or undo.cells
+        or any(changed_attributes)
+        or awaits_others
+    ):
         if store.snapshot.killed_append():
             _restage_the_rest(store, draft)
         after.write_coordinates(draft, [*names, *new_names], before.shape)
         undo.finish()
         store.commit(draft, after, longest_leap=longest_leap, habits=learned(cells.options, notes.habits, False))
-    return Written(before.grid, *after.shape, readings, len(columns) * (assembly.last_row - assembly.first_row + 1))
+    return Written(
+        before.grid, *after.shape, readings, len(assembly.names) * (assembly.last_row - assembly.first_row + 1)
+    )
 
 
 def _refuse_mostly_new(new: pd.Index, stored: pd.Index, given: int, adds_rows: bool) -> None:
@@ -119,15 +137,24 @@ def _refuse_mostly_new(new: pd.Index, stored: pd.Index, given: int, adds_rows: b
         raise TsarError(
             f"{len(new):,} of the {given:,} series in the new data are not in the store: it has {listing(new, 3)}, and "
             f"the store has {listing(stored, 3)}. Nothing was written. If they are the same series, correct the names "
-            f"or choose their columns with {option('series_column', 'NAME')}. If they are new, use --allow-new-series "
-            "(in Python, allow_new_series=True)."
+            f"or choose their columns with {option('series_column', 'NAME')}. If they are new, {ALLOW_NEW}."
         )
 
 
-def _note_unlikely(new: pd.Index, notes: Notes) -> None:
-    """One night's file shows too little to tell a total or a column of remarks from a series."""
-    unlikely = [name for name in map(str, new) if re.fullmatch(UNLIKELY_NAME, name.strip())]
-    notes.doubt(f"{UNLIKELY_SERIES} ({listing(unlikely)}). `trim --series` removes them", len(unlikely))
+def _refuse_unlikely(new: pd.Index, stored: pd.Index) -> None:
+    """One night's file shows too little to tell a series from a total, from remarks, or from a slip in a name."""
+    if not len(new := as_text(new)):
+        return
+    if unlikely := [name for name in new if re.fullmatch(UNLIKELY_NAME, name.strip())]:
+        raise TsarError(
+            f"The new data has {listing(unlikely)}, which is not in the store, and may be a total or remarks. Nothing "
+            f"was written. Remove it, or leave out a column with --skip-column. If it is a series, {ALLOW_NEW}."
+        )
+    if (is_twin := loosely(new).isin(keys := loosely(stored))).any():
+        raise TsarError(
+            f"The new data has {listing(new[is_twin])}, and the store {listing(stored[keys.isin(loosely(new))])}. "
+            f"Nothing was written. If they are the same series, correct the names. If they are new, {ALLOW_NEW}."
+        )
 
 
 def _with_columns(outline: Outline, cells: Cells) -> Outline:
@@ -165,20 +192,25 @@ def _shared_lines(store: Editor, assembly: Assembly, columns: Array, overwrite: 
 def _refuse_changes(store: Editor, assembly: Assembly, columns: Array, name: str) -> None:
     """Look ahead, so that the store is not written anew for an append that is then refused."""
     outline, names = store.outline, pd.Index(store.names())
-    for tile in assembly.tiles(assembly.cells.covariates[name], columns, outline.chunks):
-        tile.values[tile.values == EMPTY] = np.nan
+    for tile in assembly.tiles(name, columns, outline.chunks):
         width = len(range(len(names))[tile.columns])
-        _revisions(tile, store.read(name, tile.rows)[:, None].repeat(width, axis=1), outline, names, name, False)
+        _keep_stored(tile, stored := store.read(name, tile.rows)[:, None].repeat(width, axis=1))
+        _revisions(tile, stored, outline, names, name, False)
 
 
-def _settle_blanks(tile: Tile, stored: Array, name: str, overwrite: bool, notes: Notes) -> None:
-    """An empty cell over a stored word calls an event off, which is a change like any other. Elsewhere it is a gap."""
-    is_blank, is_stored = tile.values == EMPTY, np.zeros(tile.values.shape, dtype=bool)
+def _keep_stored(tile: Tile, stored: Array) -> None:
+    """An absent row changes no stored value. An empty cell does, since it calls off an event; elsewhere it is a gap."""
+    is_stored = np.zeros(tile.values.shape, dtype=bool)
     is_stored[: stored.shape[0], : stored.shape[1]] = ~np.isnan(stored)
-    if not overwrite:
-        caution = f"Stored values of {name!r} kept, though their new cells are empty. --overwrite would clear them"
-        notes.count(caution, np.count_nonzero(is_blank & is_stored))
-    tile.values[is_blank & ~(is_stored & overwrite)] = np.nan
+    tile.values[(tile.values == EMPTY) & ~is_stored] = np.nan
+    if tile.are_implied is not None:
+        tile.values[tile.are_implied & is_stored] = np.nan
+
+
+def _are_provisional(tile: Tile, stored: Array, earlier: Earlier | None) -> Array:
+    """Mark the stored cells that more rows may still come for: zeros for absent ones, and the last period."""
+    is_open = tile.rows.start + np.arange(len(stored))[:, None] == (earlier and earlier.open_row)
+    return is_open | ((stored == 0) & (tile.are_implied is not None))
 
 
 def _merge_attribute(store: Editor, draft: Draft, cells: Cells, name: str, columns: Array) -> bool:
@@ -213,39 +245,46 @@ def _longest_leap(rows: Array) -> int:
     return int(np.diff(np.unique(rows)).max(initial=1))
 
 
-def _checked_times(assembly: Assembly, store: Editor) -> int:
+def _checked_times(placed: Placed, store: Editor) -> int:
     """Refuse times that do not belong after the store's. Return the longest leap between rows, old or new."""
     grid = store.outline.grid
-    if assembly.first_row < 0:
+    if placed.first_row < 0:
         raise TsarError(
-            f"The new data starts at {grid.time(assembly.first_row)}, before the store's {grid.time(0)}. "
+            f"The new data starts at {grid.time(placed.first_row)}, before the store's {grid.time(0)}. "
             "Remove those rows, or ingest the store and the new data together into a new store."
         )
-    rows = np.union1d(np.arange(store.outline.shape[0]), assembly.rows)
-    refuse_strays(rows, grid, assembly.options, _longest_known(store))
+    rows = np.union1d(np.arange(store.outline.shape[0]), placed.rows)
+    refuse_strays(rows, grid, placed.options, _longest_known(store))
     return max(_longest_known(store), _longest_leap(rows))
 
 
 def _chunks_with_readings(tiles: Iterable[Tile], chunk: tuple[int, int]) -> Iterator[Tile]:
     """Cut tiles, which are one chunk high, into whole chunks."""
-    for rows, columns, values in tiles:
+    for rows, columns, values, are_implied in tiles:
         for part in spans(values.shape[1], chunk[1]):
             if not np.isnan(values[:, part]).all():
-                whole, left = np.full(chunk, np.nan), columns.start + part.start
-                whole[: len(values), : part.stop - part.start] = values[:, part]
-                yield Tile(slice(rows.start, rows.start + chunk[0]), slice(left, left + chunk[1]), whole)
+                left, margins = (
+                    columns.start + part.start,
+                    [(0, chunk[0] - len(values)), (0, chunk[1] - part.stop + part.start)],
+                )
+                yield Tile(
+                    slice(rows.start, rows.start + chunk[0]),
+                    slice(left, left + chunk[1]),
+                    np.pad(values[:, part], margins, constant_values=np.nan),
+                    None if are_implied is None else np.pad(are_implied[:, part], margins),
+                )
 
 
 def _revisions(
-    tile: Tile, stored: Array, outline: Outline, names: pd.Index, layer: str, overwrite: bool
+    tile: Tile, stored: Array, outline: Outline, names: pd.Index, layer: str, may_change: Array | bool
 ) -> tuple[Array, Array, Array]:
     """Return the rows, columns and old values of the stored cells that this tile would change."""
     given = tile.values[: stored.shape[0], : stored.shape[1]]
     differs = ~np.isnan(given) & (given != stored)
     rows, columns = np.nonzero(differs)
     rows, columns, new, old = rows + tile.rows.start, columns + tile.columns.start, given[differs], stored[differs]
-    if len(clashes := np.flatnonzero(~np.isnan(old))) and not overwrite:
-        words = outline.labels.get(layer, {})
+    if len(clashes := np.flatnonzero(~(np.isnan(stored) | may_change)[differs])):
+        words = {EMPTY: "an empty cell", **outline.labels.get(layer, {})}
         shown = (
             f"{names[columns[at]]!r} at {outline.grid.time(rows[at])}, "
             + " to ".join(str(words.get(each[at], each[at])) for each in (old, new))

@@ -25,9 +25,10 @@ from tsar_dask.data.store.documents import (
 )
 from tsar_dask.data.store.draft import COORDINATE_CHUNK, Draft
 from tsar_dask.data.store.foreign_arrays import carried_over
-from tsar_dask.data.store.reading import FORMAT_VERSION, is_our_store, open_array, stored_labels
+from tsar_dask.data.store.reading import FORMAT_VERSION, is_our_store, stored_labels
 from tsar_dask.data.store.snapshot import Snapshot
 from tsar_dask.data.store.undo import UndoLog
+from tsar_dask.data.store.values import open_array
 from tsar_dask.data.store.writing import Outline
 from tsar_dask.errors import TsarError, listing
 
@@ -147,7 +148,7 @@ def expected_of(attributes: dict[str, Any]) -> Expected:
     """Say what a store's root knows of its tables. Before format 3, all covariates were numbers."""
     numbers = attributes.get("numbers", attributes.get("covariates", []))
     habits = of_earlier(attributes.get("habits", {}), list(dict(attributes.get("name_parts", ()))))
-    return Expected(attributes.get("series_attributes", []), list(attributes.get("labels", ())), numbers, habits=habits)
+    return Expected(attributes.get("series_attributes", []), attributes.get("labels", {}), numbers, habits=habits)
 
 
 def refuse_foreign(location: Location, verb: str, imputed_too: bool = False) -> None:

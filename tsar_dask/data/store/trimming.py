@@ -11,9 +11,11 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.data.location import Location
+from tsar_dask.data.store.awaiting import Awaiting
 from tsar_dask.data.store.editing import Editor
 from tsar_dask.data.store.writing import Outline, blank_leftovers
 
@@ -40,6 +42,9 @@ def keep_only(store: Editor, rows: range, columns: Array, unshared: Collection[s
     after.write_coordinates(draft, [names[column] for column in columns])
     for name in after.series_attributes:
         draft.write_names(name, np.array(store.names(name), object)[columns].tolist())
+    if (awaiting := Awaiting.of(store.location)).readings:
+        codes = pd.Index(columns).get_indexer(np.arange(len(names)))
+        awaiting.renumbered(codes).within(before.grid, rows).stage(draft)
     blank_leftovers(store.location, draft)
     store.commit(draft, after, **({} if unshared else {"longest_leap": 1}))
     return after

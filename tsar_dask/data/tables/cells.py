@@ -1,7 +1,7 @@
 """Cells gathered from any number of tables into scratch space, before their grid is known."""
 
 import re
-from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import chain, product
@@ -14,26 +14,29 @@ import pyarrow.compute as pc
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.data.attributes import AttributeBook
 from tsar_dask.data.categories import Categories
-from tsar_dask.data.habits import usual_columns, with_columns
+from tsar_dask.data.grid import Grid
+from tsar_dask.data.habits import refuse_other_values, usual_columns, with_columns
 from tsar_dask.data.names import NameParts, joined
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import Wide
 from tsar_dask.data.plans import EVERY_SERIES
 from tsar_dask.data.prefetch import prefetched
-from tsar_dask.data.tables.columns import Columns, key
-from tsar_dask.data.tables.layout import VALUE_NAMES, Layout, find_layout
+from tsar_dask.data.tables.columns import Columns
+from tsar_dask.data.tables.layout import Layout, find_layout
 from tsar_dask.data.tables.name_book import NameBook
-from tsar_dask.data.tables.numbers import Numbers
+from tsar_dask.data.tables.numbers import Numbers, Origin, OtherDecimal
 from tsar_dask.data.tables.reshaping import reshaped
 from tsar_dask.data.tables.spool import CELL, Spool
 from tsar_dask.data.tables.stamps import Stamps
 from tsar_dask.data.tables.table import CELLS_PER_BATCH, Table, is_text
+from tsar_dask.data.tables.totals import TOTAL_LABEL, is_total_label
+from tsar_dask.data.tables.units import UnitBook
 from tsar_dask.errors import TsarError, listing
 
 LEAST_READINGS = 1.5  # for each series, in a table of many series and times
 FILE_PER_SERIES = "file-per-series"
-OTHER_VALUES = "Tables without the usual column of values, which were read from"
+VALUES = "value"  # the name of the first layer, beside those of the covariates
 SUMMARY_ROW = r"(?i)(grand )?(total|sum|summe|gesamt|average|mean|min|max|all$)"
 
 
@@ -49,7 +52,11 @@ class Cells:
         self.categories, self.attributes = Categories(options.expected, notes), AttributeBook(notes)
         self._value_columns: set[str] = set()  # of the long tables so far
         self._unused_columns: set[str] = set()
+        self._units: dict[str, UnitBook] = {}  # by layer
         self.are_named_by_header = True  # the series of all tables so far
+        self.are_named_by_rows = False  # those of any table
+        self.are_blanks_absent = True  # as in a wide table, which cannot leave out the row of one series
+        self.stores: list[tuple[Grid, int]] = []  # the grid and the rows of each of ours among the sources
 
     def __enter__(self) -> Self:
         return self
@@ -62,20 +69,51 @@ class Cells:
     def spools(self) -> list[Spool]:
         return [self.spool, *self.covariates.values()]
 
-    def checkpoint(self) -> tuple[list[int], Counter[str]]:
-        return [spool.count for spool in self.spools], self.notes.cautions.copy()
+    @property
+    def layers(self) -> dict[str, Spool]:
+        return {VALUES: self.spool, **self.covariates}
 
-    def rewind(self, checkpoint: tuple[list[int], Counter[str]]) -> None:
-        counts, self.notes.cautions = checkpoint
-        for number, spool in enumerate(self.spools):
-            spool.count = counts[number] if number < len(counts) else 0
+    def with_any_decimal(self, read: Callable[[str | None], None]) -> None:
+        """Have one source added, and again if its decimal mark shows only after numbers were read with the other."""
+        counts, cautions = {spool: spool.count for spool in self.spools}, self.notes.cautions.copy()
+        try:
+            read(self.options.decimal)
+        except OtherDecimal as other:
+            self.notes.cautions = cautions
+            for spool in self.spools:
+                spool.rewind(counts.get(spool, 0))
+            read(*other.args)
+
+    def note_habits(self) -> None:
+        if units := {layer: used for layer, book in self._units.items() if (used := book.checked())}:
+            self.notes.habits["units"] = units
+        if flags := self.categories.flags:
+            self.notes.habits["flags"] = flags
+
+    def renumber(self, codes: Array) -> None:
+        """Give each series the code of an earlier one, to join them, or −1 to drop it. The others keep theirs."""
+        kept = np.flatnonzero(codes == np.arange(len(codes)))
+        new_codes = np.where(codes < 0, -1, np.searchsorted(kept, codes))
+
+        def renumbered(records: Array) -> Array:
+            records["series"] = new_codes.take(records["series"])
+            return records[records["series"] >= 0]
+
+        for spool in self.spools:
+            spool.rewrite(renumbered)
+        self.attributes.keep(kept, len(codes))
+        self.names.keep(kept)
 
     def add_wide(self, wide: Wide) -> None:
         times = wide.grid.labels(wide.times) if wide.grid else wide.times
         series, stamps = self.names.codes(wide.names), self.stamps.codes(pa.array(times))
         self.name_parts = self.name_parts or wide.name_parts
-        self.notes.habits |= wide.habits
-        self.are_named_by_header = False
+        self.notes.habits |= {
+            **wide.habits,
+            **{name: self.notes.habits[name] for name in {"roles"} & {*self.notes.habits}},
+        }
+        self.are_named_by_header = self.are_blanks_absent = False
+        self.stores += [(wide.grid, len(times))] if wide.grid else []
         for name, labels in wide.labels.items():
             self.categories.learn(name, labels)
         for name, texts in wide.attributes.items():
@@ -86,8 +124,9 @@ class Cells:
         layers = [(self.spool, wide.values), *((self._spool_of(name), each) for name, each in wide.covariates.items())]
         for (spool, values), rows, columns in product(layers, spans(len(stamps), height), spans(len(series), width)):
             spool.append(_records(series[columns, None], stamps[rows], values.read(columns, rows)))
+        self.spool.end_table()
 
-    def add_table(self, table: Table, decimal: str | None = None) -> None:
+    def add_table(self, table: Table, decimal: str | None) -> None:
         if (first := next(table.batches, None)) is None:
             self.notes.count("Tables without rows skipped", 1)
             return
@@ -109,11 +148,12 @@ class Cells:
             kinds = ("integer" if pa.types.is_integer(first[at].type) else "text" for at in layout.series)
             names = (str(table.header[at]) or f"part {number}" for number, at in enumerate(layout.series, 1))
             self.name_parts = self.name_parts or dict(zip(names, kinds, strict=True))
-        numbers = Numbers(table, options, decimal or options.decimal, self.notes)
+        numbers = Numbers(table, options, decimal, self.notes)
         with prefetched(table.batches) as later:
             for batch in chain([first], later):
                 self._add_batch(table, layout, numbers, batch)
         numbers.finish()
+        self.spool.end_table()
 
     def _settled(self, table: Table, layout: Layout) -> Table:
         """Note the table's habits. If its file names the series, put that name into the header."""
@@ -124,13 +164,12 @@ class Cells:
                 "value_column": layout.values * bool(layout.series),
             }
         named = {role: [str(table.header[at]) for at in columns] for role, columns in roles.items()}
-        usual, taken = self.options.habit("value_column"), named.get("value_column")
-        if usual and taken and not self.options.value_column and not {*map(key, [*usual, *taken])} & {*VALUE_NAMES}:
-            self.notes.doubt(
-                f"{OTHER_VALUES} {listing(taken)} in place of {listing(usual)}", key(*taken) != key(*usual)
-            )
+        for taken in named.get("value_column", ()):
+            refuse_other_values(taken, self.options, table.where)
         self.notes.habits |= {role: names for role, names in named.items() if names and all(names)}
         self.are_named_by_header &= not layout.series and not table.is_reshaped
+        self.are_named_by_rows |= bool(layout.series)
+        self.are_blanks_absent &= table.is_reshaped or not layout.series
         headings = sorted(str(table.header[at]) for at in layout.values)
         if (
             layout.series
@@ -148,6 +187,10 @@ class Cells:
     def _spool_of(self, covariate: str) -> Spool:
         return self.covariates.get(covariate) or self.covariates.setdefault(covariate, Spool())
 
+    def _units_of(self, layer: str) -> UnitBook:
+        usual = (self.options.habit("units") or {}).get(layer, [])
+        return self._units.setdefault(layer, UnitBook(usual))
+
     def _add_batch(self, table: Table, layout: Layout, numbers: Numbers, batch: list[pa.Array]) -> None:
         times = layout.time.stamps(batch).dictionary_encode(null_encoding="encode")
         if not (usable := self._usable_rows(table, layout, numbers, batch, times)).all():
@@ -163,10 +206,19 @@ class Cells:
             series = self.names.codes_of_rows([batch[at] for at in layout.series])
         else:
             series = self.names.codes([table.header[at] for at in layout.values] or [EVERY_SERIES])[:, None]
+
+        def origin(layer: str, columns: list[int], places: list[int]) -> Origin:
+            codes = series if layout.series else series[places]
+            by_cell = partial(_spread, codes, (len(columns), len(times)))
+            return Origin(partial(_cell_name, table, columns, times), by_cell, self._units_of(layer))
+
         if layout.values:
-            self.spool.append(_records(series, stamps, _parsed(table, layout.values, numbers, batch, times)))
+            records = _records(series, stamps, _parsed(layout.values, numbers, batch, partial(origin, VALUES)))
+            if self.options.absent == "zero" and (table.is_reshaped or not layout.series):
+                records = records[np.concatenate([_filled(batch[at]) for at in layout.values])]
+            self.spool.append(records)
         for name, at in layout.covariates.items():
-            as_numbers = partial(numbers.parse, describe=partial(_cell_name, table, [at], times))
+            as_numbers = partial(numbers.parse, origin=origin(name, [at], [0]))
             values = self.categories.parse(name, batch[at], numbers.words, as_numbers)
             self._spool_of(name).append(_records(series, stamps, values))
         for name, at in layout.attributes.items() if layout.series and self.options.expected.reads_attributes else ():
@@ -183,6 +235,7 @@ class Cells:
         if is_text(distinct):
             has_format = self.options.time_format or self.options.habit("time_format")
             plausible = pc.match_substring_regex(distinct, r"\d" if has_format else Stamps.PLAUSIBLE)
+            plausible = pc.and_not(plausible, pc.match_substring_regex(distinct, TOTAL_LABEL))
         timed = plausible.fill_null(False).to_numpy(zero_copy_only=False).take(times.indices.to_numpy())
         named = np.any([_filled(batch[at]) for at in layout.series], axis=0) if layout.series else True
         if (usable := timed & named).all():
@@ -199,9 +252,10 @@ class Cells:
         rows, has_values = rows[~timed[rows]], has_values[~timed[rows]]
         labels = [str(label or "").strip() for label in batch[layout.time.first].take(rows).to_pylist()]
         names = batch[layout.series[0]].take(rows).to_pylist() if layout.series else labels
-        for label, name, valued in zip(labels, names, has_values, strict=True):
+        for row, label, name, valued in zip(rows, labels, names, has_values, strict=True):
+            _refuse_other_header(table, [column[row].as_py() for column in batch] if valued else [])
             is_summary = re.match(SUMMARY_ROW, label) or (not label and re.fullmatch(SUMMARY_ROW, str(name).strip()))
-            if valued and not is_summary and not (heading and label.startswith(heading)):
+            if valued and not (is_summary or is_total_label(label)) and not (heading and label.startswith(heading)):
                 raise TsarError(
                     f"{table.where} has a row with values, but {repr(label) if label else 'nothing'} for its time. "
                     f"Correct or remove it, or give the times' spelling with {option('time_format', '%d/%m/%Y')}."
@@ -221,15 +275,32 @@ def refuse_one_reading_each(series: int, readings: int) -> None:
         )
 
 
-def _parsed(table: Table, columns: list[int], numbers: Numbers, batch: list[pa.Array], times: pa.Array) -> Array:
+def _refuse_other_header(table: Table, row: list[object]) -> None:
+    """Exports that were pasted below one another repeat their header, and may have changed it."""
+    cells, header = ([str(cell or "").strip().casefold() for cell in each] for each in (row, table.header))
+    is_header = 2 * len({*cells} & {*header} - {""}) >= len({*header}) > 1
+    if is_header and any(cell and cell != heading for cell, heading in zip(cells, header, strict=True)):
+        raise TsarError(
+            f"{table.where} has a second header with other columns, or in another order: {listing(row)}. Give each "
+            "table a file of its own."
+        )
+
+
+def _parsed(
+    columns: list[int], numbers: Numbers, batch: list[pa.Array], origin: Callable[[list[int], list[int]], Origin]
+) -> Array:
     """Columns of one type are parsed in one piece, since a wide table has many short ones."""
-    values, count = np.empty((len(columns), len(times))), len(times)
+    values = np.empty((len(columns), len(batch[0])))
     for kind in {batch[at].type for at in columns}:
         places = [place for place, at in enumerate(columns) if batch[at].type == kind]
         alike = [columns[place] for place in places]
         text = pa.concat_arrays([batch[at] for at in alike]) if len(alike) > 1 else batch[alike[0]]
-        values[places] = numbers.parse(text, partial(_cell_name, table, alike, times)).reshape(-1, count)
+        values[places] = numbers.parse(text, origin(alike, places)).reshape(len(alike), -1)
     return values
+
+
+def _spread(codes: Array, shape: tuple[int, int]) -> Array:
+    return np.broadcast_to(codes, shape).ravel()
 
 
 def _cell_name(table: Table, columns: list[int], times: pa.Array, cell: int) -> str:

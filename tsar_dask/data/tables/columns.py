@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.options import ReadOptions
+from tsar_dask.data.tables.dates import DATE_LIKE
 from tsar_dask.data.tables.table import Table, is_text
-from tsar_dask.data.tables.times import DATE_LIKE
+from tsar_dask.data.tables.units import KNOWN_AMOUNT
 from tsar_dask.errors import TsarError, suggestion
 
 NUMBER_LIKE = r"[+-]?[\d.,]+([eE][+-]?\d+)?$"
@@ -69,7 +70,15 @@ class Columns:
             is_text(self.batch[at])
             and self.looks(at, r"(?i)(?!n/?a$|nan$|null$|n/e$).*[^\W\d_]")
             and not self.looks(at, NUMBER_LIKE)
+            and not self._holds_amounts(at)
         )
+
+    def _holds_amounts(self, at: int) -> bool:
+        """Sizes such as 500 ml may name series. Readings have decimals, or many values."""
+        sample = pa.array([cell.lower() for cell in self.sample(at)], pa.string())
+        amounts = sample.filter(pc.match_substring_regex(sample, KNOWN_AMOUNT))
+        is_varied = len(amounts.unique()) > 10 or pc.any(pc.match_substring_regex(amounts, r"[.,]\d\d")).as_py()
+        return 2 * len(amounts) > len(sample) and bool(is_varied)
 
     def holds_whole_numbers(self, at: int) -> bool:
         sample = self.sample(at)

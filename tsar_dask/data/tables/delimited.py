@@ -1,6 +1,5 @@
-"""Delimited text: its encoding and separator are detected, and Arrow parses it block by block."""
+"""Delimited text: its separator is detected, and Arrow parses it block by block."""
 
-import codecs
 import csv
 import io
 import re
@@ -14,33 +13,26 @@ from pyarrow import csv as arrow_csv
 
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
+from tsar_dask.data.tables.encodings import as_utf8, not_a_table
 from tsar_dask.data.tables.header import find_header
+from tsar_dask.data.tables.last_row import without_cut_cell
 from tsar_dask.data.tables.table import Table, flat, text_columns
 from tsar_dask.errors import TsarError
 
-BLOCK_BYTES = 1 << 24
 MOST_LINE_BYTES = 1 << 26
 HEAD_LINES = 200
 MOST_COLUMNS = 2_000_000
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma"}
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp932", "gbk", "cp949"]
 
 
 def delimited_table(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> Table:
-    blocks = _line_blocks(_as_utf8(file, options, where, notes), where)
+    blocks = _line_blocks(as_utf8(file, options, where, notes), where)
     first = next(blocks, b"")
     lines = [line.decode() for line in islice(_lines(first), HEAD_LINES)]
     if max((line.count(mark) for line in lines for mark in DELIMITERS), default=0) > MOST_COLUMNS:
         raise TsarError(f"{where} has a line of over {MOST_COLUMNS:,} cells, which is the limit. Give a long table.")
     if "\0" in "".join(lines):
-        raise TsarError(f"{where} is not a table. Give CSV, TSV, Parquet, Excel, NetCDF or a Zarr store.")
+        raise not_a_table(where)
     delimiter = _named_delimiter(options.delimiter) if options.delimiter else _detect_delimiter(lines, options)
     notes.habits["delimiter"] = delimiter
     notes.tell(f"Separator: {DELIMITERS.get(delimiter, delimiter)}")
@@ -55,69 +47,19 @@ def delimited_table(file: BinaryIO, options: ReadOptions, where: str, notes: Not
     width = max(len(row) for row in [rows[header], *rows[first_data : first_data + 1]])
     names = [name.strip() for name in rows[header]] + [""] * (width - len(rows[header]))
     batches = (
-        _columns(block, delimiter, width, where, notes)
+        _columns(without_cut_cell(block, delimiter, width, where, notes), delimiter, width, where, notes)
         for block in chain([rest], blocks)
         if block and not block.isspace()
     )
-    continental = delimiter == ";" or re.search(r"\d\d\.\d\d\.\d{4}", "".join(lines[ends[first_data] :][:1]))
-    return Table(where, names, batches, ".," if delimiter == "," else "" if continental else ".", delimiter=delimiter)
+    first_row = "".join(lines[ends[first_data] :][:1])
+    return Table(where, names, batches, _plain_marks(delimiter, first_row), delimiter=delimiter)
 
 
-def _as_utf8(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> Iterator[bytes]:
-    block = file.read(BLOCK_BYTES)
-    encoding = options.encoding or _marked_encoding(block)
-    decoder = None
-    try:
-        while block:
-            # Plain ASCII says nothing of the encoding, so the choice waits for the first block that does.
-            if decoder is None and (encoding or not block.isascii()):
-                encoding = encoding or _detect_encoding(block, options.habit("encoding"), where, notes)
-                decoder = codecs.getincrementaldecoder(encoding)()
-                notes.tell(f"Encoding: {encoding}")
-            yield decoder.decode(block).removeprefix("\ufeff").encode() if decoder else block
-            block = file.read(BLOCK_BYTES)
-        if decoder:
-            decoder.decode(b"", final=True)
-    except (UnicodeError, LookupError) as error:
-        raise TsarError(
-            f"{where} cannot be read as {encoding}: {error}. Correct the file, or name its encoding with "
-            f"{option('encoding', 'cp1252')}."
-        ) from None
-
-
-def _marked_encoding(block: bytes) -> str | None:
-    for mark, encoding in MARKS.items():
-        if block.startswith(mark):
-            return encoding
-    even, odd = block[:2000:2], block[1:2000:2]
-    if odd.count(0) > 0.7 * len(odd) > even.count(0):
-        return "utf-16-le"
-    return "utf-16-be" if even.count(0) > 0.7 * len(even) > odd.count(0) else None
-
-
-def _detect_encoding(block: bytes, usual: str | None, where: str, notes: Notes) -> str:
-    from charset_normalizer import from_bytes
-
-    text = codecs.getincrementaldecoder("utf-8")("replace").decode(block)
-    # Code pages seldom spell valid UTF-8 by chance, so a few bad bytes among good ones are damage, to be reported.
-    if "\ufffd" not in text or 2 * text.count("\ufffd") <= len(text) - len(text.encode("ascii", "ignore")):
-        return "utf-8"
-    if usual and not usual.lower().startswith("utf"):
-        return usual
-    lines = (line for line in _lines(block) if not line.isascii())
-    words = re.findall(rb"[A-Za-z\x80-\xff]*[\x80-\xff][A-Za-z\x80-\xff]*", b"".join(islice(lines, 1000)))
-    sample = b" ".join(dict.fromkeys(words))
-    # A few accents among Latin letters fit many code pages, and are most often Western.
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d\x9f]|[a-zA-Z][\xa3\xa5\xb3\xb9\xbf][a-z]", sample):
-        return "cp1252"
-    if (best := from_bytes(sample, cp_isolation=CODE_PAGES).best()) is None:
-        raise TsarError(f"{where} is not UTF-8, and its code page is unclear. Use {option('encoding', 'cp1251')}.")
-    notes.count(
-        f"Files whose code page was guessed as {best.encoding}, giving {str(best)[:30]!r}. If that is wrong, use "
-        f"{option('encoding', 'NAME')}"
-    )
-    notes.habits["encoding"] = best.encoding
-    return best.encoding
+def _plain_marks(delimiter: str, first_row: str) -> str:
+    """Semicolons and dates with points come from countries that write 1.234 for thousands, though not always."""
+    if delimiter == ";" or re.search(r"\d\.\d\d?\.(\d{4}|\d\d)\b", first_row):
+        return ""
+    return ".," if delimiter == "," else "."
 
 
 def _line_blocks(pieces: Iterator[bytes], where: str) -> Iterator[bytes]:

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, BinaryIO
 from urllib.parse import unquote
 
@@ -23,8 +24,7 @@ from tsar_dask.data.tables.cells import Cells
 from tsar_dask.data.tables.columns import Columns
 from tsar_dask.data.tables.delimited import delimited_table
 from tsar_dask.data.tables.frames import arrow_batches, rows_per_batch
-from tsar_dask.data.tables.numbers import OtherDecimal
-from tsar_dask.data.tables.sheets import sheet_table
+from tsar_dask.data.tables.sheets import sheet_tables
 from tsar_dask.data.tables.table import Table, with_partitions
 from tsar_dask.errors import TsarError
 
@@ -35,13 +35,7 @@ DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, csv.Error, p
 
 def read_file(location: Location, cells: Cells, depth: int = 0) -> None:
     """Read a file that lies `depth` folders below the place that the user has named."""
-    start = cells.checkpoint()
-    try:
-        _read(location, cells, depth, cells.options.decimal)
-    except OtherDecimal as other:
-        # The evidence came late in the file, so what was read before it may be wrong.
-        cells.rewind(start)
-        _read(location, cells, depth, *other.args)
+    cells.with_any_decimal(partial(_read, location, cells, depth))
 
 
 def _read(location: Location, cells: Cells, depth: int, decimal: str | None) -> None:
@@ -50,26 +44,26 @@ def _read(location: Location, cells: Cells, depth: int, decimal: str | None) -> 
     try:
         with location.explained("read"), location.fs.open(location.path, "rb") as stored:
             for file, where in _unpacked(stored, str(location)):
-                if table := _table(file, where, cells):
+                for table in _tables(file, where, cells):
                     path = str(location).split("/")[-1 - depth :] if where == str(location) else [file.name]
-                    named = replace(table, file=re.sub(ENDINGS, "", "/".join(path)))
+                    named = replace(table, file=table.file or re.sub(ENDINGS, "", "/".join(path)))
                     cells.add_table(with_partitions(named, partitions), decimal)
     except DAMAGE as error:
         raise TsarError(f"{location} is damaged or cut short: {error}. Export or copy it again.") from None
 
 
-def _table(file: Any, where: str, cells: Cells) -> Table | None:
-    """Open a table. NetCDF holds a panel already, which goes straight to `cells`."""
+def _tables(file: Any, where: str, cells: Cells) -> list[Table]:
+    """Open a file's tables. NetCDF holds a panel already, which goes straight to `cells`."""
     start = _peek(file) if file.seekable() else b""
     if start.startswith(b"PAR1"):
-        return _parquet_table(file, where)
+        return [_parquet_table(file, where)]
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return sheet_table(file, cells.options, where, cells.notes)
+        return sheet_tables(file, cells.options, where, cells.notes)
     if start.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
         with _netcdf(file, "scipy" if start.startswith(b"CDF") else "h5netcdf", where) as dataset:
             cells.add_wide(wide_xarray(dataset, cells.options, where))
-        return None
-    return delimited_table(file, cells.options, where, cells.notes)
+        return []
+    return [delimited_table(file, cells.options, where, cells.notes)]
 
 
 def _peek(file: BinaryIO) -> bytes:

@@ -30,6 +30,11 @@ def frame_table(frame: Any) -> Table:
     )
 
 
+def is_read_once(frame: Any) -> bool:
+    """Tell a stream from a table, which can be read again."""
+    return not any(hasattr(frame, sign) for sign in ("shape", "collect"))
+
+
 def arrow_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array]]:
     for batch in batches:
         for rows in spans(batch.num_rows, rows_per_batch(batch.num_columns)):

@@ -7,16 +7,14 @@ from itertools import takewhile
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.tables.columns import NUMBER_LIKE, key
+from tsar_dask.data.tables.dates import DATE_LIKE
 from tsar_dask.data.tables.reshaping import heads_date_columns
 from tsar_dask.data.tables.time_columns import TIME_NAMES
-from tsar_dask.data.tables.times import DATE_LIKE
+from tsar_dask.data.tables.units import MEASURE
 from tsar_dask.errors import TsarError
 
 LOOK_AHEAD = 3
-UNIT = (
-    r"(?i)[\[(].*[\])]|[kmgtµμ]?(w|va|var|v|a|j|pa|hz|g|l|m|t|s|bar)h?[23²³]?(/\w+[23²³]?)?|hpa|°? ?(deg ?)?[cf]|k|%|-"
-    r"|pp[mb]|mph|therms?|m?m?btu|[€$£].*|(eur|usd|gbp|chf)(/\w+)?|pcs|units?|count"
-)
+UNIT = rf"(?i)[\[(].*[\])]|{MEASURE}|-|[€$£].*|(eur|usd|gbp|chf)(/\w+)?|count"
 
 
 def find_header(rows: Sequence[Sequence[str]], options: ReadOptions, where: str, notes: Notes) -> tuple[int, int]:

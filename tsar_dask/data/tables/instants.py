@@ -57,7 +57,11 @@ def _within_days(clocks: Clocks, options: ReadOptions, grid: Grid | None, notes:
         raise TsarError(f"{listing(days[beyond].unique().date)} has more periods than fit into that day. {cure}.")
     last = pd.Series(clocks.elapsed).groupby(days).max()
     short = (last.max() - last == DAY // 24) & near_clock_change(last.index)
-    notes.count(f"Days that are an hour short just where clocks change. {NAME_THE_ZONE}", 0 if zone else short.sum())
+    if short.any() and not zone:
+        raise TsarError(
+            f"{listing(last.index[short].date)} is an hour short, just where clocks change, so its periods do not show "
+            f"their times. {NAME_THE_ZONE}; if the hour is only missing, use UTC."
+        )
     return times
 
 

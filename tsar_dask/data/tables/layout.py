@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from tsar_dask.data.habits import ANY_VALUES
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.panel import refuse_repeated
@@ -16,7 +17,6 @@ from tsar_dask.data.tables.time_columns import TimeColumns, as_numbers, find_tim
 from tsar_dask.errors import TsarError, listing
 
 SERIES_NAMES = ("uniqueid", "series", "seriesid", "itemid", "id", "name", "variable", "meter", "sensor", "station")
-VALUE_NAMES = ("y", "value", "target")
 ID_LIKE = (
     r"(?i:.*[\s_-](id|no|nr|nbr|number|code)|(meter|sensor|station|store|site|item|customer)id|mpan|sku)|.*[a-z]I[Dd]"
 )
@@ -66,7 +66,7 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
         if among is plain or columns.distinct(times + series) < 0.95 * len(batch[0]):
             series = _series_columns(columns, time, among, keys, partitions, value, bool(covariates)) or series
     others = [at for at in plain if at not in series]
-    value = columns.first(VALUE_NAMES, others) if value is None else value
+    value = columns.first(ANY_VALUES, others) if value is None else value
     if is_plan:
         if not series and (unclear := [table.header[at] for at in others if at != value]):
             raise TsarError(
@@ -125,7 +125,7 @@ def _series_columns(
     times, rows = list(time.parts.values()), len(columns.batch[0])
     usual = columns.first(SERIES_NAMES, named + partitions)
     others = [at for at in named if at != usual]
-    value = columns.first(VALUE_NAMES, others) if value is None else value
+    value = columns.first(ANY_VALUES, others) if value is None else value
     if (
         keys
         and (usual is None or usual in keys)

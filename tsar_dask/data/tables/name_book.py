@@ -40,6 +40,10 @@ class NameBook:
         names = (joined(part[at] for part, at in zip(labels, places, strict=True)) for places in distinct)
         return self.codes(names).take(rows)
 
+    def keep(self, codes: Array) -> None:
+        self.names = [self.names[code] for code in codes]
+        self._codes = {canonical(name): code for code, name in enumerate(self.names)}
+
     def _code(self, name: Any) -> int:
         code = self._codes.setdefault(canonical(name), len(self.names))
         if code == len(self.names):

@@ -12,10 +12,11 @@ import pyarrow.compute as pc
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.tables.columns import Columns, columns_to_skip, key
+from tsar_dask.data.tables.dates import DATE_LIKE
 from tsar_dask.data.tables.layout import GRAND_TOTAL, ID_LIKE, SERIES_NAMES
 from tsar_dask.data.tables.table import Table
 from tsar_dask.data.tables.time_columns import TIME_NAMES, TimeColumns, find_time_columns, period_minutes
-from tsar_dask.data.tables.times import DATE_LIKE
+from tsar_dask.data.tables.totals import TOTAL, is_total_label
 from tsar_dask.errors import TsarError, listing
 
 CLOCK_HEADING = r"(\d\d?:\d\d)(:00)?( ?[-–] ?\d\d?:\d\d(:00)?)?"
@@ -23,7 +24,6 @@ NUMBERED_HEADING = r"(h|he|hr|hh|hour|hourending|sp|period)0*(\d+)"
 COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])?$"
 COLUMNS_IN_A_DAY = {23, 24, 25, 46, 48, 50, 96, 100}
 TIME, VALUE = "ds", "y"
-BLANK_LABELS = "Rows whose first label is empty. If that stands for the label above it, fill it in"
 
 
 def heads_date_columns(cells: Sequence[str], options: ReadOptions) -> bool:
@@ -51,7 +51,7 @@ def reshaped(
     if heads_date_columns(header if len(header) < 100 else header[:50] + header[-50:], options):
         has_format = options.time_format or options.habit("time_format")
         spelling = r"[^\d]*\d" if has_format else rf"{DATE_LIKE}|{COMPACT_DATE}|\d{{4}}$"
-        stamps = {at: name for at, name in enumerate(header) if re.match(spelling, name)}
+        stamps = {at: name for at, name in enumerate(header) if re.match(spelling, name) and not is_total_label(name)}
         dates, fact = None, "Layout: a column for each date"
         if options.layout is None and 0 not in stamps and (columns.holds_dates(0) or columns.key(0) in TIME_NAMES):
             return None  # series that are named by dates, such as contracts or cohorts
@@ -75,7 +75,7 @@ def reshaped(
     names = [header[at] or f"part {number}" for number, at in enumerate(parts, 1)]
     rows: Iterator[list[pa.Array]] = chain([first], table.batches)
     if parts and not dates:
-        rows = (_without_totals(batch, parts, header[-1], notes) for batch in rows)
+        rows = _with_outer_labels((_without_totals(batch, parts, header[-1], notes) for batch in rows), parts[:-1])
     batches = _melted(rows, stamps, parts, dates)
     notes.habits |= {"time_column": [header[at] for at in dates.parts.values()]} if dates else {}
     given = {"time_column": TIME, "series_column": names or None, "value_column": VALUE, "skip_columns": []}
@@ -154,16 +154,33 @@ def _without_totals(batch: list[pa.Array], parts: list[int], last_heading: str, 
         pc.match_substring_regex(names, each, ignore_case=True).to_numpy(zero_copy_only=False)
         for each in (
             rf"^{GRAND_TOTAL}\t*$|\btotal\t+$",
-            rf"^(totals?|sum|summe|gesamt{'|all' * (last_heading == 'All')})\t*$",
+            rf"^({TOTAL}{'|all' * (last_heading == 'All')})\t*$",
         )
     )
     is_total[[0, -1]] |= is_margin[[0, -1]] & (len(names) > 2)
-    notes.count(BLANK_LABELS, np.count_nonzero(pc.match_substring_regex(names, r"^\t.*[^\t]").to_numpy(False)))
     notes.count(
         f"Rows of totals skipped ({listing(name.strip() for name in names.filter(is_total).to_pylist())})",
         is_total.sum(),
     )
     return [column.filter(~is_total) for column in batch] if is_total.any() else batch
+
+
+def _with_outer_labels(batches: Iterator[list[pa.Array]], outer: list[int]) -> Iterator[list[pa.Array]]:
+    """A pivot table writes an outer label once, in the first of its rows. One that repeats some means its blanks."""
+    above: dict[int, pa.Array] | None = None
+    for batch in batches:
+        if above is None:
+            is_outline = len(outer) > 0 and _is_written_once(batch[outer[0]])
+            above = {at: batch[at][:0] for at in outer if is_outline}
+        for at, last in above.items():
+            batch[at] = pc.fill_null_forward(pa.concat_arrays([last, batch[at]]))[len(last) :]
+            above[at] = batch[at][-1:]
+        yield batch
+
+
+def _is_written_once(labels: pa.Array) -> bool:
+    given = labels.drop_null()
+    return 0 < len(given) < len(labels) and labels[0].is_valid and len(given.unique()) == len(given)
 
 
 def _melted(

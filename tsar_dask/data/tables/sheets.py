@@ -2,46 +2,100 @@
 
 import re
 import zipfile
+from collections import defaultdict
+from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import reduce
 from itertools import count, takewhile
-from typing import IO, Any, BinaryIO
+from typing import IO, Any, BinaryIO, NamedTuple
 
 from tsar_dask.core.arrays import spans
+from tsar_dask.data.evidence import Interpretation, settle, such_that
+from tsar_dask.data.habits import usual_columns
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
+from tsar_dask.data.tables.columns import NUMBER_LIKE, key
+from tsar_dask.data.tables.dates import DATE_LIKE
 from tsar_dask.data.tables.delimited import HEAD_LINES
 from tsar_dask.data.tables.frames import rows_per_batch
 from tsar_dask.data.tables.header import find_header
+from tsar_dask.data.tables.reshaping import COMPACT_DATE, heads_date_columns
 from tsar_dask.data.tables.table import Table, text_columns
+from tsar_dask.data.tables.time_columns import TIME_NAMES
 from tsar_dask.errors import TsarError, listing, suggestion
 
 MOST_CELLS = 10_000_000
 MOST_UNPACKED_BYTES = 1 << 30
 
 
-def sheet_table(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> Table:
-    from python_calamine import CalamineError, CalamineWorkbook
+def sheet_tables(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> list[Table]:
+    """Return the sheet that is asked for, or else the visible ones that hold series, if they have one header."""
+    sheets, tables, failure = _sheets(file, options, where), {}, None
+    for name, sheet in sorted(sheets.items(), key=lambda each: each[1].height * each[1].width):
+        try:
+            tables[name] = _Sheet.of(sheet, options, where)
+        except TsarError as error:
+            failure = error
+    if not tables:
+        raise failure or TsarError(f"{where} has no visible sheet. Name a hidden one with {option('sheet', 'NAME')}.")
+    by_header: dict[frozenset[str], list[str]] = defaultdict(list)
+    for name in (name for name in sheets if name in tables):
+        by_header[tables[name].kind].append(name)
+    usual = {key(name) for name in usual_columns(options)}
+    chosen: list[str] = settle(
+        where,
+        (
+            Interpretation(names[0], names, f"the sheet {listing(names)}", option("sheet", names[0]))
+            for names in by_header.values()
+        ),
+        such_that(lambda each: tables[each.name].has_times),
+        such_that(lambda each: len(usual) > 1 and usual <= tables[each.name].kind),
+    ).result
+    notes.tell(f"Sheet: {', '.join(chosen)}")
+    skipped = [name for name, sheet in sheets.items() if name not in chosen and sheet.height]
+    notes.count(f"Sheets skipped ({listing(skipped)}); choose one with {option('sheet', 'NAME')}", len(skipped))
+    for name in chosen:
+        notes.cautions += tables[name].notes.cautions
+    if len(chosen) == 1:
+        return [tables[chosen[0]].table]
+    return [replace(tables[name].table, where=f"the sheet {name!r} of {where}", file=name) for name in chosen]
+
+
+class _Sheet(NamedTuple):
+    table: Table
+    kind: frozenset[str]  # its headings, apart from dates
+    has_times: bool  # unlike a sheet of notes, or a list of the series
+    notes: Notes
+
+    @classmethod
+    def of(cls, sheet: Any, options: ReadOptions, where: str) -> "_Sheet":
+        rows, notes = [[_text(cell) for cell in row] for row in sheet.to_python()], Notes()
+        _spread_merged_labels(sheet, rows)
+        header, first_data = find_header(rows[:HEAD_LINES], options, where, notes)
+        names, data = [cell.strip() for cell in rows[header]], rows[first_data:]
+        batches = (text_columns(data[part], len(names)) for part in spans(len(data), rows_per_batch(len(names))))
+        dates = [name for name in names if re.match(f"{DATE_LIKE}|{COMPACT_DATE}", name)]
+        kind = frozenset(key(name) for name in names if name and name not in dates)
+        dated_rows = sum(any(re.match(DATE_LIKE, cell) for cell in row) for row in data[:HEAD_LINES])
+        has_time_column = 2 * dated_rows > min(len(data), HEAD_LINES) or bool(kind & {*TIME_NAMES, "year"})
+        has_numbers = any(re.match(NUMBER_LIKE, cell) for row in data[:HEAD_LINES] for cell in row)
+        has_times = has_numbers and (has_time_column or heads_date_columns(names, options))
+        return cls(Table(where, names, batches), kind, has_times, notes)
+
+
+def _sheets(file: BinaryIO, options: ReadOptions, where: str) -> dict[str, Any]:
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     _refuse_too_large(file, where)
     try:
         book = CalamineWorkbook.from_filelike(file)
         if options.sheet and options.sheet not in book.sheet_names:
             raise TsarError(f"{where} has no sheet {options.sheet!r}. {suggestion(options.sheet, book.sheet_names)}")
-        sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names if options.sheet in (None, name)}
+        visible = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
+        named = options.sheet or options.habit("sheet")
+        return {name: book.get_sheet_by_name(name) for name in ([named] if named in book.sheet_names else visible)}
     except CalamineError as error:
         raise TsarError(f"{where} is not a readable workbook: {error}. Save it again, as .xlsx or CSV.") from None
-    name = max(sheets, key=lambda each: (each == options.habit("sheet"), sheets[each].height * sheets[each].width))
-    notes.habits["sheet"] = name
-    notes.tell(f"Sheet: {name}")
-    if others := [other for other, sheet in sheets.items() if other != name and sheet.height]:
-        notes.count(f"Sheets skipped ({listing(others)}); choose one with {option('sheet', 'NAME')}", len(others))
-    rows = [[_text(cell) for cell in row] for row in sheets[name].to_python()]
-    _spread_merged_labels(sheets[name], rows)
-    header, first_data = find_header(rows[:HEAD_LINES], options, where, notes)
-    names, data = [cell.strip() for cell in rows[header]], rows[first_data:]
-    batches = (text_columns(data[part], len(names)) for part in spans(len(data), rows_per_batch(len(names))))
-    return Table(where, names, batches)
 
 
 def _spread_merged_labels(sheet: Any, rows: list[list[str]]) -> None:

@@ -1,11 +1,12 @@
 """Scratch space for cells."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import pairwise
 from tempfile import SpooledTemporaryFile
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, spans
+from tsar_dask.core.arrays import Array
 from tsar_dask.data.tables.table import CELLS_PER_BATCH
 from tsar_dask.errors import TsarError
 
@@ -19,6 +20,35 @@ class Spool:
     def __init__(self) -> None:
         self.file = SpooledTemporaryFile(SPOOL_BYTES)  # noqa: SIM115
         self.count = 0
+        self._ends: list[int] = []
+
+    @property
+    def tables(self) -> list[slice]:
+        """The records of each table that has ended."""
+        return [slice(*bounds) for bounds in pairwise([0, *self._ends])]
+
+    def end_table(self) -> None:
+        self._ends.append(self.count)
+
+    def rewind(self, count: int) -> None:
+        self.count, self._ends = count, [end for end in self._ends if end <= count]
+
+    def rewrite(self, change: Callable[[Array], Array]) -> None:
+        """Replace each piece with as many records or fewer, in place."""
+        tables = self.tables or [slice(0, self.count)]
+        self.rewind(0)
+        for table in tables:
+            for piece in self.pieces(table):
+                self.append(change(piece))
+            self.end_table()
+
+    def blank(self, table: slice, stamps: Array) -> None:
+        """Turn a table's cells at some stamps into gaps."""
+        count, self.count = self.count, table.start
+        for piece in self.pieces(table) if len(stamps) else ():
+            piece["value"][np.isin(piece["stamp"], stamps)] = np.nan
+            self.append(piece)
+        self.count = count
 
     def append(self, records: Array) -> None:
         try:
@@ -35,5 +65,9 @@ class Spool:
             filled += self.file.readinto(records[filled : filled + part.stop - part.start].data) // CELL.itemsize
         return records
 
+    def pieces(self, part: slice) -> Iterator[Array]:
+        for start in range(part.start, part.stop, CELLS_PER_BATCH):
+            yield self.read(slice(start, min(start + CELLS_PER_BATCH, part.stop)))
+
     def __iter__(self) -> Iterator[Array]:
-        return (self.read(part) for part in spans(self.count, CELLS_PER_BATCH))
+        return self.pieces(slice(0, self.count))

@@ -5,14 +5,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.data.grid import Grid
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions
-from tsar_dask.data.tables.times import MONTH, WEEKDAY, Clocks, parse_times
+from tsar_dask.data.tables.dates import MONTH, WEEKDAY
+from tsar_dask.data.tables.times import Clocks, parse_times
 from tsar_dask.errors import TsarError
 
 
 class Stamps:
-    PLAUSIBLE = rf'(?i)^[\s\x{{a0}}"]*(-?\d|q[1-4]|{WEEKDAY}|{MONTH}[- /,]*\d)'
+    PLAUSIBLE = rf'(?i)^[\s\x{{a0}}"]*(-?\d|q[1-4]|w\d|{WEEKDAY}|{MONTH}[- /,]*\d)'
 
     def __init__(self) -> None:
         self.count = 0
@@ -28,13 +30,13 @@ class Stamps:
             places = pc.index_in(stamps, known)
         return codes[places.to_numpy()]
 
-    def parse(self, options: ReadOptions, notes: Notes, wanted: Array) -> Clocks:
+    def parse(self, options: ReadOptions, notes: Notes, grid: Grid | None, wanted: Array) -> Clocks:
         """Return the time of each code. One that is not `wanted` is not read, and gets the time of one that is."""
         wall, offsets, elapsed = np.empty(self.count, np.int64), np.empty(self.count), np.zeros(self.count, np.int64)
         zone, countings = None, set()
         for stamps, codes in self.books.values():
             if (kept := wanted[codes]).any():
-                clocks, codes = parse_times(stamps.filter(kept), options, notes), codes[kept]
+                clocks, codes = parse_times(stamps.filter(kept), options, notes, grid), codes[kept]
                 wall[codes], offsets[codes], zone = clocks.wall, clocks.offsets, zone or clocks.zone
                 elapsed[codes] = 0 if clocks.elapsed is None else clocks.elapsed
                 countings.add(clocks.counting)

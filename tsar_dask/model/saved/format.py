@@ -27,7 +27,7 @@ from tsar_dask.data.seasons import Seasons
 from tsar_dask.data.store.documents import MARKER, ROOT, STAMP, quiet_zarr, refuse_newer, root_attributes, stamp
 from tsar_dask.data.store.draft import Draft, Spec
 from tsar_dask.data.store.lock import Overtaken, in_turn
-from tsar_dask.data.store.reading import open_array
+from tsar_dask.data.store.values import open_array
 from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import is_finite

@@ -1,0 +1,67 @@
+"""Times that lie on a grid, but at another step than its own. A reading may then stand for more than one row."""
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.data.grid import Grid
+from tsar_dask.data.local_times import zone_hint
+from tsar_dask.data.notes import Notes
+from tsar_dask.data.options import ReadOptions, option
+from tsar_dask.errors import TsarError, listing
+
+LEAST_SINGLE_STEPS = 0.1  # of the leaps between rows
+LEAST_RUN, LEAST_RUN_SHARE = 12, 0.05  # the leaps of a coarser stretch, and its share of the span
+LEAST_AMONG_EVENTS = 8  # fewer may be evenly spaced by chance
+ALIKE = 1.3  # as months are, and periods of 4 and 5 weeks
+
+
+def refuse_uneven(grid: Grid, rows: Array, is_first: bool, options: ReadOptions, notes: Notes) -> None:
+    """`is_first` says that the grid was chosen for these rows. Whoever names the step vouches for it."""
+    rows = np.unique(rows)
+    leaps = np.diff(rows)
+    if not len(leaps) or options.habit("coarse_rows"):
+        return
+    stretch = _coarse_stretch(leaps)
+    if is_first:
+        is_uneven = np.mean(leaps == 1) < LEAST_SINGLE_STEPS or stretch is not None
+    else:
+        is_uneven = _is_coarser(grid, rows, options) or stretch is not None
+    if not is_uneven:
+        return
+    if options.step:
+        notes.habits["coarse_rows"] = True
+        return
+    stretch = stretch or slice(0, len(leaps))
+    lengths, counts = np.unique(leaps[stretch], return_counts=True)
+    raise TsarError(
+        f"From {grid.time(rows[stretch.start])} to {grid.time(rows[stretch.stop])}, the data has a row only every "
+        f"{listing(lengths[np.argsort(-counts)].tolist(), 3)} steps of {grid}"
+        + (", so its steps are uneven." if is_first else ", the step of the model or store.")
+        + f"{zone_hint(grid, rows[:-1][leaps != lengths[counts.argmax()]])} If each value stands for one such step, "
+        f"and the rest are gaps, use {option('step', grid.step_name)}. If it stands for the whole time up to the next, "
+        + ("give all rows one step, or number them." if is_first else "give data of that step.")
+    )
+
+
+def _is_coarser(grid: Grid, rows: Array, options: ReadOptions) -> bool:
+    """Late values for a few gaps lie anywhere, while sums of days or months come at their own step."""
+    leaps = np.diff(rows)
+    if options.resample or options.absent == "zero":
+        least = LEAST_AMONG_EVENTS
+    else:
+        times = grid.times(rows[:2])
+        least = 1 if grid.day_rows > 1 and (times == times.normalize()).all() else 2
+    usual = np.quantile(leaps, 0.1, method="lower")
+    return bool(len(leaps) >= least and usual > 1 and np.quantile(leaps, 0.75, method="higher") <= ALIKE * usual)
+
+
+def _coarse_stretch(leaps: Array) -> slice | None:
+    """Find where the rows keep to a longer step, as a meter's do before it was replaced."""
+    is_alike = np.maximum(leaps[1:], leaps[:-1]) <= ALIKE * np.minimum(leaps[1:], leaps[:-1])
+    starts = np.flatnonzero(np.r_[True, ~is_alike])
+    counts, spans = np.diff(np.r_[starts, len(leaps)]), np.add.reduceat(leaps, starts)
+    is_coarse = (leaps[starts] > 1) & (counts >= LEAST_RUN)
+    if spans[is_coarse].sum() < LEAST_RUN_SHARE * leaps.sum():
+        return None
+    longest = np.argmax(spans * is_coarse)
+    return slice(int(starts[longest]), int(starts[longest] + counts[longest]))
