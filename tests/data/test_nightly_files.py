@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 from panels import assert_close
 
-from tsar_dask import TsarError, TsarWarning, ingest, load_model, trim, tsar
-from tsar_dask.data.tables import delimited
+from tsar_dask import TsarError, ingest, load_model, trim, tsar
+from tsar_dask.data.tables import delimited, encodings
 
 DAYS = pd.date_range("2024-01-01", periods=62)  # to 2 March
 SALES = pd.concat(
@@ -112,11 +112,20 @@ def test_the_past_of_one_new_series_needs_no_option(store):
     assert ingest(OLD.iloc[:61].assign(shop="Hull"), store, append=True)["series"] == 5
 
 
-def test_names_that_differ_only_in_case_get_a_warning(store):
-    with pytest.warns(TsarWarning, match="only in letter case.*'york/Rice'"):
-        ingest(pd.concat([OLD, OLD.iloc[-9:].assign(shop="york")]), store)
-    with pytest.warns(TsarWarning, match="only in letter case.*'LEEDS/Pasta'"):
-        ingest(NIGHT.assign(shop=["LEEDS", "Leeds", "York", "York"]), store, append=True)
+def test_names_that_differ_only_in_case_stay_apart_if_they_run_side_by_side(store):
+    assert ingest(pd.concat([OLD, OLD.iloc[-9:].assign(shop="york")]), store)["series"] == 5
+    with pytest.raises(TsarError, match=r"'LEEDS/Pasta', and the store 'Leeds/Pasta'.*--allow-new-series"):
+        ingest(pd.concat([NIGHT, NIGHT[:1].assign(shop="LEEDS")]), store, append=True)
+
+
+@pytest.mark.parametrize(("old", "new"), [("007", "7"), ("north", "NORTH"), ("12", "12.0"), ("a  b", "a b")])
+def test_a_respelled_name_continues_its_series(old, new, file, store, tmp_path):
+    first, night = OLD.replace({"York": old}), NIGHT.replace({"York": new})
+    ingest(file(first.to_csv(index=False)), store)
+    ingest(file(night.to_csv(index=False)), store, append=True)
+    ingest(file(pd.concat([first, night]).to_csv(index=False)), tmp_path / "at once")
+    assert stored(store).iloc[-1].tolist() == NIGHT["sales"].tolist()
+    assert stored(store).equals(stored(tmp_path / "at once"))
 
 
 def test_a_folder_with_a_file_for_each_series(file, store, tmp_path):
@@ -177,7 +186,7 @@ def test_a_pivot_tables_totals_are_no_series(rows, names, file, store):
 @pytest.mark.parametrize("is_last", [False, True])
 @pytest.mark.parametrize("excess", [0, 1])
 def test_a_line_may_be_as_long_as_the_limit_and_no_longer(is_last, excess, file, store, monkeypatch):
-    monkeypatch.setattr(delimited, "BLOCK_BYTES", 64)
+    monkeypatch.setattr(encodings, "BLOCK_BYTES", 64)
     monkeypatch.setattr(delimited, "MOST_LINE_BYTES", 256)
     path = file("date,a\n2024-03-01,1\n" + "2024-03-02,2".ljust(256 + excess) + "\n2024-03-03,3\n" * (not is_last))
     if excess:
@@ -193,10 +202,11 @@ def test_a_bad_cell_under_a_date_is_found_by_that_date(tmp_path, store):
         ingest(file, store)
 
 
-def test_values_from_another_column_than_usual_get_a_warning(store):
+def test_values_from_another_column_than_usual_are_refused_until_it_is_named(store):
     ingest(OLD, store)
-    with pytest.warns(TsarWarning, match="'price' in place of 'sales'"):
-        ingest(NIGHT.rename(columns={"sales": "price"}), store, append=True)
+    with pytest.raises(TsarError, match=r"no column 'sales'.*--value-column sold"):
+        ingest(night := NIGHT.rename(columns={"sales": "sold"}), store, append=True)
+    assert ingest(night, store, append=True, read={"value_column": "sold"})["rows"] == 62
 
 
 def test_a_pivot_tables_merged_labels_name_each_of_their_rows(tmp_path, store):
@@ -207,9 +217,10 @@ def test_a_pivot_tables_merged_labels_name_each_of_their_rows(tmp_path, store):
     assert_close(stored(store), pivot.T)
 
 
-def test_blank_outer_labels_and_margins_are_noted(file, tmp_path):
+def test_blank_outer_labels_are_filled_down_and_margins_are_noted(file, tmp_path):
     blank = file("shop,item,Q1 2015,Q2 2015,Q3 2015\nLeeds,Pasta,1,2,3\n,Rice,4,5,6\n")
-    assert "first label is empty" in str(ingest(blank, tmp_path / "blank")["notes"])
+    ingest(blank, tmp_path / "blank")
+    assert list(stored(tmp_path / "blank")) == ["Leeds/Pasta", "Leeds/Rice"]
     margins = file("date,a,b,All\n2024-01-01,1,2,3\n2024-01-02,4,5,9\nAll,5,7,12\n")
     summary = ingest(margins, tmp_path / "margins")
     assert summary["rows"] == 2 and "'All' is read as a series" in str(summary["notes"])
@@ -217,12 +228,13 @@ def test_blank_outer_labels_and_margins_are_noted(file, tmp_path):
 
 @pytest.mark.parametrize(
     ("night", "name"),
-    [("date,a,b,remark\n2024-01-03,1,2,\n", "remark"), ("ds,id,y\n2024-01-03,a,1\n2024-01-03,Total,1\n", "Total")],
+    [("date,a,b,remark\n2024-01-03,1,2,\n", "remark"), ("ds,id,y\n2024-01-03,a,1\n2024-01-03,Total,5\n", "Total")],
 )
-def test_a_new_series_that_is_named_like_none_gets_a_warning(night, name, file, store):
+def test_a_new_series_that_is_named_like_none_is_refused_until_it_is_allowed(night, name, file, store):
     ingest(file("date,a,b\n2024-01-01,1,2\n2024-01-02,1,2\n"), store)
-    with pytest.warns(TsarWarning, match=f"may be totals or remarks .'{name}'"):
+    with pytest.raises(TsarError, match=f"'{name}', which is not in the store, and may be a total or remarks"):
         ingest(file(night), store, append=True)
+    assert ingest(file(night), store, append=True, allow_new_series=True)["series"] == 3
 
 
 def test_a_pivot_table_of_three_months_and_their_total(file, store):

@@ -31,11 +31,13 @@ def test_worker_processes_fit_from_s3(store, bucket, cli, model, data):
 def test_a_wide_fit_reads_each_chunk_once_or_at_most_four_times(chunks, fits_in_memory, bucket, s3_server, monkeypatch):
     monkeypatch.setattr("tsar_dask.pipeline.directions.MOST_TILED_SERIES", 10)
     monkeypatch.setattr("tsar_dask.pipeline.blocks.Blocks.is_small", lambda *_: fits_in_memory)
+    monkeypatch.setattr("tsar_dask.data.marks.QUICK_LOOK", 1)
     dataset(planted(200, 64)).to_zarr(f"{bucket}/store", encoding={"value": {"chunks": chunks}})
     s3_server.requests.clear()
     tsar(f"{bucket}/store", 4, 2, rank=2)
     reads = Counter(path for _, path in s3_server.requests if "/value/c/" in path)
     assert len(reads) == 200 * 64 // (chunks[0] * chunks[1])
+    reads[next(iter(reads))] -= 1  # the look for marks of gaps
     assert max(reads.values()) <= (1 if fits_in_memory else 4)
 
 

@@ -67,6 +67,6 @@ def test_the_schedules_catch_a_trim_that_deletes_its_old_keys(monkeypatch):
             (store.location / key).discard()
 
     monkeypatch.setattr("tsar_dask.data.store.trimming.clear_old_chunks", delete_old_chunks)
-    with pytest.raises(TsarError, match="is missing"):
+    with pytest.raises(TsarError, match="is not whole"):
         for seed in SEEDS[3::6]:  # those that trim, on a network that holds writes back
             store_schedule(seed)

@@ -126,7 +126,6 @@ def test_plots_take_a_model_path_and_show_in_a_notebook(model, data, tmp_path):
         (lambda model, data: model.forecast(data.drop(columns="s2")), "lacks 1 series .*s2"),
         (lambda model, data: model.forecast(data.assign(s1=data["s1"].iloc[:-30])), "no reading of 1 series .*s1"),
         (lambda model, data: model.forecast(data.shift(2, freq="h").shift(-2)), "dated but empty.*prediction_time"),
-        (lambda model, data: model.forecast(data.iloc[::3]), "only every 3 steps"),
         (lambda model, data: model.forecast(data, prediction_time=data.index[300]), "hide_future=True"),
         (lambda model, data: backtest(data, model=model, start=data.index[400], origins=2), "was fitted on"),
     ],

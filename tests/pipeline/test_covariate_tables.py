@@ -135,9 +135,8 @@ def test_an_empty_cell_calls_a_stored_event_off_but_only_with_overwrite(tmp_path
         return pd.DataFrame({"unique_id": "a", "ds": pd.date_range("2024", periods=3), "y": 1.0, "event": events})
 
     ingest(table(None, "fair", None), store := tmp_path / "store", covariates=["event"])
-    notes = ingest(table(None, None, "fair"), store, append=True)["notes"]
-    assert any("'event' kept" in note and note.endswith(": 1") for note in notes)
-    assert xr.open_zarr(store)["event"].notnull().values.ravel().tolist() == [False, True, True]
+    with pytest.raises(TsarError, match=r"fair to an empty cell.*--overwrite"):
+        ingest(table(None, None, "fair"), store, append=True)
     ingest(pd.concat([table(None, None, "fair"), table(None, None, None)]), store, append=True, overwrite=True)
     assert xr.open_zarr(store)["event"].notnull().values.ravel().tolist() == [False, False, True]
     ingest(table(None, None, None), store, append=True, overwrite=True)  # which leaves the chunk empty
@@ -159,15 +158,21 @@ def test_the_warning_of_a_number_far_outside_its_range_says_what_became_of_it(fi
 
 
 @pytest.mark.parametrize("spelling", ["${}", "{} °C"])
-def test_amounts_with_a_unit_do_not_become_categories_in_silence(spelling, tmp_path):
-    found = ingest(PAST.assign(sun=PAST["sun"].abs().map(spelling.format)), tmp_path / "store", **ROLES)
-    assert any("'sun' read as categories" in note for note in found["notes"])
+def test_amounts_with_a_unit_are_numbers(spelling, tmp_path):
+    ingest(PAST.assign(sun=PAST["sun"].abs().round(2).map(spelling.format)), tmp_path / "store", **ROLES)
+    assert set(xr.open_zarr(tmp_path / "store")["sun"].values.ravel()) == set(PAST["sun"].abs().round(2))
 
 
-def test_a_store_s_unused_covariate_gets_a_warning(tmp_path):
-    ingest(PAST, tmp_path / "store", **ROLES)
-    with pytest.warns(TsarWarning, match="covariate 'advert', 'sun', 'views' is not used"):
-        tsar(tmp_path / "store", future=7, rank=0, regularization=0.1, covariates=["promo"])
+def test_a_store_s_covariates_are_used_in_their_roles_unless_others_are_named(tmp_path):
+    ingest(PAST, store := tmp_path / "store", **ROLES)
+
+    def roles(**named):
+        settings = tsar(store, future=7, rank=0, regularization=0.1, **named)._parameters.settings
+        return {role: getattr(settings, role) for role in ("covariates", "past_covariates")}
+
+    assert roles() == {role: ROLES[role] for role in ("covariates", "past_covariates")}
+    assert roles(covariates=["promo"]) == {"covariates": ["promo"], "past_covariates": None}
+    assert roles(covariates=[]) == {"covariates": [], "past_covariates": None}
 
 
 def test_a_job_takes_a_plan_and_starts_warm_with_the_same_columns(tmp_path):
@@ -236,9 +241,9 @@ def test_an_empty_cell_of_a_plan_calls_an_event_off():
 
 def test_cells_that_may_not_have_been_meant_as_gaps_get_a_warning():
     quick = {"future": 7, "rank": 0, "regularization": 0.1}
-    with pytest.warns(TsarWarning, match="'promo' has no value for .* write that"):
+    with pytest.warns(TsarWarning, match=r"'promo' has no value for .* write that"):
         tsar(
-            PAST.assign(promo=np.where(PAST["promo"], 1, np.nan))[["unique_id", "ds", "y", "promo"]],
+            PAST.assign(promo=np.where(PAST["promo"], PAST["sun"], np.nan))[["unique_id", "ds", "y", "promo"]],
             covariates=["promo"],
             **quick,
         )

@@ -15,9 +15,10 @@ from tsar_dask.data.panel import Values, Wide
 
 Pieces = Callable[[], Iterable[tuple[Array, Array]]]  # yields cells, as their series' codes and their values
 
-NINES = [10.0**digits - less for digits in range(3, 10) for less in (1, 0.1, 0.01)] + [8888, 88888]
-TYPE_LIMITS = [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1, 1e20, 1e30, 9.96921e36, 3.4028235e38]
-USUAL_MARKS = np.array([*NINES, *TYPE_LIMITS, *np.negative([99, 99.9, 99.99, 888, *NINES, *TYPE_LIMITS])], np.float32)
+NINES = [8888, 88888, *(10**digits - 1 for digits in range(3, 10))]
+NINES += [10**digits - part for digits in range(3, 6) for part in (0.1, 0.01)]
+TYPE_LIMITS = [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1, 1e20, 1e30, 9.969209968386869e36, 3.4028235e38]
+USUAL_MARKS = np.array([*NINES, *TYPE_LIMITS, *np.negative([99, 99.9, 99.99, 888, *NINES, *TYPE_LIMITS])])
 FIRST_LOOK = 1 << 13  # cells of each piece
 QUICK_LOOK, WHOLE_LOOK, LEAST_ROWS = 1 << 17, 1 << 25, 32  # of a source that stays where it is
 MOST_SUSPECTS = 8
@@ -49,12 +50,15 @@ def without_marks(wide: Wide, is_fitted: bool, options: ReadOptions, notes: Note
     def screened(layer: str, values: Any) -> Values:
         is_at_hand = isinstance(getattr(values, "array", None), np.ndarray)
         cells = WHOLE_LOOK if is_fitted and is_at_hand else QUICK_LOOK
-        height = min(max(cells // count, LEAST_ROWS), rows)
+        chunk_width, chunk_height = values.chunks
+        height = min(max(cells // count, LEAST_ROWS, chunk_height), rows)
+        start = -(-(rows - height) // chunk_height) * chunk_height  # of a chunk, so that no more are read than needed
+        width, most = (max(each // height // chunk_width, 1) * chunk_width for each in (QUICK_LOOK, cells))
 
         def pieces() -> Iterator[tuple[Array, Array]]:
-            for part in spans(min(cells // height, count), max(QUICK_LOOK // height, 1)):
-                codes = np.arange(part.start, part.stop).repeat(height)
-                yield codes, values.read(part, slice(rows - height, rows)).ravel()
+            for part in spans(min(most, count), width):
+                codes = np.arange(part.start, part.stop).repeat(rows - start)
+                yield codes, values.read(part, slice(start, rows)).ravel()
 
         marks = find_marks(pieces, count, layer, options, notes)
         return replace(values, sentinels=[*values.sentinels, *marks])
@@ -64,8 +68,9 @@ def without_marks(wide: Wide, is_fitted: bool, options: ReadOptions, notes: Note
 
 
 def _is_usual(values: Array) -> Array:
-    with np.errstate(over="ignore"):
-        return np.isin(values.astype(np.float32), USUAL_MARKS)
+    """A mark may have been through 32 bits. Long rows of nines would come out as round numbers, which are none."""
+    rounded = USUAL_MARKS[(np.abs(USUAL_MARKS) < 1e7) | (np.abs(USUAL_MARKS) > 1e10)].astype(np.float32)
+    return np.isin(values, np.r_[USUAL_MARKS, rounded, 9.96921e36])
 
 
 def _suspects(pieces: Iterable[tuple[Array, Array]]) -> list[float]:

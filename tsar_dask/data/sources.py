@@ -72,8 +72,9 @@ def open_panel(
     if panel is None:
         if len(parts) == 1 and isinstance(parts[0], Wide) and isinstance(parts[0].values, StoredValues):
             raise TsarError(
-                "This store's times repeat, need resampling or zeros, or are not on that zone's clock, so it cannot "
-                f"be read in place. Copy it with `tsar-dask ingest`, or if they are in UTC use {option('timezone', 'UTC')}."
+                "This store's times repeat, need resampling or zeros, or are not on that zone's clock, so it "
+                "cannot be read in place. Copy it with `tsar-dask ingest`, or if they are in UTC use "
+                f"{option('timezone', 'UTC')}."
             )
         with _gathered(parts, options, notes) as cells:
             placed = Placed(cells, grid)

@@ -7,7 +7,7 @@ from tsar_dask.data.grid import Grid
 from tsar_dask.data.local_times import zone_hint
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
-from tsar_dask.errors import TsarError, listing
+from tsar_dask.errors import TsarError
 
 LEAST_SINGLE_STEPS = 0.1  # of the leaps between rows
 LEAST_RUN, LEAST_RUN_SHARE = 12, 0.05  # the leaps of a coarser stretch, and its share of the span
@@ -35,7 +35,7 @@ def refuse_uneven(grid: Grid, rows: Array, is_first: bool, options: ReadOptions,
     lengths, counts = np.unique(leaps[stretch], return_counts=True)
     raise TsarError(
         f"From {grid.time(rows[stretch.start])} to {grid.time(rows[stretch.stop])}, the data has a row only every "
-        f"{listing(lengths[np.argsort(-counts)].tolist(), 3)} steps of {grid}"
+        f"{' or '.join(map(str, np.sort(lengths[np.argsort(-counts)[:3]])))} steps of {grid}"
         + (", so its steps are uneven." if is_first else ", the step of the model or store.")
         + f"{zone_hint(grid, rows[:-1][leaps != lengths[counts.argmax()]])} If each value stands for one such step, "
         f"and the rest are gaps, use {option('step', grid.step_name)}. If it stands for the whole time up to the next, "

@@ -1,8 +1,10 @@
 """Lining up a user's data with a model's series and rows."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 from functools import partial
 from typing import Any, TypeVar
 
@@ -10,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array, Selection, spans
+from tsar_dask.core.covariates.basis import Covariate
 from tsar_dask.core.covariates.effects import Conditions, Effects
 from tsar_dask.data.calendars import calendar_of
 from tsar_dask.data.grid import TimeLike
@@ -177,12 +180,31 @@ def open_plan(
         panel = open_panel(plan, options, storage_options, parameters.seasons.grid)
         if not (planned := [name for name in known_ahead if name in panel.covariates]):
             raise TsarError(f"It has none of the model's covariates. Give it a column for {listing(known_ahead)}.")
+        for covariate in parameters.effects.basis.covariates if isinstance(parameters.effects, Effects) else ():
+            _refuse_misspelled(covariate, panel.labels.get(covariate.name, {}).values())
         return panel.with_covariates(planned)
 
     try:
         return _as_before(parameters, read, opened, is_plan=True, name_parts=list(parameters.name_parts))
     except TsarError as error:
         raise TsarError(f"The plan cannot be used. {error}") from None
+
+
+def _refuse_misspelled(covariate: Covariate, words: Iterable[str]) -> None:
+    """A word that the fit never saw would count as the usual one, and so call off what was planned."""
+    known = [label for label in covariate.labels if label]
+    for word in (word for word in words if known and word not in known):
+        # `Offer 2` and `Offer B` are other words than `Offer 1`, while `Ofer 1` is mistyped.
+        near = [each for each in get_close_matches(word, known, cutoff=0.75) if _numbering(each) == _numbering(word)]
+        if near or not covariate.has_words:
+            raise TsarError(
+                f"Its covariate {covariate.name!r} is {word!r}, where the fit saw {listing(near or known)}. Write it "
+                "as the fit's data does, or fit again once there are readings with it."
+            )
+
+
+def _numbering(word: str) -> list[str]:
+    return re.findall(r"\d+|\b\w\b", word)
 
 
 def _as_before(

@@ -67,8 +67,8 @@ def create_store(change: Change, cells: Cells) -> Written:
     for name, texts in cells.attributes.all(shape[1]).items():
         draft.write_names(name, texts.tolist())
     outline.write_coordinates(draft, assembly.names)
-    if awaiting := assembly.awaiting():
-        Awaiting(awaiting).stage(draft)
+    if (awaiting := Awaiting(*assembly.awaiting())).readings:
+        awaiting.stage(draft)
     details = {"longest_leap": _longest_leap(placed.rows), "habits": learned(cells.options, cells.notes.habits)}
     commit_new(change, draft, outline.attributes | details)
     return Written(placed.grid, *shape, readings, shape[0] * shape[1])
@@ -102,33 +102,27 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool, allow_new_series:
             readings += int(np.count_nonzero(~np.isnan(tile.values))) if name == VALUES else 0
             stored = store.values(name, tile.rows, tile.columns)
             _keep_stored(tile, stored)
-            may_change = overwrite | _are_provisional(tile, stored, earlier)
+            may_change = overwrite | _are_provisional(tile, stored, name, earlier)
             undo.add(*_revisions(tile, stored, after, names, name, may_change), after.layers.index(name))
             _merge(draft, name, tile, stored)
     late = undo.gaps
     notes.tell(f"Added {after.shape[0] - before.shape[0]:,} rows, {len(new_names):,} series and {late:,} late values")
-    notes.count(
-        "Stored values overwritten" if overwrite else "Zeros and running sums brought up to date", undo.cells - late
-    )
-    now_awaiting = Awaiting({**awaiting.readings, **Awaiting(assembly.awaiting()).renumbered(all_columns).readings})
-    if awaits_others := not now_awaiting.is_like(awaiting):
-        now_awaiting.stage(draft)
+    if overwrite:
+        notes.count("Stored values overwritten", undo.cells - late)
+    elif undo.cells > late:
+        notes.tell(f"Added to {undo.cells - late:,} zeros or sums of recent periods")
+    awaits_others = awaiting.update(Awaiting(*assembly.awaiting()).renumbered(all_columns), draft)
     changed_attributes = [_merge_attribute(store, draft, cells, name, columns) for name in after.series_attributes]
 
-    if (
-        replace(after, numbers=()) != replace(before, numbers=())
-        or undo.cells
-        or any(changed_attributes)
-        or awaits_others
-    ):
+    has_new_content = undo.cells or any(changed_attributes) or awaits_others
+    if has_new_content or replace(after, numbers=()) != replace(before, numbers=()):
         if store.snapshot.killed_append():
             _restage_the_rest(store, draft)
         after.write_coordinates(draft, [*names, *new_names], before.shape)
         undo.finish()
         store.commit(draft, after, longest_leap=longest_leap, habits=learned(cells.options, notes.habits, False))
-    return Written(
-        before.grid, *after.shape, readings, len(assembly.names) * (assembly.last_row - assembly.first_row + 1)
-    )
+    extent = len(assembly.names) * (assembly.last_row - assembly.first_row + 1)
+    return Written(before.grid, *after.shape, readings, extent)
 
 
 def _refuse_mostly_new(new: pd.Index, stored: pd.Index, given: int, adds_rows: bool) -> None:
@@ -207,10 +201,12 @@ def _keep_stored(tile: Tile, stored: Array) -> None:
         tile.values[tile.are_implied & is_stored] = np.nan
 
 
-def _are_provisional(tile: Tile, stored: Array, earlier: Earlier | None) -> Array:
-    """Mark the stored cells that more rows may still come for: zeros for absent ones, and the last period."""
-    is_open = tile.rows.start + np.arange(len(stored))[:, None] == (earlier and earlier.open_row)
-    return is_open | ((stored == 0) & (tile.are_implied is not None))
+def _are_provisional(tile: Tile, stored: Array, layer: str, earlier: Earlier | None) -> Array:
+    """Mark the stored cells that more rows may come for: zeros for absent ones, and periods whose readings are kept."""
+    are_provisional = (stored == 0) & (tile.are_implied is not None)
+    if earlier and earlier.open_row is not None and layer in earlier.readings:
+        are_provisional[max(earlier.open_row - tile.rows.start, 0) :] = True
+    return are_provisional
 
 
 def _merge_attribute(store: Editor, draft: Draft, cells: Cells, name: str, columns: Array) -> bool:

@@ -18,25 +18,30 @@ FILE = f"{PRIVATE}/awaiting.npz"
 
 class Awaiting(NamedTuple):
     readings: Mapping[str, Array]  # by layer, with the store's columns for series
+    since: int | None = None  # the instant from which on all readings are kept
 
     @classmethod
     def of(cls, store: Location) -> Self:
         if (content := (store / FILE).read()) is None:
             return cls({})
         arrays = np.load(io.BytesIO(content), allow_pickle=False)
-        return cls({str(layer): arrays[f"arr_{at}"] for at, layer in enumerate(arrays["layers"])})
+        return cls({str(layer): arrays[f"arr_{at}"] for at, layer in enumerate(arrays["layers"])}, int(arrays["since"]))
 
     def stage(self, draft: Draft) -> None:
         """They are installed with the change. Its mark makes each version of the file another."""
         content, layers = io.BytesIO(), np.array(list(self.readings), dtype=str)
-        np.savez(content, *self.readings.values(), layers=layers, mark=np.array(draft.mark))
+        np.savez(content, *self.readings.values(), layers=layers, since=self.since or 0, mark=np.array(draft.mark))
         draft.put(FILE, content.getvalue())
 
-    def is_like(self, other: "Awaiting") -> bool:
-        ours, theirs = (
-            {layer: np.sort(each).tobytes() for layer, each in side.readings.items()} for side in (self, other)
+    def update(self, later: "Awaiting", draft: Draft) -> bool:
+        """Stage the layers that an append has seen, beside the others. Tell whether that changes anything."""
+        is_same = later.since == self.since and all(
+            np.array_equal(_in_order(readings), _in_order(self.readings.get(layer, readings[:0])))
+            for layer, readings in later.readings.items()
         )
-        return ours == theirs
+        if has_changed := bool(later.readings) and not is_same:
+            Awaiting({**self.readings, **later.readings}, later.since).stage(draft)
+        return has_changed
 
     def renumbered(self, codes: Array) -> "Awaiting":
         """Give each series a new code, or −1 to drop it."""
@@ -44,16 +49,15 @@ class Awaiting(NamedTuple):
         for layer, readings in self.readings.items():
             kept[layer] = readings[codes[readings["series"]] >= 0]
             kept[layer]["series"] = codes[kept[layer]["series"]]
-        return Awaiting(kept)
+        return self._replace(readings=kept)
 
     def within(self, grid: Grid, rows: range) -> "Awaiting":
-        """If the last period is not among the rows, none is kept, since the latest would be taken for whole."""
         start, stop = microseconds(period_starts(grid, np.array([rows.start, rows.stop])))
-        if "value" in self.readings and (self.readings["value"]["instant"] >= stop).any():
-            return Awaiting({})
-        return Awaiting(
-            {
-                layer: each[(each["instant"] >= start) & (each["instant"] < stop)]
-                for layer, each in self.readings.items()
-            }
-        )
+        kept = {
+            name: each[(each["instant"] >= start) & (each["instant"] < stop)] for name, each in self.readings.items()
+        }
+        return Awaiting(kept, int(np.clip(self.since or 0, start, stop)))
+
+
+def _in_order(readings: Array) -> Array:
+    return readings[np.lexsort((readings["series"], readings["instant"]))]

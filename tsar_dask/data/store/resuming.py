@@ -24,16 +24,21 @@ def earlier_of(store: Editor, placed: Placed, columns: Array, awaiting: Awaiting
     first_readings = np.r_[first_readings, np.full(len(columns) - len(first_readings), NEVER)][columns]
     readings = awaiting.renumbered(np.argsort(columns)).readings if placed.options.resample else {}
     open_row = last_reading + 1
-    if len(values := readings.get("value", np.zeros(0))):
-        times = from_microseconds(values["instant"]).tz_localize("UTC").tz_convert(placed.grid.zone)
-        rows = rows_of(times, placed.grid, placed.options)
-        open_row = int(rows.max())
-        np.minimum.at(first_readings, values["series"], rows)
+    if readings:
+        open_row = int(_rows_at(np.array([awaiting.since]), placed)[0])
+        values = readings["value"]
+        np.minimum.at(first_readings, values["series"], _rows_at(values["instant"], placed))
     zeros_from = np.where(first_readings < NEVER, np.maximum(first_readings, last_reading + 1), NEVER)
     layers = (layer for layer in readings if layer in placed.cells.layers)
     readings = {layer: _not_sent_again(placed, layer, readings[layer], overwrite) for layer in layers}
     others = pd.Index(store.names())[columns[len(placed.names) :]]
     return Earlier(others, zeros_from, last_reading, open_row, readings)
+
+
+def _rows_at(instants: Array, placed: Placed) -> Array:
+    return rows_of(
+        from_microseconds(instants).tz_localize("UTC").tz_convert(placed.grid.zone), placed.grid, placed.options
+    )
 
 
 def _recent_readings(store: Editor, first_row: int) -> tuple[Array, int]:
@@ -54,6 +59,9 @@ def _recent_readings(store: Editor, first_row: int) -> tuple[Array, int]:
 def _not_sent_again(placed: Placed, layer: str, readings: Array, overwrite: bool) -> Array:
     """The new file's readings replace those at the same instants, so that an append may run twice."""
     old, instants, sent = pd.DataFrame(readings), microseconds(placed.times), []
+    if overwrite and (placed.options.habit("rhythm") or {}).get("are_events"):  # a correction may cancel some
+        is_covered = old["instant"].between(instants.min(), instants.max()) & (old["series"] < len(placed.names))
+        return readings[~is_covered.to_numpy()]
     is_old = np.isin(instants, readings["instant"])
     for records in placed.readings(placed.cells.layers[layer]):
         records = records[is_old[records["stamp"]]]

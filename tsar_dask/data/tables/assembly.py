@@ -28,7 +28,7 @@ from tsar_dask.data.tables.spool import Spool
 from tsar_dask.errors import TsarError, listing
 
 CELLS_PER_TILE = 1 << 20
-MOST_AWAITING = 1 << 20  # readings of partial periods before the last, of which a store keeps the latest
+MOST_AWAITING = 1 << 18  # the latest readings before the last period, among which a store keeps those that may grow
 NEVER = 1 << 62  # a row
 
 
@@ -45,7 +45,7 @@ class Earlier(NamedTuple):
     others: pd.Index
     zeros_from: Array  # for each series: the row from which an absent one is 0, unless it has a reading before
     last_reading: int = -1
-    open_row: int | None = None  # a store's last period
+    open_row: int | None = None  # from which on a store has kept all readings
     readings: Mapping[str, Array] = {}  # by layer: those of its periods that are not whole, or may yet grow
 
     @classmethod
@@ -79,6 +79,7 @@ class Assembly:
         if (options.resample or options.duplicates == "sum") and self._last_reading > -NEVER:
             self.periods = Periods(placed, self.names, earlier.open_row, own_rows)
             self._note_periods(self.periods, earlier.open_row)
+        self._earlier_open_row = earlier.open_row
         are_events = self.periods is not None and self.periods.counts_each_line
         if options.absent == "zero" or (are_events and not options.absent):
             self._imply_zeros(earlier)
@@ -112,9 +113,13 @@ class Assembly:
         self.first_row = min(self.first_row, int(self._zeros_from.min()))
         self.last_row = max(self.last_row, self._zeros_until)
 
-    def awaiting(self) -> dict[str, Array]:
-        """Return, by layer, the readings that a later file may add to. They are known once all tiles were taken."""
-        return {layer: np.concatenate(parts) for layer, parts in self._awaiting.items()}
+    def awaiting(self) -> tuple[dict[str, Array], int | None]:
+        """Return the readings that a later file may add to, by layer, and the instant from which those are all.
+
+        They are known once all tiles were taken.
+        """
+        readings = {layer: np.concatenate(parts) for layer, parts in self._awaiting.items()}
+        return readings, self._kept_since[-1] if readings else None
 
     def in_memory(self) -> Panel:
         count, rows, grid = len(self.names), self.last_row - self.first_row + 1, self.placed.grid
@@ -259,12 +264,17 @@ class Assembly:
         flat[blanks[np.isnan(flat[blanks])]] = EMPTY  # a blank yields to any word
 
     def _keep_awaiting(self, periods: Periods, layer: str, result: Merged) -> None:
-        """Keep the readings of the last period, those of a first that was cut, and the latest of partial ones."""
-        each_row = self.cells.spool.count / (self.last_row - self.first_row + 1)
-        recent = max(periods.last_row - int(MOST_AWAITING / max(each_row, 1)), self.first_row)
-        rows = np.array([1, recent, periods.last_row])
-        second, recent_start, last = microseconds(period_starts(self.placed.grid, rows))
-        instants = result.readings["instant"]
-        is_kept = (instants >= last) | (result.are_partial & (instants >= recent_start))
+        (second, recent, since), instants = self._kept_since, result.readings["instant"]
+        is_kept = (instants >= since) | (result.are_partial & (instants >= recent))
         is_kept |= (instants < second) & (0 in periods.cut_rows)
         self._awaiting[layer].append(result.readings[is_kept])
+
+    @cached_property
+    def _kept_since(self) -> list[int]:
+        """Where the second period starts, the recent ones, and those that are kept whole. Any events may come late."""
+        assert self.periods
+        last, open_row = self.periods.last_row, self._earlier_open_row
+        each_row = sum(map(len, self.placed.records(self.cells.spool))) / (last - self.placed.first_row + 1)
+        recent = max(last - int(MOST_AWAITING / max(each_row, 1)), 0)
+        whole = max(recent if self.periods.rhythm.are_events else last, open_row or 0)
+        return microseconds(period_starts(self.placed.grid, np.array([1, recent, whole]))).tolist()

@@ -45,6 +45,9 @@ def _encoding_of(block: bytes, options: ReadOptions, where: str, notes: Notes) -
     from chardet import detect_all
 
     sample = _words(block)
+    # A file in UTF-8 with a few stray bytes is damaged, and in no code page.
+    if 2 * sample.decode(errors="replace").count("\ufffd") < len(re.findall(rb"[\x80-\xff]", sample)) / 2:
+        sample = sample.decode(errors="ignore").encode()
     found = detect_all(sample, ignore_threshold=True, include_encodings=UNICODE + CODE_PAGES, compat_names=False)
     odds = {each["encoding"]: each["confidence"] for each in found if each["encoding"]}
     if not odds:

@@ -81,7 +81,7 @@ def _digests(records: Array) -> pd.DataFrame:
 def _rules(placed: Placed, periods: Periods | None, layer: str) -> tuple[str | None, str | None]:
     """Return the rule for readings at one instant, and that for those of one period."""
     rule, resample = placed.options.duplicates, placed.options.resample
-    if periods and periods.rhythm.are_events and not rule and resample in ("sum", "min", "max", "mean"):
+    if periods and periods.rhythm.are_events and not rule and resample in ("sum", "min", "max"):
         rule = resample
     if layer in placed.cells.categories.labels:  # words have no mean
         return rule and ("first" if rule == "first" else "last"), resample and "last"

@@ -23,11 +23,11 @@ MOSTLY = 0.6
 ROUGHLY = 0.07  # by which a series' share of a month varies with the weekdays, and a jittering one's count
 LEAST_SHARES = {"sum": 1.0, "mean": 0.5, "min": 0.5, "max": 0.5}  # of its usual readings, for a period to count
 # A period of events counts as whole if no more would usually fall outside the data's span: a number, and a share.
-UNSEEN_EVENTS, UNSEEN_SHARE_OF_DAY, UNSEEN_SHARE = 7, 0.3, 0.15
+UNSEEN_EVENTS, FEW_EVENTS, UNSEEN_SHARE_OF_DAY, UNSEEN_SHARE = 7, 2, 0.3, 0.15
 
 
 class Periods:
-    """`open_row` is a store's last period, of which `placed` has all readings so far; None without a store."""
+    """From `open_row` on, `placed` has all of a store's readings so far. It is None without a store."""
 
     def __init__(self, placed: Placed, names: pd.Index, open_row: int | None, own_rows: range) -> None:
         self._placed, self._names, self._rule = placed, names, placed.options.resample
@@ -165,7 +165,7 @@ class Periods:
             return None
         # Where nearly each date has events, one that lacks them has not come yet.
         fill = len(times) / (count * self._placed.grid.step_days) if is_long else 0
-        most = (UNSEEN_SHARE if is_long else UNSEEN_SHARE_OF_DAY) * len(times) / count
+        most = max((UNSEEN_SHARE if is_long else UNSEEN_SHARE_OF_DAY) * len(times) / count, FEW_EVENTS)
         unseen = max(min(UNSEEN_EVENTS * (1 - fill) ** 2, most), 0.5)
         rank = min(int(unseen * count), len(times) - 1)
         opening, closing = (int(np.sort(each)[rank]) for each in self._distances(times, rows))
@@ -176,9 +176,9 @@ class Periods:
         if not len(self._rows) or self._rule in (None, "nearest"):
             return []
         starts, ends = {int(self._rows.min())}, {int(self._rows.max())}
-        if open_row is not None:  # the store has all that came before, for its last period and for later ones
+        if open_row is not None:
             starts = {row for row in (0, own_rows[0]) if row == 0 or row < open_row}
-            ends |= {own_rows[-1]}
+            ends |= {row for row in own_rows[-1:] if row < open_row}
         if self._is_counted and self._rule == "sum":  # whose counts tell
             starts, ends = set(), {self.last_row} & ends
         cut = {row for row in starts if self._rule != "last" and self._is_cut(row, at_end=False)}

@@ -17,7 +17,8 @@ LEAST_STEPS = 8  # between readings, for their rhythm to become a habit
 JITTER = 0.12  # of a step; also the difference between months
 LEAST_STEADY = 0.4  # the share of a regular series' steps that are its usual one
 LEAST_REPEATED, LEAST_ON_GRID = 0.05, 0.9
-LEAST_CYCLES, SELDOM = 3, 0.25
+LEAST_CYCLES = {7 * DAY: 2, DAY: 3}  # from which times without readings are a rest
+SELDOM = 0.25
 
 
 @dataclass(frozen=True)
@@ -87,9 +88,9 @@ def _regular(own: pd.DatetimeIndex, times: pd.DatetimeIndex, step: int) -> Rhyth
         return Rhythm(False, Grid.through(own[:1], "elapsed", step, zone_name(own.tz)), is_exact=False)
     rhythm, ends = Rhythm(False, cadence), times.sort_values()
     due = rhythm.due(ends[:1], ends[-1:])
-    for cycle in (7 * DAY, DAY):
+    for cycle, least in LEAST_CYCLES.items():
         came = pd.Series(np.isin(cadence.floor(due), cadence.floor(times))).groupby(_phases(due, cycle))
-        if len(due) and came.size().min() >= LEAST_CYCLES and cadence.step_days * DAY < cycle:
+        if len(due) and came.size().min() >= least and cadence.step_days * DAY < cycle:
             is_resting = came.mean() < SELDOM
             changes = is_resting.index[is_resting != is_resting.shift(fill_value=False)]
             return replace(rhythm, cycle=cycle, rests=changes.tolist())
