@@ -10,6 +10,7 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.data.marks import find_marks
 from tsar_dask.data.names import SPELLINGS, loosely
 from tsar_dask.data.panel import match
+from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.tables.cells import Cells
 from tsar_dask.data.tables.spool import Spool
 from tsar_dask.data.tables.totals import subtotals
@@ -36,7 +37,8 @@ def _drop_marks(cells: Cells) -> None:
 
 
 def _pieces(spool: Spool) -> Iterator[tuple[Array, Array]]:
-    return ((piece["series"], piece["value"]) for piece in spool)
+    with prefetched(iter(spool)) as pieces:
+        yield from ((piece["series"], piece["value"]) for piece in pieces)
 
 
 def _with_gaps(marks: list[float], records: Array) -> Array:

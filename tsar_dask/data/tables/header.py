@@ -92,4 +92,6 @@ def _filled_cells(row: Sequence[str]) -> dict[int, str]:
 
 
 def _date_columns(cells: dict[int, str]) -> set[int]:
-    return {column for column, cell in cells.items() if re.match(DATE_LIKE, cell)}
+    """A wide row is nearly all plain numbers, which are quick to rule out."""
+    others = ((column, cell) for column, cell in cells.items() if not cell.replace(".", "", 1).isdigit())
+    return {column for column, cell in others if re.match(DATE_LIKE, cell)}

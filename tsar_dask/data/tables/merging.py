@@ -28,20 +28,12 @@ class Merged(NamedTuple):
 
 
 def merged(placed: Placed, periods: Periods | None, layer: str, places: Array, records: Array) -> Merged:
-    notes, same = placed.notes, ["place", "instant"]
-    table = pd.DataFrame(records).assign(place=places, instant=microseconds(placed.times)[records["stamp"]])
-    rule, resample = _rules(placed, periods, layer)
-    # Under "sum" each row is its own event, and under "last" a value may come back.
-    distinct = table if rule == "sum" else table.drop_duplicates([*same, "value"])
-    notes.count("Identical repeated readings merged", len(table) - len(distinct))
-    if (conflicts := distinct.duplicated(same)).any():
-        if rule is None:
-            raise _conflict(placed, distinct[distinct.duplicated(same, keep=False)], len(table), layer)
-        notes.count(
-            f"Conflicting readings merged by the rule {rule!r}", conflicts.sum() * bool(placed.options.duplicates)
-        )
-    firsts = {name: (name, "first") for name in ("series", "stamp")}
-    settled = (table if rule == "last" else distinct).groupby(same).agg(value=("value", rule or "first"), **firsts)
+    notes, (rule, resample) = placed.notes, _rules(placed, periods, layer)
+    instants = microseconds(placed.times)[records["stamp"]]
+    order = np.lexsort((instants, places))
+    settled = pd.DataFrame(records[order]).assign(place=places[order], instant=instants[order])
+    if ((np.diff(settled["place"]) == 0) & (np.diff(settled["instant"]) == 0)).any():
+        settled = _without_repeats(placed, settled, rule, layer)
     if resample:
         notes.count(f"Readings resampled by the rule {resample!r}", len(settled))
     by_place = settled.groupby("place")["value"]
@@ -51,8 +43,23 @@ def merged(placed: Placed, periods: Periods | None, layer: str, places: Array, r
         series, stamps = (settled[name].to_numpy()[np.cumsum(counts) - 1] for name in ("series", "stamp"))
         is_partial = periods.is_partial(placed.rows[stamps], series, counts)
         notes.count(PARTIAL, np.count_nonzero(is_partial & ~np.isin(placed.rows[stamps], periods.cut_rows)))
-    readings = settled.reset_index()[list(READING.names or ())].to_records(index=False).astype(READING)
+    readings = settled[list(READING.names or ())].to_records(index=False).astype(READING)
     return Merged(values.index.to_numpy(), np.where(is_partial, np.nan, values), readings, is_partial.repeat(counts))
+
+
+def _without_repeats(placed: Placed, table: pd.DataFrame, rule: str | None, layer: str) -> pd.DataFrame:
+    """Leave one reading for each series and instant."""
+    same = ["place", "instant"]
+    # Under "sum" each row is its own event, and under "last" a value may come back.
+    distinct = table if rule == "sum" else table.drop_duplicates([*same, "value"])
+    placed.notes.count("Identical repeated readings merged", len(table) - len(distinct))
+    conflicts = distinct.duplicated(same)
+    if conflicts.any() and rule is None:
+        raise _conflict(placed, distinct[distinct.duplicated(same, keep=False)], len(table), layer)
+    if placed.options.duplicates:
+        placed.notes.count(f"Conflicting readings merged by the rule {rule!r}", conflicts.sum())
+    values = (table if rule == "last" else distinct).groupby(same)["value"].agg(rule or "first")
+    return distinct[~conflicts].assign(value=values.to_numpy())
 
 
 def drop_overlaps(spool: Spool) -> int:
