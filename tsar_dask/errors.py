@@ -4,9 +4,14 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from itertools import islice
 
+from tsar_dask.urls import without_credentials
+
 
 class TsarError(ValueError):
     """A request that cannot be met. The message names the cause and the cure."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(without_credentials(message))
 
 
 class TsarWarning(UserWarning):

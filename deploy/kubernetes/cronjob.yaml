@@ -8,7 +8,7 @@ spec:
   concurrencyPolicy: Forbid
   jobTemplate:
     spec:
-      backoffLimit: 0
+      backoffLimit: 0 # trying again would not mend a bad feed, for which the job exits with 3
       activeDeadlineSeconds: 14400
       template:
         spec:

@@ -1,7 +1,11 @@
-"""Run one retraining on Slurm workers that live as long as it does. It needs the package dask-jobqueue."""
+"""Run one retraining on Slurm workers that live as long as it does. It needs dask-jobqueue and tsar-dask[tls]."""
 
 import argparse
 import json
+import os
+import signal
+import sys
+from tempfile import TemporaryDirectory
 
 from dask_jobqueue import SLURMCluster
 from distributed import Client
@@ -18,7 +22,11 @@ if __name__ == "__main__":
     parser.add_argument("--walltime", default="04:00:00", help="of each job; no shorter than the batch job's own")
     arguments = parser.parse_args()
 
+    # Slurm ends a job with SIGTERM. As an exit, it closes the cluster, which cancels the workers' jobs.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     with (
+        # Whoever reaches a scheduler can run code on it, so it admits only those who can read this run's keys.
+        TemporaryDirectory(prefix=".tsar-dask-keys-", dir=".") as keys,
         SLURMCluster(
             cores=arguments.cores,
             processes=arguments.cores,
@@ -26,7 +34,9 @@ if __name__ == "__main__":
             queue=arguments.queue,
             walltime=arguments.walltime,
             interface=arguments.interface,
-            worker_extra_args=["--no-dashboard"],
+            worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+            security=True,
+            shared_temp_directory=os.path.abspath(keys),
             scheduler_options={"dashboard_address": "127.0.0.1:0"},
         ) as cluster,
         Client(cluster) as client,
@@ -35,3 +45,4 @@ if __name__ == "__main__":
         client.wait_for_workers(1)  # however long the queue is; the batch job's own time is the limit
         summary = retrain(arguments.job, client=client)
     print(json.dumps(summary))
+    sys.exit(3 if summary["status"] in ("stale", "empty", "suspect") else 0)  # as `tsar-dask retrain` does

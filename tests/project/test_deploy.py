@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 from importlib.metadata import distribution
 from pathlib import Path
@@ -14,6 +15,7 @@ from pathlib import Path
 import jsonschema
 import pytest
 import yaml
+from distributed import Security
 from panels import planted
 from processes import BIN, free_port, running
 
@@ -88,9 +90,10 @@ def test_the_dask_job_fits_the_operators_schema_and_is_confined():
 
 @pytest.mark.parametrize("platform", ["compose", "kubernetes"])
 def test_the_containers_commands_retrain(platform, job, bucket, tmp_path):
-    port = free_port()
+    port, keys = free_port(), Security.temporary()
+    (tmp_path / "tls.pem").write_text(keys.tls_client_key + keys.tls_client_cert)
     here = {
-        "$(DASK_SCHEDULER_ADDRESS)": "tcp://scheduler:8786",
+        "tsar-dask-scheduler": "scheduler",
         "$(DASK_WORKER_NAME)": "worker-1",
         "//scheduler": "//127.0.0.1",
         "0.0.0.0": "127.0.0.1",
@@ -106,17 +109,24 @@ def test_the_containers_commands_retrain(platform, job, bucket, tmp_path):
             words = [word.replace(old, new) for word in words]
         return words
 
+    def environment(name):
+        if platform == "compose":
+            given = COMPOSE[name]["environment"]
+        else:
+            given = {each["name"]: each["value"] for each in PODS[name]["spec"]["containers"][0]["env"]}
+        dasks = {key: value for key, value in given.items() if key.startswith("DASK")}
+        return PATH | {key: str(tmp_path / "tls.pem") if "/" in value else value for key, value in dasks.items()}
+
     if platform == "compose":
         check(*command("bucket"))
     with ExitStack() as stack:
-        stack.enter_context(running(command("scheduler"), PATH, cwd=tmp_path))
-        loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
-        stack.enter_context(running([*command("worker"), *loopback], PATH, cwd=tmp_path))
-        env = {each["name"]: each["value"] for each in PODS["retrain"]["spec"]["containers"][0]["env"]}
-        assert (
-            json.loads(check(*command("retrain"), env=env, cwd=tmp_path).stdout.splitlines()[-1])["status"]
-            == "published"
-        )
+        stack.enter_context(running(command("scheduler"), environment("scheduler"), cwd=tmp_path))
+        stack.enter_context(running([*command("worker"), "--host", "127.0.0.1"], environment("worker"), cwd=tmp_path))
+        printed = check(*command("retrain"), env=environment("retrain"), cwd=tmp_path).stdout
+        assert json.loads(printed.splitlines()[-1])["status"] == "published"
+        stranger = [*command("retrain")[:2], job, "--scheduler", f"tcp://127.0.0.1:{port}"]
+        impatient = os.environ | PATH | {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "1s"}
+        assert b"does not answer" in subprocess.run(stranger, capture_output=True, env=impatient).stderr
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
@@ -140,7 +150,24 @@ def test_the_slurm_script_retrains_through_stand_ins_for_sbatch_and_scancel(job,
     command = ["bash", DEPLOY / "slurm/retrain.sbatch", job, "--interface", "lo", "--jobs", 1, "--cores", 1]
     printed = check(*command, env={"PATH": f"{tmp_path}{os.pathsep}{PATH['PATH']}"}, cwd=DEPLOY.parent).stdout
     assert json.loads(printed.splitlines()[-1])["status"] == "published"
-    assert "#SBATCH --mem=4G" in (tmp_path / "sbatch.job").read_text()
+    worker = (tmp_path / "sbatch.job").read_text()
+    assert "#SBATCH --mem=4G" in worker and "tls://127.0.0.1" in worker
+    assert not Path(re.search(r"--tls-key (\S+)", worker)[1]).parent.exists()
+
+
+@linux_only
+def test_the_slurm_script_cancels_its_queued_workers_when_it_is_ended(tmp_path):
+    for name in ("sbatch", "scancel"):
+        (tmp_path / name).write_text('#!/bin/sh\ntouch "$0.called"\necho Submitted batch job 7\n')
+        (tmp_path / name).chmod(0o755)
+    command = [sys.executable, DEPLOY / "slurm/retrain.py", "job.toml", "--interface=lo", "--jobs=1", "--cores=1"]
+    environment = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{PATH['PATH']}"}
+    with subprocess.Popen(command, cwd=tmp_path, env=environment, stderr=subprocess.DEVNULL) as script:
+        while script.poll() is None and not (tmp_path / "sbatch.called").exists():
+            time.sleep(0.1)
+        time.sleep(1)  # for it to read the job's number
+        script.terminate()
+    assert script.returncode == 143 and (tmp_path / "scancel.called").exists()
 
 
 def test_compose_builds_once_and_pins_a_storage_with_atomic_conditional_writes():

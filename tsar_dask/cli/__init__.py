@@ -11,6 +11,7 @@ import click
 from tsar_dask.cli import data, fitting, models, registries
 from tsar_dask.cli.console import show_progress_and_warnings
 from tsar_dask.errors import TsarError
+from tsar_dask.urls import without_credentials
 from tsar_dask.version import __version__
 
 INTERRUPTED = 130
@@ -53,7 +54,7 @@ def main(arguments: list[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (TsarError, OSError) as error:
-        click.echo(f"Error: {error}", err=True)
+        click.echo(f"Error: {without_credentials(str(error))}", err=True)
         # Zarr abandons its other reads when one fails, and asyncio would report each of them at the exit.
         logging.getLogger("asyncio").setLevel(logging.CRITICAL)
         return 1

@@ -60,14 +60,15 @@ def deliver(
 ) -> None:
     """Write a table, perhaps in pieces, to the file that the user named, or else as CSV to stdout."""
     from tsar_dask.data.location import Location
-    from tsar_dask.data.output import csv_pieces, write_tables
+    from tsar_dask.data.output import csv_pieces
+    from tsar_dask.data.publishing import publish
 
     pieces = table if isinstance(table, Iterator) else [table]
     if output in (None, "-"):
         for text in csv_pieces(pieces):
             say(text.removesuffix("\n"))
     else:
-        write_tables(pieces, Location.of(output or "", storage_options))
+        publish(pieces, Location.of(output or "", storage_options))
 
 
 def say_outline(outline: dict[str, Any], missing_label: str = "Missing") -> None:

@@ -224,9 +224,9 @@ def table_output(command: Command) -> Command:
         from tsar_dask.data.output import check_table_output
 
         if values["output"] not in (None, "-"):
-            inputs = [values.get(name) for name in ("source", "model", "registry", "path", "groups", "plan")]
+            inputs = [values.get(name) for name in ("source", "path", "groups", "plan")]
             output = Location.of(values["output"], _storage(values))
-            check_table_output(output, inputs)
+            check_table_output(output, inputs, [values.get("model"), values.get("registry")])
         return command(**values)
 
     return checked

@@ -41,11 +41,10 @@ def predict(
 
     MODEL is a saved model or a registry. Values after --at that SOURCE holds are used, unless they are hidden.
 
-    An --output that ends in a slash is a folder of Parquet parts. With a cluster, so is one without an ending, and the
-    workers write it.
+    An --output that ends in a slash is a Parquet folder. With a cluster, so is one without an ending.
     """
     from tsar_dask.data.location import Location
-    from tsar_dask.data.parts import names_a_folder
+    from tsar_dask.data.publishing import names_a_folder, publish
     from tsar_dask.model.saved.loading import request_of
     from tsar_dask.model.wanted import Wanted
     from tsar_dask.operations.predict import Prediction
@@ -56,10 +55,12 @@ def predict(
         prediction = Prediction(request, wanted, ids, groups, client)
         if output and output != "-":
             place = Location.of(output, storage)
-            if names_a_folder(output, place) or (client and "." not in place.name and not place.is_stream()):
-                prediction.write_parts(place)
-                return
-        deliver(prediction.tables(), output, storage)
+            is_folder = names_a_folder(output, place) or bool(
+                client and "." not in place.name and not place.is_stream()
+            )
+            prediction.deliver(lambda pieces: publish(pieces, place, is_folder))
+        else:  # what has been printed cannot be taken back, if a cluster starts again
+            deliver(prediction.deliver(lambda pieces: iter(list(pieces)) if client else pieces), output, storage)
 
 
 @click.command()

@@ -15,15 +15,15 @@ VIEWS = ["series", "group", "horizon", "week", "cutoff"]
 
 @click.command()
 @click.argument("job")
-@click.option("--strict", is_flag=True, help=f"Exit with {NOT_PUBLISHED} if no version is published.")
+@click.option("--strict", is_flag=True, help=f"Exit with {NOT_PUBLISHED} whenever no version is published.")
 @click.option("--accept", is_flag=True, help="Take a feed that contradicts the current model as real.")
 @flags.cluster
 def retrain(job: str, strict: bool, accept: bool, open_client: flags.OpenClient) -> int:
     """Run a job file: fit, judge and publish.
 
-    The last line on stdout is a JSON summary.
+    The last line on stdout is a JSON summary. If the feed is bad, no forecast is written, and the exit code is 3.
     """
-    from tsar_dask.retraining.retrain import Run
+    from tsar_dask.retraining.retrain import BAD_FEEDS, Run
 
     run = Run(job, accept)
     try:
@@ -31,7 +31,8 @@ def retrain(job: str, strict: bool, accept: bool, open_client: flags.OpenClient)
         say(run.outcome["reason"])
     finally:
         say(json.dumps(run.outcome))
-    return NOT_PUBLISHED if strict and run.outcome["status"] != "published" else 0
+    status = run.outcome["status"]
+    return NOT_PUBLISHED if status in BAD_FEEDS or (strict and status != "published") else 0
 
 
 @click.command()

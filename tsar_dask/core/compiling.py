@@ -1,22 +1,28 @@
-"""Compiling loops with numba."""
+"""Compiling loops with numba. Its cache only saves time: an old, damaged or full one costs a compilation."""
 
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 # Sums may be reordered so that they vectorize; NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+SEAL_BYTES = 16
 
 
 def compiled(function: Function, **options: Any) -> Function:
-    try:
-        return cast(Function, njit(cache=True, **OPTIONS, **options)(function))
-    except RuntimeError:  # no folder can be written, so each process compiles for itself
-        return cast(Function, njit(**OPTIONS, **options)(function))
+    loop: Any = njit(**OPTIONS, **options)(function)
+    with suppress(RuntimeError):  # no folder can be written, so each process compiles for itself
+        loop._cache = _Cache(function)
+    return cast(Function, loop)
 
 
 def borrowing(function: Function) -> Function:
@@ -36,3 +42,53 @@ def is_ready(loop: Any) -> bool:
     """Whether a compiled function is loaded, or can be from the cache. numba has no public way to ask the latter."""
     load_index = getattr(getattr(loop._cache, "_cache_file", None), "_load_index", dict)
     return bool(loop.signatures or load_index())
+
+
+@cache
+def _sources() -> bytes:
+    """numba watches a loop's own file, but not those whose functions and constants are compiled into it."""
+    digest = hashlib.blake2b()
+    for file in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(file.read_bytes())
+    return digest.digest()
+
+
+class _Cache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = (self._impl.locator.get_source_stamp(), _sources())
+        self._cache_file = _SealedFiles(self._cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(sig, data)
+
+
+class _SealedFiles(IndexDataCacheFile):
+    """Each file of code ends in a digest of itself, its signature and the sources. Any other counts as absent."""
+
+    def load(self, key: Any) -> Any:
+        with suppress(OSError, KeyError):
+            content = Path(self._data_path(self._load_index()[key])).read_bytes()
+            if content[-SEAL_BYTES:] == _seal(content[:-SEAL_BYTES]):
+                # Processes that compile at once may give one file's name to different signatures.
+                saved_key, code = super().load(key) or (None, None)
+                return code if saved_key == key else None
+        return None
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (key, data))
+
+    def _load_index(self) -> dict[Any, str]:
+        try:
+            return super()._load_index()
+        except Exception:  # whatever decoding a damaged file may raise
+            return {}
+
+    def _save_data(self, name: str, data: Any) -> None:
+        with self._open_for_write(self._data_path(name)) as file:
+            file.write((content := self._dump(data)) + _seal(content))
+
+
+def _seal(content: bytes) -> bytes:
+    return hashlib.blake2b(content, digest_size=SEAL_BYTES, key=_sources()).digest()

@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 PARTIAL = ".partial"
 LOCK_SECONDS = 60
@@ -59,7 +60,26 @@ def redirect(target: Path, content: bytes) -> None:
     with suppress(FileNotFoundError):
         found = target.stat()
         os.close(os.open(target, os.O_WRONLY))  # a rename would not ask whether the file may be written
+    _remove_abandoned(target.resolve().parent)
     replace(target.resolve(), content, found)
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """A writer holds a lock on its partial file before it writes. One that has content and no lock was killed."""
+    for partial in folder.glob(f".{'[0-9a-f]' * 32}{PARTIAL}"):
+        with suppress(OSError), partial.open("r+b") as file:
+            if os.fstat(file.fileno()).st_size and _hold(file):
+                partial.unlink()
+
+
+def _hold(file: IO[bytes]) -> bool:
+    """Lock a file for as long as it is open, where the system and the disk can."""
+    with suppress(ImportError, OSError):
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    return False
 
 
 def is_stream(path: Path) -> bool:
@@ -76,12 +96,15 @@ def _staged(target: Path, content: bytes, like: os.stat_result | None = None) ->
     partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
     try:
         with partial.open("wb") as file:
+            is_held = _hold(file)
             if like:
                 _take_after(partial, like)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        yield partial
+            if not is_held:  # Windows renames no open file
+                file.close()
+            yield partial
     finally:
         partial.unlink(missing_ok=True)
 

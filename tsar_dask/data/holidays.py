@@ -25,7 +25,7 @@ def checked_holidays(holidays: Holidays | None) -> Holidays | None:
         if isinstance(holidays, list):
             return dates(holidays)
         if holidays is not None:
-            _country_holidays(holidays, 2000)
+            _calendar(holidays)
     except (NotImplementedError, ValueError) as error:
         raise TsarError(
             f"holidays cannot be read: {error}. Give a country code such as US or DE-BY, or dates such as 2024-12-25."
@@ -52,10 +52,20 @@ def is_holiday(wall: pd.DatetimeIndex, holidays: Holidays) -> Array:
 
 @lru_cache(maxsize=1024)
 def _country_holidays(code: str, year: int) -> dict[str, str]:
+    calendar = _calendar(code)
+    # A feast is the same before its date is confirmed.
+    calendar.estimated_label = "%s"
+    calendar.get(date(year, 1, 1))  # which fills in the year
+    return {day.isoformat(): name for day, name in calendar.items()}
+
+
+def _calendar(code: str) -> Any:
     from holidays import country_holidays
 
-    country, _, region = code.upper().partition("-")
-    options: dict[str, Any] = {"subdiv": region or None, "years": year}
+    country, _, region = code.partition("-")
+    whole = country_holidays(country.upper())
+    regions = {each.casefold(): each for each in [*whole.subdivisions, *whole.subdivisions_aliases]}
     # Named in the country's own language, since the default follows this machine's.
-    language = country_holidays(country, **options).default_language
-    return {day.isoformat(): name for day, name in country_holidays(country, language=language, **options).items()}
+    return country_holidays(
+        country.upper(), regions.get(region.casefold(), region) or None, language=whole.default_language
+    )

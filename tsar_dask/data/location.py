@@ -1,6 +1,7 @@
 """A path or URL, with the few operations that must behave alike on disk and on object storage."""
 
 import errno
+import glob
 import os
 import re
 import time
@@ -15,13 +16,16 @@ import fsspec
 from fsspec.core import split_protocol
 
 from tsar_dask.data import disk
-from tsar_dask.data.clouds import BACKENDS, Backend
-from tsar_dask.errors import TsarError, TsarWarning
+from tsar_dask.data.clouds import BACKENDS, Backend, is_mistyped, option_names
+from tsar_dask.errors import TsarError, TsarWarning, suggestion
+from tsar_dask.urls import public, split_query, without_credentials
 
 PathLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
 
+HIDDEN = (".", "_", "~$")  # the starts of names that the reader of a folder passes over
 PAUSES = (0.1, 0.4, 1.6)  # seconds between the tries of a write
+TRUSTED_BUCKETS: set[tuple[str, ...]] = set()
 CLIENT_LIBRARIES = ("botocore", "aiohttp", "gcsfs", "google", "azure")
 CURES: dict[int | None, str] = {
     **dict.fromkeys((errno.ENOSPC, errno.EDQUOT), "Make room there, and try again."),
@@ -39,6 +43,7 @@ CURES: dict[int | None, str] = {
 class Location:
     url: str = field(repr=False)
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    query: str = field(default="", repr=False)  # of a signed link, with its `?`
 
     @classmethod
     def of(cls, url: PathLike, storage_options: StorageOptions = None) -> "Location":
@@ -48,11 +53,12 @@ class Location:
         if protocol in (None, "file", "local"):
             # Workers may run in another folder.
             return cls(_absolute(os.path.expanduser(path)))
-        return cls(os.fspath(url).rstrip("/"), dict(storage_options or {}))
+        place, query = split_query(os.fspath(url))
+        return cls(place.rstrip("/"), dict(storage_options or {}), query)
 
     def __str__(self) -> str:
         """The URL without the parts that can hold credentials."""
-        return self.url if self.is_local else re.sub(r"(?<=://)[^/@]*:[^/@]*@|\?.*=.*", "", self.url)
+        return self.url if self.is_local else public(self.url)
 
     def __truediv__(self, name: str) -> "Location":
         return replace(self, url=f"{self.url}/{name}")
@@ -100,7 +106,7 @@ class Location:
     def write_output(self, content: bytes) -> None:
         """Write a file that a user has named, which on disk may be a link, a pipe or a device."""
         if not self.is_local:
-            self.write(content)
+            self.write(bytes(content))
             return
         with self.explained("write"):
             disk.redirect(Path(self.url), content)
@@ -137,6 +143,30 @@ class Location:
                         raise
                     time.sleep(pauses.pop(0))
 
+    def check_conditions(self, content: bytes) -> None:
+        """Refuse a server or a client that ignores the conditions of a write. This file must hold `content`, and be
+        the caller's alone. Each bucket is tried once in a process.
+        """
+        bucket = (*self.url.split("/")[:3], repr(self.storage_options))
+        if self.is_local or bucket in TRUSTED_BUCKETS:
+            return
+        is_sure = True
+        for version in (None, self.backend.unknown_version):
+            try:
+                self.backend.put(self.fs, self.path, content, version)
+            except Exception as error:
+                if not _is_from_storage(error):
+                    raise
+                is_sure &= not isinstance(error, ConnectionError | TimeoutError)
+                continue
+            raise TsarError(
+                f"The storage at {'/'.join(str(self).split('/')[:3])} has taken a write whose condition did not hold, "
+                "so two writers could overwrite each other. Nothing was changed. Upgrade the server to one with "
+                "conditional writes (If-Match and If-None-Match), and on S3 the package botocore to 1.35.74 or later."
+            )
+        if is_sure:
+            TRUSTED_BUCKETS.add(bucket)
+
     def children(self) -> list[str]:
         """List the names in this folder; none if it is missing or a file."""
         with self._unless_missing("list"):
@@ -163,22 +193,34 @@ class Location:
         return os.path.isdir(self.url) if self.is_local else bool(self.children())
 
     def glob(self) -> list["Location"]:
+        """Brackets are first taken as a part of the name, since a pattern of them is the rarer."""
+        path = self.path.removesuffix(self.query)
         with self.explained("list"):
-            paths = sorted(self.fs.glob(self.path))
-        return [replace(self, url=path if self.is_local else self.fs.unstrip_protocol(path)) for path in paths]
+            found = self.fs.glob(path.replace("[", "[[]")) if "[" in path else []
+            found = sorted(found or self.fs.glob(path))
+        # What fsspec has cut from the URL, such as a host or an account, is put back.
+        common = max(size for size in range(len(path) + 1) if self.url.endswith(path[len(path) - size :]))
+        start, cut_start = self.url[: len(self.url) - common], path[: len(path) - common]
+        return [replace(self, url=each if self.is_local else start + each.removeprefix(cut_start)) for each in found]
 
     def delete(self) -> None:
         """Delete a file or a folder. The request may arrive late, so the name must never be used again."""
         with self.explained("delete"):
             doomed = [] if self.is_local else list(self._sizes())
             with suppress(FileNotFoundError):
-                if doomed or self.is_local:
-                    self.fs.rm(doomed or self.path, recursive=self.is_local)
+                if self.is_local:
+                    self.fs.rm(self.path, recursive=True)
+                elif any(map(glob.has_magic, doomed)):  # which `rm` would take for patterns
+                    for path in doomed:
+                        self.fs.rm_file(path)
+                elif doomed:
+                    self.fs.rm(doomed, recursive=False)
             # S3 reports the keys that it refused within a success, and s3fs does not look.
             if doomed and set(doomed) & set(self._sizes()):
                 raise PermissionError("the storage kept it")
             with suppress(FileNotFoundError):
-                if not self.is_local and self.fs.isdir(self.path):  # where folders are real, the empty ones stay
+                # Where folders are real, the empty ones stay.
+                if not (self.is_local or glob.has_magic(self.path)) and self.fs.isdir(self.path):
                     self.fs.rm(self.path, recursive=True)
 
     def discard(self) -> None:
@@ -194,6 +236,8 @@ class Location:
         try:
             yield
         except Exception as error:
+            if isinstance(error, TypeError) and (unknown := self._unknown_option(error)):
+                raise unknown from None
             # adlfs wraps whatever goes wrong in a delete.
             cause = error.__cause__ if type(error) is RuntimeError and error.__cause__ else error
             if not _is_from_storage(cause):
@@ -235,13 +279,31 @@ class Location:
                     pending.append(value)
                 elif isinstance(value, str) and value and re.search("key|secret|token|password|string", key):
                     text = text.replace(value, "***")
-        return text.replace(self.url, str(self)).rstrip(".")
+        return without_credentials(text, self.url + self.query).rstrip(".")
+
+    def _unknown_option(self, error: TypeError) -> TsarError | None:
+        """Some file systems pass their options on, and so fail at their first request."""
+        found = re.search(r"unexpected keyword argument '(\w+)'", str(error))
+        groups = [self.storage_options, *(each for each in self.storage_options.values() if isinstance(each, Mapping))]
+        return self._no_option(found[1]) if found and any(found[1] in group for group in groups) else None
+
+    def _no_option(self, name: str) -> TsarError:
+        protocol = split_protocol(self.url)[0] or "file"
+        return TsarError(f"{protocol}:// has no storage option {name!r}. {suggestion(name, option_names(protocol))}")
 
     def _opened(self) -> tuple[Any, str]:
         protocol, backend = split_protocol(self.url)[0], self.backend
         try:
-            options = {} if self.is_local else backend.defaults() | dict(self.storage_options)
-            return fsspec.url_to_fs(self.url, **options)
+            if self.is_local:
+                return fsspec.url_to_fs(self.url)
+            # Others would ignore a mistyped option, and go to their default endpoint with their default credentials.
+            for name in self.storage_options if backend.extra else ():
+                if is_mistyped(name, str(protocol)):
+                    raise self._no_option(name)
+            url, options = backend.with_query(self.url, self.query)
+            return fsspec.url_to_fs(url, **backend.defaults() | options | dict(self.storage_options))
+        except TsarError:
+            raise
         except ImportError as error:
             cure = f"Install tsar-dask[{backend.extra}], here and on every worker." if backend.extra else error
             raise TsarError(f"A package that reads {protocol}:// is missing. {cure}") from None

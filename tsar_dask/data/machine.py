@@ -12,13 +12,29 @@ from pathlib import Path
 
 import psutil
 
+from tsar_dask.errors import TsarError
+
 MEMBERSHIPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+USABLE, SURELY_FITTING = 0.7, 1 << 22  # a share of memory, and so many numbers
 
 
 def machine_memory() -> int:
     """Return the least of the machine's memory and the limits of this container, job and process, in bytes."""
     limits = [psutil.virtual_memory().total, *_group_limits(), *_job_limits(), *_process_limits()]
     return min(limit for limit in limits if limit > 0)
+
+
+def refuse_beyond_memory(what: str, numbers: int, argument: str, value: int, other_cure: str = "") -> None:
+    """Refuse work whose `numbers` grow with an argument, and name a value of it that fits."""
+    if numbers > SURELY_FITTING and 8 * numbers > (room := USABLE * machine_memory()):
+        most = int(value * room / (8 * numbers) / 2)
+        cures = (
+            ", or ".join(filter(None, [f"give {argument} up to {most:,}" * (most > 0), other_cure])) or "ask for less"
+        )
+        raise TsarError(
+            f"{what} would need {8 * numbers / 2**30:,.1f} GiB with {argument} = {value:,}, and this machine can spare "
+            f"{room / 2**30:,.1f} GiB. {cures[0].upper()}{cures[1:]}."
+        )
 
 
 def machine_cores() -> int:

@@ -1,6 +1,7 @@
 """Writing results: in the format that the name says, never over an input, and so that text stays text."""
 
 import bz2
+import csv
 import glob
 import gzip
 import io
@@ -11,16 +12,19 @@ import os
 import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from itertools import chain
-from pathlib import PurePath
+from pathlib import PurePosixPath
 from tempfile import TemporaryFile
 from typing import IO, cast
 
 import pandas as pd
 import pyarrow as pa
+from fsspec.utils import glob_translate
 
-from tsar_dask.data.location import Location
+from tsar_dask.data.location import HIDDEN, Location
+from tsar_dask.data.zones import zone_name
 from tsar_dask.errors import TsarError
 
 FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -35,6 +39,14 @@ OTHER_FORMATS = (
     *("xls", "xlsm", "xlsb", "ods", "docx", "html", "htm", "xml", "yaml", "yml", "toml", "md", "pdf", "png", "svg"),
     *("jpg", "tar", "tgz", "7z", "rar", "lz4", "br"),
 )
+ZONES_BY_OFFSET = {
+    "+03:30": "Asia/Tehran",
+    "+04:30": "Asia/Kabul",
+    "+05:30": "Asia/Kolkata",
+    "+05:45": "Asia/Kathmandu",
+    "+06:30": "Asia/Yangon",
+    "+09:30": "Australia/Darwin",
+}
 
 
 def csv_text(table: pd.DataFrame, separator: str = ",", header: bool = True) -> str:
@@ -47,14 +59,14 @@ def csv_text(table: pd.DataFrame, separator: str = ",", header: bool = True) -> 
     for position, kind in enumerate(table.dtypes):
         if kind.kind == "O":
             table.isetitem(position, table.iloc[:, position].map(inert))
-    return table.to_csv(index=False, header=header, sep=separator, lineterminator="\n")
+    text = partial(table.to_csv, index=False, header=header, sep=separator, lineterminator="\n")
+    # Python quotes only the line break that it writes itself, while readers end a row at either.
+    return plain if "\r" not in (plain := text()) else text(quoting=csv.QUOTE_NONNUMERIC)
 
 
-def write_tables(pieces: Iterable[pd.DataFrame], location: Location) -> None:
-    """Write the format that the name's ending says, or else CSV: the whole file or nothing.
-
-    Plain CSV, TSV and Parquet are written piece by piece.
-    """
+@contextmanager
+def encoded(pieces: Iterable[pd.DataFrame], location: Location) -> Iterator[bytes]:
+    """Yield the content of a file of this name. Plain CSV, TSV and Parquet go to scratch space piece by piece."""
     ending, compression = _table_format(location)
     with TemporaryFile() as file:
         if ending in ("parquet", "pq"):
@@ -66,13 +78,18 @@ def write_tables(pieces: Iterable[pd.DataFrame], location: Location) -> None:
         file.flush()
         with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if file.tell() else nullcontext(b"") as content:
             name, whole = location.name.rpartition(".")[0], cast(bytes, content)
-            location.write_output(
-                _compressed(bytes(whole), compression, name)
-                if compression
-                else whole
-                if location.is_local
-                else bytes(whole)
-            )
+            yield _compressed(bytes(whole), compression, name) if compression else whole
+
+
+def arrow_table(table: pd.DataFrame) -> pa.Table:
+    """Polars reads no offset but of whole hours, so the others get a zone that has had them for long, or else UTC."""
+    table = table.rename(columns=str)
+    for name, kind in table.dtypes.items():
+        if re.fullmatch(r"[+-]\d\d:(?!00)\d\d", offset := zone_name(getattr(kind, "tz", None)) or ""):
+            table[name] = table[name].dt.tz_convert(ZONES_BY_OFFSET.get(offset, "UTC"))
+        elif kind.kind == "O" and pd.api.types.infer_dtype(table[name]).startswith("mixed"):  # names of several kinds
+            table[name] = table[name].map(str)
+    return pa.Table.from_pandas(table, preserve_index=False)
 
 
 def csv_pieces(pieces: Iterable[pd.DataFrame], separator: str = ",") -> Iterator[str]:
@@ -82,16 +99,16 @@ def csv_pieces(pieces: Iterable[pd.DataFrame], separator: str = ",") -> Iterator
 def _stream_parquet(pieces: Iterator[pd.DataFrame], file: IO[bytes]) -> None:
     from pyarrow import parquet
 
-    tables = (pa.Table.from_pandas(piece.rename(columns=str), preserve_index=False) for piece in pieces)
+    tables = map(arrow_table, pieces)
     with parquet.ParquetWriter(file, (first := next(tables)).schema) as writer:
         for table in chain([first], tables):
             writer.write_table(table.cast(first.schema))
 
 
-def check_table_output(location: Location, inputs: Sequence[object]) -> None:
-    """Refuse, before any work, what `write_tables` should not write."""
+def check_table_output(location: Location, sources: Sequence[object], others: Sequence[object]) -> None:
+    """Refuse, before any work, what should not be written."""
     _table_format(location)
-    refuse_input(location, inputs)
+    refuse_input(location, sources, others)
 
 
 def refuse_file_ending(location: Location, what: str, allowed: Sequence[str] = ("zarr",)) -> None:
@@ -100,26 +117,39 @@ def refuse_file_ending(location: Location, what: str, allowed: Sequence[str] = (
         raise TsarError(f"{location} would be {what}, which its name denies. End it in .{allowed[0]}.")
 
 
-def refuse_input(output: Location, inputs: Sequence[object]) -> None:
-    """Refuse to replace a file that is one of the inputs, matches one or lies in one."""
-    if not output.is_file():
-        return
+def refuse_input(output: Location, sources: Sequence[object], others: Sequence[object] = ()) -> None:
+    """Refuse an output that would replace a file of any input, or that the `sources` would take in the next time."""
+    inputs = [*sources, *others] if output.is_file() else sources
     for source in inputs:
         if isinstance(source, list | tuple):
             refuse_input(output, source)
-        elif isinstance(source, str | os.PathLike):
-            named = Location.of(source, output.storage_options)
-            matches = named.glob() if glob.has_magic(named.url) and named.is_local == output.is_local else []
-            if any(_lies_in(output, each) for each in [named, *matches]):
-                raise TsarError(f"{output} is an input, and is left as it is. Give the output another name or folder.")
+        elif isinstance(source, str | os.PathLike) and _would_read(Location.of(source, output.storage_options), output):
+            raise TsarError(
+                f"{output} is an input or lies among them, and is not written. Give the output another name or folder."
+            )
 
 
-def _lies_in(file: Location, place: Location) -> bool:
-    if not (file.is_local and place.is_local):
-        return type(file.backend) is type(place.backend) and f"{file.path}/".startswith(f"{place.path}/")
-    paths = (PurePath(file.url), PurePath(os.path.realpath(file.url)))
-    around = [each for path in paths for each in (path, *path.parents)]
-    return os.path.exists(place.url) and any(os.path.samefile(each, place.url) for each in around)
+def _would_read(source: Location, output: Location) -> bool:
+    if type(source.backend) is not type(output.backend) or source.is_local != output.is_local or output.is_stream():
+        return False
+    paths = {output.path, Location.of(os.path.realpath(output.url)).path} if output.is_local else {output.path}
+    is_glob = glob.has_magic(source.url)
+    places = [source, *(source.glob() if is_glob else ())]
+    for path in map(PurePosixPath, paths):
+        for around in (path, *path.parents):
+            is_matched = is_glob and re.match(glob_translate(source.path), str(around))
+            if not (is_matched or any(_is_same(str(around), place) for place in places)):
+                continue
+            is_passed_over = any(part.startswith(HIDDEN) for part in path.relative_to(around).parts)
+            if not is_passed_over:
+                return True
+    return False
+
+
+def _is_same(path: str, place: Location) -> bool:
+    if not place.is_local:
+        return path == place.path
+    return os.path.exists(path) and os.path.exists(place.url) and os.path.samefile(path, place.url)
 
 
 def _endings(location: Location) -> list[str]:
@@ -158,7 +188,9 @@ def _json_lines(table: pd.DataFrame) -> list[str]:
 
 
 def _feather(table: pd.DataFrame) -> bytes:
-    table.rename(columns=str).reset_index(drop=True).to_feather(content := io.BytesIO())
+    from pyarrow import feather
+
+    feather.write_feather(arrow_table(table), content := io.BytesIO())
     return content.getvalue()
 
 

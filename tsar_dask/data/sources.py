@@ -18,7 +18,7 @@ from tsar_dask.data.grid import Grid
 from tsar_dask.data.habits import learned, with_meanings
 from tsar_dask.data.labelled import wide_frame, wide_xarray
 from tsar_dask.data.local_times import note_skipped_hours, zone_for
-from tsar_dask.data.location import Location, PathLike, StorageOptions
+from tsar_dask.data.location import HIDDEN, Location, PathLike, StorageOptions
 from tsar_dask.data.marks import without_marks
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
@@ -119,7 +119,7 @@ def _parts(source: Source, storage_options: StorageOptions) -> Iterator[Any]:
 def _locations(location: Location) -> list[Location]:
     if is_store(location) or location.is_file():
         return [location]
-    inside = [location / name for name in location.children() if not name.startswith((".", "_", "~$"))]
+    inside = [location / name for name in location.children() if not name.startswith(HIDDEN)]
     found = inside or (location.glob() if glob.has_magic(location.url) else [])
     if not found:
         raise TsarError(f"There is no store or file at {location}. Check the path, or make a store with `ingest`.")

@@ -17,7 +17,7 @@ from tsar_dask.data.options import Options, ReadOptions
 from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source
 from tsar_dask.errors import TsarError, listing
-from tsar_dask.evaluation.scoring import usual_season
+from tsar_dask.evaluation.scoring import check_season, usual_season
 from tsar_dask.model.covariate_checks import warn_of_unplanned
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
@@ -83,6 +83,7 @@ class Rolling:
             warn_of_inputs(given, inputs)
             first = inputs.first_unseen_origin(given)
         known = inputs.panel.between(0, inputs.rows_with_readings())
+        check_season(schedule.season, known.rows)
         rows = _origin_rows(known, schedule, start, first, schedule.h or parsed.future)
         if given and (seen := np.count_nonzero(rows < first)):
             warn(

@@ -11,6 +11,7 @@ from dask.delayed import Delayed
 from tsar_dask.core.arrays import Array, observed_mean, ratio
 from tsar_dask.core.naive import seasonal_naive
 from tsar_dask.data.grid import Grid
+from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.totals import Grouping
 from tsar_dask.model.aggregation import totals
 from tsar_dask.model.finite import require_finite
@@ -69,6 +70,11 @@ class Replay(NamedTuple):
     steps: int
     season: int
     grouping: Grouping | None = None  # for totals in place of series
+
+
+def check_season(season: int | None, rows: int) -> None:
+    if season and season >= rows:
+        raise TsarError(f"season cannot be {season:,} with {rows:,} rows. Give a smaller one, or leave it out.")
 
 
 def usual_season(grid: Grid) -> int:

@@ -10,6 +10,7 @@ import pandas as pd
 from tsar_dask.core.arrays import Array, spans, zero_filled
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
+from tsar_dask.data.machine import refuse_beyond_memory
 from tsar_dask.data.named_times import NamedTimes
 from tsar_dask.data.sources import Source
 from tsar_dask.model.aggregation import Draws, Groups, paths
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Read = Mapping[str, Any] | None
+PATH_COPIES = 3  # that drawing holds at once
 
 
 class Model:
@@ -122,7 +124,11 @@ class Model:
         draws = Draws.parse({"n": n, "seed": seed})
         choices = {"h": h, "hide_future": hide_future, "new_series": new_series}
         request = self._request(data, prediction_time, read, storage_options, plan, **choices)
-        inference = Inference.join(list(request.infer(request.series(ids), self._predictor.path_scores)))
+        series, scores = request.series(ids), self._predictor.path_scores
+        cells = len(series) * request.steps
+        refuse_beyond_memory(f"The quantiles of {len(series):,} series", 2 * cells * len(scores), "h", request.steps)
+        refuse_beyond_memory(f"Paths of {len(series):,} series", PATH_COPIES * cells * n, "n", n, "pick some with ids")
+        inference = Inference.join(list(request.infer(series, scores)))
         drawn = paths(self._predictor, inference, request.copula, draws)
         require_finite("path", request.names, drawn.swapaxes(0, 1), series=inference.series)
         return labelled(drawn.mT, request.names[inference.series], request.times())

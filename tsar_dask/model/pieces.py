@@ -8,6 +8,7 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.names import NameParts
+from tsar_dask.data.panel import as_text
 from tsar_dask.model.forecaster import Forecaster
 from tsar_dask.model.inference import Inference, Window
 from tsar_dask.model.inputs import Inputs
@@ -52,8 +53,10 @@ class Tabulated:
     times: pd.Index
     name_parts: NameParts
     write: Callable[[pd.DataFrame, int], Any] | None
+    has_mixed_names: bool = False  # such as 7 and "web", which all become text
     offset: int = 0
 
     def __call__(self, piece: Inference, names: pd.Index) -> Any:
+        names = as_text(names) if self.has_mixed_names else names
         table = long_table(names, self.times, self.wanted.columns(piece.mean, piece.quantiles), self.name_parts)
         return self.write(table, self.offset + int(piece.series[0])) if self.write else table

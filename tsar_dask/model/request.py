@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process_settings import reused_memory
 from tsar_dask.data.grid import TimeLike
+from tsar_dask.data.machine import refuse_beyond_memory
+from tsar_dask.data.names import NameParts, split
 from tsar_dask.data.options import Options
 from tsar_dask.data.panel import Panel, find_series
 from tsar_dask.errors import TsarError
@@ -28,6 +30,9 @@ from tsar_dask.model.results import joined_tables, long_table
 from tsar_dask.model.saved.compatibility import forecaster_for
 from tsar_dask.model.settings import Positive
 from tsar_dask.model.wanted import Wanted
+
+TABLE_LABELS = 3  # the numbers in a row beside its quantiles
+PIECEWISE = "pick some with ids, or have `tsar-dask predict` write them piece by piece"
 
 
 class Choices(Options):
@@ -63,6 +68,7 @@ class Request:
         warnings.warn_of_inputs(parameters, inputs, chosen.new_series)
         origin = inputs.origin(prediction_time, forecaster.available, forecaster.past)
         steps = chosen.h or forecaster.future
+        refuse_beyond_memory(f"A forecast of {steps:,} steps", forecaster.case_cells(steps), "h", steps)
         if plan:
             first = int(inputs.last_readings(origin).min()) if chosen.own_ends else origin
             inputs = inputs.with_plan(parameters, plan, slice(first + 1, origin + 1 + steps), chosen.new_series)
@@ -113,7 +119,7 @@ class Request:
         if write and ids is not None and (np.diff(series) < 0).any():  # whose order the parts' numbers would not keep
             yield write(self.whole_table(wanted, ids, None), 0)
             return
-        finish = Tabulated(wanted, self.times(), self.models[0][0].parameters.name_parts, write)
+        finish = Tabulated(wanted, self.times(), self._name_parts, write, self._has_mixed_names)
         yield from (each for _, each in self._pieces(series, wanted.scores, finish))
 
     def whole_table(self, wanted: Wanted, ids: Sequence[Any] | None, groups: Groups | None) -> pd.DataFrame:
@@ -129,6 +135,8 @@ class Request:
             return self._from_own_ends(wanted, self.series(ids))
         # The numbers go straight to their place, and the labels are made once the window is gone.
         series, stop, columns = self.series(ids), 0, dict[str, Array]()
+        numbers_in_table = len(series) * self.steps * (TABLE_LABELS + len(wanted.scores))
+        refuse_beyond_memory(f"A table of {len(series):,} series", numbers_in_table, "h", self.steps, PIECEWISE)
         order = np.empty(len(series), dtype=np.int64)
         for offset, (some, numbers) in self._pieces(series, wanted.scores, partial(as_numbers, wanted=wanted)):
             order[part := slice(stop, stop := stop + len(some))] = some + offset
@@ -157,7 +165,18 @@ class Request:
             offset += count
 
     def table(self, series: Array, times: pd.Index, columns: dict[str, Array]) -> pd.DataFrame:
-        return long_table(self.names[series], times, columns, self.models[0][0].parameters.name_parts)
+        return long_table(self.names[series], times, columns, self._name_parts)
+
+    @cached_property
+    def _name_parts(self) -> NameParts:
+        """Each piece of a table has the same types, though new series may have words where the model's have numbers."""
+        parts, new = self.models[0][0].parameters.name_parts, self.names[len(self.models[0][0].targets) :]
+        kinds = split(new, parts).dtypes if parts and len(new) else {}
+        return {part: "text" if part in kinds and kinds[part].kind != "i" else kind for part, kind in parts.items()}
+
+    @property
+    def _has_mixed_names(self) -> bool:
+        return self.names.inferred_type.startswith("mixed")
 
     def members(self, groups: Groups) -> dict[Any, Array]:
         is_target = self._targets() & self._is_wanted()

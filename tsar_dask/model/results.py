@@ -8,6 +8,7 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.names import NameParts, split
+from tsar_dask.data.output import arrow_table
 from tsar_dask.errors import TsarError, suggestion
 
 FRAMES = ("pandas", "polars", "arrow", "xarray")
@@ -53,9 +54,7 @@ def as_frame(table: pd.DataFrame, frame: str) -> Any:
         table = table.assign(unique_id=table["unique_id"].map(str))
     if frame == "xarray":
         return _dataset(table)
-    import pyarrow
-
-    arrow = pyarrow.Table.from_pandas(table, preserve_index=False)
+    arrow = arrow_table(table)
     if frame == "arrow":
         return arrow
     try:

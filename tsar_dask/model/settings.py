@@ -81,6 +81,8 @@ class Settings(FurtherColumns):
 
     def for_panel(self, grid: Grid, rows: int) -> Self:
         """Choose `past`, if the user has not."""
+        if too_late := [name for name, steps in (self.late or {}).items() if 2 * steps >= rows and not self.past]:
+            raise TsarError(f"{listing(too_late)} cannot be late by half of the {rows:,} rows or more. Lower late.")
         if self.past != UNCHOSEN:
             return self
         latest = max((self.late or {}).values(), default=0)

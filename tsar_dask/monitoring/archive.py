@@ -19,7 +19,7 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.data.location import Location
-from tsar_dask.data.output import write_tables
+from tsar_dask.data.publishing import publish
 from tsar_dask.data.store.documents import refuse_newer, stamp
 from tsar_dask.errors import TsarError
 
@@ -66,7 +66,7 @@ class Upload:
         parts, table = [], table.astype({"unique_id": str})
         for series in spans(len(table) // self.steps, PART_SERIES):
             rows = table.iloc[series.start * self.steps : series.stop * self.steps]
-            write_tables([rows], self.folder / (file := f"part-{number + series.start:09}.parquet"))
+            publish([rows], self.folder / (file := f"part-{number + series.start:09}.parquet"))
             names, times = json.dumps(rows["unique_id"].iloc[:: self.steps].tolist()), instants(rows["ds"])
             parts.append(
                 Part(file, hashlib.sha256(names.encode()).hexdigest()[:16], int(times.min()), int(times.max()))

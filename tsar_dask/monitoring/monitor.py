@@ -14,7 +14,7 @@ from tsar_dask.data.options import Options
 from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source
 from tsar_dask.errors import TsarError
-from tsar_dask.evaluation.scoring import usual_season
+from tsar_dask.evaluation.scoring import check_season, usual_season
 from tsar_dask.model.aggregation import Groups, members
 from tsar_dask.model.inputs import open_readings
 from tsar_dask.model.saved.versions import Versions
@@ -69,6 +69,7 @@ def monitor(
     panel = without(panel, SetAside.known(versions, panel))
     first = None if start is None else NamedTimes.of(panel).first_row_from(start)
     view = tuple(dict.fromkeys("series" if key == "group" else key for key in keys))
+    check_season(chosen.season, panel.rows)
     found = run(client, lambda engine: live_sums(engine, Archive(versions.location), panel, [view], first, season))
     if found is None:
         if Archive(versions.location).names():

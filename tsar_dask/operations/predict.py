@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
-from tsar_dask.data.location import Location
-from tsar_dask.data.parts import write_parts
 from tsar_dask.model.aggregation import Groups
 from tsar_dask.model.request import Request
 from tsar_dask.model.wanted import Wanted
 
 if TYPE_CHECKING:
     from distributed import Client
+
+Result = TypeVar("Result")
+Write = Callable[[pd.DataFrame, int], Any]  # takes a piece and a number that orders it, where it was made
 
 
 @dataclass(frozen=True)
@@ -24,17 +25,14 @@ class Prediction:
     groups: Groups | None
     client: "Client | None"
 
-    def tables(self, write: Callable[[pd.DataFrame, int], Any] | None = None) -> Iterator[Any]:
-        """Pieces come as they are made; but a cluster's all at once, since it may have to start again."""
+    def deliver(self, take: Callable[[Iterator[Any]], Result], write: Write | None = None) -> Result:
+        """Hand `take` the pieces as they are made, or what `write` makes of each. A cluster may start again."""
+
+        def work(request: Request) -> Result:
+            return take(request.tables(self.wanted, self.ids, self.groups, write))
+
         if self.client is None:
-            return self.request.tables(self.wanted, self.ids, self.groups, write)
+            return work(self.request)
         from tsar_dask.pipeline.prediction import on_cluster
 
-        return iter(
-            on_cluster(
-                self.client, self.request, lambda each: list(each.tables(self.wanted, self.ids, self.groups, write))
-            )
-        )
-
-    def write_parts(self, folder: Location) -> None:
-        write_parts(folder, self.tables)
+        return on_cluster(self.client, self.request, work)

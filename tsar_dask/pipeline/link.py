@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import platform
 import time
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
@@ -76,7 +77,7 @@ class Link:
         self._probe: futures.Future[Any] | None = None
         self._heard_at = time.monotonic()
         self._stalled_at: float | None = None
-        self._has_told = False
+        self._has_told = self._is_same_python = False
         self._neighbours = set() if is_in_task() else tasks_of_this_process()
 
     def workers(self) -> list[tuple[int, int]]:
@@ -90,7 +91,12 @@ class Link:
             except ImportError:
                 return None
 
+        # A function that travels by value crashes another Python, so this one, which goes by name, is sent first.
+        _refuse_other_python("The scheduler", self._call(lambda: self.client.run_on_scheduler(platform.python_version)))
+        self._is_same_python = True
         details = self._await_workers()
+        for address, version in self._call(lambda: self.client.run(platform.python_version, on_error="ignore")).items():
+            _refuse_other_python(f"The worker {address}", version)
         answers = self._call(lambda: self.client.run(installed_version, on_error="ignore"))
         versions = {f"The worker {address}": version for address, version in answers.items()}
         versions["The scheduler"] = self._call(lambda: self.client.run_on_scheduler(installed_version))
@@ -205,7 +211,10 @@ class Link:
                 raise self._lost_scheduler(f"has not answered for {SILENCE_SECONDS} s")
             return
         found = self._probe.result() if self._probe and not self._probe.exception() else None
-        self._probe = self._start(lambda: self.client.run_on_scheduler(hindrance, neighbours=self._neighbours))
+        if self._is_same_python:
+            self._probe = self._start(lambda: self.client.run_on_scheduler(hindrance, neighbours=self._neighbours))
+        else:
+            self._probe = self._start(lambda: self.client.run_on_scheduler(time.sleep, 0))
         self._heard_at = now
         if not found:
             self._stalled_at = None
@@ -225,6 +234,15 @@ class Link:
 
     def _lost_scheduler(self, what: str) -> TsarError:
         return TsarError(f"The scheduler at {self.address} {what}. Check its log, start it again, and run this again.")
+
+
+def _refuse_other_python(process: str, version: str) -> None:
+    theirs, ours = (".".join(each.split(".")[:2]) for each in (version, platform.python_version()))
+    if theirs != ours:
+        raise TsarError(
+            f"{process} runs Python {theirs}, and this program {ours}. Use one release of Python here, on the "
+            "scheduler and on every worker."
+        )
 
 
 def _is_broken_connection(error: BaseException) -> bool:

@@ -1,17 +1,18 @@
 """Writing a job's forecasts, and keeping them for `monitor`."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from tsar_dask.data.grid import microseconds
 from tsar_dask.data.location import Location, PathLike
-from tsar_dask.data.output import check_table_output, refuse_input, write_tables
+from tsar_dask.data.output import check_table_output, refuse_input
 from tsar_dask.data.panel import Panel
-from tsar_dask.data.parts import check_folder, names_a_folder, write_parts
+from tsar_dask.data.publishing import Turn, check_folder, names_a_folder, publish
 from tsar_dask.model.model import Model
 from tsar_dask.model.request import Request
 from tsar_dask.model.saved.loading import request_of
@@ -24,61 +25,58 @@ from tsar_dask.retraining.registry import FOLDERS, Registry
 if TYPE_CHECKING:
     from distributed import Client
 
-Write = Callable[[pd.DataFrame, int], Any]
-
 
 def check_outputs(job: Job, file: PathLike) -> None:
-    inputs = [job.source, job.plan, file, *(f"{job.registry}/{folder}" for folder in FOLDERS)]
+    sources, others = [job.source, job.plan], [file, *(f"{job.registry}/{folder}" for folder in FOLDERS)]
     if job.metrics:
-        refuse_input(Location.of(job.metrics, job.storage_options), [*inputs, job.forecasts])
+        refuse_input(Location.of(job.metrics, job.storage_options), sources, [*others, job.forecasts])
     if job.forecasts:
-        check_table_output(output := Location.of(job.forecasts, job.storage_options), inputs)
+        check_table_output(output := Location.of(job.forecasts, job.storage_options), sources, others)
         if names_a_folder(job.forecasts, output):
             check_folder(output)
 
 
 def write_forecasts(
-    job: Job, registry: Registry, version: int, panel: Panel, client: "Client | None", written: Callable[[], None]
+    job: Job,
+    registry: Registry,
+    version: int,
+    panel: Panel,
+    client: "Client | None",
+    turn: Turn,
+    written: Callable[[bool], None],
 ) -> None:
-    """`written` is called once the job's own file is out. Only what was published is kept."""
+    """`written` is told whether the job's own file is out, or a later run's. Only what was published is kept."""
     choices = job.model_dump(include={"h", "plan", "own_ends", "storage_options"})
     request = request_of(Model(registry.load(version)), panel, new_series=True, **choices)
     prediction = Prediction(request, wanted := Wanted.parse(job.levels, job.quantiles), job.ids, job.groups, client)
     archive, cutoff = Archive(registry.location), int(microseconds(panel.grid.times(np.array([request.origin])))[0])
     upload, parts = archive.begin(cutoff, request.steps) if job.keep_forecasts else None, list[Part]()
 
-    def pieces(write: Write) -> Iterator[Any]:
-        for result, theirs in prediction.tables(_Both(write, upload)):
-            parts.extend(theirs)
-            yield result
+    def tables(pieces: Iterator[tuple[pd.DataFrame, list[Part]]]) -> Iterator[pd.DataFrame]:
+        parts.clear()  # of an attempt that the cluster has lost
+        for table, kept_parts in pieces:
+            parts.extend(kept_parts)
+            yield table
 
-    if not job.forecasts:
-        list(pieces(_nothing))
-    elif names_a_folder(job.forecasts, output := Location.of(job.forecasts, job.storage_options)):
-        write_parts(output, pieces)
-    else:
-        write_tables(pieces(_the_table), output)
-    written()
-    if upload and (kept := job.keep_forecasts):
+    def published(pieces: Iterator[tuple[pd.DataFrame, list[Part]]]) -> bool:
+        if not job.forecasts:
+            deque(tables(pieces), maxlen=0)
+            return True
+        output, ranked = Location.of(job.forecasts, job.storage_options), replace(turn, rank=(cutoff, *turn.rank))
+        return publish(tables(pieces), output, names_a_folder(job.forecasts, output), ranked)
+
+    written(is_published := prediction.deliver(published, _Keep(upload)))
+    if upload and is_published and (kept := job.keep_forecasts):
         archive.add(Kept(upload.folder.name, version, request.steps, wanted.levels, parts, _members(job, request)))
         archive.prune(pd.Timedelta(kept) if isinstance(kept, str) else kept, cutoff)
 
 
 @dataclass(frozen=True)
-class _Both:
-    write: Write
+class _Keep:
     upload: Upload | None
 
-    def __call__(self, table: pd.DataFrame, number: int) -> tuple[Any, list[Part]]:
-        return self.write(table, number), self.upload(table, number) if self.upload else []
-
-
-def _the_table(table: pd.DataFrame, _: int) -> pd.DataFrame:
-    return table
-
-
-def _nothing(*_: object) -> None:
-    return None
+    def __call__(self, table: pd.DataFrame, number: int) -> tuple[pd.DataFrame, list[Part]]:
+        return table, self.upload(table, number) if self.upload else []
 
 
 def _members(job: Job, request: Request) -> dict[str, list[str]] | None:

@@ -4,10 +4,11 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from tsar_dask.data.location import Location, PathLike
+from tsar_dask.data.publishing import Turn
 from tsar_dask.errors import TsarError
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.monitoring.archive import Archive
@@ -23,6 +24,7 @@ from tsar_dask.retraining.job import Job, read_job
 from tsar_dask.retraining.metrics import prometheus_text
 from tsar_dask.retraining.registry import Registry
 from tsar_dask.retraining.versioning import Versioning
+from tsar_dask.urls import without_credentials
 
 logger = logging.getLogger("tsar_dask")
 
@@ -59,7 +61,10 @@ class Run:
             with ExitStack() as stack:
                 self._work(job, stack.enter_context(open_client()), stack)
         except BaseException as error:
-            done, cause = self.outcome["reason"], str(error) or f"The run ended in {type(error).__name__}."
+            done, cause = (
+                self.outcome["reason"],
+                without_credentials(str(error)) or f"The run ended in {type(error).__name__}.",
+            )
             self.outcome |= {"status": "error", "reason": f"{done} Then the run failed. {cause}" if done else cause}
             if done and isinstance(error, TsarError):
                 raise TsarError(self.outcome["reason"]) from None
@@ -71,6 +76,7 @@ class Run:
         registry = Registry(Location.of(job.registry, job.storage_options))
         registry.refuse_foreign()
         self.outcome["current"] = registry.state().current
+        turn = Turn.take(registry.location / "log" / "forecasts.json")
         panel, model, reading = open_for_fit(job.source, job.model, job.read, job.storage_options)
         job = job.model_copy(update={"model": model})
         settings = job.model.for_panel(panel.grid, panel.rows)
@@ -97,9 +103,14 @@ class Run:
             if message := unfollowed(sound, end, feed.since, lambda: registry.load(current)):
                 self.outcome["alerts"].append({"alert": "unfollowed", "message": message})
         if (job.forecasts or job.keep_forecasts) and summary["status"] not in BAD_FEEDS:
-            written = {"forecasts": job.forecasts and str(Location.of(job.forecasts))}
             on_cluster = opened() if any(place) else None
-            write_forecasts(job, registry, current, sound, on_cluster, lambda: self.outcome.update(written))
+            write_forecasts(job, registry, current, sound, on_cluster, turn, partial(self._note_forecasts, job))
+
+    def _note_forecasts(self, job: Job, are_published: bool) -> None:
+        if are_published:
+            self.outcome["forecasts"] = job.forecasts and str(Location.of(job.forecasts))
+        else:
+            self.outcome["reason"] += " Another run has published forecasts from later data, which stay."
 
     @contextmanager
     def _optional(self, failure: str) -> Iterator[None]:
@@ -110,6 +121,7 @@ class Run:
             is_explained = isinstance(error, TsarError)
             logger.debug(failure, exc_info=True)
             problem = f"{failure}. {error}" if is_explained else f"{failure}, for an unexpected {error!r}."
+            problem = without_credentials(problem)
             if problem not in self.outcome["problems"]:
                 self.outcome["problems"].append(problem)
 

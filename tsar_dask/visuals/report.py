@@ -90,7 +90,7 @@ def report(
     """
     require_matplotlib()
     location = Location.of(output, storage_options)
-    refuse_input(location, [model, data])
+    refuse_input(location, [data], [model])
     refuse_file_ending(location, "an HTML page", allowed=("html", "htm"))
     registry = None if isinstance(model, Model) else Location.of(model, storage_options)
     parameters = parameters_of(model := as_model(model, storage_options))

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping
 from typing import NamedTuple, Self
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from tsar_dask.data.location import Location
 from tsar_dask.data.steps import period_starts
 from tsar_dask.data.store.documents import PRIVATE
 from tsar_dask.data.store.draft import Draft
+from tsar_dask.errors import TsarError
 
 FILE = f"{PRIVATE}/awaiting.npz"
 
@@ -24,7 +26,12 @@ class Awaiting(NamedTuple):
     def of(cls, store: Location) -> Self:
         if (content := (store / FILE).read()) is None:
             return cls({})
-        arrays = np.load(io.BytesIO(content), allow_pickle=False)
+        try:
+            arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
+        except (BadZipFile, ValueError, EOFError):
+            raise TsarError(
+                f"{store / FILE} is damaged. Restore it; or delete it, and give all rows of the last period."
+            ) from None
         return cls({str(layer): arrays[f"arr_{at}"] for at, layer in enumerate(arrays["layers"])}, int(arrays["since"]))
 
     def stage(self, draft: Draft) -> None:

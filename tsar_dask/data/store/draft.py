@@ -26,6 +26,7 @@ class Spec(NamedTuple):
     chunks: tuple[int, ...]
     dtype: Any = float
     attributes: Mapping[str, Any] | None = None
+    has_checksum: bool = False
 
     @classmethod
     def coordinate(cls, name: str, size: int, dtype: Any, attributes: Mapping[str, Any] | None = None) -> "Spec":
@@ -70,6 +71,7 @@ class Draft:
         file = self.folder / key
         # A task that runs twice finds its own first result, which is as good.
         file.write(content) if file.is_local else file.create(content)
+        file.check_conditions(content)
 
     def chunk_keys(self, group: Location | None = None) -> dict[str, int]:
         """Return the size of each staged chunk; or of each in a group that has a key of this kind."""
@@ -78,26 +80,24 @@ class Draft:
         return {f"{name}/{key}": sizes[key] for name, sizes in listings.items() for key in sizes if ours.fullmatch(key)}
 
     def encoded(self, name: str, values: Array) -> bytes:
-        from numcodecs import VLenUTF8, Zstd
+        from google_crc32c import value as crc32c
 
         spec = self.specs[name]
         chunk = np.full(spec.chunks, spec.fill, dtype=object if spec.dtype is str else spec.dtype)
         chunk[tuple(map(slice, values.shape))] = values
-        mark = self.mark.encode()
-        if spec.dtype is not float:
-            frame = Zstd().encode(VLenUTF8().encode(chunk) if spec.dtype is str else chunk)
-            return bytes(frame) + (struct.pack("<II", SKIPPABLE_FRAME, len(mark)) + mark if mark else b"")
-        return _blosc_frame(chunk, mark)
+        frame = (_blosc_frame if spec.dtype is float else _zstd_frame)(chunk, self.mark.encode())
+        return frame + struct.pack("<I", crc32c(frame)) if spec.has_checksum else frame
 
     def describe(self, attributes: Mapping[str, Any]) -> bytes:
         """Write each array's metadata. Return the root, which holds them too, so that readers see all or nothing."""
         import zarr
-        from zarr.codecs import BloscCodec, ZstdCodec
+        from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 
         held: dict[str, Any] = {}
         with quiet_zarr():
             group = zarr.create_group(held)
             for name, spec in self.specs.items():
+                compressor = BloscCodec(cname="lz4", shuffle="shuffle") if spec.dtype is float else ZstdCodec()
                 group.create_array(
                     name,
                     shape=spec.shape,
@@ -107,7 +107,7 @@ class Draft:
                     dimension_names=spec.dimensions,
                     attributes={**(spec.attributes or {}), **({"change": self.mark} if self.mark else {})},
                     chunk_key_encoding={"name": "default", "separator": self.separator},
-                    compressors=BloscCodec(cname="lz4", shuffle="shuffle") if spec.dtype is float else ZstdCodec(),
+                    compressors=[compressor, Crc32cCodec()] if spec.has_checksum else compressor,
                 )
             zarr.consolidate_metadata(held)
         for name in self.specs:
@@ -115,6 +115,13 @@ class Draft:
         root = json.loads(held[ROOT].to_bytes()) | {"attributes": attributes}
         array_metadata(root).update(self.foreign)
         return json.dumps(root, indent=1).encode()
+
+
+def _zstd_frame(chunk: Array, mark: bytes) -> bytes:
+    from numcodecs import VLenUTF8, Zstd
+
+    frame = bytes(Zstd().encode(VLenUTF8().encode(chunk) if chunk.dtype == object else chunk))
+    return frame + (struct.pack("<II", SKIPPABLE_FRAME, len(mark)) + mark if mark else b"")
 
 
 def _blosc_frame(chunk: Array, mark: bytes) -> bytes:

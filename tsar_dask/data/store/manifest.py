@@ -1,6 +1,7 @@
 """Which change wrote each chunk of a store. A copy that was made during a change disagrees with its own root.
 
-A chunk ends in its change's name. The root holds a tag of that name for each chunk, in grids that compress to little.
+A chunk ends in its change's name, and then its checksum. The root holds a tag of that name for each chunk,
+in grids that compress to little.
 """
 
 import base64
@@ -18,13 +19,13 @@ from tsar_dask.data.location import Location
 from tsar_dask.data.store.draft import Draft
 
 ABSENT, UNMARKED = 0, 1  # the latter is of format 1, or another program's
-MARK, MARK_BYTES = re.compile(rb"-([0-9a-f]{8})[0-9a-f]{8}"), 17
+MARK, MARK_BYTES = re.compile(rb"-([0-9a-f]{8})[0-9a-f]{8}(.{4})?\Z", re.DOTALL), 21
 TAG = np.dtype("<u4")
 
 
 def tag_of(content: bytes) -> int:
     """Take a change's name, or the end of a chunk."""
-    return int(found[1], 16) | 2 if (found := MARK.fullmatch(content[-MARK_BYTES:])) else UNMARKED
+    return int(found[1], 16) | 2 if (found := MARK.search(content[-MARK_BYTES:])) else UNMARKED
 
 
 def tag_at(chunk: Location, size: int) -> int:

@@ -28,11 +28,16 @@ from tsar_dask.data.store.twins import refuse_merged
 from tsar_dask.data.store.values import StoredValues, Variable, open_array
 from tsar_dask.errors import TsarError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def is_store(location: Location) -> bool:
-    return any((location / name).read() is not None for name in (ROOT, ".zgroup", ".zarray"))
+    try:
+        return any((location / name).read() is not None for name in (ROOT, ".zgroup", ".zarray"))
+    except TsarError:
+        if location.is_file():  # a signed link, or a key that may be read alone, opens nothing below it
+            return False
+        raise
 
 
 def is_our_store(location: Location, root: dict[str, Any]) -> bool:

@@ -1,11 +1,12 @@
 """Zarr's read-only view of a location, in which only a missing key counts as an absent chunk."""
 
 from collections.abc import Callable
+from typing import Any
 
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore
 
 from tsar_dask.data.location import Location, is_missing_bucket
 from tsar_dask.data.store.manifest import MARK_BYTES
@@ -18,14 +19,26 @@ def zarr_store(location: Location, check: Check | None = None) -> Store:
     return _CheckedStore(store, check) if check else store
 
 
-class _CheckedStore(WrapperStore[Store]):
+class _CheckedStore(Store):
+    """It has no other way to a chunk than `get`, so that no codec pipeline can take a shorter one past the check."""
+
+    supports_writes = supports_deletes = supports_listing = supports_partial_writes = False
+
     def __init__(self, store: Store, check: Check) -> None:
-        super().__init__(store)
-        self.check = check
+        super().__init__(read_only=True)
+        self._unchecked, self._check = store, check
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        content = await super().get(key, prototype, byte_range)
-        return content if self.check(key, None if content is None else content[-MARK_BYTES:].to_bytes()) else None
+        content = await self._unchecked.get(key, prototype, byte_range)
+        return content if self._check(key, None if content is None else content[-MARK_BYTES:].to_bytes()) else None
+
+    def _unsupported(self, *_: Any, **__: Any) -> Any:
+        raise NotImplementedError
+
+    get_partial_values = exists = set = set_partial_values = delete = list = list_prefix = list_dir = _unsupported
 
 
 class _RemoteStore(FsspecStore):

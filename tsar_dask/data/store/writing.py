@@ -37,6 +37,7 @@ class Outline:
     numbers: Sequence[str] = ()  # those that take no words
     labels: Labels = field(default_factory=dict)
     series_attributes: Sequence[str] = ()
+    has_checksums: bool = True  # unless an earlier release has written chunks that are still there
 
     def __post_init__(self) -> None:
         if both := set(self.covariates) & set(self.series_attributes):
@@ -57,7 +58,7 @@ class Outline:
         if self.grid.counting:
             time_attributes = {"units": "microseconds"} if self.grid.counting == "duration" else {}
         texts_in_a_chunk = COORDINATE_CHUNK - (HEIGHTS - self.chunks[0]) % HEIGHTS
-        return {
+        specs = {
             **dict.fromkeys(self.layers, Spec(("time", "series"), self.shape, self.chunks)),
             **dict.fromkeys(self.shared, Spec(("time",), self.shape[:1], self.chunks[:1])),
             **dict.fromkeys(self.series_attributes, Spec(("series",), self.shape[1:], (texts_in_a_chunk,), str)),
@@ -65,13 +66,15 @@ class Outline:
             "series": Spec.coordinate("series", self.shape[1], str),
             **{name: Spec(("time", "series"), self.shape, self.chunks, bool) for name in self.masks},
         }
+        return {name: spec._replace(has_checksum=self.has_checksums) for name, spec in specs.items()}
 
     @property
     def attributes(self) -> dict[str, Any]:
+        # Earlier releases go on reading a store that holds nothing new.
+        without_checksums = 3 if self.shared or self.labels or self.series_attributes else 2
         return stamp(
             "store",
-            # Earlier releases go on reading a store that holds nothing new.
-            FORMAT_VERSION if self.shared or self.labels or self.series_attributes else 2,
+            FORMAT_VERSION if self.has_checksums else without_checksums,
             grid=asdict(self.grid),
             covariates=list(self.covariates),
             name_parts=list(self.name_parts.items()),
@@ -83,7 +86,7 @@ class Outline:
 
     def with_other_chunks(self) -> Self:
         height, width = self.chunks
-        return replace(self, chunks=(height - 1 + HEIGHTS * (height % HEIGHTS == 1), width))
+        return replace(self, chunks=(height - 1 + HEIGHTS * (height % HEIGHTS == 1), width), has_checksums=True)
 
     def write_coordinates(self, draft: Draft, names: Sequence[object], stored: tuple[int, int] = (0, 0)) -> None:
         """Write the times and the names that lie beyond the shape that is `stored` already."""
@@ -137,7 +140,7 @@ def commit_new(
 
     def is_there(key: str) -> bool:
         ours, theirs = ((folder / key).read() or b"" for folder in (draft.folder, group))
-        return ours.removesuffix(change.name.encode()) == theirs.removesuffix(rival.encode())
+        return ours.partition(change.name.encode())[0] == theirs.partition(rival.encode())[0]
 
     chunks = draft.chunk_keys()
     if chunks.keys() != draft.chunk_keys(group).keys() or not all(map(is_there, chunks)):

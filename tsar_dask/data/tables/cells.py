@@ -36,6 +36,7 @@ from tsar_dask.errors import TsarError, listing
 
 LEAST_READINGS = 1.5  # for each series, in a table of many series and times
 FILE_PER_SERIES = "file-per-series"
+FORECAST = "tsar"
 VALUES = "value"  # the name of the first layer, beside those of the covariates
 SUMMARY_ROW = r"(?i)(grand )?(total|sum|summe|gesamt|average|mean|min|max|all$)"
 
@@ -142,6 +143,11 @@ class Cells:
             raise TsarError(
                 f"The column {listing(both)} would hold the values of one table, and stands beside the values in "
                 f"another. Name those with {option('value_column', 'NAME')}."
+            )
+        if FORECAST in self._value_columns and len(self._value_columns) > 1:
+            raise TsarError(
+                f"Some tables hold readings, and others forecasts in a column {FORECAST!r}, as far as {table.where}. "
+                "Move the forecasts out of the source."
             )
         table = self._settled(table, layout)
         if len(layout.series) > 1:

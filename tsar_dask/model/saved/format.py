@@ -4,6 +4,7 @@ Each save writes arrays under new names, and then the root, which names them. So
 """
 
 import json
+import re
 import uuid
 import zlib
 from collections.abc import Iterable
@@ -32,13 +33,14 @@ from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import is_finite
 from tsar_dask.model.parameters import FORMAT_VERSION, Parameters, SearchResult
-from tsar_dask.model.saved import combinations, effects
+from tsar_dask.model.saved import combinations, effects, holidays
 from tsar_dask.model.settings import Settings
 from tsar_dask.model.trial import check_numbers
 from tsar_dask.version import __version__
 
 CHUNK_CELLS = 1 << 22
 ARRAYS = {"per_series": ("series", "column"), "shared": ("number",)}
+ARRAY_NAME = re.compile(r"(per_series|shared|factor_lags)-[0-9a-f]{12}")
 # The names that some fields were released under.
 STORED_NAMES = {
     "scale_coefficients": "swing_coefficients",
@@ -64,7 +66,7 @@ def save(parameters: Parameters, location: Location) -> None:
         if version is None:
             (location / MARKER).create(b"")  # tells what a killed save leaves from a user's files
         # Every array there by now is the old model's, or that of a save which this one is about to overtake.
-        unused = [name for name in location.children() if name.rpartition("-")[0] in (*ARRAYS, "factor_lags")]
+        unused = [name for name in location.children() if ARRAY_NAME.fullmatch(name)]
         paths = {role: f"{role}-{uuid.uuid4().hex[:12]}" for role in ARRAYS}
         try:
             if not (location / ROOT).swap(_write(parameters, location, paths), version):
@@ -89,7 +91,8 @@ def load(location: Location) -> Parameters:
     refuse_newer(attributes, FORMAT_VERSION, location)
     try:
         arrays = {role: _read(location, **entry) for role, entry in attributes["arrays"].items()}
-        return _usable(_parameters(attributes, _fields(attributes, arrays)), location)
+        parameters = _parameters(attributes, _fields(attributes, arrays))
+        return _usable(holidays.respelled(parameters, attributes.get("holiday_dates", {})), location)
     except (KeyError, TypeError, ValueError, RuntimeError, FileNotFoundError) as error:
         if root_attributes(location).get("arrays") != attributes.get("arrays"):  # replaced while it was being read
             return load(location)
@@ -143,6 +146,7 @@ def _write(parameters: Parameters, location: Location, paths: dict[str, str]) ->
         tuning=_renamed(asdict(parameters.tuning), STORED_NAMES),
         **combinations.attributes_of(parameters.combination),
         **effects.attributes_of(parameters.effects),
+        holiday_dates=holidays.dates_of(parameters),
         stage_seconds=parameters.stage_seconds,
     )
     return draft.describe(attributes)
