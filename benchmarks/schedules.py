@@ -6,6 +6,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
+from io import BytesIO
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
@@ -20,6 +22,7 @@ from benchmarks.unreliable import PROTOCOL, Killed, Network, unreliable_network
 from tsar_dask import TsarError, ingest, trim, tsar
 from tsar_dask.data.location import Location
 from tsar_dask.data.options import ReadOptions
+from tsar_dask.data.publishing import Turn, publish
 from tsar_dask.data.sources import open_panel
 from tsar_dask.data.store.documents import PRIVATE
 from tsar_dask.data.store.remote import zarr_store
@@ -27,6 +30,7 @@ from tsar_dask.model.parameters import Parameters
 from tsar_dask.retraining.registry import Registry
 
 STORE, REGISTRY = f"{PROTOCOL}://bucket/store", f"{PROTOCOL}://bucket/registry"
+FORECASTS = f"{PROTOCOL}://bucket/forecasts"
 TIMES = pd.date_range("2024-01-01", periods=16, freq="h", unit="us")  # as in a store, also under pandas 2
 TRIMS = {f"spare{row}": TIMES[row] for row in range(1, 5)}  # each removes a series, and the rows before a time
 SCHEDULES, COPIES = 1000, 2
@@ -177,7 +181,7 @@ def registry_schedule(seed: int) -> Outcome:
     def registry_of(actor: str) -> Registry:
         return Registry(Location.of(REGISTRY, {"actor": actor}))
 
-    def publish(actor: str, mark: str) -> None:
+    def add(actor: str, mark: str) -> None:
         registry, model = registry_of(actor), replace(_small_model(), stage_seconds={mark: 0})
         while (version := registry.add(model, registry.new_folder(), {"mark": mark}, registry.state(), keep)) is None:
             pass
@@ -185,7 +189,7 @@ def registry_schedule(seed: int) -> Outcome:
 
     def write(actor: str) -> None:
         for turn in range(2):
-            acknowledged(network, actor, partial(publish, actor, f"{actor}{turn}"))
+            acknowledged(network, actor, partial(add, actor, f"{actor}{turn}"))
         if actor == "a":
             acknowledged(network, actor, lambda: registry_of(actor).rollback(None))
 
@@ -198,7 +202,7 @@ def registry_schedule(seed: int) -> Outcome:
 
     _small_model()
     with unreliable_network(seed) as network, patch("tsar_dask.retraining.registry.GRACE_SECONDS", 0):
-        publish("", "first")
+        add("", "first")
         network.run({actor: partial(write, actor) for actor in "abc"} | {"reader": read})
         registry = registry_of("")
         marks = {record["version"]: record["mark"] for record in registry.state().versions}
@@ -207,9 +211,46 @@ def registry_schedule(seed: int) -> Outcome:
     return Outcome(network.faults + Counter(acknowledged=len(published) - 1), network.log)
 
 
+def forecast_schedule(seed: int) -> Outcome:
+    """Three jobs publish ten times each, to a file or a folder, and each run sees later data than the one before it."""
+    is_folder, origins, done = bool(seed % 2), count(1), [0]
+    url = FORECASTS if is_folder else f"{FORECASTS}.parquet"
+
+    def run(actor: str) -> None:
+        turn = Turn.take(Location.of(f"{REGISTRY}/turn", {"actor": actor}))
+        pieces = [pd.DataFrame({"origin": [origin := next(origins)]})] * 3
+        if publish(pieces, Location.of(url, {"actor": actor}), is_folder, replace(turn, rank=(origin,))):
+            done.append(origin)
+
+    def write(actor: str) -> None:
+        for _ in range(10):
+            acknowledged(network, actor, partial(run, actor))
+
+    def origin_found(actor: str) -> int:
+        place = Location.of(url, {"actor": actor})
+        files = [place / name for name in place.children() if name[0] != "_"] if is_folder else [place]
+        origins = pd.concat(pd.read_parquet(BytesIO(file.read() or b"")) for file in files)["origin"].tolist()
+        assert origins == origins[:1] * 3, "a forecast is not whole"
+        return origins[0]
+
+    def read() -> None:
+        for _ in range(40):
+            with suppress(TsarError):
+                promised = max(done)
+                done.append(found := origin_found("reader"))
+                assert found >= promised, "the forecast has gone back in time"
+
+    with unreliable_network(seed) as network:
+        run("")
+        network.run({actor: partial(write, actor) for actor in "abc"} | {"reader": read})
+        assert origin_found("") >= max(done), "the forecast has gone back in time"
+    return Outcome(network.faults + Counter(acknowledged=len(set(done)) - 2), network.log)
+
+
 def many(scratch: Path) -> None:
     warnings.simplefilter("ignore")
-    for name, schedule in {"store": store_schedule, "registry": registry_schedule}.items():
+    schedules = {"store": store_schedule, "registry": registry_schedule, "forecast": forecast_schedule}
+    for name, schedule in schedules.items():
         events, failed = Counter[str](), 0
         for seed in range(SCHEDULES):
             try:

@@ -209,6 +209,7 @@ def unreliable_network(seed: int) -> Iterator[Network]:
         patch("tsar_dask.data.store.changes.side_by_side", lambda function, items: list(map(function, items))),
         # The schedule stands in for pauses.
         patch("tsar_dask.data.location.PAUSES", (0, 0)),
+        patch("tsar_dask.data.location.TRUSTED_BUCKETS", set()),
         patch("tsar_dask.data.store.lock.MOST_PAUSE_SECONDS", 0),
         # Listings are sorted by name, so names must repeat with the seed, and a version's has the time in it.
         patch("tsar_dask.data.store.changes.uuid", seeded_uuid),

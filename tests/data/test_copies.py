@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pytest
 import zarr
 from panels import assert_same_panel, long_form, planted, stored_frame
@@ -163,3 +164,17 @@ def test_the_error_for_a_missing_chunk_stands_alone(tmp_path):
     done = python("import sys; from tsar_dask.cli import main; main(sys.argv[1:])", "ingest", store, tmp_path / "new")
     (line,) = done.stderr.splitlines()
     assert "is not whole" in line
+
+
+@pytest.mark.parametrize("array", ["value/c/0/0", "time/c/0", "series/c/0"])
+@pytest.mark.parametrize("pipeline", ["zarr.core.codec_pipeline.BatchedCodecPipeline", "zarrs.ZarrsCodecPipeline"])
+def test_no_flipped_bit_and_no_lost_chunk_passes(array, pipeline, cli, tmp_path):
+    ingest(planted(), store := tmp_path / "store")
+    whole = (store / array).read_bytes()
+    with zarr.config.set({"codec_pipeline.path": pipeline}):
+        assert cli("inspect", store).code == 0
+        for at in [*np.random.default_rng(0).integers(len(whole), size=6), len(whole) - 10, len(whole) - 1]:
+            (store / array).write_bytes(whole[:at] + bytes([whole[at] ^ 4]) + whole[at + 1 :])
+            assert cli("inspect", store).code == 1
+        (store / array).unlink()
+        assert "is missing" in cli("inspect", store).err

@@ -48,10 +48,17 @@ class TestTimes:
             (MONTHS[-36:], "%Y%m"),
             (WEEKS, "%G%V"),
             (WEEKS, "%G-%V"),
+            (WEEKS, "KW %V/%G"),
+            (WEEKS, "Week %V %G"),
+            (MONTHS[-36:], "%m.%Y"),
+            (MONTHS[-36:], "%Y0%m"),
         ],
     )
     def test_the_reading_that_fills_a_grid_is_taken(self, times, spelling, read):
         assert list(read(csv(times.strftime(spelling))).index) == list(times)
+
+    def test_a_format_may_name_weeks(self, read):
+        assert list(read(csv(self.WEEKS.strftime("%V of %G")), time_format="%V of %G").index) == list(self.WEEKS)
 
     def test_quarters_may_be_numbered(self, read):
         quarters = pd.date_range("2015", periods=30, freq="QS")
@@ -133,6 +140,24 @@ class TestNumbers:
     def test_a_frame_s_text_may_have_marks_of_thousands(self, read):
         assert read(pd.DataFrame({"date": DAYS[:3], "a": ["1.204", "988", "913"]}))["a"].tolist() == [1204, 988, 913]
 
+    def test_a_store_s_first_thousand_is_of_its_size(self, read):
+        read(csv(DAYS[:3], [904, 977, 991], ";"))
+        assert read(csv(DAYS[3:4], ["1.155"], ";"), append=True)["a"].tolist() == [904, 977, 991, 1155]
+
+    def test_accountants_losses_and_zeros_are_numbers(self, read):
+        assert read(csv(DAYS[:4], ["$1,200.50", "$(1,422.00)", " $-  ", "35.10-"]))["a"].tolist() == [
+            1200.5,
+            -1422,
+            0,
+            -35.1,
+        ]
+
+    def test_fractions_do_not_join_percentages(self, read):
+        read(csv(DAYS[:3], ["61%", "64%", "70%"]))
+        with pytest.raises(TsarError, match="69% is read as 69"):
+            read(csv(DAYS[3:4], [0.69]), append=True)
+        assert read(csv(DAYS[3:4], [69]), append=True)["a"].tolist() == [61, 64, 70, 69]
+
     @pytest.mark.parametrize("spelling", ["{}%", "{} °C", "${}", "{} kWh"])
     def test_a_unit_is_dropped_but_must_not_change(self, spelling, read):
         assert read(csv(DAYS[:100], NOISE["a"][:100].map(spelling.format)))["a"].tolist() == NOISE["a"][:100].tolist()
@@ -153,6 +178,9 @@ class TestWhatIsNoReading:
 
     def test_a_number_among_its_like_is_a_reading(self, read):
         assert read(csv(DAYS, 999 - np.arange(120) % 40))["a"].max() == 999
+
+    def test_the_refund_of_a_price_is_a_reading(self, read):
+        assert read(csv(DAYS, np.resize([99, 0, 198, 99, -99, 0], 120)))["a"].min() == -99
 
     def test_an_unusual_mark_is_asked_about(self, read):
         with pytest.raises(TsarError, match=r"--missing -5555.*--missing none"):

@@ -132,6 +132,22 @@ class TestEvents:
         ingest(corrected, store, append=True, overwrite=True)
         assert stored(store).sum(axis=1).iloc[-3] == len(corrected)
 
+    def test_equal_lines_of_one_date_are_asked_about_unless_they_are_summed(self, sold, receipts, store):
+        lines = receipts.assign(ds=receipts["ds"].dt.normalize())
+        with pytest.raises(TsarError, match="--duplicates sum"):
+            ingest(lines, store, read={"absent": "zero"})
+        ingest(lines, store, read={"duplicates": "sum"})
+        assert_same(stored(store), from_first_sale(sold))
+
+    def test_daily_revenue_that_is_never_zero_is_asked_about(self, sold, store):
+        with pytest.raises(TsarError, match="--absent zero"):
+            ingest(long(4.99 * sold[["a", "b"]] * (sold[["a", "b"]] > 1)).query("y > 0"), store, read=summed("MS"))
+
+    def test_a_month_may_end_on_a_day_of_rest(self, receipts, store):
+        lines = receipts[(receipts["ds"].dt.day_of_week < 6) & (receipts["ds"] < "2024-04")]
+        ingest(lines, store, read=summed("MS"))
+        assert stored(store).sum().sum() == len(lines)
+
     def test_exports_that_overlap_count_once(self, sold, receipts, store):
         exports = [receipts[receipts["ds"] < DAYS[80]], receipts[receipts["ds"] >= DAYS[75]]]
         ingest(exports, store, read=summed("1D"))
@@ -179,6 +195,31 @@ class TestRegularReadings:
         meters.loc[meters.index.minute > 0, "c"] = np.nan
         found = in_nights(long(meters), store, pd.to_datetime(["2024-04-07", "2024-04-08"]), summed("1D"))
         assert_same(found, meters.resample("D").sum())
+
+    def test_a_meter_may_change_its_step_and_totals_may_follow(self, meters, store):
+        ingest(
+            pd.concat([meters[:"2024-03-31"].resample("h").sum(), meters["2024-04-01":"2024-04-05"]]),
+            store,
+            read=summed("1D"),
+        )
+        ingest(meters["2024-04-06":].resample("D").sum(), store, append=True)
+        assert_same(stored(store), meters.resample("D").sum())
+
+    def test_a_reading_at_24_00_is_the_last_of_its_day(self, meters, store):
+        ends = meters.index + pd.Timedelta("15min")
+        labels = meters.index.strftime("%Y-%m-%d ") + ends.strftime("%H:%M").str.replace("00:00", "24:00")
+        table = meters.reset_index().assign(ds=labels)
+        ingest(table[:1000], store, read=summed("1D"))
+        ingest(table[1000:], store, append=True)
+        assert_same(stored(store), meters.resample("D").sum())
+
+    def test_offsets_that_change_do_not_say_where_days_start(self, meters, store):
+        local = meters.tz_localize("UTC").tz_convert("Europe/Berlin")["2024-03-21":"2024-04-05"]
+        table = local.reset_index().astype({"ds": str})
+        with pytest.raises(TsarError, match="--timezone"):
+            ingest(table, store, read=summed("1D"))
+        ingest(table, store, read=summed("1D", timezone="Europe/Berlin"))
+        np.testing.assert_allclose(stored(store), local.resample("D").sum())
 
     def test_readings_that_jitter_show_an_outage_too(self, meters, store):
         meters.index += pd.to_timedelta(np.random.default_rng(0).integers(0, 40, len(meters)), "s")

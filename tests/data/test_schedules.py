@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks.schedules import registry_schedule, store_schedule
+from benchmarks.schedules import forecast_schedule, registry_schedule, store_schedule
 from benchmarks.unreliable import FAULTS
 from tsar_dask import TsarError
 from tsar_dask.data.clouds import S3
+from tsar_dask.data.location import Location
+from tsar_dask.data.publishing import Turn
 from tsar_dask.data.store.changes import Change
 from tsar_dask.data.store.snapshot import Snapshot
 from tsar_dask.data.store.trimming import OTHER_SEPARATOR
@@ -16,10 +18,10 @@ from tsar_dask.data.store.trimming import OTHER_SEPARATOR
 pytestmark = pytest.mark.filterwarnings("ignore:Cannot delete:tsar_dask.TsarWarning")
 
 SEEDS = range(12)
-both = pytest.mark.parametrize("schedule", [store_schedule, registry_schedule])
+all_kinds = pytest.mark.parametrize("schedule", [store_schedule, registry_schedule, forecast_schedule])
 
 
-@both
+@all_kinds
 def test_nothing_acknowledged_is_lost_and_nobody_sees_a_mixture(schedule):
     events = [schedule(seed).events for seed in SEEDS]
     assert sum(each["acknowledged"] for each in events) > 2 * len(SEEDS)
@@ -27,7 +29,7 @@ def test_nothing_acknowledged_is_lost_and_nobody_sees_a_mixture(schedule):
     assert {fault for each in events for fault in each} == {"acknowledged", *FAULTS, *copies}
 
 
-@both
+@all_kinds
 def test_a_seed_repeats_every_request_however_threads_take_turns(schedule):
     first, usual = schedule(5), sys.getswitchinterval()
     assert first.events["killed"] and first.events["dropped"]
@@ -38,9 +40,10 @@ def test_a_seed_repeats_every_request_however_threads_take_turns(schedule):
         sys.setswitchinterval(usual)
 
 
-@both
+@all_kinds
 def test_the_schedules_catch_writes_without_a_condition(schedule, monkeypatch):
     monkeypatch.setattr(S3, "put", lambda self, fs, path, content, version: fs.pipe_file(path, content))
+    monkeypatch.setattr(Location, "check_conditions", lambda *_: None)
     with pytest.raises(AssertionError):
         for seed in SEEDS:
             schedule(seed)
@@ -70,3 +73,10 @@ def test_the_schedules_catch_a_trim_that_deletes_its_old_keys(monkeypatch):
     with pytest.raises(TsarError, match="is not whole"):
         for seed in SEEDS[3::6]:  # those that trim, on a network that holds writes back
             store_schedule(seed)
+
+
+def test_the_schedules_catch_a_job_that_publishes_out_of_turn(monkeypatch):
+    monkeypatch.setattr(Turn, "claim", lambda _: True)
+    with pytest.raises(AssertionError, match="back in time"):
+        for seed in SEEDS:
+            forecast_schedule(seed)

@@ -145,7 +145,7 @@ class TestAppend:
             restore(store, before)
         assert 12 < write < 39
 
-    @pytest.mark.parametrize("write", [4, 12])
+    @pytest.mark.parametrize("write", [4, 14])
     def test_a_killed_first_ingest_is_completed(self, write, whole, disk_or_s3, tmp_path):
         whole.to_csv(source := tmp_path / "new.csv")
         assert killed_at_write(write, "ingest", source, f"{disk_or_s3}/store")

@@ -118,7 +118,14 @@ def test_code_pages(name, encoding, saved):
 
 @pytest.mark.parametrize(
     ("name", "encoding"),
-    [("Plzeň", "cp1250"), ("Łódź", "cp1250"), ("Москва", "cp1251"), ("Zürich", "cp1252"), ("東京の店舗", "cp932")],
+    [
+        ("Plzeň", "cp1250"),
+        ("Łódź", "cp1250"),
+        ("Москва", "cp1251"),
+        ("Zürich", "cp1252"),
+        ("Wasser m³", "cp1252"),
+        ("東京の店舗", "cp932"),
+    ],
 )
 def test_a_code_page_is_detected_and_can_be_named(name, encoding, saved):
     file = saved(TEXT.replace(",a,", f",{name},").encode(encoding))

@@ -141,3 +141,17 @@ def test_ordinary_gaps_stay_quiet(model, data):
         warnings.simplefilter("always")
         model.forecast(data.drop(data.index[-9]), [80])
     assert not caught
+
+
+@pytest.mark.parametrize(
+    ("call", "cure"),
+    [
+        (lambda model, data: model.sample(data, n=10**12), "Give n up to"),
+        (lambda model, data: model.forecast(data, h=10**12), "Give h up to"),
+        (lambda model, data: backtest(data, future=6, season=10**12), "Give a smaller one"),
+        (lambda model, data: tsar(data, future=6, late={"s1": 10**12}), "Lower late"),
+    ],
+)
+def test_a_size_beyond_memory_is_refused_at_once(model, data, call, cure):
+    with pytest.raises(TsarError, match=cure):
+        call(model, data)

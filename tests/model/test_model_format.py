@@ -116,3 +116,10 @@ def test_a_model_that_needs_a_later_releases_part_asks_for_an_upgrade(model, kno
     monkeypatch.setattr(combinations, known, set(getattr(combinations, known)) - {name})
     with pytest.raises(TsarError, match=f"uses '{name}', which this release lacks. Upgrade"):
         load_model(tmp_path / "model")
+
+
+def test_a_save_leaves_files_whose_names_start_like_ours(model, tmp_path):
+    model.save(tmp_path / "model")
+    (notes := tmp_path / "model/shared-notes.txt").write_text("mine")
+    model.save(tmp_path / "model")
+    assert notes.read_text() == "mine"

@@ -57,6 +57,18 @@ def test_the_store_can_be_trimmed(folder):
     pd.testing.assert_frame_equal(stored_frame(folder / "store"), expected.iloc[5:, 1:])
 
 
+def test_a_trim_gives_the_store_checksums(folder, cli):
+    trim(folder / "store", before=stored_frame(folder / "store").index[5])
+    content = bytearray((chunk := max((folder / "store/value").rglob("*0"), key=size_of)).read_bytes())
+    content[len(content) // 2] ^= 1
+    chunk.write_bytes(content)
+    assert "checksum" in cli("inspect", folder / "store").err
+
+
+def size_of(path):
+    return path.stat().st_size * path.is_file()
+
+
 def test_an_append_that_was_killed_in_format_1_stays_unseen(tmp_path):
     store = shutil.copytree(Path(__file__).parents[1] / "released/1/store", tmp_path / "store")
     before = stored_frame(store)

@@ -142,6 +142,13 @@ def test_a_worker_without_this_release(code, message, cluster, data, tmp_path):
     wait_until(lambda: len(cluster.client.nthreads()) == 2)
 
 
+def test_a_cluster_of_another_python_is_sent_no_code(cluster, data, monkeypatch):
+    monkeypatch.setattr("tsar_dask.pipeline.link.PYTHON", "3.4")
+    monkeypatch.setattr("tsar_dask.pipeline.link.Link._await_workers", None)  # which would be the first to send some
+    with pytest.raises(TsarError, match=r"The scheduler runs Python 3.\d+, and this program 3.4"):
+        tsar(data, 4, 2, client=cluster.client)
+
+
 def test_a_worker_may_die_while_data_is_sent_to_it(cluster, data, model):
     def die_on_data(dask_worker):
         dask_worker.handlers["update_data"] = lambda **_: os._exit(1)

@@ -11,9 +11,7 @@ from distributed import Client
 from panels import assert_same_table, planted
 from shops import flag, given, normal, sales
 
-from tsar_dask import TsarError, TsarWarning, cross_validation, ingest, load_model, retrain, tsar
-from tsar_dask.data.location import Location
-from tsar_dask.data.parts import write_parts
+from tsar_dask import TsarWarning, cross_validation, ingest, load_model, retrain, tsar
 
 pytestmark = pytest.mark.xdist_group("prediction")
 CLOSE = {"rtol": 1e-8, "atol": 1e-8}
@@ -77,7 +75,7 @@ def test_also_for_new_and_absent_series_plans_plain_and_older_models(fitted, pro
         )
 
 
-def test_workers_write_a_folder_of_parts_that_replaces_the_last(fitted, cli, tmp_path):
+def test_a_cluster_s_forecast_replaces_the_last_in_a_folder(fitted, cli, tmp_path):
     fitted.save(tmp_path / "model")
     ingest(DATA, tmp_path / "store")
     command, folder = ["predict", tmp_path / "model", tmp_path / "store", "--level=80", "-o"], tmp_path / "out"
@@ -85,7 +83,6 @@ def test_workers_write_a_folder_of_parts_that_replaces_the_last(fitted, cli, tmp
     assert sorted(each.name for each in folder.iterdir()) == [
         "_SUCCESS",
         "part-000000000.parquet",
-        "part-000000005.parquet",
     ]
     assert_same_table(pd.read_parquet(folder), fitted.forecast(tmp_path / "store", [80]), **CLOSE)
     (empty := tmp_path / "empty").mkdir()
@@ -97,13 +94,12 @@ def test_workers_write_a_folder_of_parts_that_replaces_the_last(fitted, cli, tmp
     assert "'notes.txt', and is left as it is" in cli(*command, folder).err
 
 
-def test_a_job_s_workers_write_its_parts(client, tmp_path):
+def test_a_job_publishes_what_its_workers_forecast(client, tmp_path):
     folder = shutil.copytree(Path(__file__).parents[1] / "released/2", tmp_path / "copy")
     job = folder / "job.toml"
     job.write_text('forecasts = "out/"\n' + job.read_text())
     retrain(job, client=client)
     expected = load_model(folder / "registry").forecast(folder / "store", [80, 95])
-    assert len(list(folder.glob("out/part-*"))) > 1
     assert_same_table(pd.read_parquet(folder / "out").iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-4)
 
 
@@ -122,13 +118,3 @@ def test_a_batch_of_origins_is_forecast_as_each_would_be(kind, steps, request):
 def test_workers_read_the_rows_that_the_doubt_of_an_effect_needs(client):
     model = tsar(given(SHOPS[SHOPS["day"] < 260]), 3, 2, covariates=["promo", "sun"], adapt=False)
     assert_same_table(*(model.forecast(given(SHOPS), [80], client=each) for each in (client, None)), **CLOSE)
-
-
-def test_a_run_that_another_overtakes_leaves_the_other_s_parts(tmp_path):
-    def slow(write):
-        yield write(pd.DataFrame({"run": [1]}), 0)
-        write_parts(folder, lambda other: [other(pd.DataFrame({"run": [2]}), 0)])
-
-    with pytest.raises(TsarError, match="Another run"):
-        write_parts(folder := Location.of(tmp_path), slow)
-    assert pd.read_parquet(tmp_path)["run"].tolist() == [2]

@@ -254,6 +254,15 @@ class Location:
             raise TsarError(f"Cannot {action} {self}: {reason}. {cure}") from None
 
     @contextmanager
+    def unless_a_file(self) -> Iterator[None]:
+        """Let a look below this place fail if it is a file. A signed link, or a key for one object, opens no more."""
+        try:
+            yield
+        except TsarError:
+            if not self.is_file():
+                raise
+
+    @contextmanager
     def _unless_missing(self, action: str) -> Iterator[None]:
         with self.explained(action):
             try:

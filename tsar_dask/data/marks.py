@@ -119,12 +119,14 @@ class _Survey:
 
     def __init__(self, suspects: Array, pieces: Iterable[tuple[Array, Array]], count: int) -> None:
         self.suspects, self.repeats = suspects, np.zeros((len(suspects), count), dtype=np.int32)
+        self.opposites = np.zeros(len(suspects), dtype=np.int64)
         (self.low, self.high), self.others = np.full((2, count), np.nan), np.zeros(count, dtype=np.int64)
         for series, values in pieces:
             is_other = np.isfinite(values)
             for suspect, repeats in zip(suspects, self.repeats, strict=True):
                 np.add.at(repeats, series[is_hit := values == suspect], 1)
                 is_other &= ~is_hit
+            self.opposites += [np.count_nonzero(values == -suspect) for suspect in suspects]
             series, values = series[is_other].astype(np.intp), values[is_other]
             np.fmin.at(self.low, series, values)
             np.fmax.at(self.high, series, values)
@@ -141,7 +143,9 @@ class _Survey:
         if is_usual and suspect < 0:
             is_apart |= ~(low < high) & ~(low < 0)
         repeats, apart = self.repeats[at].sum(), self.repeats[at, holders[is_apart]].sum()
-        if is_usual:
+        if suspect < 0 and self.opposites[at] > repeats:  # refunds of a price
+            is_reading = True
+        elif is_usual:
             is_reading = 2 * apart <= repeats or (suspect > 0 and repeats == 1)
         else:
             is_frequent = repeats >= max(LEAST_REPEATS, LEAST_SHARE * self.others[holders].sum())

@@ -108,6 +108,7 @@ class Expected(NamedTuple):
     habits: Mapping[str, Any] = {}  # see data.habits
     recalls_unwritten: bool = False  # from other data, which must not let a bad copy of a store pass
     names: Callable[[], pd.Index] = lambda: pd.Index([])  # of its series, which a store has to read first
+    rows: int = 0  # that it has so far
     first_rows: np.ndarray | None = None  # of a model's series: where each starts on its grid, infinite if it has not
 
 

@@ -220,7 +220,7 @@ def _as_before(
     expected = Expected(parameters.settings.attributes or (), words, numbers, **details)
     reading = {name: value for name, value in parameters.reading.items() if name != "step"}  # the grid is known
     first_rows = np.where(parameters.stats.observed > 0, parameters.seasons.rows - parameters.stats.observed, np.inf)
-    expected = expected._replace(names=lambda: parameters.names, first_rows=first_rows)
+    expected = expected._replace(names=lambda: parameters.names, rows=parameters.seasons.rows, first_rows=first_rows)
     habits = of_earlier(reading.pop("habits", {}), list(parameters.name_parts))
     recalls = "unwritten" not in (read or {})
     expected = expected._replace(

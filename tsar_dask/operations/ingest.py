@@ -19,7 +19,7 @@ from tsar_dask.data.panel import Panel, missing_covariates
 from tsar_dask.data.sources import Source, open_cells
 from tsar_dask.data.store.appending import Diverged, Written, append_cells, create_store
 from tsar_dask.data.store.changes import Change, Root
-from tsar_dask.data.store.documents import root_attributes
+from tsar_dask.data.store.documents import root_document
 from tsar_dask.data.store.editing import Editor, expected_of, refuse_foreign
 from tsar_dask.data.store.lock import in_turn
 from tsar_dask.data.store.reading import is_store, open_store
@@ -82,14 +82,17 @@ def ingest(
         {"covariates": covariates, "past_covariates": past_covariates, "attributes": attributes}
     )
     asked = further.varying or options.covariates
-    stored = root_attributes(location) if check_place() else {}
+    root = root_document(location) if check_place() else {}
+    stored = root.get("attributes", {})
     remembered = {"covariates": list(dict.fromkeys([*stored.get("covariates", ()), *asked]))}
     expected = expected_of(stored)
     kept = list(dict.fromkeys([*expected.attributes, *(further.attributes or ())]))
     may_be_empty = [*expected.categories, *expected.habits.get("flags", ())]
     expected = expected._replace(attributes=kept, may_be_empty=may_be_empty)
     if stored:
-        expected = expected._replace(names=cache(lambda: open_store(location, ReadOptions()).names))
+        arrays = (root.get("consolidated_metadata") or {}).get("metadata", {})
+        names = cache(lambda: open_store(location, ReadOptions()).names)
+        expected = expected._replace(names=names, rows=arrays["value"]["shape"][0] if arrays else 0)
     # A fit takes each covariate in the role that it was ingested in.
     roles = dict.fromkeys(asked, "ahead") | dict.fromkeys(further.past_covariates or (), "past")
     notes.habits |= {"roles": roles} if roles else {}

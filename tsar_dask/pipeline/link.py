@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("tsar_dask")
 
+PYTHON = platform.python_version().rpartition(".")[0]
 POLL_SECONDS = 0.5
 SILENCE_SECONDS = 300  # a scheduler answers nothing while it takes in a large graph
 SENDING_ATTEMPTS = 4
@@ -237,10 +238,9 @@ class Link:
 
 
 def _refuse_other_python(process: str, version: str) -> None:
-    theirs, ours = (".".join(each.split(".")[:2]) for each in (version, platform.python_version()))
-    if theirs != ours:
+    if (theirs := version.rpartition(".")[0]) != PYTHON:
         raise TsarError(
-            f"{process} runs Python {theirs}, and this program {ours}. Use one release of Python here, on the "
+            f"{process} runs Python {theirs}, and this program {PYTHON}. Use one release of Python here, on the "
             "scheduler and on every worker."
         )
 

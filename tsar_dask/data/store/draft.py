@@ -33,6 +33,11 @@ class Spec(NamedTuple):
         return cls((name,), (size,), (COORDINATE_CHUNK,), dtype, attributes)
 
     @property
+    def is_blosc(self) -> bool:
+        """Before a checksum, tensorstore takes no mark behind a frame of Zstandard."""
+        return self.dtype is float or self.has_checksum
+
+    @property
     def fill(self) -> Any:
         return np.nan if self.dtype is float else self.dtype()
 
@@ -81,11 +86,13 @@ class Draft:
 
     def encoded(self, name: str, values: Array) -> bytes:
         from google_crc32c import value as crc32c
+        from numcodecs import VLenUTF8
 
         spec = self.specs[name]
         chunk = np.full(spec.chunks, spec.fill, dtype=object if spec.dtype is str else spec.dtype)
         chunk[tuple(map(slice, values.shape))] = values
-        frame = (_blosc_frame if spec.dtype is float else _zstd_frame)(chunk, self.mark.encode())
+        content = np.frombuffer(VLenUTF8().encode(chunk), np.uint8) if spec.dtype is str else chunk
+        frame = (_blosc_frame if spec.is_blosc else _zstd_frame)(content, self.mark.encode())
         return frame + struct.pack("<I", crc32c(frame)) if spec.has_checksum else frame
 
     def describe(self, attributes: Mapping[str, Any]) -> bytes:
@@ -97,7 +104,7 @@ class Draft:
         with quiet_zarr():
             group = zarr.create_group(held)
             for name, spec in self.specs.items():
-                compressor = BloscCodec(cname="lz4", shuffle="shuffle") if spec.dtype is float else ZstdCodec()
+                compressor = BloscCodec(cname="lz4", shuffle="shuffle") if spec.is_blosc else ZstdCodec()
                 group.create_array(
                     name,
                     shape=spec.shape,
@@ -118,9 +125,9 @@ class Draft:
 
 
 def _zstd_frame(chunk: Array, mark: bytes) -> bytes:
-    from numcodecs import VLenUTF8, Zstd
+    from numcodecs import Zstd
 
-    frame = bytes(Zstd().encode(VLenUTF8().encode(chunk) if chunk.dtype == object else chunk))
+    frame = bytes(Zstd().encode(chunk))
     return frame + (struct.pack("<II", SKIPPABLE_FRAME, len(mark)) + mark if mark else b"")
 
 

@@ -32,12 +32,9 @@ FORMAT_VERSION = 4
 
 
 def is_store(location: Location) -> bool:
-    try:
+    with location.unless_a_file():
         return any((location / name).read() is not None for name in (ROOT, ".zgroup", ".zarray"))
-    except TsarError:
-        if location.is_file():  # a signed link, or a key that may be read alone, opens nothing below it
-            return False
-        raise
+    return False
 
 
 def is_our_store(location: Location, root: dict[str, Any]) -> bool:

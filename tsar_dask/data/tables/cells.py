@@ -36,6 +36,7 @@ from tsar_dask.errors import TsarError, listing
 
 LEAST_READINGS = 1.5  # for each series, in a table of many series and times
 FILE_PER_SERIES = "file-per-series"
+SIZED_CELLS, SMALLEST_PERCENT_RATIO = 1 << 16, 10
 FORECAST = "tsar"
 VALUES = "value"  # the name of the first layer, beside those of the covariates
 SUMMARY_ROW = r"(?i)(grand )?(total|sum|summe|gesamt|average|mean|min|max|all$)"
@@ -88,8 +89,24 @@ class Cells:
     def note_habits(self) -> None:
         if units := {layer: used for layer, book in self._units.items() if (used := book.checked())}:
             self.notes.habits["units"] = units
+        values = np.abs(self.spool.read(slice(0, min(self.spool.count, SIZED_CELLS)))["value"])
+        if len(values := values[np.isfinite(values) & (values > 0)]):
+            self.notes.habits["size"] = float(np.median(values))
+            self._refuse_fractions_beside_percentages(units.get(VALUES, []))
         if flags := self.categories.flags:
             self.notes.habits["flags"] = flags
+
+    def _refuse_fractions_beside_percentages(self, units: list[str]) -> None:
+        """A workbook holds 0.69 where it shows 69%, and its export as text does not."""
+        size, usual_size = self.notes.habits["size"], self.options.habit("size")
+        usual_units = (self.options.habit("units") or {}).get(VALUES, [])
+        if usual_size and ("%" in units) != ("%" in usual_units):
+            percent, plain = (size, usual_size) if "%" in units else (usual_size, size)
+            if percent > SMALLEST_PERCENT_RATIO * plain:
+                raise TsarError(
+                    f"The values are about {size:g}{'%' * ('%' in units)}, and those of earlier files about "
+                    f"{usual_size:g}{'%' * ('%' in usual_units)}. Give them in the same way: 69% is read as 69."
+                )
 
     def renumber(self, codes: Array) -> None:
         """Give each series the code of an earlier one, to join them, or −1 to drop it. The others keep theirs."""

@@ -18,10 +18,12 @@ from tsar_dask.errors import TsarError, listing
 
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 WEEKDAY = r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+"
+WEEK = r"(?:WEEK|WK|KW|CW|W)\.? ?"
 QUARTER = r"(\d{4}[-/. ]*q[1-4]|(q[1-4]|[1-4]q)[-/. ']*(19|2\d)\d\d|q[1-4][-/ ']+\d\d)"
 DATE_LIKE = (
     rf"(?i)^({WEEKDAY})?(\d{{4}}[-/.]\d\d?[-/.]\d\d?(\D|$)|\d\d?[-/.] ?\d\d?[-/.] ?(\d{{4}}|\d\d)(\D|$)|\d{{8}}[T ]\d"
     rf"|\d{{4}}[-/]\d\d$|\d\d?[-/]\d{{4}}$|\d{{4}}[- ]?(w\d\d?(-\d)?|m\d\d)$|{QUARTER}$"
+    rf"|{WEEK}\d\d?[-/., ]+\d{{4}}$"
     rf"|(\d{{1,4}}(st|nd|rd|th|\.)?[- /]?)?{MONTH}[- /,]*\d\d?\b"
     rf"|(\d\d?(st|nd|rd|th|\.)?[- /]?)?{MONTH}[- /,]*\d{{4}})"
 )
@@ -168,20 +170,32 @@ def unswapped(times: pd.Series, options: ReadOptions, notes: Notes, grid: Grid |
     if times.dt.day.max() > 12:
         return times
     days, has_clocks = _distinct_days(times), bool((times != times.dt.normalize()).any())
-    if options.habit("swapped") and not (options.date_order or (days.day == days.month).all()):
+    if options.habit("swapped") and not (days.day == days.month).all():
         swapped = _swapped(times) + (times - times.dt.normalize())
         interpretations = [
             Interpretation(
                 "as is", times, f"the dates as they stand, {span_of(times)}", option("date_order", "year-first")
             ),
-            Interpretation("swapped", swapped, f"swapped ones, as before, {span_of(swapped)}", "cells of text"),
+            Interpretation(
+                "swapped", swapped, f"swapped ones, as before, {span_of(swapped)}", option("date_order", "day-first")
+            ),
         ]
-        return settle("Dates before the 13th", interpretations, fuller_grid(has_clocks, grid)).result
+        chosen = named({None: None, "year-first": "as is"}.get(options.date_order, "swapped"))
+        evidence = (chosen, fuller_grid(has_clocks, grid), _continues(grid, options.expected.rows))
+        return settle("Dates before the 13th", interpretations, *evidence).result
     # The firsts of all months have become 1 to 12 January.
     is_january = (days.month == 1).all() and days.year.nunique() > 1 and len(days) >= 2 * FEW_DAYS
     return (
         _mended(times, times.notna(), False, notes) if is_january and days.day.max() >= 10 and not has_clocks else times
     )
+
+
+def _continues(grid: Grid | None, rows: int) -> Evidence:
+    """Keep the interpretations that start within a week of a store's end."""
+    if grid is None or not rows:
+        return named()
+    end = grid.time(rows - 1).tz_localize(None)
+    return such_that(lambda each: abs(each.result.min() - end) <= 7 * DAY)
 
 
 def _may_be_swapped(days: pd.Series, is_text: pd.Series) -> bool:

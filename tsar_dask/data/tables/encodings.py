@@ -16,6 +16,8 @@ UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 CODE_PAGES = (*(f"cp{number}" for number in range(1250, 1258)), "cp932", "cp949", "gb18030")
 WESTERN_ODDS = 1.5  # of Windows-1252 against any other code page, before the text is seen
 CLOSE_SECOND = 0.75
+# m³, µg and °C, which are of no language. In another code page, or within a word, these bytes are letters.
+UNIT_SIGNS = rb"(?<![\x80-\xff])((?<=m)[\xb2\xb3](?![a-z])|[\xb0\xb5])(?![\x80-\xff])"
 CELL_WITH_ACCENTS = rb"(?<![^\r\n,;\t|])[^\r\n,;\t|\x80-\xff]{0,80}[\x80-\xff][^\r\n,;\t]{0,80}[\x80-\xff]*"
 
 
@@ -45,10 +47,13 @@ def _encoding_of(block: bytes, options: ReadOptions, where: str, notes: Notes) -
     from chardet import detect_all
 
     sample = _words(block)
+    if b"\0" not in sample and re.sub(UNIT_SIGNS, b"", sample).isascii():
+        return notes.habits.get("encoding") or options.habit("encoding") or "cp1252"
     # A file in UTF-8 with a few stray bytes is damaged, and in no code page.
     if 2 * sample.decode(errors="replace").count("\ufffd") < len(re.findall(rb"[\x80-\xff]", sample)) / 2:
         sample = sample.decode(errors="ignore").encode()
-    found = detect_all(sample, ignore_threshold=True, include_encodings=UNICODE + CODE_PAGES, compat_names=False)
+    words = sample if b"\0" in sample else re.sub(UNIT_SIGNS, b"", sample)
+    found = detect_all(words, ignore_threshold=True, include_encodings=UNICODE + CODE_PAGES, compat_names=False)
     odds = {each["encoding"]: each["confidence"] for each in found if each["encoding"]}
     if not odds:
         raise not_a_table(where)

@@ -1,5 +1,6 @@
 """From times as written to instants: offsets, named zones and clock changes."""
 
+import re
 from collections.abc import Callable
 from datetime import timedelta, timezone
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import DAY, Grid, from_microseconds, microseconds
-from tsar_dask.data.local_times import NAME_THE_ZONE, zone_for
+from tsar_dask.data.local_times import NAME_THE_ZONE, NO_PLACE, zone_for
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.tables.times import Clocks
@@ -39,9 +40,21 @@ def instants(
     later = earlier.copy()
     if zone and naive.any():
         earlier[naive], later[naive] = map(microseconds, _on_local_clock(wall, naive, zone, notes, repeats))
+    if options.resample and not (options.timezone or clocks.zone or naive.any()):
+        _refuse_unknown_days(clocks.offsets, options, grid)
     zone = (clocks.zone if grid and not naive.any() else None) or zone or clocks.zone or _zone_of(clocks.offsets)
     first, second = (from_microseconds(each).tz_localize("UTC").tz_convert(zone) for each in (earlier, later))
     return first, second
+
+
+def _refuse_unknown_days(offsets: Array, options: ReadOptions, grid: Grid | None) -> None:
+    """Offsets that change name no zone, and so do not say where the days of a forecast start."""
+    is_daily = grid.step_days >= 1 if grid else not re.fullmatch(r"[\d.]*(h|min|[mu]?s)", options.step or "h")
+    known = grid.zone if grid else None
+    has_changed = np.ptp(offsets) > 0 or (known and known[0] in "+-" and known != _zone_of(offsets))
+    if is_daily and has_changed and (not known or re.fullmatch(NO_PLACE, known)):
+        cure = option("timezone", known) if known else f"{option('timezone', 'America/New_York')}, or UTC"
+        raise TsarError(f"The times' offset from UTC changes. Say by whose clock the days count, as in {cure}.")
 
 
 def _within_days(clocks: Clocks, options: ReadOptions, grid: Grid | None, notes: Notes) -> pd.DatetimeIndex:
@@ -85,5 +98,6 @@ def _on_local_clock(
         twice = [np.flatnonzero(naive)[earlier != later] for earlier, later in readings]
         at_end = len(twice[1]) > 0 and repeats(twice[1]) > repeats(twice[0])
     if at_end:
+        notes.habits["label_ends"] = True
         notes.tell("Times label the end of their interval, as the clock changes show")
     return readings[at_end]

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.data.evidence import Interpretation, settle
 from tsar_dask.data.grid import microseconds
 from tsar_dask.data.local_times import NAME_THE_ZONE
 from tsar_dask.data.options import option
 from tsar_dask.data.tables.cells import VALUES
 from tsar_dask.data.tables.periods import Periods
 from tsar_dask.data.tables.placing import READING, Placed
+from tsar_dask.data.tables.rhythm import are_lines
 from tsar_dask.data.tables.spool import Spool
 from tsar_dask.data.zones import near_clock_change
 from tsar_dask.errors import TsarError
@@ -41,7 +43,9 @@ def merged(placed: Placed, periods: Periods | None, layer: str, places: Array, r
     is_partial = np.zeros(len(values), dtype=bool)
     if periods and layer == VALUES:
         series, stamps = (settled[name].to_numpy()[np.cumsum(counts) - 1] for name in ("series", "stamp"))
-        is_partial = periods.is_partial(placed.rows[stamps], series, counts)
+        steps = settled.groupby("place")["instant"].diff().to_numpy()
+        extremes = np.array([each.reduceat(steps, np.cumsum(counts) - counts) for each in (np.fmin, np.fmax)])
+        is_partial = periods.is_partial(placed.rows[stamps], series, counts, extremes)
         notes.count(PARTIAL, np.count_nonzero(is_partial & ~np.isin(placed.rows[stamps], periods.cut_rows)))
     readings = settled[list(READING.names or ())].to_records(index=False).astype(READING)
     return Merged(values.index.to_numpy(), np.where(is_partial, np.nan, values), readings, is_partial.repeat(counts))
@@ -52,6 +56,10 @@ def _without_repeats(placed: Placed, table: pd.DataFrame, rule: str | None, laye
     same = ["place", "instant"]
     # Under "sum" each row is its own event, and under "last" a value may come back.
     distinct = table if rule == "sum" else table.drop_duplicates([*same, "value"])
+    if rule is None and layer == VALUES and 2 * (table["value"] == 1).sum() > len(table) and are_lines(table):
+        sales = Interpretation("sum", meaning="lines that all count, such as sales", cure=option("duplicates", "sum"))
+        copies = Interpretation("first", meaning="copies of one row", cure=option("duplicates", "first"))
+        settle("Rows come any number of times for one series and time. They", [sales, copies])
     placed.notes.count("Identical repeated readings merged", len(table) - len(distinct))
     conflicts = distinct.duplicated(same)
     if conflicts.any() and rule is None:

@@ -159,8 +159,9 @@ def _compact_dates(numbers: pd.Series) -> Iterator[Interpretation]:
     formats = dict.fromkeys(OTHER_ORDERS.get(padded, ()), padded)
     if FIRST_YEAR <= numbers.min() // 10 ** max(digits - 4, 0) <= latest_year():
         formats = ({YEAR_FIRST[digits]: digits} if digits in YEAR_FIRST else {}) | formats
-        if digits in (5, 6):
-            years, periods = divmod(numbers, 10 ** (digits - 4))
+        years, periods = divmod(numbers, 10 ** max(digits - 4, 0))
+        is_fiscal = digits == 7 and periods.max() <= 13 and (years.nunique() > 1 or periods.max() == 12)  # 2024001
+        if digits in (5, 6) or is_fiscal:
             yield from _periods(years, periods, has_one_digit=digits == 5, are_weeks=False)
     for spelling, width in formats.items():
         # A few go first, since most formats fail at once.

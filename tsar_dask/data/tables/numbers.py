@@ -24,7 +24,7 @@ MISSING_WORDS = (
 )
 SKIP_IT = '--skip-column NAME (in Python, read={"skip_columns": ["NAME"]})'
 OTHER_MARK = {".": ",", ",": "."}
-FIRST_CELLS = 256
+FIRST_CELLS, HUNDREDS = 256, 100
 
 
 class OtherDecimal(Exception):
@@ -100,6 +100,7 @@ class Numbers:
             ],
             named(*by_sizes),
             named(self.options.habit("decimal") if is_as_usual else None),
+            named(OTHER_MARK[mark] if had_whole_numbers and (self.options.habit("size") or 0) >= HUNDREDS else None),
             named("." if is_plain and not self._by_sizes else None),
         ).name
 
@@ -159,7 +160,7 @@ class Numbers:
         cells = pc.utf8_lower(pc.utf8_trim(pc.utf8_trim_whitespace(cells), '"'))
         cells = pc.if_else(pc.is_in(cells, self.words), None, pc.replace_substring(cells, "−", "-"))
         units = pa.repeat("", len(cells))
-        if pc.any(pc.match_substring_regex(cells, r"[^\d.,+\- ]")).as_py():
+        if pc.any(pc.match_substring_regex(cells, r"[^\d.,+\- ]|\d-$")).as_py():
             cells, units = split_units(cells)
         return pc.replace_substring_regex(cells, r"[ '’\x{a0}\x{202f}\x{2009}](\d\d\d)", r"\1"), units
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from tsar_dask.data.zones import near_clock_change, wall_clock
 SAMPLED_SERIES, SAMPLED_CELLS = 200, 1 << 19
 COUNTED_PERIODS, COUNTED_CELLS = 64, 1 << 24
 LEAST_PERIODS = 3  # from which a series shows how many readings it usually has
-MOSTLY = 0.6
+MOSTLY, LEAST_OPEN_DAYS = 0.7, 20
 ROUGHLY = 0.07  # by which a series' share of a month varies with the weekdays, and a jittering one's count
 LEAST_SHARES = {"sum": 1.0, "mean": 0.5, "min": 0.5, "max": 0.5}  # of its usual readings, for a period to count
 # A period of events counts as whole if no more would usually fall outside the data's span: a number, and a share.
@@ -42,12 +43,19 @@ class Periods:
         self.counts_each_line = self.rhythm.are_events and self._is_summed
         self.cut_rows = self._cut_rows(open_row, own_rows)
 
-    def is_partial(self, rows: Array, series: Array, counts: Array) -> Array:
-        """Mark the periods in which a series lacks too many of its regular readings."""
-        if not (self._is_counted and len(self._rows)):
+    def is_partial(self, rows: Array, series: Array, counts: Array, steps: Array) -> Array:
+        """Mark the periods in which a series lacks too many of its regular readings.
+
+        `steps` has the shortest and the longest time between two of a period's readings, since a meter's may change.
+        """
+        if not (self._is_counted and len(self._rows) and self.rhythm.cadence):
             return np.zeros(len(rows), dtype=bool)
         due = self._due_counts.take(rows - self._placed.first_row)
-        return counts < self._least_counts(due, self._shares.take(series)) * LEAST_SHARES[str(self._rule)]
+        shortest, longest = steps / round(self.rhythm.cadence.step_days * DAY)
+        is_finer = self.rhythm.is_exact & (shortest <= 0.5) & (counts > due)
+        least = self._least_counts(due / np.where(is_finer, shortest, 1), self._shares.take(series))
+        is_coarser = (shortest == longest) & (counts > LEAST_PERIODS) & (counts * shortest >= due)
+        return (counts < least * LEAST_SHARES[str(self._rule)]) & ~is_coarser
 
     @property
     def _is_counted(self) -> bool:
@@ -56,7 +64,15 @@ class Periods:
         return self.rhythm.cadence is not None and self._rule in LEAST_SHARES and not are_zeros
 
     def _merged_rows(self) -> Array:
-        """Find the rows that a store of this step brings, which are whole periods already."""
+        """Find the rows that are whole periods already: a store's of this step, or totals where finer ones were."""
+        placed, habit = self._placed, self._placed.options.habit("rhythm") or {}
+        own_times = placed.times[: placed.cells.stamps.count]
+        if (
+            habit.get("cadence")
+            and len(own_times.unique()) > 1
+            and not placed.grid.off_grid(own_times.ceil("ms")).any()
+        ):
+            return np.setdiff1d(placed.rows[: len(own_times)], placed.rows[len(own_times) :])
         starts = ((self._placed.grid.row_of(grid), count) for grid, count in self._placed.cells.stores)
         return np.concatenate([[], *(start + np.arange(count) for start, count in starts if start is not None)])
 
@@ -64,9 +80,9 @@ class Periods:
         placed = self._placed
         if habit := placed.options.habit("rhythm"):
             return Rhythm.from_habit(habit)
-        self.rhythm, is_sure = rhythm_of(self._sample(), placed.times)
+        self.rhythm, is_sure = rhythm_of(self._sample(), placed.times, self._is_summed and not placed.options.absent)
         if self._rule and self.rhythm.are_events:
-            self.rhythm = replace(self.rhythm, margins=self._margins())
+            self.rhythm = replace(self.rhythm, closed_days=self._closed_days(), margins=self._margins())
         if self._is_counted:
             self.rhythm = self._with_shares()
         if is_sure:
@@ -126,6 +142,7 @@ class Periods:
         is_steady = is_usual.sum(axis=1) >= np.maximum(MOSTLY * has_readings.sum(axis=1), LEAST_PERIODS)
         shares = np.where(is_steady, middles[:, 0], 1.0)
         partial = has_readings & (counts < self._least_counts(due, shares[:, None]))
+        partial &= due % np.maximum(counts, 1) > 0  # or else they may have a longer step
         if self._rule == "sum" and not placed.options.absent and 2 * partial.sum() > has_readings.sum():
             ask_about_absent(
                 f"The readings come every {self.rhythm.cadence}, but most periods of {placed.grid} lack some. Those",
@@ -153,6 +170,10 @@ class Periods:
         zone, places = self._placed.grid.zone, rows - self._placed.first_row
         clock, starts = (microseconds(wall_clock(each, zone)) for each in (times, self._starts))
         return clock - starts[places], starts[places + 1] - clock
+
+    def _closed_days(self) -> list[int]:
+        days = self._times.normalize().unique()
+        return sorted(set(range(7)) - set(days.day_of_week)) if len(days) >= LEAST_OPEN_DAYS else []
 
     def _margins(self) -> list[int] | None:
         """Learn how early and how late in a period events usually come. In periods of many days, only dates count."""
@@ -189,6 +210,9 @@ class Periods:
             return False
         distance = self._distances(times, np.full(len(times), row))[at_end].min()
         if (cadence := self.rhythm.cadence) is None:
+            edge, onward = (times.max(), 1) if at_end else (times.min(), -1)
+            closed = takewhile(self.rhythm.closed_days.__contains__, (edge.day_of_week + onward * np.arange(1, 7)) % 7)
+            distance -= DAY * len(list(closed)) * (self._placed.grid.step_days > 1)
             return distance > (self.rhythm.margins or self._plain_margins)[at_end]
         place = row - self._placed.first_row
         due = self._due[slice(*self._due.searchsorted(self._starts[place : place + 2]))]

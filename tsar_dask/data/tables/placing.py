@@ -16,6 +16,7 @@ from tsar_dask.data.tables.cells import Cells, refuse_one_reading_each
 from tsar_dask.data.tables.instants import instants
 from tsar_dask.data.tables.spool import CELL, Spool
 from tsar_dask.data.uneven import refuse_uneven
+from tsar_dask.data.zones import TICK
 from tsar_dask.errors import TsarError
 
 READING = np.dtype([("series", np.int32), ("instant", np.int64), ("value", np.float64)])  # a cell, apart from its table
@@ -87,6 +88,11 @@ class Placed:
             options = options.model_copy(update={"time_format": "steps"})
         clocks = self.cells.stamps.parse(options, self.notes, grid, wanted)
         earlier, later = instants(clocks, options, grid, self.notes, self._repeats_at)
+        label_ends = options.habit("label_ends") if grid else self.notes.habits.get("label_ends")
+        if not options.resample or options.resample == "nearest" or not label_ends:
+            self.notes.habits.pop("label_ends", None)
+        else:  # the reading at 24:00 is the last of its day
+            earlier, later = earlier - TICK, later - TICK
         # Each time in a repeated hour gets a second stamp, for its later instant.
         self._twice = np.asarray(earlier != later)
         self._second_stamp = len(earlier) - 1 + np.cumsum(self._twice)

@@ -10,12 +10,13 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import DAY, Grid, microseconds
 from tsar_dask.data.steps import infer_grid
-from tsar_dask.data.tables.absent import are_counts_without_zeros
+from tsar_dask.data.tables.absent import are_counts_without_zeros, ask_about_absent
 from tsar_dask.data.zones import wall_clock, zone_name
 
 LEAST_STEPS = 8  # between readings, for their rhythm to become a habit
 JITTER = 0.12  # of a step; also the difference between months
 LEAST_STEADY = 0.4  # the share of a regular series' steps that are its usual one
+MOSTLY_STEADY, LEAST_HOLED = 0.75, 0.1  # the same, below which a series has holes; and the share of such series
 LEAST_REPEATED, LEAST_ON_GRID = 0.05, 0.9
 LEAST_CYCLES = {7 * DAY: 2, DAY: 3}  # from which times without readings are a rest
 SELDOM = 0.25
@@ -32,6 +33,7 @@ class Rhythm:
     rests: list[int] = field(default_factory=list)  # and where in it all readings stop, start again, and so on
     share: float = 1.0  # of a period's times on the cadence, at which most series have a reading
     shares: dict[str, float] = field(default_factory=dict)  # the same for the other series
+    closed_days: list[int] = field(default_factory=list)  # of the week, on which no event ever falls
     margins: list[int] | None = None  # of events: how far from its start and its end a whole period has its outermost
 
     @classmethod
@@ -49,10 +51,11 @@ class Rhythm:
         return times[(times >= start[0]) & (times < stop[0]) & ~is_resting]
 
 
-def rhythm_of(sample: pd.DataFrame, times: pd.DatetimeIndex) -> tuple[Rhythm, bool]:
+def rhythm_of(sample: pd.DataFrame, times: pd.DatetimeIndex, asks: bool) -> tuple[Rhythm, bool]:
     """Return the rhythm, and whether there were enough readings to be sure.
 
     `sample` has the series, stamp and value of some series' readings, and `times` the time of each stamp.
+    `asks` says that the rows are summed, and that nothing says what an absent one means.
     """
     sample = sample.assign(instant=microseconds(times)[sample["stamp"]])
     distinct = sample.drop_duplicates(["series", "instant"]).sort_values(["series", "instant"])
@@ -61,20 +64,24 @@ def rhythm_of(sample: pd.DataFrame, times: pd.DatetimeIndex) -> tuple[Rhythm, bo
     usual = steps.groupby(series).quantile(0.3, interpolation="lower")
     is_steady = (steps / usual[series].to_numpy() - 1).abs() <= JITTER
     is_sure = len(steps) >= LEAST_STEPS
-    if _are_lines(sample):
+    if are_lines(sample):
         return Rhythm(are_events=True), is_sure
     if len(steps) < 2:
         return Rhythm(are_events=False), False
     omits_zeros = are_counts_without_zeros(sample["value"].to_numpy()) and not is_steady.all()
     if is_steady.mean() < LEAST_STEADY or omits_zeros:
         return Rhythm(are_events=True), is_sure
-    is_steady = is_steady.groupby(series).mean() >= LEAST_STEADY
-    finest = usual[is_steady].idxmin()
+    by_series = is_steady.groupby(series).agg(["mean", "size"])
+    is_holed = (by_series["mean"] < MOSTLY_STEADY) & (by_series["size"] >= LEAST_STEPS)
+    if asks and usual.min() >= (1 - JITTER) * DAY and sample["value"].all() and is_holed.mean() >= LEAST_HOLED:
+        subject = "The values are never 0, and some series have none on many days. Those days"
+        ask_about_absent(subject, as_zeros="days with a total of 0, as in a table of sales", as_gaps="gaps")
+    finest = usual[by_series["mean"] >= LEAST_STEADY].idxmin()
     own = times[distinct["stamp"][distinct["series"] == finest]]
     return _regular(own, times, int(steps[series == finest].median())), is_sure
 
 
-def _are_lines(sample: pd.DataFrame) -> bool:
+def are_lines(sample: pd.DataFrame) -> bool:
     """A till has any number of lines for one item and time. A meter that repeats itself does so twice, or always."""
     lines = sample.groupby(["series", "instant"]).size()
     shares = lines.value_counts(normalize=True)

@@ -8,13 +8,13 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions
-from tsar_dask.data.tables.dates import MONTH, WEEKDAY
+from tsar_dask.data.tables.dates import MONTH, WEEK, WEEKDAY
 from tsar_dask.data.tables.times import Clocks, parse_times
 from tsar_dask.errors import TsarError
 
 
 class Stamps:
-    PLAUSIBLE = rf'(?i)^[\s\x{{a0}}"]*(-?\d|q[1-4]|w\d|{WEEKDAY}|{MONTH}[- /,]*\d)'
+    PLAUSIBLE = rf'(?i)^[\s\x{{a0}}"]*(-?\d|q[1-4]|{WEEK}\d|{WEEKDAY}|{MONTH}[- /,]*\d)'
 
     def __init__(self) -> None:
         self.count = 0

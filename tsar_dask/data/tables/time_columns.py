@@ -19,10 +19,11 @@ TIME_NAMES = (
 CLOCK_NAMES = ("time", "hour", "clock", "timeofday", "hourending", "uhrzeit", "zeit", "heure", "hora")
 PERIOD_MINUTES = {"settlementperiod": 30, "tradingperiod": 30, "sp": 30, "halfhour": 30, "quarterhour": 15, "period": 0}
 CALENDAR_NAMES = {
-    "year": ("year", "yr", "yyyy", "jahr"),
+    "year": ("year", "yr", "yyyy", "jahr", "fiscalyear"),
     "quarter": ("quarter", "qtr"),
     "week": ("week", "isoweek", "kw"),
     "month": ("month", "mon", "mo", "monat"),
+    "number": ("period", "periode", "fiscalperiod"),
     "day": ("day", "dy", "dayofmonth", "tag"),
     "hour": ("hour", "hr", "stunde"),
     "minute": ("minute",),
@@ -147,7 +148,7 @@ def _time_of_day(columns: Columns, date: int) -> int | None:
 def _calendar_parts(columns: Columns, among: list[int]) -> dict[str, int]:
     """Find the year, and below it each finer part for as long as the one above is there."""
     found = {part: columns.first(names, among) for part, names in CALENDAR_NAMES.items()}
-    middle = next((part for part in ("month", "week", "quarter") if found[part] is not None), "month")
+    middle = next((part for part in ("month", "week", "quarter", "number") if found[part] is not None), "month")
     parts: dict[str, int] = {}
     for part in ["year", middle, *(("day", "hour", "minute", "second") if middle == "month" else ())]:
         if (at := found[part]) is None:
@@ -166,6 +167,8 @@ def _calendar_stamps(text: dict[str, pa.Array]) -> pa.Array:
 
     if "quarter" in text:
         return pc.binary_join_element_wise(number("year", ""), pc.utf8_ltrim(number("quarter", ""), "0"), "Q")
+    if "number" in text:
+        return pc.binary_join_element_wise(number("year", ""), pc.utf8_ltrim(number("number", ""), "0"), "-")
     if "week" in text:
         return pc.binary_join_element_wise(number("year", ""), number("week", ""), "-W")
     date = pc.binary_join_element_wise(number("year", ""), number("month", "01"), number("day", "01"), "-")

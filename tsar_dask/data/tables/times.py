@@ -1,5 +1,6 @@
 """Parsing the distinct times of a column, all at once, so that one spelling is chosen for all of them."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from tsar_dask.data.grid import DAY, Counting, Grid, microseconds
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.tables.dates import (
+    WEEK,
     WEEKDAY,
     first_that_fits,
     parse_dates,
@@ -31,9 +33,10 @@ PARTS = (
 )
 CLOCKS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S%p", "%I:%M%p", "%I%p", "%I:%M:%S.%f%p", "%H", "%H%M", "%H%M%S")
 YEAR_AND_NUMBER = (
-    r"^(?P<year>\d{4})(?:[-/]|[- ]?(?P<week>W))(?P<number>\d\d?)(?:(?<=W\d\d)-(?P<weekday>[1-7]))?$",
-    r"^(?P<week>W)?(?P<number>\d\d?)[-/](?P<year>\d{4})(?P<weekday>)$",
+    rf"^(?P<year>\d{{4}})(?:[-/.]|[-/ ]?(?P<week>{WEEK}))(?P<number>\d\d?)(?:(?<=W\d\d)-(?P<weekday>[1-7]))?$",
+    rf"^(?P<week>{WEEK})?(?P<number>\d\d?)(?:[-/.]|,? )(?P<year>\d{{4}})(?P<weekday>)$",
 )
+DOTTED_PERIOD = r"\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d"
 DURATION = r"(\d+ days?,? )?\d+:\d\d(:\d\d(\.\d+)?)?"
 
 
@@ -75,6 +78,8 @@ def parse_times(stamps: pa.Array, options: ReadOptions, notes: Notes, grid: Grid
     if options.habit("time_format") not in (None, "steps"):
         with suppress(TsarError):
             return _from_format(text, options.habit("time_format"))
+    if is_text(stamps) and text.str.fullmatch(DOTTED_PERIOD).all():
+        return _from_text(text, options, notes, grid)
     if not is_text(stamps) or text.str.fullmatch(r"-?\d+([.,]\d*)?([eE]\+?\d+)?").all():
         numbers = pd.to_numeric(text.str.replace(",", "."))
         times = from_numbers(numbers, not is_text(stamps), options, notes, grid)
@@ -91,6 +96,8 @@ def _from_format(text: pd.Series, time_format: str) -> Clocks:
         if not (is_date := numbers.between(1, 1e6)).all():
             raise unreadable(text[~is_date])
         return Clocks.of(excel_dates(numbers))
+    if re.search("%[UVW]", time_format) and not re.search("%[aAuw]", time_format):  # a week counts from its first day
+        text, time_format = text + (" 7" if "%U" in time_format else " 1"), f"{time_format} %u"
     try:
         times = pd.to_datetime(text, format=time_format, errors="coerce", utc="%z" in time_format.lower())
         times = times.dt.as_unit("us")
@@ -133,6 +140,8 @@ def _from_text(text: pd.Series, options: ReadOptions, notes: Notes, grid: Grid |
     parts = tidy.str.replace(r"([AP])\.M\.?", r"\1M", regex=True).str.extract(PARTS)
     clock = parts["clock"].fillna("0:00").str.replace(" ", "").str.replace(",", ".")
     midnight = clock.str.match("24:")
+    if midnight.any() and not parts["clock"].str.fullmatch("0?0:00(:00)?").any():
+        notes.habits["label_ends"] = True
     clocks = first_that_fits(clock.str.replace("^24:", "00:", regex=True), CLOCKS)
     time_of_day = clocks - clocks.dt.normalize() + pd.to_timedelta(midnight.astype(int), "D")
 

@@ -14,8 +14,9 @@ from tsar_dask.data.tables.spool import Spool
 TOTAL = (
     r"(?:grand |sub-? ?)?totals?|total g[ée]n[ée]ral|sum|summe|zwischensumme|gesamt(?:ergebnis|summe)?|totaal|totale"
 )
-ALL_OF_THEM = rf"(?i)\(?(?:{TOTAL}|all)(?: \w+)?\)?|"  # a part of a name, such as "All items"; or none
-TOTAL_OF = rf"(?i)^(.+) (?:{TOTAL}|ergebnis)$"  # such as "North Total"
+RESULT = r"(?:overall )?result|ergebnis|résultat"  # as SAP has it
+ALL_OF_THEM = rf"(?i)\(?(?:{TOTAL}|{RESULT}|all)(?: \w+)?\)?|"  # a part of a name, such as "All items"; or none
+TOTAL_OF = rf"(?i)^(.+) (?:{TOTAL}|{RESULT})$"  # such as "North Total"
 TOTAL_LABEL = rf"(?i)\b(?:{TOTAL}|ergebnis)\b"
 COMPARED_CELLS = 1 << 22
 TOLERANCE, LEAST_AGREEING = 0.005, 0.9  # for rounding; of the times
@@ -41,7 +42,7 @@ def subtotals(names: pd.Index, parts: NameParts, spool: Spool) -> Array:
 
 
 def _mentions_totals(names: pd.Index) -> bool:
-    found = pc.match_substring_regex(pa.array(names), r"tota|sum|gesamt|ergebnis|\ball\b|/$", ignore_case=True)
+    found = pc.match_substring_regex(pa.array(names), r"tota|sum|gesamt|ergebnis|sult|\ball\b|/$", ignore_case=True)
     return bool(pc.any(found).as_py())
 
 

@@ -15,6 +15,12 @@ MEASURE = (
 )
 DIGITS = r"[\d.,'’ \x{a0}\x{202f}\x{2009}]*\d[.,]?"
 SPACE = r"[ \x{a0}\x{202f}]"
+# As accountants write a loss, and nothing.
+ACCOUNTING = {
+    rf"^({CURRENCY}?){SPACE}*\((.*\d.*)\)$": r"-\1\2",
+    r"^([^-]*\d)-$": r"-\1",
+    rf"^({CURRENCY}){SPACE}*-$|^-{SPACE}*({CURRENCY})$": r"\1\2 0",
+}
 
 
 def amount(units: str) -> str:
@@ -31,7 +37,8 @@ ANY_AMOUNT = amount(rf"{MEASURE}|\pL[\pL/²³]{{1,11}}")
 
 def split_units(cells: pa.Array, spelling: str = ANY_AMOUNT) -> tuple[pa.Array, pa.Array]:
     """Return the numbers and their units, from cells in lower case. Any other cell stays, and has no unit."""
-    cells = pc.replace_substring_regex(cells, r"^\((.*\d.*)\)$", r"-\1")  # as accountants write a loss
+    for written, meant in ACCOUNTING.items():
+        cells = pc.replace_substring_regex(cells, written, meant)
     parts = pc.extract_regex(cells, spelling)
     sign, before, digits, after = parts.flatten()
     numbers = pc.binary_join_element_wise(sign, pc.utf8_trim_whitespace(digits), "")

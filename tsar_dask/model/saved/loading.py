@@ -22,7 +22,9 @@ def load_model(url: PathLike, storage_options: StorageOptions = None, *, version
 
 
 def holds_model(location: Location) -> bool:
-    return is_model(location) or Versions(location).state().entry > 0
+    with location.unless_a_file():
+        return is_model(location) or Versions(location).state().entry > 0
+    return False
 
 
 def as_model(model: Model | PathLike, storage_options: StorageOptions = None) -> Model:
