@@ -1,15 +1,17 @@
 """A reader always finds one whole forecast, which never goes back in time and is never taken for readings."""
 
 import logging
+import os
 
 import pandas as pd
 import polars as pl
 import pytest
 from jobs import Nightly
 from kills import killed_at_write
-from panels import planted
+from panels import assert_same_panel, planted
+from storage import read
 
-from tsar_dask import TsarError, ingest, trim, tsar
+from tsar_dask import TsarError, impute, ingest, trim, tsar
 from tsar_dask.data.location import Location
 from tsar_dask.data.publishing import PART, publish
 
@@ -53,10 +55,24 @@ def test_an_output_that_the_source_would_take_in_is_refused(output, source, pred
     assert predict("data/_out.parquet", source.removesuffix("/*")).code == 0
 
 
+def test_results_within_a_source_s_folder_are_passed_over(predict, model, tmp_path):
+    model.save((source := tmp_path / "data") / "model")
+    impute(model, planted(), source / "filled.zarr")
+    publish([model.forecast(planted())], Location.of(source / "out"), is_folder=True)
+    assert_same_panel(read(source), planted(), 1e-9)
+
+
+def test_a_folder_holds_nothing_else_while_its_part_is_replaced(predict, monkeypatch, tmp_path):
+    assert predict("out/").code == 0
+    rows, fsync = [], os.fsync
+    monkeypatch.setattr(os, "fsync", lambda file: (rows.append(len(pl.read_parquet(tmp_path / "out"))), fsync(file)))
+    assert predict("out/").code == 0 and rows == [len(pd.read_parquet(tmp_path / "out"))]
+
+
 def test_forecasts_among_readings_are_refused(model, tmp_path):
     forecast = model.forecast(planted())
     with pytest.raises(TsarError, match="Move the forecasts"):
-        ingest([forecast.rename(columns={"tsar": "y"}), forecast], tmp_path / "store")
+        ingest([planted().reset_index(), forecast], tmp_path / "store")
 
 
 def test_a_slow_job_leaves_a_later_one_s_forecast(caplog, tmp_path):

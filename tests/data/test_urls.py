@@ -19,11 +19,16 @@ QUERY = "?expires=9&sig=ab%2FDUMMYSECRET%3D"
 
 
 @pytest.fixture(scope="module")
-def host():
+def host(tmp_path_factory):
+    ingest(DATA, (folder := tmp_path_factory.mktemp("served")) / "store")
+
     class Signed(BaseHTTPRequestHandler):
         def do_GET(self):
             body = DATA.to_csv().encode() * (unquote(self.path) == unquote(f"/data.csv{QUERY}"))
-            self.send_response(200 if body else 403)
+            path, _, query = self.path.partition("?")
+            if query == "sig=store" and (file := folder / path[1:]).is_file():
+                body = file.read_bytes()
+            self.send_response(200 if body else 404 if query == "sig=store" else 403)
             self.send_header("Content-Length", len(body))
             self.end_headers()
             self.wfile.write(body * (self.command == "GET"))
@@ -41,7 +46,8 @@ def host():
 
 def test_a_signed_link_is_read(host, cli):
     assert_same_panel(read(f"http://{host}/data.csv{QUERY}"), DATA, 1e-12)
-    assert cli("inspect", f"http://{host}/data.csv{QUERY}").code == 0
+    assert_same_panel(read(f"http://{host}/store?sig=store"), DATA)
+    assert cli("inspect", f"http://{host}/data.csv{QUERY}", "--storage-option", "anon=False").code == 0
 
 
 @pytest.mark.parametrize(
@@ -57,6 +63,7 @@ def test_a_signed_link_is_read(host, cli):
 def test_errors_hold_no_credentials(url, host, cli):
     said = cli("inspect", url.format(host))
     assert said.code == 1 and "other.csv" in said.err and "DUMMYSECRET" not in said.err
+    assert "DUMMYSECRET" not in cli("versions", "registry", url.format(host)).err
 
 
 @pytest.mark.parametrize(

@@ -121,3 +121,10 @@ def test_kept_forecasts_are_scored():
     assert (
         monitor(folder / "registry", folder / "store")["count"].iloc[0] == read(folder / "store")[300:303].count().sum()
     )
+
+
+def test_an_append_completes_the_day_that_a_store_of_sums_awaits(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "released/4", tmp_path / "copy")
+    hours = read(folder / "store")
+    ingest(hours[100:120], folder / "sums", append=True)
+    assert_close(stored_frame(folder / "sums"), hours[:120].resample("D").sum(min_count=24))

@@ -45,7 +45,8 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         return program.main(arguments, prog_name="tsar-dask", standalone_mode=False) or 0
     except click.ClickException as error:
-        error.show()
+        error.show(shown := io.StringIO())
+        click.echo(without_credentials(shown.getvalue()), err=True, nl=False)
         return error.exit_code
     except click.Abort:
         click.echo("Interrupted.", err=True)

@@ -52,7 +52,7 @@ def show_progress_and_warnings(quiet: bool) -> Iterator[None]:
 
 def say(text: object, err: bool = False) -> None:
     with tqdm.external_write_mode():
-        click.echo(text, err=err)
+        click.echo(text, err=err, color=True)  # or else it would cut what looks like a colour out of a name
 
 
 def deliver(

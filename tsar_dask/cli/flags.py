@@ -1,6 +1,7 @@
 """Groups of flags that several commands share. Each group reaches its command as one argument."""
 
 import json
+import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import wraps
@@ -69,7 +70,11 @@ def _storage(given: dict[str, Any]) -> dict[str, Any]:
         key, equals, options[key] = text.partition("=")
         if not equals:
             raise click.UsageError("A storage option cannot be read. Write it as KEY=VALUE.")
-        if options[key] in ("true", "false") or options[key].startswith("{"):
+        # A key or a password may consist of digits too.
+        is_number = options[key].isdigit() and re.search("size|concurrency|time|retries|port|^max_", key)
+        if options[key].lower() in ("true", "false"):
+            options[key] = options[key].lower() == "true"
+        elif is_number or options[key].startswith("{"):
             with suppress(ValueError):
                 options[key] = json.loads(options[key])
     return options

@@ -7,9 +7,11 @@ import base64
 import hashlib
 import inspect
 import json
+import re
 import threading
 import uuid
 import zlib
+from collections.abc import Mapping
 from contextlib import suppress
 from difflib import get_close_matches
 from functools import cache
@@ -21,6 +23,7 @@ from fsspec.asyn import sync
 
 STALL_SECONDS = 30
 REQUEST_SECONDS = 900
+CLOUD_OPTION = r"key|secret|anon|profile|project|endpoint_url|config_kwargs|connection_string|account_\w+|\w*token"
 COMMON_OPTIONS = ("use_listings_cache", "listings_expiry_time", "max_paths", "skip_instance_cache", "profile")
 
 
@@ -31,6 +34,9 @@ class Backend:
     reads_suffixes = True
     unknown_version = "1"  # well formed, and of no object
     _one_write = threading.Lock()
+
+    def own(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        return dict(options)
 
     def with_query(self, url: str, query: str) -> tuple[str, dict[str, Any]]:
         """Return the URL and the options by which the file system takes a query."""
@@ -51,6 +57,12 @@ class Backend:
                 raise FileExistsError(path)
             fs.makedirs(fs._parent(path), exist_ok=True)
             fs.pipe_file(path, content)
+
+
+class Web(Backend):
+    def own(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Leave out those for a cloud, which are for another URL of the same call."""
+        return {name: value for name, value in options.items() if not re.fullmatch(CLOUD_OPTION, name)}
 
 
 class S3(Backend):
@@ -142,6 +154,7 @@ class Azure(Backend):
 
 
 BACKENDS: dict[str, Backend] = {
+    **dict.fromkeys(("http", "https"), Web()),
     **dict.fromkeys(("s3", "s3a"), S3()),
     **dict.fromkeys(("gs", "gcs"), Google()),
     **dict.fromkeys(("az", "abfs", "abfss"), Azure()),

@@ -15,8 +15,8 @@ LOCK_SECONDS = 60
 OPEN_FILE = re.compile(r"/dev/(stdout$|stderr$|fd/)|/proc/")
 
 
-def replace(target: Path, content: bytes, like: os.stat_result | None = None) -> None:
-    with _staged(target, content, like) as partial:
+def replace(target: Path, content: bytes, like: os.stat_result | None = None, folder: Path | None = None) -> None:
+    with _staged(target, content, like, folder) as partial:
         partial.replace(target)
 
 
@@ -50,7 +50,7 @@ def locked(file: Path, seconds: float) -> Iterator[None]:
         lock.release()
 
 
-def redirect(target: Path, content: bytes) -> None:
+def redirect(target: Path, content: bytes, is_part: bool = False) -> None:
     """Write as the shell's `>` does: through links, into pipes and devices, and keeping a file's mode and owner."""
     if is_stream(target):
         with target.open("wb") as stream:
@@ -60,8 +60,18 @@ def redirect(target: Path, content: bytes) -> None:
     with suppress(FileNotFoundError):
         found = target.stat()
         os.close(os.open(target, os.O_WRONLY))  # a rename would not ask whether the file may be written
-    _remove_abandoned(target.resolve().parent)
-    replace(target.resolve(), content, found)
+    target = target.resolve()
+    _remove_abandoned(target.parent)
+    # Polars reads every file in a folder, so a part is staged beside its folder, unless that is a mount or shut in.
+    if is_part and not os.path.ismount(target.parent):
+        _remove_abandoned(outside := target.parent.parent)
+        try:
+            replace(target, content, found, outside)
+            return
+        except OSError as error:
+            if error.errno not in (errno.EXDEV, errno.EACCES, errno.EROFS, errno.EPERM):
+                raise
+    replace(target, content, found)
 
 
 def _remove_abandoned(folder: Path) -> None:
@@ -91,9 +101,11 @@ def is_stream(path: Path) -> bool:
 
 
 @contextmanager
-def _staged(target: Path, content: bytes, like: os.stat_result | None = None) -> Iterator[Path]:
+def _staged(
+    target: Path, content: bytes, like: os.stat_result | None = None, folder: Path | None = None
+) -> Iterator[Path]:
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
+    partial = (folder or target.parent) / f".{uuid.uuid4().hex}{PARTIAL}"
     try:
         with partial.open("wb") as file:
             is_held = _hold(file)

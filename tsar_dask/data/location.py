@@ -48,7 +48,12 @@ class Location:
     @classmethod
     def of(cls, url: PathLike, storage_options: StorageOptions = None) -> "Location":
         if not isinstance(url, str | os.PathLike) or not os.fspath(url):
-            raise TsarError(f"Expected a path or a URL, but got {url!r:.60}. Name a place on disk or object storage.")
+            shown = without_credentials(repr(url))[:60]
+            raise TsarError(f"Expected a path or a URL, but got {shown}. Name a place on disk or object storage.")
+        if re.match(r"\w\w+:/[^/]", os.fspath(url)) and not os.fspath(url).startswith("file:"):
+            raise TsarError("A URL has lost one of its two slashes, as it does in a Path. Give it as text.")
+        if re.match(r"(?i)https?://[^/@]*[#?][^/=]*@", os.fspath(url)):
+            raise TsarError("The login of a URL holds # or ?. Write those as %23 and %3F.")
         protocol, path = split_protocol(os.fspath(url))
         if protocol in (None, "file", "local"):
             # Workers may run in another folder.
@@ -103,13 +108,13 @@ class Location:
         elif not any(self.swap(content, self.version()) for _ in range(10)):
             raise TsarError(f"Cannot write {self}: others keep changing it. Give each writer a name of its own.")
 
-    def write_output(self, content: bytes) -> None:
+    def write_output(self, content: bytes, is_part: bool = False) -> None:
         """Write a file that a user has named, which on disk may be a link, a pipe or a device."""
         if not self.is_local:
             self.write(bytes(content))
             return
         with self.explained("write"):
-            disk.redirect(Path(self.url), content)
+            disk.redirect(Path(self.url), content, is_part)
 
     def create(self, content: bytes) -> bool:
         """Write the whole file unless one is there; of several who try at once, one alone is told True."""
@@ -161,8 +166,8 @@ class Location:
                 continue
             raise TsarError(
                 f"The storage at {'/'.join(str(self).split('/')[:3])} has taken a write whose condition did not hold, "
-                "so two writers could overwrite each other. Nothing was changed. Upgrade the server to one with "
-                "conditional writes (If-Match and If-None-Match), and on S3 the package botocore to 1.35.74 or later."
+                "so two writers could overwrite each other. Upgrade the server to one with conditional writes "
+                "(If-Match and If-None-Match), and on S3 the package botocore to 1.35.74 or later."
             )
         if is_sure:
             TRUSTED_BUCKETS.add(bucket)
@@ -310,7 +315,7 @@ class Location:
                 if is_mistyped(name, str(protocol)):
                     raise self._no_option(name)
             url, options = backend.with_query(self.url, self.query)
-            return fsspec.url_to_fs(url, **backend.defaults() | options | dict(self.storage_options))
+            return fsspec.url_to_fs(url, **backend.defaults() | options | backend.own(self.storage_options))
         except TsarError:
             raise
         except ImportError as error:

@@ -134,10 +134,12 @@ def _would_read(source: Location, output: Location) -> bool:
         return False
     paths = {output.path, Location.of(os.path.realpath(output.url)).path} if output.is_local else {output.path}
     is_glob = glob.has_magic(source.url)
+    patterns = {source.path, source.path.replace("[", "[[]")}
+    patterns |= {os.path.realpath(each) for each in patterns if source.is_local}
     places = [source, *(source.glob() if is_glob else ())]
     for path in map(PurePosixPath, paths):
         for around in (path, *path.parents):
-            is_matched = is_glob and re.match(glob_translate(source.path), str(around))
+            is_matched = is_glob and any(re.match(glob_translate(each), str(around)) for each in patterns)
             if not (is_matched or any(_is_same(str(around), place) for place in places)):
                 continue
             is_passed_over = any(part.startswith(HIDDEN) for part in path.relative_to(around).parts)
@@ -147,7 +149,7 @@ def _would_read(source: Location, output: Location) -> bool:
 
 
 def _is_same(path: str, place: Location) -> bool:
-    if not place.is_local:
+    if not place.is_local or path == place.path:
         return path == place.path
     return os.path.exists(path) and os.path.exists(place.url) and os.path.samefile(path, place.url)
 

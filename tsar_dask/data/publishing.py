@@ -61,10 +61,10 @@ def publish(pieces: Iterable[pd.DataFrame], place: Location, is_folder: bool = F
         if is_folder:
             _remove_other_parts(place)
         if turn:
-            is_published = _write_in_turn(file, content, turn)
+            is_published = _write_in_turn(file, content, turn, is_folder)
         else:
             is_published = True
-            file.write_output(content)
+            file.write_output(content, is_folder)
     if is_folder and is_published and not (place / COMPLETE).is_file():
         (place / COMPLETE).write(b"")
     return is_published
@@ -90,11 +90,12 @@ def _remove_other_parts(folder: Location) -> None:
         (folder / name).delete()
 
 
-def _write_in_turn(file: Location, content: bytes, turn: Turn) -> bool:
+def _write_in_turn(file: Location, content: bytes, turn: Turn, is_part: bool) -> bool:
     if file.is_local:
-        with _locked(turn.record if turn.record.is_local else file):
+        output = Location.of(Path(file.url).parent) if is_part else file
+        with _locked(turn.record if turn.record.is_local else output):
             if is_latest := turn.claim():
-                file.write_output(content)
+                file.write_output(content, is_part)
         return is_latest
     for _ in range(ATTEMPTS):
         # Read before the claim: a later run claims before it writes, so either the claim or the write fails.
@@ -103,6 +104,7 @@ def _write_in_turn(file: Location, content: bytes, turn: Turn) -> bool:
             if not turn.claim():
                 return False
         if file.swap(bytes(content), version):
+            file.check_conditions(bytes(content))
             return True
     raise TsarError(f"Cannot write {file}: others keep changing it. Give each job a name of its own.")
 

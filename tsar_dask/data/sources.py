@@ -23,7 +23,9 @@ from tsar_dask.data.marks import without_marks
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.panel import ArrayValues, Panel, Wide
+from tsar_dask.data.publishing import PART
 from tsar_dask.data.steps import place
+from tsar_dask.data.store.documents import STAMP, root_attributes
 from tsar_dask.data.store.reading import is_store, open_store
 from tsar_dask.data.store.values import StoredValues
 from tsar_dask.data.tables.assembly import Assembly, Earlier
@@ -116,14 +118,28 @@ def _parts(source: Source, storage_options: StorageOptions) -> Iterator[Any]:
         yield source
 
 
-def _locations(location: Location) -> list[Location]:
-    if is_store(location) or location.is_file():
-        return [location]
-    inside = [location / name for name in location.children() if not name.startswith(HIDDEN)]
+def _locations(named: Location) -> list[Location]:
+    """Our own results in a folder are no readings, unless there is nothing else."""
+    found = list(_below(named))
+    return [location for location, is_result in found if not is_result] or [location for location, _ in found]
+
+
+def _below(location: Location, is_result: bool = False, is_named: bool = True) -> Iterator[tuple[Location, bool]]:
+    if is_store(location):
+        attributes = {} if is_named else root_attributes(location)
+        yield location, is_result or attributes.get(STAMP, "store") != "store" or "imputed_by" in attributes
+        return
+    if location.is_file():
+        yield location, is_result or location.name == PART
+        return
+    names = location.children()
+    inside = [location / name for name in names if not name.startswith(HIDDEN)]
     found = inside or (location.glob() if glob.has_magic(location.url) else [])
-    if not found:
+    is_registry = {"log", "versions"} <= {*names}
+    if not found and not is_result:
         raise TsarError(f"There is no store or file at {location}. Check the path, or make a store with `ingest`.")
-    return [file for each in found for file in _locations(each)]
+    for each in found:
+        yield from _below(each, is_result or is_registry, is_named=False)
 
 
 def _open(part: Any, options: ReadOptions) -> Any:

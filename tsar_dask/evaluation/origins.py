@@ -19,6 +19,7 @@ from tsar_dask.data.sources import Source
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.evaluation.scoring import check_season, usual_season
 from tsar_dask.model.covariate_checks import warn_of_unplanned
+from tsar_dask.model.horizons import check_horizon
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
@@ -83,6 +84,8 @@ class Rolling:
             warn_of_inputs(given, inputs)
             first = inputs.first_unseen_origin(given)
         known = inputs.panel.between(0, inputs.rows_with_readings())
+        parsed.for_panel(known.grid, known.rows)  # which refuses lengths beyond all rows
+        check_horizon(schedule.h or 0, parsed.future)
         check_season(schedule.season, known.rows)
         rows = _origin_rows(known, schedule, start, first, schedule.h or parsed.future)
         if given and (seen := np.count_nonzero(rows < first)):

@@ -6,11 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tsar_dask.core.arrays import Array, Selection
+from tsar_dask.errors import TsarError
 from tsar_dask.model.inference import Inference, Window
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.predictor import Predictor
 
 BY_STEP = ("mean", "known", "baseline", "common", "departures")
+MOST_HORIZONS = 1000  # each goes on from the last, so their time cannot be shared out
+
+
+def check_horizon(steps: int, future: int) -> None:
+    if steps > MOST_HORIZONS * future:
+        raise TsarError(
+            f"h cannot be {steps:,} for a model that was fitted for {future:,} steps. Give h up to "
+            f"{MOST_HORIZONS * future:,}, or fit with a longer future."
+        )
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from tsar_dask.model.cold_start import cold_start
 from tsar_dask.model.covariate_checks import check_covariates
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecaster import Forecaster
+from tsar_dask.model.horizons import check_horizon
 from tsar_dask.model.inference import Inference
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.model.pieces import Finish, Here, Place, Tabulated, as_it_is, as_numbers
@@ -68,6 +69,7 @@ class Request:
         warnings.warn_of_inputs(parameters, inputs, chosen.new_series)
         origin = inputs.origin(prediction_time, forecaster.available, forecaster.past)
         steps = chosen.h or forecaster.future
+        check_horizon(steps, forecaster.future)
         refuse_beyond_memory(f"A forecast of {steps:,} steps", forecaster.case_cells(steps), "h", steps)
         if plan:
             first = int(inputs.last_readings(origin).min()) if chosen.own_ends else origin

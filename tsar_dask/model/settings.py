@@ -20,6 +20,7 @@ Positive = Annotated[int, Field(ge=1)]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(ge=0, le=1)]
 UNCHOSEN = 0  # `past`, until `for_panel` chooses it
+FAR_TOO_LONG = 100
 PER_SERIES_SETTINGS = ("series_baselines", "late", "ahead", "predictors", "lower", "upper")
 Bound = float | dict[str, float] | None
 
@@ -81,6 +82,9 @@ class Settings(FurtherColumns):
 
     def for_panel(self, grid: Grid, rows: int) -> Self:
         """Choose `past`, if the user has not."""
+        for name in ("past", "future"):
+            if (length := getattr(self, name)) > FAR_TOO_LONG * rows:  # lesser excess is refused with what it needs
+                raise TsarError(f"Too few rows: {name} is {length:,}, and there are {rows:,}. Shorten it.")
         if too_late := [name for name, steps in (self.late or {}).items() if 2 * steps >= rows and not self.past]:
             raise TsarError(f"{listing(too_late)} cannot be late by half of the {rows:,} rows or more. Lower late.")
         if self.past != UNCHOSEN:

@@ -1,5 +1,6 @@
 """Writing a job's forecasts, and keeping them for `monitor`."""
 
+import zlib
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -29,11 +30,17 @@ if TYPE_CHECKING:
 def check_outputs(job: Job, file: PathLike) -> None:
     sources, others = [job.source, job.plan], [file, *(f"{job.registry}/{folder}" for folder in FOLDERS)]
     if job.metrics:
-        refuse_input(Location.of(job.metrics, job.storage_options), sources, [*others, job.forecasts])
+        refuse_input(Location.of(job.metrics, job.storage_options), [*sources, job.forecasts], others)
     if job.forecasts:
         check_table_output(output := Location.of(job.forecasts, job.storage_options), sources, others)
         if names_a_folder(job.forecasts, output):
             check_folder(output)
+
+
+def take_turn(job: Job, registry: Registry) -> Turn:
+    """Jobs that share a registry may each have a file of their own."""
+    output = str(Location.of(job.forecasts)) if job.forecasts else ""
+    return Turn.take(registry.location / "log" / f"forecasts-{zlib.crc32(output.encode()):08x}.json")
 
 
 def write_forecasts(

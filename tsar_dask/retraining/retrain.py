@@ -8,8 +8,8 @@ from functools import cache, partial
 from typing import Any
 
 from tsar_dask.data.location import Location, PathLike
-from tsar_dask.data.publishing import Turn
 from tsar_dask.errors import TsarError
+from tsar_dask.model.horizons import check_horizon
 from tsar_dask.model.inputs import Inputs
 from tsar_dask.monitoring.archive import Archive
 from tsar_dask.monitoring.feed import unfollowed
@@ -18,7 +18,7 @@ from tsar_dask.pipeline.cluster import ClientLike, connected
 from tsar_dask.pipeline.engine import run
 from tsar_dask.pipeline.fit import open_for_fit
 from tsar_dask.retraining.alerts import alerts, live_figures
-from tsar_dask.retraining.forecasts import check_outputs, write_forecasts
+from tsar_dask.retraining.forecasts import check_outputs, take_turn, write_forecasts
 from tsar_dask.retraining.gate import gate_rows
 from tsar_dask.retraining.job import Job, read_job
 from tsar_dask.retraining.metrics import prometheus_text
@@ -76,11 +76,16 @@ class Run:
         registry = Registry(Location.of(job.registry, job.storage_options))
         registry.refuse_foreign()
         self.outcome["current"] = registry.state().current
-        turn = Turn.take(registry.location / "log" / "forecasts.json")
+        turn = take_turn(job, registry)
         panel, model, reading = open_for_fit(job.source, job.model, job.read, job.storage_options)
         job = job.model_copy(update={"model": model})
         settings = job.model.for_panel(panel.grid, panel.rows)
         settings.check_against(panel.names)
+        check_horizon(job.h or 0, settings.future)
+        if (job.gate.rows or 0) >= panel.rows:
+            raise TsarError(
+                f"gate.rows cannot be {job.gate.rows:,} with {panel.rows:,} rows. Lower it, or leave it out."
+            )
         dated = Inputs.of(panel).origin(None, settings.available(panel.names), settings.past) + 1
         end = dated if (last := panel.last_reading(dated)) is None else last + 1
         place = (client, None, None) if client else (job.cluster.scheduler, job.cluster.workers, job.cluster.tls)

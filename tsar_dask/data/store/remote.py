@@ -1,5 +1,6 @@
 """Zarr's read-only view of a location, in which only a missing key counts as an absent chunk."""
 
+import asyncio
 from collections.abc import Callable
 from typing import Any
 
@@ -52,6 +53,9 @@ class _RemoteStore(FsspecStore):
         return type(self), (self.location,)
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
+        if self.location.query:  # which must stay at the end of each key's URL
+            content = await asyncio.to_thread((self.location / key).read, *_bounds(byte_range))
+            return None if content is None else prototype.buffer.from_bytes(content)
         try:
             if isinstance(byte_range, SuffixByteRequest) and not self.location.backend.reads_suffixes:
                 size = await self.getsize(key)
@@ -62,3 +66,11 @@ class _RemoteStore(FsspecStore):
             if is_missing_bucket(error):
                 raise
             return None
+
+
+def _bounds(request: ByteRequest | None) -> tuple[int | None, int | None]:
+    if isinstance(request, RangeByteRequest):
+        return request.start, request.end
+    if isinstance(request, SuffixByteRequest):
+        return -request.suffix, None
+    return request.offset if request else None, None

@@ -53,6 +53,7 @@ class Cells:
         self.covariates: dict[str, Spool] = {}
         self.categories, self.attributes = Categories(options.expected, notes), AttributeBook(notes)
         self._value_columns: set[str] = set()  # of the long tables so far
+        self._are_forecasts: set[bool] = set()  # of any table so far
         self._unused_columns: set[str] = set()
         self._units: dict[str, UnitBook] = {}  # by layer
         self.are_named_by_header = True  # the series of all tables so far
@@ -161,7 +162,8 @@ class Cells:
                 f"The column {listing(both)} would hold the values of one table, and stands beside the values in "
                 f"another. Name those with {option('value_column', 'NAME')}."
             )
-        if FORECAST in self._value_columns and len(self._value_columns) > 1:
+        self._are_forecasts |= {bool(layout.series) and table.header[at] == FORECAST for at in layout.values[:1]}
+        if len(self._are_forecasts) > 1:
             raise TsarError(
                 f"Some tables hold readings, and others forecasts in a column {FORECAST!r}, as far as {table.where}. "
                 "Move the forecasts out of the source."
