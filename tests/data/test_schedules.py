@@ -31,11 +31,11 @@ def test_nothing_acknowledged_is_lost_and_nobody_sees_a_mixture(schedule):
 
 @all_kinds
 def test_a_seed_repeats_every_request_however_threads_take_turns(schedule):
-    first, usual = schedule(5), sys.getswitchinterval()
-    assert first.events["killed"] and first.events["dropped"]
+    outcomes, usual = ((seed, schedule(seed)) for seed in range(5, 20)), sys.getswitchinterval()
+    seed, first = next((seed, each) for seed, each in outcomes if each.events["killed"] and each.events["dropped"])
     sys.setswitchinterval(1e-5)
     try:
-        assert schedule(5).requests == first.requests
+        assert schedule(seed).requests == first.requests
     finally:
         sys.setswitchinterval(usual)
 

@@ -127,4 +127,4 @@ def test_an_append_completes_the_day_that_a_store_of_sums_awaits(tmp_path):
     folder = shutil.copytree(Path(__file__).parents[1] / "released/4", tmp_path / "copy")
     hours = read(folder / "store")
     ingest(hours[100:120], folder / "sums", append=True)
-    assert_close(stored_frame(folder / "sums"), hours[:120].resample("D").sum(min_count=24))
+    np.testing.assert_allclose(stored_frame(folder / "sums"), hours[:120].resample("D").sum(min_count=24))
