@@ -8,7 +8,7 @@ import pytest
 from panels import assert_close, assert_same_table, finite, long_form, planted
 
 from tsar_dask import TsarError, TsarWarning, backtest, cross_validation, load_model, plot, tsar
-from tsar_dask.model import forecaster
+from tsar_dask.model.forecasting import forecaster
 
 
 def test_a_shorter_horizon_is_the_start_of_a_longer_one(model, data):

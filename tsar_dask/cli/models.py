@@ -45,8 +45,8 @@ def predict(
     """
     from tsar_dask.data.location import Location
     from tsar_dask.data.publishing import names_a_folder, publish
+    from tsar_dask.model.answers.wanted import Wanted
     from tsar_dask.model.saved.loading import request_of
-    from tsar_dask.model.wanted import Wanted
     from tsar_dask.operations.predict import Prediction
 
     storage, wanted, ids = options["storage_options"], Wanted.parse(levels, quantiles), options.pop("ids")

@@ -12,10 +12,10 @@ from tsar_dask.data.sources import Source
 from tsar_dask.evaluation.origins import Rolling, Schedule
 from tsar_dask.evaluation.scoring import Replay, forecasts
 from tsar_dask.evaluation.totals import Grouping
-from tsar_dask.model.aggregation import Groups
+from tsar_dask.model.answers.aggregation import Groups
+from tsar_dask.model.answers.tables import as_frame, check_frame, long_table
+from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.model import Model
-from tsar_dask.model.results import as_frame, check_frame, long_table
-from tsar_dask.model.wanted import Wanted
 from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run
 

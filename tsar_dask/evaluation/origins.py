@@ -18,9 +18,9 @@ from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.evaluation.scoring import check_season, usual_season
-from tsar_dask.model.covariate_checks import warn_of_unplanned
-from tsar_dask.model.horizons import check_horizon
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.forecasting.horizons import check_horizon
+from tsar_dask.model.inputs.alignment import Inputs
+from tsar_dask.model.inputs.covariate_checks import warn_of_unplanned
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.loading import parameters_of

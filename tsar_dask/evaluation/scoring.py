@@ -13,14 +13,14 @@ from tsar_dask.core.naive import seasonal_naive
 from tsar_dask.data.grid import Grid
 from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.totals import Grouping
-from tsar_dask.model.aggregation import totals
+from tsar_dask.model.answers.aggregation import totals
+from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.finite import require_finite
-from tsar_dask.model.forecaster import Forecaster
-from tsar_dask.model.inference import Inference
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.forecasting.forecaster import Forecaster
+from tsar_dask.model.forecasting.inference import Inference
+from tsar_dask.model.forecasting.replay import replayed
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.replay import replayed
-from tsar_dask.model.wanted import Wanted
 from tsar_dask.pipeline.blocks import affordable_rows, value_blocks
 from tsar_dask.pipeline.engine import Engine, task, total
 from tsar_dask.pipeline.slabs import Slabs

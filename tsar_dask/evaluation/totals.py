@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from tsar_dask.core.arrays import Array, observed_mean, zero_filled
-from tsar_dask.model.aggregation import Groups, members, refuse_predictors
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.answers.aggregation import Groups, members, refuse_predictors
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.pipeline.blocks import value_blocks
 from tsar_dask.pipeline.engine import Engine, task

@@ -13,20 +13,20 @@ from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.machine import refuse_beyond_memory
 from tsar_dask.data.named_times import NamedTimes
 from tsar_dask.data.sources import Source
-from tsar_dask.model.aggregation import Draws, Groups, paths
-from tsar_dask.model.baseline_parts import baseline_parts, with_calendar_effects
+from tsar_dask.model.answers.aggregation import Draws, Groups, paths
+from tsar_dask.model.answers.baseline_parts import baseline_parts, with_calendar_effects
+from tsar_dask.model.answers.fitted_values import fitted_values
+from tsar_dask.model.answers.tables import as_frame, check_frame, joined_tables, labelled
+from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.finite import require_finite
-from tsar_dask.model.fitted_values import fitted_values
-from tsar_dask.model.forecaster import Forecaster
-from tsar_dask.model.inference import Inference
-from tsar_dask.model.inputs import Inputs, open_plan
+from tsar_dask.model.forecasting.forecaster import Forecaster
+from tsar_dask.model.forecasting.inference import Inference
+from tsar_dask.model.forecasting.request import Request
+from tsar_dask.model.inputs.alignment import Inputs, open_plan
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.request import Request
-from tsar_dask.model.results import as_frame, check_frame, joined_tables, labelled
 from tsar_dask.model.saved.compatibility import forecaster_for
 from tsar_dask.model.saved.format import save
 from tsar_dask.model.summary import as_html, as_text
-from tsar_dask.model.wanted import Wanted
 
 if TYPE_CHECKING:
     import xarray

@@ -10,7 +10,7 @@ from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.data.notes import warn
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import is_finite, require_finite
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.compatibility import forecaster_for
 

@@ -7,10 +7,10 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.core.combination.context import FEW_READINGS
 from tsar_dask.data.notes import warn, warn_of_infinite
 from tsar_dask.errors import listing
-from tsar_dask.model.inference import Window
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.forecasting.inference import Window
+from tsar_dask.model.forecasting.predictor import Predictor
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import Predictor
 
 LEAST_SILENT_ROWS = 8  # a shorter run without readings is an ordinary gap
 

@@ -9,9 +9,9 @@ import numpy as np
 from tsar_dask.core.arrays import Array, observed_mean, ratio, spans
 from tsar_dask.data.grid import as_written
 from tsar_dask.data.panel import Panel
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.forecasting.predictor import Predictor
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import Predictor
 from tsar_dask.model.saved.versions import State
 from tsar_dask.monitoring.mishaps import EARLIER, WEEK, Finding, Window, findings, widespread_factor
 from tsar_dask.monitoring.set_aside import SetAside, row_at, without

@@ -15,8 +15,8 @@ from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source
 from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.scoring import check_season, usual_season
-from tsar_dask.model.aggregation import Groups, members
-from tsar_dask.model.inputs import open_readings
+from tsar_dask.model.answers.aggregation import Groups, members
+from tsar_dask.model.inputs.alignment import open_readings
 from tsar_dask.model.saved.versions import Versions
 from tsar_dask.model.settings import Positive
 from tsar_dask.monitoring.archive import Archive

@@ -13,11 +13,11 @@ from tsar_dask.data.location import PathLike, StorageOptions
 from tsar_dask.data.named_times import NamedTimes
 from tsar_dask.data.options import Options
 from tsar_dask.data.sources import Source
+from tsar_dask.model.answers.tables import as_frame, check_frame, with_parts
 from tsar_dask.model.finite import require_finite
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.forecasting.predictor import Predictor
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.model import Model
-from tsar_dask.model.predictor import Predictor
-from tsar_dask.model.results import as_frame, check_frame, with_parts
 from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.model.settings import Amount
 from tsar_dask.model.warnings import warn_of_inputs

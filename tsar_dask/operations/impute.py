@@ -17,9 +17,9 @@ from tsar_dask.data.store.draft import Draft
 from tsar_dask.data.store.writing import Outline, commit_new, create_group, store_chunks
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.model.finite import require_finite
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.forecasting.predictor import Predictor
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.model import Model
-from tsar_dask.model.predictor import Predictor
 from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
-from tsar_dask.model.aggregation import Groups
-from tsar_dask.model.request import Request
-from tsar_dask.model.wanted import Wanted
+from tsar_dask.model.answers.aggregation import Groups
+from tsar_dask.model.answers.wanted import Wanted
+from tsar_dask.model.forecasting.request import Request
 
 if TYPE_CHECKING:
     from distributed import Client

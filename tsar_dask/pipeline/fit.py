@@ -21,9 +21,9 @@ from tsar_dask.data.options import Expected, ReadOptions
 from tsar_dask.data.panel import Panel, name_keys
 from tsar_dask.data.sources import Source, open_panel
 from tsar_dask.errors import TsarError
-from tsar_dask.model.covariate_checks import warn_of_sparse_covariates
-from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.launches import with_launches
+from tsar_dask.model.inputs.alignment import Inputs
+from tsar_dask.model.inputs.covariate_checks import warn_of_sparse_covariates
+from tsar_dask.model.inputs.launches import with_launches
 from tsar_dask.model.parameters import FORMAT_VERSION, Parameters
 from tsar_dask.model.settings import Settings
 from tsar_dask.model.trial import checked

@@ -11,11 +11,11 @@ from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.combination.compiling import expect
-from tsar_dask.model.forecaster import Forecaster
-from tsar_dask.model.inference import Inference, Window
-from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.pieces import Finish
-from tsar_dask.model.request import Request
+from tsar_dask.model.forecasting.forecaster import Forecaster
+from tsar_dask.model.forecasting.inference import Inference, Window
+from tsar_dask.model.forecasting.pieces import Finish
+from tsar_dask.model.forecasting.request import Request
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.pipeline.blocks import is_in_memory, read_task
 from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run, task

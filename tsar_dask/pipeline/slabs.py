@@ -7,9 +7,9 @@ from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.panel import Panel
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.forecasting.predictor import Predictor
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import Predictor
 from tsar_dask.model.saved.compatibility import forecaster_for
 from tsar_dask.pipeline.blocks import affordable_rows, read_task
 from tsar_dask.pipeline.engine import Engine, task

@@ -14,10 +14,10 @@ from tsar_dask.data.location import Location, PathLike
 from tsar_dask.data.output import check_table_output, refuse_input
 from tsar_dask.data.panel import Panel
 from tsar_dask.data.publishing import Turn, check_folder, names_a_folder, publish
+from tsar_dask.model.answers.wanted import Wanted
+from tsar_dask.model.forecasting.request import Request
 from tsar_dask.model.model import Model
-from tsar_dask.model.request import Request
 from tsar_dask.model.saved.loading import request_of
-from tsar_dask.model.wanted import Wanted
 from tsar_dask.monitoring.archive import Archive, Kept, Part, Upload
 from tsar_dask.operations.predict import Prediction
 from tsar_dask.retraining.job import Job

@@ -11,10 +11,10 @@ from tsar_dask.data.panel import Panel, match
 from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.origins import spread_origins
 from tsar_dask.evaluation.scoring import ErrorSums, Replay, evaluate, usual_season
+from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.finite import NotFinite
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.wanted import Wanted
 from tsar_dask.pipeline.engine import Engine
 from tsar_dask.retraining.job import Gate
 

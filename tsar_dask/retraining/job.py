@@ -10,8 +10,8 @@ from pydantic import Field, field_validator, model_validator
 from tsar_dask.data.location import Location, PathLike
 from tsar_dask.data.options import Options, ReadOptions
 from tsar_dask.errors import TsarError
+from tsar_dask.model.answers.wanted import Wanted, checked_levels
 from tsar_dask.model.settings import Amount, Positive, Settings, Share
-from tsar_dask.model.wanted import Wanted, checked_levels
 from tsar_dask.pipeline.cluster import Tls, refuse_contradictions
 
 

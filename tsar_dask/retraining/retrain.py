@@ -9,8 +9,8 @@ from typing import Any
 
 from tsar_dask.data.location import Location, PathLike
 from tsar_dask.errors import TsarError
-from tsar_dask.model.horizons import check_horizon
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.forecasting.horizons import check_horizon
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.monitoring.archive import Archive
 from tsar_dask.monitoring.feed import unfollowed
 from tsar_dask.monitoring.set_aside import note_unpublished

@@ -16,7 +16,7 @@ from tsar_dask.data.panel import Panel, as_text
 from tsar_dask.evaluation.backtest import error_table
 from tsar_dask.evaluation.scoring import FORECASTERS
 from tsar_dask.model.finite import NotFinite
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.format2.effects import LinearEffects

@@ -16,11 +16,11 @@ from tsar_dask.data.sources import Source
 from tsar_dask.data.zones import wall_clock
 from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.backtest import average
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.answers.responses import response
+from tsar_dask.model.answers.wanted import checked_levels
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.model import Model
-from tsar_dask.model.responses import response
 from tsar_dask.model.saved.loading import as_model, parameters_of, predictor_of
-from tsar_dask.model.wanted import checked_levels
 from tsar_dask.visuals.canvas import ACCENT, FAINT, INK, WARM, fonts_for, label, new_figure, time_axis, whole_ticks
 from tsar_dask.visuals.forecasts import draw_forecast, shown_rows
 

@@ -22,13 +22,13 @@ from tsar_dask.errors import TsarError, TsarWarning
 from tsar_dask.evaluation.backtest import average, summarize
 from tsar_dask.evaluation.origins import Rolling, Schedule
 from tsar_dask.evaluation.scoring import usual_season
-from tsar_dask.model.aggregation import Groups, members
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.answers.aggregation import Groups, members
+from tsar_dask.model.answers.wanted import Wanted
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.saved.loading import as_model, parameters_of, predictor_of
 from tsar_dask.model.saved.versions import Versions
 from tsar_dask.model.summary import summary
-from tsar_dask.model.wanted import Wanted
 from tsar_dask.monitoring.set_aside import SetAside, without
 from tsar_dask.operations.anomalies import anomalies
 from tsar_dask.pipeline.cluster import ClientLike, connected

@@ -1,6 +1,6 @@
 """Each model forecasts as the release that fitted it did."""
 
-from tsar_dask.model.forecaster import Forecaster, OnFailure
+from tsar_dask.model.forecasting.forecaster import Forecaster, OnFailure
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.format2.forecaster import Format2Forecaster
 from tsar_dask.model.warnings import warn_of_fallback

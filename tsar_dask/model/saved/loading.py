@@ -5,10 +5,10 @@ from typing import Any
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.sources import Source
+from tsar_dask.model.forecasting.predictor import Predictor
+from tsar_dask.model.forecasting.request import Request
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import Predictor
-from tsar_dask.model.request import Request
 from tsar_dask.model.saved.format import is_model, load
 from tsar_dask.model.saved.versions import Versions
 

@@ -9,9 +9,9 @@ from tsar_dask.core.arrays import Array, ratio
 from tsar_dask.core.combination.context import FEW_READINGS, Context
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.distribution.quantiles import interpolation
-from tsar_dask.model.forecaster import Combined, Forecaster
-from tsar_dask.model.horizons import continued
-from tsar_dask.model.inference import Inference, Window
+from tsar_dask.model.forecasting.forecaster import Combined, Forecaster
+from tsar_dask.model.forecasting.horizons import continued
+from tsar_dask.model.forecasting.inference import Inference, Window
 from tsar_dask.model.saved.format2 import context as older
 from tsar_dask.model.saved.format2.blend import Blend
 from tsar_dask.model.saved.format2.network import KNOTS

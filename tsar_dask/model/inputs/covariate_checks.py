@@ -9,7 +9,7 @@ from tsar_dask.core.covariates.basis import EMPTY, WILD, Covariate
 from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.data.notes import warn
 from tsar_dask.errors import TsarError, listing
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.warnings import LEAST_SILENT_ROWS, counted
 

@@ -16,9 +16,9 @@ from tsar_dask.core.process.woodbury import Mean
 from tsar_dask.core.process_settings import one_blas_thread
 from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.model.finite import finite_series
-from tsar_dask.model.forecaster import Forecaster
-from tsar_dask.model.inference import Inference, Readings
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.forecasting.forecaster import Forecaster
+from tsar_dask.model.forecasting.inference import Inference, Readings
+from tsar_dask.model.inputs.alignment import Inputs
 
 CELLS_AT_ONCE = 1 << 21  # of the cases' histories
 LEAST_BATCH = 4  # origins. A panel so wide that fewer fit keeps the cores busy with one

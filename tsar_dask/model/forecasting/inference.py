@@ -9,7 +9,7 @@ from tsar_dask.core.arrays import Array, PerSeries, Selection, padded
 from tsar_dask.core.baselines.design import Design
 from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.process.posterior import Posterior
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.inputs.alignment import Inputs
 
 
 class Readings(NamedTuple):

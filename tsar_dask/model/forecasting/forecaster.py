@@ -18,10 +18,10 @@ from tsar_dask.core.distribution.quantiles import KNOTS, Distribution
 from tsar_dask.core.process_settings import one_blas_thread
 from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.model.finite import finite_series, require_finite
-from tsar_dask.model.horizons import continued
-from tsar_dask.model.inference import Inference, Shared, Window
+from tsar_dask.model.forecasting.horizons import continued
+from tsar_dask.model.forecasting.inference import Inference, Shared, Window
+from tsar_dask.model.forecasting.predictor import Predictor
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import Predictor
 from tsar_dask.progress import tracked
 
 CELLS_AT_ONCE, CELLS_PER_STEP = 1 << 21, 64

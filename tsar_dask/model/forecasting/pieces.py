@@ -9,11 +9,11 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.names import NameParts
 from tsar_dask.data.panel import as_text
-from tsar_dask.model.forecaster import Forecaster
-from tsar_dask.model.inference import Inference, Window
-from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.results import long_table
-from tsar_dask.model.wanted import Wanted
+from tsar_dask.model.answers.tables import long_table
+from tsar_dask.model.answers.wanted import Wanted
+from tsar_dask.model.forecasting.forecaster import Forecaster
+from tsar_dask.model.forecasting.inference import Inference, Window
+from tsar_dask.model.inputs.alignment import Inputs
 
 Finish = Callable[[Inference, pd.Index], Any]  # takes a piece and its names, where it was made
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, Selection
 from tsar_dask.errors import TsarError
-from tsar_dask.model.inference import Inference, Window
-from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.predictor import Predictor
+from tsar_dask.model.forecasting.inference import Inference, Window
+from tsar_dask.model.forecasting.predictor import Predictor
+from tsar_dask.model.inputs.alignment import Inputs
 
 BY_STEP = ("mean", "known", "baseline", "common", "departures")
 MOST_HORIZONS = 1000  # each goes on from the last, so their time cannot be shared out

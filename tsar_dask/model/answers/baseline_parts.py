@@ -8,9 +8,9 @@ from tsar_dask.core.arrays import Array, ratio
 from tsar_dask.core.baselines.design import combine
 from tsar_dask.core.covariates.effects import Conditions, Effects
 from tsar_dask.data.calendars import calendar_of
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.forecasting.predictor import Predictor
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.predictor import Predictor
 
 
 def baseline_parts(predictor: Predictor, inputs: Inputs, rows: slice, series: Array) -> dict[str, Array]:

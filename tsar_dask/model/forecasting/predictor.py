@@ -20,8 +20,8 @@ from tsar_dask.data.machine import machine_cores
 from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import require_finite
-from tsar_dask.model.inference import Inference, Readings, Shared, Window
-from tsar_dask.model.inputs import Inputs
+from tsar_dask.model.forecasting.inference import Inference, Readings, Shared, Window
+from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
 
 KEPT_PATTERNS = 3

@@ -13,8 +13,8 @@ from tsar_dask.data.names import NameParts, joined, split
 from tsar_dask.data.options import Options
 from tsar_dask.data.panel import find_series
 from tsar_dask.errors import TsarError, listing, suggestion
-from tsar_dask.model.forecaster import Forecaster
-from tsar_dask.model.inference import Inference
+from tsar_dask.model.forecasting.forecaster import Forecaster
+from tsar_dask.model.forecasting.inference import Inference
 from tsar_dask.model.settings import Count, Positive
 
 Groups = Mapping[Any, Sequence[Any]] | str | Sequence[str]  # series by group, or parts of the series' names

@@ -18,19 +18,19 @@ from tsar_dask.data.options import Options
 from tsar_dask.data.panel import Panel, find_series
 from tsar_dask.errors import TsarError
 from tsar_dask.model import warnings
-from tsar_dask.model.aggregation import Groups, members, refuse_predictors, totals
-from tsar_dask.model.cold_start import cold_start
-from tsar_dask.model.covariate_checks import check_covariates
+from tsar_dask.model.answers.aggregation import Groups, members, refuse_predictors, totals
+from tsar_dask.model.answers.tables import joined_tables, long_table
+from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.finite import require_finite
-from tsar_dask.model.forecaster import Forecaster
-from tsar_dask.model.horizons import check_horizon
-from tsar_dask.model.inference import Inference
-from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.pieces import Finish, Here, Place, Tabulated, as_it_is, as_numbers
-from tsar_dask.model.results import joined_tables, long_table
+from tsar_dask.model.forecasting.forecaster import Forecaster
+from tsar_dask.model.forecasting.horizons import check_horizon
+from tsar_dask.model.forecasting.inference import Inference
+from tsar_dask.model.forecasting.pieces import Finish, Here, Place, Tabulated, as_it_is, as_numbers
+from tsar_dask.model.inputs.alignment import Inputs
+from tsar_dask.model.inputs.cold_start import cold_start
+from tsar_dask.model.inputs.covariate_checks import check_covariates
 from tsar_dask.model.saved.compatibility import forecaster_for
 from tsar_dask.model.settings import Positive
-from tsar_dask.model.wanted import Wanted
 
 TABLE_LABELS = 3  # the numbers in a row beside its quantiles
 PIECEWISE = "pick some with ids, or have `tsar-dask predict` write them piece by piece"

@@ -13,8 +13,8 @@ from tsar_dask.core.process.kernel import Kernel, Shapes
 from tsar_dask.core.sampling import lowest
 from tsar_dask.data.attributes import attribute_codes
 from tsar_dask.data.panel import name_keys
-from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.launches import Peers
+from tsar_dask.model.inputs.alignment import Inputs
+from tsar_dask.model.inputs.launches import Peers
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.format2.effects import LinearEffects
 

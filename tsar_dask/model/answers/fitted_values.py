@@ -5,10 +5,10 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.process_settings import reused_memory
-from tsar_dask.model.inputs import Inputs
-from tsar_dask.model.replay import replayed
-from tsar_dask.model.request import Request
-from tsar_dask.model.wanted import Wanted
+from tsar_dask.model.answers.wanted import Wanted
+from tsar_dask.model.forecasting.replay import replayed
+from tsar_dask.model.forecasting.request import Request
+from tsar_dask.model.inputs.alignment import Inputs
 
 CELLS_AT_ONCE = 1 << 23
 

@@ -1,0 +1,1 @@
+"""What is made of a forecast: tables, totals, paths and explanations."""
