@@ -25,7 +25,7 @@ REMOVALS = {
     "the offset": {"offset_unit": 0.0},
     "the latest record": {"sharpness": (sum(Config.sharpness), 0.0)},
     "least_error": {"least_error": 1e-3},
-    "luck": {"luck": 0.0},
+    "record_shrinkage": {"record_shrinkage": 0.0},
     "distance_weight": {"distance_weight": 0.0},
     "level shifts": {"shift_gap": inf},
     "odd_size": {"odd_size": inf},

@@ -109,8 +109,8 @@ def test_the_latest_record_feels_a_change_before_the_usual_one():
     assert records(values, [1], is_latest=True)["median_profile"] > 2 * records(values, [1])["median_profile"]
 
 
-def test_an_edge_over_the_last_value_is_partly_luck_at_a_long_lead():
+def test_an_edge_over_the_last_value_is_partly_chance_at_a_long_lead():
     values, leads = 2.0 * ROWS + 0.01 * NOISY, np.array([1, 8])
-    found, trusting = (records(values, leads, replace(CONFIG, luck=luck)) for luck in (2.0, 0.0))
+    found, trusting = (records(values, leads, replace(CONFIG, record_shrinkage=k)) for k in (2.0, 0.0))
     edges = [np.log(each["naive"] / each["drift"])[:, 0] for each in (found, trusting)]
     assert_close(edges[0] / edges[1], 60 / (60 + 2 * leads))

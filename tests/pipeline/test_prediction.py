@@ -115,6 +115,6 @@ def test_a_batch_of_origins_is_forecast_as_each_would_be(kind, steps, request):
         assert_same_table(batched.drop(columns="cutoff").reset_index(drop=True), alone, **CLOSE)
 
 
-def test_workers_read_the_rows_that_the_doubt_of_an_effect_needs(client):
+def test_workers_read_the_rows_that_the_error_of_an_effect_needs(client):
     model = tsar(given(SHOPS[SHOPS["day"] < 260]), 3, 2, covariates=["promo", "sun"], adapt=False)
     assert_same_table(*(model.forecast(given(SHOPS), [80], client=each) for each in (client, None)), **CLOSE)

@@ -21,7 +21,7 @@ INFINITE = "Infinite cells treated as gaps"
 class Notes:
     facts: list[str] = field(default_factory=list)
     cautions: Counter[str] = field(default_factory=Counter)  # what was merged or skipped, and how often
-    doubts: set[str] = field(default_factory=set)  # the cautions that may mean lost readings
+    urgent: set[str] = field(default_factory=set)  # the cautions that may mean lost readings
     habits: dict[str, Any] = field(default_factory=dict)  # how the source turned out to be written
 
     def tell(self, fact: str) -> None:
@@ -32,13 +32,13 @@ class Notes:
         if times:
             self.cautions[caution] += int(times)
 
-    def doubt(self, caution: str, times: int | np.integer) -> None:
+    def alert(self, caution: str, times: int | np.integer) -> None:
         """Count what a scheduled append must not store unseen."""
         self.count(caution, times)
-        self.doubts.add(caution)
+        self.urgent.add(caution)
 
-    def caution_lines(self, only_doubts: bool = False) -> list[str]:
-        return [f"{each}: {times:,}" for each, times in self.cautions.items() if each in self.doubts or not only_doubts]
+    def caution_lines(self, only_urgent: bool = False) -> list[str]:
+        return [f"{each}: {times:,}" for each, times in self.cautions.items() if each in self.urgent or not only_urgent]
 
     def lines(self) -> list[str]:
         return self.facts + self.caution_lines()

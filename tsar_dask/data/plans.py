@@ -48,12 +48,12 @@ def planned(panel: Panel, plan: Panel, rows: slice, takes_new_series: bool) -> P
         warn(f"{message}, whose plan is not used. {cure}")
         new = new[:0]
     names, count = panel.names.append(plan.names[new]) if len(new) else panel.names, len(panel.names)
-    ours = np.r_[np.arange(count), np.full(len(new), -1)]
-    theirs = np.zeros(count, dtype=int) if for_all else match_respelled(names, plan.names)
+    data_columns = np.r_[np.arange(count), np.full(len(new), -1)]
+    plan_columns = np.zeros(count, dtype=int) if for_all else match_respelled(names, plan.names)
 
-    covariates = {name: Laid(panel.layer(name), ours) for name in panel.covariates}
+    covariates = {name: Laid(panel.layer(name), data_columns) for name in panel.covariates}
     for name in covariates.keys() & plan.covariates.keys():
-        covariates[name] = Laid(plan.layer(name), theirs, rows.start, covariates[name])
+        covariates[name] = Laid(plan.layer(name), plan_columns, rows.start, covariates[name])
     attributes = {
         name: np.r_[
             panel.attributes.get(name, [""] * count), plan.attributes.get(name, np.full(len(plan.names), ""))[new]
@@ -63,7 +63,7 @@ def planned(panel: Panel, plan: Panel, rows: slice, takes_new_series: bool) -> P
     labels = {name: {**panel.labels.get(name, {}), **plan.labels.get(name, {})} for name in covariates}
     length = max(panel.rows, rows.start + plan.rows)
     laid = {
-        "values": Laid(panel.layer(), ours),
+        "values": Laid(panel.layer(), data_columns),
         "covariates": covariates,
         "places": np.arange(length),
         "columns": None,

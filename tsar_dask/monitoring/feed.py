@@ -13,9 +13,9 @@ from tsar_dask.model.forecasting.predictor import Predictor
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.versions import State
+from tsar_dask.monitoring.fingerprint import Fingerprint
 from tsar_dask.monitoring.mishaps import EARLIER, WEEK, Finding, Window, findings, widespread_factor
 from tsar_dask.monitoring.set_aside import SetAside, row_at, without
-from tsar_dask.monitoring.witnesses import Witnesses
 
 MOST_SERIES, RUNS, MOST_CELLS = 2048, 16, 1 << 23
 FOLLOWED_WITHIN = 365  # windows, after which a miss has other causes than the accepted change
@@ -54,7 +54,7 @@ class Feed:
         return {
             "set_aside": [each.record(whole) for each in self.set_aside],
             "accepted": as_written(whole.grid.time(self.since)) if self.since > 0 else None,
-            **asdict(Witnesses.of(whole, self.panel(whole), end)),
+            **asdict(Fingerprint.of(whole, self.panel(whole), end)),
         }
 
 
@@ -65,15 +65,15 @@ def inspect(panel: Panel, end: int, state: State, current: Parameters | None) ->
     newest = state.versions[-1]
     seen = row_at(newest["data_end"], panel) + 1
     since = row_at(newest["accepted"], panel) if newest.get("accepted") else 0
-    recorded, witnesses = SetAside.recorded(state, panel), Witnesses.recorded(newest)
+    recorded, fingerprint = SetAside.recorded(state, panel), Fingerprint.recorded(newest)
     aside = [each for each in recorded if each.is_unchanged(panel)]
-    if reason := witnesses.rewritten(without(panel, recorded), seen):
+    if reason := fingerprint.rewritten(without(panel, recorded), seen):
         # No model can judge the earlier faults in their new unit, so they stay gaps.
         kept = [SetAside.of(panel, each.rows, each.reason) for each in recorded]
         return Feed(kept, SetAside.of(panel, range(end), reason), since=since)
     for changed in (each.rows for each in recorded if each not in aside):
         aside += _contradictions(panel, aside, current, changed, since if since <= changed.start else 0)[0]
-    unjudged = range(max(witnesses.first_revised(panel, seen), since), end)
+    unjudged = range(max(fingerprint.first_revised(panel, seen), since), end)
     found, remarks = _contradictions(panel, aside, current, unjudged, since)
     ongoing = found.pop() if found and found[-1].rows.stop == end else None
     return Feed(sorted([*aside, *found], key=lambda each: each.rows.start), ongoing, remarks, since)

@@ -47,9 +47,9 @@ def error_sums(engine: Engine, panel: Panel, forecasts: Sequence[Kept], scoring:
         first, last = _rows(panel.grid, [min(part.first for _, part in parts), max(part.last for _, part in parts)])
         rows = slice(first - max(UNIT_SEASONS * scoring.season, LEAST_UNIT_ROWS), last + 1)
         kept, part = parts[0]
-        theirs = pd.Index(scoring.archive.table(kept, part, ["unique_id"])["unique_id"].iloc[:: kept.steps])
+        forecast_names = pd.Index(scoring.archive.table(kept, part, ["unique_id"])["unique_id"].iloc[:: kept.steps])
         readings = _readings(
-            engine, panel, names, kept, theirs, rows, max(ENDED_SEASONS * scoring.season, LEAST_ENDED_ROWS)
+            engine, panel, names, kept, forecast_names, rows, max(ENDED_SEASONS * scoring.season, LEAST_ENDED_ROWS)
         )
         details = {"parts": parts, "grid": panel.grid, "rows": (rows.start, first), "scoring": scoring}
         tasks.append(task("monitor", _sums, readings, **details))
@@ -65,20 +65,24 @@ def _rows(grid: Grid, times: Sequence[int] | Array) -> Array:
 
 
 def _readings(
-    engine: Engine, panel: Panel, names: pd.Index, kept: Kept, theirs: pd.Index, rows: slice, ended: int
+    engine: Engine, panel: Panel, names: pd.Index, kept: Kept, forecast_names: pd.Index, rows: slice, ended: int
 ) -> Delayed:
     """Return a task for the sum of each line's members, and their readings and gaps; shaped (3, lines, rows)."""
-    groups = [[name] for name in theirs] if kept.members is None else [kept.members[name] for name in theirs]
+    groups = (
+        [[name] for name in forecast_names] if kept.members is None else [kept.members[name] for name in forecast_names]
+    )
     codes, wanted = pd.factorize(pd.Index([name for group in groups for name in group]))
     members = np.split(codes, np.cumsum(list(map(len, groups)))[:-1])
-    matrix, columns = Grouping(theirs, members, len(wanted)).matrix.tocsc(), match(wanted, names)
+    matrix, columns = Grouping(forecast_names, members, len(wanted)).matrix.tocsc(), match(wanted, names)
     present, parts = np.flatnonzero(columns >= 0), []
     present = present[np.argsort(columns[present])]
     for strip in spans(len(present), max(BLOCK_CELLS // (rows.stop - rows.start), 64)):
         some = panel.select(columns[present[strip]])
         block = read_task(engine, some, slice(0, len(some.names)), rows)
         parts.append(task("monitor", _totals, block, matrix=matrix[:, present[strip]], rows=ended))
-    return total("monitor", parts or [task("monitor", np.zeros, shape=(3, len(theirs), rows.stop - rows.start))])
+    return total(
+        "monitor", parts or [task("monitor", np.zeros, shape=(3, len(forecast_names), rows.stop - rows.start))]
+    )
 
 
 def _totals(layers: Array, matrix: sparse.csc_array, rows: int) -> Array:

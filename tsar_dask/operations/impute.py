@@ -106,9 +106,11 @@ def _smoothed(predictor: Predictor, smoother: Smoother, inputs: Inputs) -> Array
         second = adjustment.applied(with_second_opinion(usual, gaps[sound]))
         inferred[sound] = np.where(slab.scale[sound] > 0, second, inferred[sound])  # a closed shop needs none
     for series in np.flatnonzero(adrift):
-        departures = slab.values[series] - slab.baseline[series]
-        if len(seen := np.flatnonzero(np.isfinite(departures))):
-            inferred[series] = slab.baseline[series] + np.interp(np.arange(len(departures)), seen, departures[seen])
+        residuals_of_series = slab.values[series] - slab.baseline[series]
+        if len(seen := np.flatnonzero(np.isfinite(residuals_of_series))):
+            inferred[series] = slab.baseline[series] + np.interp(
+                np.arange(len(residuals_of_series)), seen, residuals_of_series[seen]
+            )
     return inferred.clip(lower, predictor.upper[:, None])
 
 

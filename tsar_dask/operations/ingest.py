@@ -102,7 +102,7 @@ def ingest(
             raise missing_covariates(lacking)
         refuse_lacking_attributes(further.attributes or (), cells.attributes.all(0), cells.name_parts)
         written = in_turn(location, attempt)
-    for line in cells.notes.caution_lines(only_doubts=True):
+    for line in cells.notes.caution_lines(only_urgent=True):
         warn(line)
     if not (written.readings or append):
         warn(f"The data holds no reading, so {location} has only gaps. Keep the source, and check how it is read.")

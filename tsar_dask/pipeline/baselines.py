@@ -177,16 +177,16 @@ def _fit_block(
     residuals: Array | None = np.empty(raw.shape[1:], dtype) if dtype else None
     for part in parts_of(raw):
         inside = picks[(picks >= part.series.start) & (picks < part.series.stop)] - part.series.start
-        adjustment, theirs = None, Drivers.none(len(part.values))
+        adjustment, part_drivers = None, Drivers.none(len(part.values))
         if shared.effects and kinds is not None:
-            theirs = Drivers.of(raw[:, part.series], kinds[part.series])
-            effects, adjustment = shared.effects.fit_in_full(theirs)
+            part_drivers = Drivers.of(raw[:, part.series], kinds[part.series])
+            effects, adjustment = shared.effects.fit_in_full(part_drivers)
             coefficients.append(effects.own)
         fitted = fit_part(part, adjustment, shared.design, shared.fitter, terms.take(part.series), shared.timetable)
         fits.append(fitted.fit)
         training.append(fitted.training[inside])
         picked.append(part.values[inside])
-        drivers.append(theirs.take(inside))
+        drivers.append(part_drivers.take(inside))
         if adjustment:
             drivers[-1].values[np.isnan(picked[-1]) & (adjustment.gain > 0)[inside]] = np.nan  # type: ignore[index]
         if residuals is not None:
@@ -214,6 +214,6 @@ def _residuals(
         if shared.effects and coefficients:
             effects = Effects(shared.effects.basis, coefficients.take(part.series))
             adjustment = shared.effects.adjustment(effects, raw[1:, part.series])
-        theirs = residuals_of(part, adjustment, fit.take(part.series), shared.design)
-        residuals[part.series] = plan.method.prepare(theirs)
+        part_residuals = residuals_of(part, adjustment, fit.take(part.series), shared.design)
+        residuals[part.series] = plan.method.prepare(part_residuals)
     return residuals

@@ -238,9 +238,9 @@ class Link:
 
 
 def _refuse_other_python(process: str, version: str) -> None:
-    if (theirs := version.rpartition(".")[0]) != PYTHON:
+    if (release := version.rpartition(".")[0]) != PYTHON:
         raise TsarError(
-            f"{process} runs Python {theirs}, and this program {PYTHON}. Use one release of Python here, on the "
+            f"{process} runs Python {release}, and this program {PYTHON}. Use one release of Python here, on the "
             "scheduler and on every worker."
         )
 

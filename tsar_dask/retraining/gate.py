@@ -97,10 +97,10 @@ def judge(
         refusal = Refusal("kept", "There are no rows yet that the current model was not fitted on, to compare them by.")
     elif current and old:
         try:
-            theirs = evaluate(engine, current, old, origins, replay._replace(steps=current.settings.future))
+            current_sums = evaluate(engine, current, old, origins, replay._replace(steps=current.settings.future))
         except NotFinite:  # any forecast is better than none
             return Verdict(sums, errors, None, origins)
-        ratios = _loss_ratios(sums, theirs, match(current.names, candidate.names), current.stats.spread)
+        ratios = _loss_ratios(sums, current_sums, match(current.names, candidate.names), current.stats.spread)
         for (key, loss), ratio in zip(COMPARED.items(), ratios, strict=True):
             errors[key] = ratio if np.isfinite(ratio) else None
             if not ratio <= 1 + gate.tolerance and not refusal:
@@ -118,14 +118,17 @@ def _lined_up(current: Parameters | None, panel: Panel) -> Inputs | None:
         raise TsarError(f"The source no longer fits the registry's model. {error} Or start a new registry.") from None
 
 
-def _loss_ratios(ours: ErrorSums, theirs: ErrorSums, series: Array, spread: Array) -> list[float]:
+def _loss_ratios(candidate_sums: ErrorSums, current_sums: ErrorSums, series: Array, spread: Array) -> list[float]:
     """Compare squared errors and pinball losses, on the series and horizons that both forecast, in the same units."""
     shared = np.flatnonzero((series >= 0) & (spread > 0))
-    steps = slice(0, min(ours.count.shape[1], theirs.count.shape[1]))
-    comparable = ours.count[series[shared], steps] == theirs.count[shared, steps]
+    steps = slice(0, min(candidate_sums.count.shape[1], current_sums.count.shape[1]))
+    comparable = candidate_sums.count[series[shared], steps] == current_sums.count[shared, steps]
     # Errors that are mere rounding count as equal.
-    floor, ratios = 1e-12 * max(theirs.count.sum(), 1), []
-    for new, old, power in ((ours.squared[0], theirs.squared[0], 2), (ours.pinball.sum(0), theirs.pinball.sum(0), 1)):
+    floor, ratios = 1e-12 * max(current_sums.count.sum(), 1), []
+    for new, old, power in (
+        (candidate_sums.squared[0], current_sums.squared[0], 2),
+        (candidate_sums.pinball.sum(0), current_sums.pinball.sum(0), 1),
+    ):
         weights = comparable / spread[shared, None] ** power
         new_loss, old_loss = np.sum(weights * new[series[shared], steps]), np.sum(weights * old[shared, steps])
         ratios.append(float((new_loss + floor ** (power / 2)) / (old_loss + floor ** (power / 2))))

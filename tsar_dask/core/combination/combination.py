@@ -27,18 +27,18 @@ class Combination:
         return self.config.odd_size
 
     def forecast(
-        self, context: Context, lower: Array, upper: Array, doubt: Array | None = None
+        self, context: Context, lower: Array, upper: Array, effect_error: Array | None = None
     ) -> tuple[Distribution, Array]:
         """Return the distribution within bounds shaped (cases, 1), and the process's weight; both by case and step.
 
-        `doubt` is the standard deviation of a further, independent error.
+        `effect_error` is the standard deviation of a further, independent error.
         """
         quantiles, process_weight = self._by_cell(context)
         quantiles = quantiles.reshape(-1, *context.steps.shape)
         quantiles *= context.gain
         quantiles += context.events
-        if doubt is not None:
-            quantiles = widened(quantiles, quantiles[len(quantiles) // 2], self.config.knots, doubt)
+        if effect_error is not None:
+            quantiles = widened(quantiles, quantiles[len(quantiles) // 2], self.config.knots, effect_error)
         bounded = np.minimum(np.maximum(quantiles, lower, out=quantiles), upper, out=quantiles)
         return Distribution(self.config.knots, bounded), process_weight.reshape(context.steps.shape)
 

@@ -64,7 +64,8 @@ class Config:
     lead_ratio: int = 5  # at most, between one replayed lead and the next
     least_error: float = 0.07  # in usual steps; in a history without any, its square times σ
     distance_weight: float = 1.0  # how far the process's distance from a candidate counts as an error
-    luck: float = 2.0  # of a record's edge over the last value's, luck · h / (luck · h + rows) is taken for chance
+    # k: of a record's edge over the last value's, k·h / (k·h + rows) is put down to chance.
+    record_shrinkage: float = 2.0
     latest_half_life: float = 3.0  # in targets
     sharpness: tuple[float, float] = (2.2, 1.4)  # weights fall by these powers of the usual and the latest record
 

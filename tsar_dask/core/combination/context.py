@@ -55,21 +55,33 @@ class Timeline:
             values, baseline = values - calendar, baseline - calendar
         return cls(values, baseline, events, gain, error_scale, baselines.sigma, has_events)
 
-    def last_context(self, series: Array, history: int, departures: Array) -> Context:
+    def last_context(self, series: Array, history: int, process_residuals: Array) -> Context:
         """Cut a case at the end of some series' first `history` rows, without a copy if they are all."""
         chosen = slice(None) if len(series) == len(self.values) else series
-        past, future, steps = np.s_[chosen, :history], np.s_[chosen, history:], np.arange(departures.shape[1])
-        baseline, steps = self.baseline[future], np.broadcast_to(steps, departures.shape)
-        ahead = (baseline, baseline + departures, self.error_scale[chosen], self.events[future], self.gain[future])
+        past, future, steps = np.s_[chosen, :history], np.s_[chosen, history:], np.arange(process_residuals.shape[1])
+        baseline, steps = self.baseline[future], np.broadcast_to(steps, process_residuals.shape)
+        ahead = (
+            baseline,
+            baseline + process_residuals,
+            self.error_scale[chosen],
+            self.events[future],
+            self.gain[future],
+        )
         return Context(self.values[past], self.baseline[past], self.sigma[chosen], steps, *ahead)
 
-    def context(self, series: Array, origins: Array, history: int, steps: Array, departures: Array) -> Context:
-        """Cut a case at each series and origin. `departures` are the process's from the baseline, at the `steps`."""
+    def context(self, series: Array, origins: Array, history: int, steps: Array, process_residuals: Array) -> Context:
+        """Cut a case at each series and origin. `process_residuals` are those at the `steps`."""
         values, past_baseline = (
             sliding_window_view(each, history, axis=1)[series, origins + 1 - history]
             for each in (self.values, self.baseline)
         )
         future = (series[:, None], origins[:, None] + 1 + steps - self.values.shape[1])  # counted from the end
-        baseline, steps = self.baseline[future], np.broadcast_to(steps, departures.shape)
-        ahead = (baseline, baseline + departures, self.error_scale[future], self.events[future], self.gain[future])
+        baseline, steps = self.baseline[future], np.broadcast_to(steps, process_residuals.shape)
+        ahead = (
+            baseline,
+            baseline + process_residuals,
+            self.error_scale[future],
+            self.events[future],
+            self.gain[future],
+        )
         return Context(values, past_baseline, self.sigma[series], steps, *ahead)

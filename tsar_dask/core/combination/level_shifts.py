@@ -24,12 +24,14 @@ def restated(values: Array, first: Array, config: Config) -> tuple[Array, Array]
     apart = _lie_apart(before, after, jumps[suspects], config)
     shifted = suspects[apart]
 
-    theirs, is_earlier = values[:, shifted], np.arange(rows)[:, None] < starts[shifted]
-    old_peak, new_peak = (np.abs(theirs).max(axis=0, where=side, initial=0) for side in (is_earlier, ~is_earlier))
+    shifted_values, is_earlier = values[:, shifted], np.arange(rows)[:, None] < starts[shifted]
+    old_peak, new_peak = (
+        np.abs(shifted_values).max(axis=0, where=side, initial=0) for side in (is_earlier, ~is_earlier)
+    )
     gain, old, new = _mapping(before[apart], after[apart], config.season)
     # Some of the earlier rows may be in the new unit too.
     gain = np.minimum(gain, np.maximum(config.most_gain * ratio(new_peak, old_peak), 1))
-    values[:, shifted] = np.where(is_earlier, new + gain * (theirs - old), theirs)
+    values[:, shifted] = np.where(is_earlier, new + gain * (shifted_values - old), shifted_values)
     gains, is_shifted = np.ones(cases), np.zeros(cases, dtype=bool)
     gains[shifted], is_shifted[shifted] = gain, True
     return gains, is_shifted

@@ -114,12 +114,12 @@ def rolling_forecasts(
 
     drawn, all_series, all_at, keys, count = _drawn_cases(sample, fold, config, training)
     origins = fold.origins.start + drawn - first
-    departures, examples = _departures(values, baselines, design, conditioner, origins, config), []
+    process_residuals, examples = _process_residuals(values, baselines, design, conditioner, origins, config), []
     for part in spans(len(keys), CASES_AT_ONCE):
         series, at = all_series[part], all_at[part]
         steps = ((hashed(keys[part], 1)[:, None] + np.arange(count)) * config.horizon / count).astype(np.int64)
-        theirs = departures[series[:, None], steps, at[:, None]]
-        context = timeline.context(series, origins[at], config.history, steps, theirs)
+        at_steps = process_residuals[series[:, None], steps, at[:, None]]
+        context = timeline.context(series, origins[at], config.history, steps, at_steps)
         context.values[:, -past:][~sample.available[series, :past]] = np.nan
         actual = timeline.values[series[:, None], origins[at, None] + 1 + steps]
         if effects and lines:
@@ -157,7 +157,7 @@ def _activity(values: Array) -> Array:
 
 
 def _floors(lower: Array, context: Context) -> Array:
-    """Nothing lifts a quantile that a bound has cut, so only series that come to rest on theirs are cut in training."""
+    """Nothing lifts a quantile that a bound has cut, so only series that come to rest on one are cut in training."""
     floors = ratio(lower - context.events, context.gain)
     return np.where(np.fmin.reduce(context.values, axis=1, keepdims=True) <= np.maximum(floors, lower), floors, -np.inf)
 
@@ -184,7 +184,7 @@ def _examples(context: Context, config: Config, *labels: Array) -> list[Examples
     return [Examples(cells, actual, floor, *others).take(np.flatnonzero(~np.isnan(actual)))]
 
 
-def _departures(
+def _process_residuals(
     values: Array, baselines: Baselines, design: Design, conditioner: Conditioner, origins: Array, config: Config
 ) -> Array:
     """Return the process's forecasts less the baseline, shaped (series, F, origins); NaN for an odd window."""

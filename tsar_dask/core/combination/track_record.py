@@ -36,7 +36,7 @@ def track_record(history: History, config: Config, leads: Array, sigma: Array) -
         usual = (errors.sum(axis=1) + prior) / (counts.sum(axis=0) + 1)
         recency = 0.5 ** (np.arange(len(counts)) / config.latest_half_life)
         latest = (recency @ errors + usual) / (recency @ counts + 1)
-        record, chance = np.log(np.stack([usual, latest]) + least), config.luck * min(lead, config.horizon)
+        record, chance = np.log(np.stack([usual, latest]) + least), config.record_shrinkage * min(lead, config.horizon)
         edge = (record[:, [config.candidates.index("naive")]] - record).clip(0)
         records.append(record + edge * chance / (chance + history.rows - history.values.first))
         prior = usual.min(axis=0) * (following / lead) ** 0.5

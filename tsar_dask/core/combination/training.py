@@ -25,14 +25,14 @@ def trained(examples: Examples, config: Config, training: Training) -> Combinati
     prior.bias[1 + config.candidates.index("naive")] = training.caution / evidence**0.5
 
     seasons = (np.ptp(examples.origin) + 1) / config.season
-    doubt = (1 + training.regime_seasons / seasons) / evidence
-    network = _descended(prior, doubt, examples.take(np.argsort(examples.place)), config, training)
+    ridge_weight = (1 + training.regime_seasons / seasons) / evidence
+    network = _descended(prior, ridge_weight, examples.take(np.argsort(examples.place)), config, training)
     widening = np.log1p(training.widening / evidence**0.5)
     return Combination(config, replace(network, gap_bias=network.gap_bias + widening))
 
 
-def _descended(prior: Network, doubt: float, examples: Examples, config: Config, training: Training) -> Network:
-    """Minimize the mean loss plus `doubt` times the ridges toward the `prior`."""
+def _descended(prior: Network, ridge_weight: float, examples: Examples, config: Config, training: Training) -> Network:
+    """Minimize the mean loss plus `ridge_weight` times the ridges toward the `prior`."""
     loss, sizes, ridges = Loss(config, training), _sizes(examples, training), _ridges(prior, config, training)
     adam = _Adam(prior, _rates(training), training.steps)
     for batch in _batches(examples.place, training):
@@ -43,7 +43,7 @@ def _descended(prior: Network, doubt: float, examples: Examples, config: Config,
         slope *= loss.emphasis(made.quantiles) / min(training.batch, len(sizes))
         gradient = vars(network.gradient(cells, config, made, slope))
         moved = {name: array - getattr(prior, name) for name, array in vars(network).items()}
-        adam.step({name: gradient[name] + doubt * ridges[name] * moved[name] for name in moved})
+        adam.step({name: gradient[name] + ridge_weight * ridges[name] * moved[name] for name in moved})
     return adam.network
 
 

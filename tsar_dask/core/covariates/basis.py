@@ -47,7 +47,7 @@ class Covariate:
     unit: float = 1.0
     low: float = 0.0  # the range of u in the fit
     high: float = 0.0
-    persistence: float = 0.0  # of its departures from the seasons, from row to row
+    persistence: float = 0.0  # of what the seasons leave of it, from row to row
     levels: tuple[float, ...] = ()  # of a flag or a category: all that the fit saw
     labels: tuple[str, ...] = ()  # and their names
     may_be_empty: bool = False  # a flag or a category that is left empty where none applies

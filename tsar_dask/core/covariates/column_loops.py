@@ -26,8 +26,8 @@ class Recipe(NamedTuple):
     @classmethod
     def of(cls, basis: Basis, lines: list[Array], calendar: Calendar, rows: slice, count: int) -> Self:
         used = dict.fromkeys(each for column in basis.columns for each in column.factors)
-        theirs = [each for each in used if each.kind not in CALENDAR_KINDS]
-        made = list(dict.fromkeys([*(each.line for each in theirs), *theirs]))
+        of_covariates = [each for each in used if each.kind not in CALENDAR_KINDS]
+        made = list(dict.fromkeys([*(each.line for each in of_covariates), *of_covariates]))
         given = [each for each in used if each.kind in CALENDAR_KINDS]
         places = {factor: at for at, factor in enumerate([*made, *given])}
         sources = sorted({each.source for each in made})

@@ -117,8 +117,8 @@ class Effects:
 
     def _add_columns(self, lines: list[Array], calendar: Calendar, rows: slice, totals: Array) -> None:
         for series in spans(len(totals), max(CACHED_CELLS // max(totals.shape[1], 1), 1)):
-            theirs = [line[series] if len(line) > 1 else line for line in lines]
-            for at, column in enumerate(self.basis.expanded(theirs, calendar, rows)):
+            own_lines = [line[series] if len(line) > 1 else line for line in lines]
+            for at, column in enumerate(self.basis.expanded(own_lines, calendar, rows)):
                 totals[series] += self.own.values[series, at, None] * column
 
     def adjusting(self, effect: Array, covariates: Array) -> Adjustment:
@@ -135,21 +135,21 @@ class Effects:
         basis, cases, effect = self.basis, np.arange(len(series))[:, None], np.zeros(steps.shape)
         for at, ((kind, source, value, lag, _), *_) in enumerate(column.factors for column in basis.columns):
             if kind in ("line", "level") and basis.covariates[source].is_past and lag <= steps.max():
-                line, theirs = lines[source], series[:, None] * (len(lines[source]) > 1)
-                recent = line[theirs, (origins[:, None] + 1 + np.arange(-basis.profile_rows, 0)).clip(0)]
+                line, line_rows = lines[source], series[:, None] * (len(lines[source]) > 1)
+                recent = line[line_rows, (origins[:, None] + 1 + np.arange(-basis.profile_rows, 0)).clip(0)]
                 guessed = basis.continued(basis.covariates[source], recent, steps.max() + 1)[
                     cases, (steps - lag).clip(0)
                 ]
-                actual = line[theirs, (origins[:, None] + 1 + steps - lag).clip(0, line.shape[1] - 1)]
+                actual = line[line_rows, (origins[:, None] + 1 + steps - lag).clip(0, line.shape[1] - 1)]
                 change = guessed - actual if kind == "line" else 1.0 * (guessed == value) - (actual == value)
                 effect += self.own.values[series, at, None] * change * (steps >= lag)
         units = self.own.units[series, None]
         return Adjustment(np.exp(effect.clip(-MOST_LOG_GAIN, MOST_LOG_GAIN) * (units == 0)), units * effect)
 
-    def doubt(self, conditions: Conditions, recent: int) -> Array:
+    def standard_error(self, conditions: Conditions, recent: int) -> Array:
         """Return the standard deviation of η after the first few rows, which are `recent`, against its mean in those.
 
-        A forecast starts from the latest readings, which hold whatever error η had there. The doubt is that of the
+        A forecast starts from the latest readings, which hold whatever error η had there. The error is that of the
         coefficients, and of numbers that have left their range.
         """
 

@@ -65,9 +65,9 @@ class Prior:
                 determined = determined - np.einsum("vij,vij,v->i", pooled @ errors, pooled, 1 / members.sum(axis=1))
                 unseen = refitted(np.square(means).sum(axis=0), (1 - variances / unseen).sum(axis=0))
                 offsets[at] = Offsets(values, means, variances, unseen)
-            departures = own * (pulls - _times(precisions, expected))
+            deviations = own * (pulls - _times(precisions, expected))
             least = np.square(learning.least_variety * offsets[0].means[0])
-            own = np.maximum(refitted(np.square(departures).sum(axis=0), own * determined), least)
+            own = np.maximum(refitted(np.square(deviations).sum(axis=0), own * determined), least)
         return cls(offsets, own)
 
     def posterior(self, sums: Sums, kinds: Array) -> tuple[Array, Array]:
@@ -75,8 +75,8 @@ class Prior:
         parts = [offsets.of(_with_panel(kinds)[:, at]) for at, offsets in self.offsets.items()]
         expected, errors = np.sum(parts, axis=0)
         pulls = sums.products - _times(sums.grams, expected)
-        departures = ridge_solutions(sums.grams, 1 / self.variances, pulls)
-        return expected + departures, 1 / (sums.squares + 1 / (self.variances + errors))
+        deviations = ridge_solutions(sums.grams, 1 / self.variances, pulls)
+        return expected + deviations, 1 / (sums.squares + 1 / (self.variances + errors))
 
 
 def _with_panel(kinds: Array) -> Array:

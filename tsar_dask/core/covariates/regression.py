@@ -114,10 +114,12 @@ def _reduced(columns: Array, weights: Array, rivals: int, season: int, learning:
     precision = ratio(np.ones(1), noise * np.minimum((1 + lasting) / (1 - lasting), learning.most_repeats))[:, None]
 
     seasons, ours = slice(rivals), slice(rivals, len(ridges))
-    explained, theirs = (whitening[:, seasons, seasons] @ each[:, seasons] for each in (grams[..., ours], products))
+    explained, explained_products = (
+        whitening[:, seasons, seasons] @ each[:, seasons] for each in (grams[..., ours], products)
+    )
     return Sums(
         grams=(grams[:, ours, ours] - explained.mT @ explained) * precision[..., None],
-        products=(products[:, ours] - explained.mT @ theirs)[..., 0] * precision,
+        products=(products[:, ours] - explained.mT @ explained_products)[..., 0] * precision,
         means=means[:, ours],
         squares=np.einsum("sii->si", grams[:, ours, ours]) * precision,
         sizes=np.sqrt(variances),

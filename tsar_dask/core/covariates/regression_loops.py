@@ -25,13 +25,16 @@ def detrend(columns: Array, weights: Array, share: float, rate: float) -> Array:
             seen += weights[series, row] > 0
             steps[row] = max(rate, 1 / seen) if weights[series, row] > 0 else 0.0
         for first in range(0, width, SIDE_BY_SIDE):
-            some, theirs = columns[series, first : first + SIDE_BY_SIDE], means[series, first : first + SIDE_BY_SIDE]
+            some, column_means = (
+                columns[series, first : first + SIDE_BY_SIDE],
+                means[series, first : first + SIDE_BY_SIDE],
+            )
             for column in range(len(some)):
-                theirs[column], moving[column] = _dot(shares, some[column], rows), 0.0
+                column_means[column], moving[column] = _dot(shares, some[column], rows), 0.0
             for row in range(rows):
                 root, step = roots[row], steps[row]
                 for column in range(len(some)):
-                    centred = some[column, row] - theirs[column]
+                    centred = some[column, row] - column_means[column]
                     some[column, row] = root * (centred - share * moving[column])
                     moving[column] = (1 - step) * moving[column] + step * centred
     return means

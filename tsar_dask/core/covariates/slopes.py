@@ -25,10 +25,10 @@ def average_slopes(effects: Effects, values: Array, covariates: Array, calendar:
 
     slopes, multiplies = np.zeros(own.centres.shape), ~(own.units[:, None] > 0)
     for at, covariate in enumerate(basis.covariates):
-        theirs = effects.of_covariate(at)
+        of_covariate_alone = effects.of_covariate(at)
 
-        def part(line: Array, at: int = at, theirs: Effects = theirs) -> Array:
-            return theirs.total([*lines[:at], line, *lines[at + 1 :]], calendar, rows, add_columns)
+        def part(line: Array, at: int = at, of_covariate_alone: Effects = of_covariate_alone) -> Array:
+            return of_covariate_alone.total([*lines[:at], line, *lines[at + 1 :]], calendar, rows, add_columns)
 
         if covariate.is_number:
             per_unit = covariate.unit * np.exp(

@@ -53,8 +53,8 @@ def _by_kind(given: Given, values: Array, readings: int, season: int, learning: 
     spread = float(np.nanstd(line))
     unit = spread if spread > 1e-9 * abs(covariate.usual) else max(abs(covariate.usual), 1.0)
     line = np.round(line / unit, 6)
-    departures = np.nan_to_num(line[:, season:] - line[:, :-season] if season > 1 else line)
-    persistence = ratio(np.sum(departures[:, 1:] * departures[:, :-1]), np.sum(departures**2))
+    anomalies = np.nan_to_num(line[:, season:] - line[:, :-season] if season > 1 else line)
+    persistence = ratio(np.sum(anomalies[:, 1:] * anomalies[:, :-1]), np.sum(anomalies**2))
     low, high = float(np.nanmin(line)), float(np.nanmax(line))
     return replace(covariate, unit=unit, low=low, high=high, persistence=float(persistence.clip(0, 1)))
 

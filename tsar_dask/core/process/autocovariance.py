@@ -44,8 +44,10 @@ def lag_sums(left: Array, right: Array, lags: int) -> Array:
     right_segments = sliding_window_view(np.pad(right, ((0, 0), (margin, tail + margin))), size, axis=1)[:, ::stride]
     spectrum = np.zeros((size // 2 + 1, len(left), len(right)), dtype=complex)
     for part in spans(count, SEGMENTS_AT_ONCE):
-        ours, theirs = (_spectra(segments[:, part], size) for segments in (left_segments, right_segments))
-        spectrum += np.conj(ours, out=ours) @ theirs.transpose(0, 2, 1)
+        left_spectra, right_spectra = (
+            _spectra(segments[:, part], size) for segments in (left_segments, right_segments)
+        )
+        spectrum += np.conj(left_spectra, out=left_spectra) @ right_spectra.transpose(0, 2, 1)
     return fft.irfft(spectrum, size, axis=0)[: 2 * lags - 1]
 
 

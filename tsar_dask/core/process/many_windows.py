@@ -28,12 +28,12 @@ def completed(base: Conditioner, windows: Array) -> Array:
         by_cell[cells] += _together(_inverse_corner(base, cells), weights[cells], is_gap[cells])
         return filled
     for at in np.flatnonzero(counts):
-        theirs = np.flatnonzero(is_gap[:, at])
-        if len(theirs) <= MOST_DENSE_GAPS:
-            by_cell[theirs, at] = -np.linalg.solve(_inverse_corner(base, theirs), weights[theirs, at])
+        gap_cells = np.flatnonzero(is_gap[:, at])
+        if len(gap_cells) <= MOST_DENSE_GAPS:
+            by_cell[gap_cells, at] = -np.linalg.solve(_inverse_corner(base, gap_cells), weights[gap_cells, at])
         else:
             mean = Posterior(base, ~gaps[:, :, at]).mean(filled[:, :, at])
-            by_cell[theirs, at] = (mean.common + mean.own).ravel()[theirs]
+            by_cell[gap_cells, at] = (mean.common + mean.own).ravel()[gap_cells]
     return filled
 
 
@@ -47,8 +47,8 @@ def _together(corner: Array, weights: Array, gaps: Array) -> Array:
     response, settled = np.hsplit(np.linalg.solve(corner[np.ix_(always, always)], right_sides), [len(others)])
     rest, pulls = corner[np.ix_(others, others)] - link @ response, weights[others] - link @ settled
     values = np.zeros(gaps.shape)
-    for at, theirs in enumerate(map(np.flatnonzero, gaps[others].T)):
-        values[others[theirs], at] = -np.linalg.solve(rest[np.ix_(theirs, theirs)], pulls[theirs, at])
+    for at, gap_cells in enumerate(map(np.flatnonzero, gaps[others].T)):
+        values[others[gap_cells], at] = -np.linalg.solve(rest[np.ix_(gap_cells, gap_cells)], pulls[gap_cells, at])
     values[always] = -settled - response @ values[others]
     return values
 

@@ -35,5 +35,5 @@ def _cluster_means(points: Array, clusters: Array, weights: Array) -> tuple[Arra
     numbers = (np.cumsum(np.bincount(clusters) > 0) - 1)[clusters]
     totals = np.bincount(numbers, weights)
     pieces = ((points[part], numbers[part]) for part in spans(len(points), 1 << 12))
-    sums = sum((np.arange(len(totals))[:, None] == theirs) @ some.astype(float) for some, theirs in pieces)
+    sums = sum((np.arange(len(totals))[:, None] == assigned) @ some.astype(float) for some, assigned in pieces)
     return sums / totals[:, None], numbers

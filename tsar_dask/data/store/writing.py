@@ -139,8 +139,8 @@ def commit_new(
     Root.settled(group)
 
     def is_there(key: str) -> bool:
-        ours, theirs = ((folder / key).read() or b"" for folder in (draft.folder, group))
-        return ours.partition(change.name.encode())[0] == theirs.partition(rival.encode())[0]
+        staged, stored = ((folder / key).read() or b"" for folder in (draft.folder, group))
+        return staged.partition(change.name.encode())[0] == stored.partition(rival.encode())[0]
 
     chunks = draft.chunk_keys()
     if chunks.keys() != draft.chunk_keys(group).keys() or not all(map(is_there, chunks)):

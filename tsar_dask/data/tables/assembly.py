@@ -99,7 +99,7 @@ class Assembly:
         if not is_stored.all():
             self.notes.tell(f"Periods that the data covers only in part are gaps: {ends}")
         cure = "To change one, give all its rows"
-        self.notes.doubt(
+        self.notes.alert(
             f"Stored periods kept, which the new data covers only in part ({stored}). {cure}", is_stored.sum()
         )
 

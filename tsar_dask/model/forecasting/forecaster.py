@@ -93,7 +93,7 @@ class Forecaster(Predictor):
         self, window: Window, series: Array, scores: Sequence[float], steps: int
     ) -> Iterator[Inference]:
         whole = continued(self, window, steps, self._of_all)
-        whole.departures[window.odd] = np.nan
+        whole.process_residuals[window.odd] = np.nan
         return self._in_pieces(window, lambda part: whole.take(series[part]), len(series), scores, steps)
 
     def _of_all(self, window: Window) -> Inference:
@@ -129,7 +129,7 @@ class Forecaster(Predictor):
         if not (by_process := self._by_process(window, plain.series)).all():
             timeline = self._timeline(window, plain.series, plain.mean.shape[1])
             result = self.combined(
-                plain, timeline, self.doubt(window.inputs, window.origin, plain), ~by_process, scores
+                plain, timeline, self.effect_error(window.inputs, window.origin, plain), ~by_process, scores
             )
             if (failed := ~finite_series(result.mean, result.unbounded) & ~by_process).any():
                 self.on_failure(self.parameters.names[plain.series[failed]])
@@ -141,7 +141,7 @@ class Forecaster(Predictor):
         return result
 
     def combined(
-        self, plain: Inference, timeline: Timeline, doubt: Array | None, wanted: Array, scores: Sequence[float]
+        self, plain: Inference, timeline: Timeline, effect_error: Array | None, wanted: Array, scores: Sequence[float]
     ) -> Inference:
         """The `timeline` has a line for each of the `plain` forecasts: its history, and the steps after that."""
         series, steps, history = plain.series, plain.mean.shape[1], self.history
@@ -160,12 +160,15 @@ class Forecaster(Predictor):
         mean[is_constant] = resting.clip(lower[is_constant], plain.upper[is_constant])
 
         deviation = self._deviation_without_history(plain, timeline.error_scale) * ~is_constant[:, None] * gain
-        deviation = deviation if doubt is None else np.hypot(deviation, doubt)
+        deviation = deviation if effect_error is None else np.hypot(deviation, effect_error)
         quantiles = mean[:, None] + np.reshape(scores, (-1, 1)) * deviation[:, None]
         if len(cases := np.flatnonzero(wanted & has_history & ~is_constant)):
-            departures, theirs = plain.departures[cases], None if doubt is None else doubt[cases]
-            context = timeline.last_context(cases, history, departures[:, :steps])
-            combined = self._combined(context, departures, lower[cases], plain.upper[cases], scores, theirs)
+            process_residuals, case_errors = (
+                plain.process_residuals[cases],
+                None if effect_error is None else effect_error[cases],
+            )
+            context = timeline.last_context(cases, history, process_residuals[:, :steps])
+            combined = self._combined(context, process_residuals, lower[cases], plain.upper[cases], scores, case_errors)
             mean[cases], quantiles[cases] = combined.mean, combined.quantiles.swapaxes(0, 1)
             common[cases] *= combined.process_weight
         mean = np.where(plain.known, plain.mean, mean)
@@ -180,15 +183,15 @@ class Forecaster(Predictor):
     def _combined(
         self,
         context: Context,
-        departures: Array,
+        process_residuals: Array,
         lower: Array,
         upper: Array,
         scores: Sequence[float],
-        doubt: Array | None,
+        effect_error: Array | None,
     ) -> Combined:
         combination = self.parameters.combination
         assert isinstance(combination, Combination)
-        distribution, process_weight = combination.forecast(context, lower, upper, doubt)
+        distribution, process_weight = combination.forecast(context, lower, upper, effect_error)
         return Combined(distribution.mean, distribution.quantiles(scores), process_weight)
 
     def _timeline(self, window: Window, series: Array, steps: int) -> Timeline:
@@ -200,9 +203,9 @@ class Forecaster(Predictor):
         adjustments = [window.adjustment.at(np.s_[series, :within])]
         for place, part in ((0, slice(0, start)), (2, slice(stop, values.shape[1]))):
             if part.stop > part.start:
-                theirs = slice(rows.start + part.start, rows.start + part.stop)
-                values[:, part] = inputs.read(theirs, series)
-                adjustments.insert(place, self.adjustment(inputs, theirs, series))
+                part_rows = slice(rows.start + part.start, rows.start + part.stop)
+                values[:, part] = inputs.read(part_rows, series)
+                adjustments.insert(place, self.adjustment(inputs, part_rows, series))
         design, adjustment = self.design(inputs, rows), Adjustment.join(adjustments, axis=1)
         usual = self.cleaned(values, adjustment, design.holidays, series)
         return Timeline.of(usual, adjustment, self.parameters.baselines.take(series), design, steps)

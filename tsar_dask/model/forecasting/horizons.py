@@ -11,7 +11,7 @@ from tsar_dask.model.forecasting.inference import Inference, Window
 from tsar_dask.model.forecasting.predictor import Predictor
 from tsar_dask.model.inputs.alignment import Inputs
 
-BY_STEP = ("mean", "known", "baseline", "common", "departures")
+BY_STEP = ("mean", "known", "baseline", "common", "process_residuals")
 MOST_HORIZONS = 1000  # each goes on from the last, so their time cannot be shared out
 
 

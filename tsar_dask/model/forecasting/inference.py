@@ -63,7 +63,7 @@ class Inference(PerSeries):
     known: Array  # (series, steps): which of those were observed
     baseline: Array  # (series, steps), with the covariates' effects
     common: Array  # (series, steps): what the factors add to the mean
-    departures: Array  # (series, F or more): the process's from the baseline; NaN where it left the series out
+    process_residuals: Array  # (series, F or more): the process's mean less the baseline; NaN where it has none
     unbounded: Array  # (series, scores, steps): a quantile at each normal score that was asked for
     lower: Array  # (series, 1)
     upper: Array

@@ -28,7 +28,7 @@ KEPT_PATTERNS = 3
 MOST_THREADS = 32  # beyond which they wait for the interpreter
 WINDOW_CELLS = 1 << 18  # that are screened at once
 LEAST_NEGATIVE = 1e-9  # in a series' standard deviations; less may be rounding
-RECENT_ROWS = 7  # at least, or a season: those against which an effect is in doubt
+RECENT_ROWS = 7  # at least, or a season: those against which an effect is uncertain
 DESIGN_MARGIN = 512  # rows that are made beyond a request, for the next origins
 
 
@@ -89,7 +89,7 @@ class Predictor:
             else Adjustment()
         )
 
-    def doubt(self, inputs: Inputs, origin: int, inference: Inference) -> Array | None:
+    def effect_error(self, inputs: Inputs, origin: int, inference: Inference) -> Array | None:
         """Return the standard deviation of each forecast's effects, in the series' units."""
         if not isinstance(effects := self.parameters.effects, Effects):
             return None
@@ -98,7 +98,7 @@ class Predictor:
         conditions, units = inputs.conditions(self.parameters, rows, inference.series), effects.own.units[:, None]
         is_closed = effects.basis.closed(conditions.covariates[..., conditions.rows], effects.own.closes)[:, recent:]
         sizes = np.where(units > 0, units, np.abs(inference.mean))
-        return effects.doubt(conditions, recent) * sizes * ~(is_closed | inference.known)
+        return effects.standard_error(conditions, recent) * sizes * ~(is_closed | inference.known)
 
     def lower_bounds(self, readings: Array, series: Selection = slice(None)) -> Array:
         """A bound that the fit has only inferred yields to the readings; shaped (series, 1)."""
@@ -174,9 +174,12 @@ class Predictor:
         values = np.empty((len(self.available), usual))
 
         def later_rows(part: slice) -> Array:
-            theirs = np.where(self.available[part], read(part), np.nan) if hide_future else read(part)
-            values[part], last = theirs[:, :usual], np.flatnonzero(~np.isnan(theirs).all(axis=0)).max(initial=0)
-            return theirs[:, usual : last + 1].copy()
+            part_values = np.where(self.available[part], read(part), np.nan) if hide_future else read(part)
+            values[part], last = (
+                part_values[:, :usual],
+                np.flatnonzero(~np.isnan(part_values).all(axis=0)).max(initial=0),
+            )
+            return part_values[:, usual : last + 1].copy()
 
         later = list(mapped_ahead(later_rows, parts, self.threads))
         further = max(each.shape[1] for each in later)
@@ -196,8 +199,8 @@ class Predictor:
         baseline, scale, odd = baselines.mean(design), baselines.scale(design), window.odd[series]
         residuals = np.where(odd[:, None], np.nan, ratio(readings.usual - baseline, scale, np.nan))
         mean = window.posterior.mean(residuals, series, window.factors)
-        departures = Mean(scale * mean.common, scale * mean.own)
-        return self.inferred(series, readings, baseline, departures, odd, steps or self.future)
+        in_units = Mean(scale * mean.common, scale * mean.own)
+        return self.inferred(series, readings, baseline, in_units, odd, steps or self.future)
 
     def inferred(
         self, series: Array, readings: Readings, baseline: Array, mean: Mean, odd: Array, steps: int
@@ -212,7 +215,7 @@ class Predictor:
         lower = self.lower_bounds(adjustment.applied(usual), series)
         filled = np.where(known, values, adjustment.applied(baseline + common + own).clip(lower, upper))
         require_finite("forecast", self.parameters.names, filled, series=series)
-        departures = np.where(odd[:, None], np.nan, (common + own)[:, self.past :])
+        process_residuals = np.where(odd[:, None], np.nan, (common + own)[:, self.past :])
         parts = (
             filled[future],
             known[future],
@@ -220,7 +223,7 @@ class Predictor:
             (adjustment.gain * common)[future],
         )
         return Inference(
-            series, filled[:, : self.past], *parts, departures, np.empty((len(series), 0, steps)), lower, upper
+            series, filled[:, : self.past], *parts, process_residuals, np.empty((len(series), 0, steps)), lower, upper
         )
 
     def quantiles(self, window: Window, inference: Inference, scores: Sequence[float]) -> Array:
@@ -236,8 +239,13 @@ class Predictor:
         scale = baselines.error_scale(self.design(window.inputs, rows)) * ~inference.known
         scale *= self.adjustment(window.inputs, rows, inference.series).gain
         deviations = [np.sign(score) * scale * half_widths(variance, table, abs(score)) for score in scores]
-        quantiles, doubt = inference.mean + np.stack(deviations), self.doubt(window.inputs, window.origin, inference)
-        return (quantiles if doubt is None else widened(quantiles, inference.mean, scores, doubt)).swapaxes(0, 1)
+        quantiles, effect_error = (
+            inference.mean + np.stack(deviations),
+            self.effect_error(window.inputs, window.origin, inference),
+        )
+        return (
+            quantiles if effect_error is None else widened(quantiles, inference.mean, scores, effect_error)
+        ).swapaxes(0, 1)
 
     @cached_property
     def _usual_rows(self) -> int:

@@ -72,12 +72,14 @@ class _Batch:
         cases = (series[:, None] * count + np.arange(count)).ravel()
         plain = self._plain(steps)
         plain = plain if len(cases) == len(plain.series) and (np.diff(series) > 0).all() else plain.take(cases)
-        doubts = [
-            forecaster.doubt(self.inputs, origin, plain.take(slice(at, None, count)))
+        by_origin = [
+            forecaster.effect_error(self.inputs, origin, plain.take(slice(at, None, count)))
             for at, origin in enumerate(self.origins.tolist())
         ]
-        doubt = None if doubts[0] is None else np.stack(doubts, axis=1).reshape(-1, steps)  # type: ignore[arg-type]
-        return forecaster.combined(plain, self._timeline(series, steps), doubt, np.ones(len(cases), bool), scores)
+        effect_error = None if by_origin[0] is None else np.stack(by_origin, axis=1).reshape(-1, steps)  # type: ignore[arg-type]
+        return forecaster.combined(
+            plain, self._timeline(series, steps), effect_error, np.ones(len(cases), bool), scores
+        )
 
     def _plain(self, steps: int) -> Inference:
         forecaster, count, everyone = self.forecaster, len(self.origins), np.arange(len(self.values))

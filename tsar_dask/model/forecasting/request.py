@@ -76,12 +76,12 @@ class Request:
             inputs = inputs.with_plan(parameters, plan, slice(first + 1, origin + 1 + steps), chosen.new_series)
         models, names = [(forecaster, inputs)], parameters.names
         if chosen.new_series and len(inputs.unknown_columns):
-            theirs, their_inputs = cold_start(
+            launched, new_inputs = cold_start(
                 parameters, inputs, origin, max(forecaster.history, parameters.seasons.recent_rows)
             )
-            warnings.warn_of_unseen(theirs)
-            models.append((forecaster_for(theirs), their_inputs))
-            names = names.append(theirs.names)
+            warnings.warn_of_unseen(launched)
+            models.append((forecaster_for(launched), new_inputs))
+            names = names.append(launched.names)
         return cls(models, names, origin, prediction_time is None, steps, chosen.hide_future, chosen.own_ends, Here())
 
     def times(self, past: int = 0) -> pd.Index:
@@ -154,15 +154,15 @@ class Request:
         offset, rows = 0, slice(self.origin + 1, self.origin + 1 + self.steps)
         for forecaster, inputs in self.models:
             count = len(forecaster.targets)
-            if len(theirs := series[(series >= offset) & (series < offset + count)] - offset):
-                check_covariates(forecaster.parameters, inputs, theirs, rows)
+            if len(own_series := series[(series >= offset) & (series < offset + count)] - offset):
+                check_covariates(forecaster.parameters, inputs, own_series, rows)
                 with reused_memory:
                     window = self.place.window(forecaster, inputs, self.origin, self.hide_future)
-                    warnings.warn_of_window(forecaster, window, theirs, self.is_last_row and not offset)
+                    warnings.warn_of_window(forecaster, window, own_series, self.is_last_row and not offset)
                     if not (expects_future or self.is_last_row):
-                        warnings.warn_of_replay(forecaster, window, theirs, self.steps)
+                        warnings.warn_of_replay(forecaster, window, own_series, self.steps)
                     numbered = replace(finish, offset=offset) if isinstance(finish, Tabulated) else finish
-                    for piece in self.place.pieces(forecaster, window, theirs, scores, self.steps, numbered):
+                    for piece in self.place.pieces(forecaster, window, own_series, scores, self.steps, numbered):
                         yield offset, piece
             offset += count
 
@@ -193,9 +193,11 @@ class Request:
         ]
         tables, order = [], []
         for end in np.unique(ends).tolist():
-            theirs = replace(self, origin=end, is_last_row=False, hide_future=True)
-            for piece in theirs.infer(series[ends == end], wanted.scores):
-                tables.append(theirs.table(piece.series, theirs.times(), wanted.columns(piece.mean, piece.quantiles)))
+            from_end = replace(self, origin=end, is_last_row=False, hide_future=True)
+            for piece in from_end.infer(series[ends == end], wanted.scores):
+                tables.append(
+                    from_end.table(piece.series, from_end.times(), wanted.columns(piece.mean, piece.quantiles))
+                )
                 order.append(piece.series)
         places = pd.Index(series).get_indexer(np.concatenate(order)).repeat(self.steps)
         return joined_tables(tables).take(np.argsort(places, kind="stable")).reset_index(drop=True)

@@ -26,7 +26,7 @@ def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int
     """Return parameters and inputs for the series of the data that `parameters` lack."""
     panel, settings = inputs.panel.select(inputs.unknown_columns), parameters.settings
     count, rows = len(panel.names), slice(origin + 1 - history, origin + 1)
-    their_inputs = Inputs(panel, np.arange(count), inputs.first_row)
+    new_inputs = Inputs(panel, np.arange(count), inputs.first_row)
     given = panel.read(rows=rows)
     design = parameters.seasons.design(inputs.first_row + np.arange(rows.start, rows.stop))
     values = np.where(np.isinf(given), np.nan, given)
@@ -38,17 +38,17 @@ def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int
     examples = known[lowest(keys[known], MOST_EXAMPLES)]
     units = parameters.stats.spread[examples, None]
     attributes = attribute_codes(panel.attributes, settings.attributes or (), panel.names, parameters.name_parts)
-    theirs = replace(parameters, settings=settings.for_other_series(), names=panel.names, attributes=attributes)
-    peers, effects = Peers(parameters, theirs), parameters.effects
+    new_parameters = replace(parameters, settings=settings.for_other_series(), names=panel.names, attributes=attributes)
+    peers, effects = Peers(parameters, new_parameters), parameters.effects
     if isinstance(effects, Effects):
         effects = peers.effects(
-            effects, values, their_inputs.read_covariates(slice(rows.start, rows.stop + settings.future))
+            effects, values, new_inputs.read_covariates(slice(rows.start, rows.stop + settings.future))
         )
     elif effects:
         usual_slopes = observed_mean((effects.slopes[examples] / units).T)
-        effects = LinearEffects(np.outer(spread, usual_slopes), observed_mean(their_inputs.read_covariates(rows)).T)
+        effects = LinearEffects(np.outer(spread, usual_slopes), observed_mean(new_inputs.read_covariates(rows)).T)
     if effects:
-        values = effects.adjustment(their_inputs.conditions(parameters, rows)).removed(values)
+        values = effects.adjustment(new_inputs.conditions(parameters, rows)).removed(values)
     screens = parameters.settings.screens
     fences = Fences.learn(values, Timetable(panel.grid.season_rows)) if screens and history > 1 else Fences.none(count)
     values[fences.wild(values, design.holidays)] = np.nan
@@ -62,8 +62,8 @@ def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int
     baselines, errors = Baselines(coefficients, np.tile(seasonal, (count, 1)), sigma), parameters.copula
     if settings.rules.follows_unlearned and parameters.format_version > 2:
         baselines, stats = peers.launched(baselines, stats)
-    theirs = replace(
-        theirs,
+    new_parameters = replace(
+        new_parameters,
         stats=stats,
         fences=fences,
         baselines=baselines,
@@ -72,7 +72,7 @@ def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int
         smoother=None,
         errors=Copula(np.tile(errors.loadings.mean(axis=0), (count, 1)), errors.gains, errors.autocorrelation),
     )
-    return theirs, their_inputs
+    return new_parameters, new_inputs
 
 
 def _likely_coefficients(values: Array, design: Design, examples: Array, parameters: Parameters) -> Array:

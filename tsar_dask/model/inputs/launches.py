@@ -30,10 +30,10 @@ class Peers:
         self.baselines, seasons = parameters.baselines.take(self.known), parameters.seasons
         self.levels = self.baselines.mean(seasons.design(np.arange(seasons.rows)[-LEVEL_ROWS:])).mean(axis=1)
         ours = (parameters.attributes[self.known], part_codes(parameters.names[self.known], parameters.name_parts))
-        theirs = np.hstack([others.attributes, part_codes(others.names, parameters.name_parts)])
-        if theirs.shape[1] != sum(each.shape[1] for each in ours):  # names of another form
-            ours, theirs = (ours[0], ours[1][:, :0]), others.attributes
-        self.known_kinds, self.kinds = np.split(kinds_of(np.vstack([np.hstack(ours), theirs])), [len(self.known)])
+        new_codes = np.hstack([others.attributes, part_codes(others.names, parameters.name_parts)])
+        if new_codes.shape[1] != sum(each.shape[1] for each in ours):  # names of another form
+            ours, new_codes = (ours[0], ours[1][:, :0]), others.attributes
+        self.known_kinds, self.kinds = np.split(kinds_of(np.vstack([np.hstack(ours), new_codes])), [len(self.known)])
 
     def launched(self, baselines: Baselines, stats: SeriesStats) -> tuple[Baselines, SeriesStats]:
         """Give the series without any reading their peers' baseline. Its σ also says how much those differ."""
@@ -42,10 +42,10 @@ class Peers:
         for series, weights in self._weights(
             unseen, np.arcsinh(self.levels / np.maximum(known.sigma.min(initial=1), 1e-9))
         ):
-            level, doubt = weights @ self.levels, weights @ weights
-            variance = (1 + doubt) * weights @ ((self.levels - level) ** 2 + known.sigma**2) + doubt**2 * (
-                OWN_LEVEL * level
-            ) ** 2
+            level, concentration = weights @ self.levels, weights @ weights
+            variance = (1 + concentration) * weights @ (
+                (self.levels - level) ** 2 + known.sigma**2
+            ) + concentration**2 * (OWN_LEVEL * level) ** 2
             baselines.coefficients[series], baselines.sigma[series] = weights @ known.coefficients, variance**0.5
             signs[series] = weights @ self.parameters.stats.never_negative[self.known] > 0.9
         return baselines, replace(stats, never_negative=signs)

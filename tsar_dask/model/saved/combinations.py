@@ -17,12 +17,15 @@ from tsar_dask.model.saved.format2 import candidates, network
 from tsar_dask.model.saved.format2.blend import Blend
 
 HEADS = ("mean", "quantiles")
+STORED_NAMES = {"record_shrinkage": "luck"}  # that constants were released under
+FIELD_NAMES = {stored: field for field, stored in STORED_NAMES.items()}
 
 
 def attributes_of(learned: Combination | Blend | None) -> dict[str, Any]:
     if isinstance(learned, Blend):
         return {"blend": {"cycles": learned.cycles, "history": learned.history, "widening": learned.widening}}
-    return {"combination": learned and asdict(learned.config)}
+    config = learned and {STORED_NAMES.get(name, name): value for name, value in asdict(learned.config).items()}
+    return {"combination": config}
 
 
 def arrays_of(learned: Combination | Blend | None) -> dict[str, Array]:
@@ -43,6 +46,7 @@ def restored(attributes: dict[str, Any], arrays: dict[str, Array]) -> Combinatio
         for_mean, for_quantiles = (weights(network.Network, head, np.float32) for head in HEADS)
         return Blend(cycles, stored["history"], for_mean, for_quantiles, stored["widening"])
     if stored := attributes.get("combination"):
+        stored = {FIELD_NAMES.get(name, name): value for name, value in stored.items()}
         unknown = {*stored["candidates"]} - {*CANDIDATES} | {*stored["features"]} - {*FEATURES}
         if unknown := unknown | {*stored} - {each.name for each in fields(Config)}:
             raise TsarError(f"The model uses {listing(sorted(unknown))}, which this release lacks. Upgrade tsar-dask.")

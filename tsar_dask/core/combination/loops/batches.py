@@ -41,9 +41,9 @@ def batches(context: Context, config: Config) -> Iterator[Cells]:
         history, firsts, ages, is_shifted = lines.aligned(values, baseline, config.span, config.shift_gap)
         gains, leads = np.ones(len(ages)), np.ascontiguousarray(context.steps[part] + 1 + ages[:, None])
         if len(some := np.flatnonzero(is_shifted)):
-            theirs = history[0, some].T
-            gains[some], is_shifted[some] = in_todays_terms(theirs, history[1, some].T, firsts[some], config)
-            history[0, some] = theirs.T
+            readings_of_some = history[0, some].T
+            gains[some], is_shifted[some] = in_todays_terms(readings_of_some, history[1, some].T, firsts[some], config)
+            history[0, some] = readings_of_some.T
         forecasts, record, facts = replayed(history, firsts, gains, is_shifted, sigma, leads, ahead, lengths, replays)
         given = np.empty((cells.UNIT_GAIN + 1, *leads.shape))
         given[cells.LEAD], given[cells.SIGMA], given[cells.UNIT_GAIN] = leads, sigma[:, None], gains[:, None]
@@ -97,7 +97,7 @@ def _constants(config: Config) -> tuple[candidates.Spans, Replays, cells.Weighin
         recency=0.5 ** (np.arange(config.replays) / config.latest_half_life),
         least_error=config.least_error,
         naive=config.candidates.index("naive"),
-        chances=float(config.luck) * ladder.clip(max=config.horizon),
+        chances=float(config.record_shrinkage) * ladder.clip(max=config.horizon),
         changes=np.array(
             [(lines.RESIDUALS if each.of_residuals else lines.VALUES, each.lag, each.span) for each in measured]
         ),

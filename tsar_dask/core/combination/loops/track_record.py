@@ -61,7 +61,7 @@ def replayed(
     facts = np.empty((CHANGES + len(replays.changes), cases))
     lines = np.zeros((LINES, rows + max(spans.season, spans.long)))
     width = max(steps, len(replays.recency))
-    targets, theirs, out = np.empty((4, width), np.int64), np.empty(width), np.empty((KNOWN, width))
+    targets, target_baselines, out = np.empty((4, width), np.int64), np.empty(width), np.empty((KNOWN, width))
     records, weights = np.empty((len(replays.counts), 2 * count)), np.empty((2, width))
     for at in range(cases):
         case = Case(firsts[at], history[0, at, rows - 1], is_shifted[at])
@@ -82,14 +82,16 @@ def replayed(
             for target in range(size):
                 if rung == rungs:
                     aim(targets, target, rows - 1, leads[at, target], spans)
-                    theirs[target] = gains[at] * baselines[at, target]
+                    target_baselines[target] = gains[at] * baselines[at, target]
                 else:
                     for row in range(4):
                         targets[row, target] = replays.targets[rung, row, target]
-                    theirs[target] = lines[BASELINE, targets[ORIGIN, target] + targets[LEAD, target]]
-            forecasts(lines, case, spans, targets, theirs, size, out)
+                    target_baselines[target] = lines[BASELINE, targets[ORIGIN, target] + targets[LEAD, target]]
+            forecasts(lines, case, spans, targets, target_baselines, size, out)
             if rung < rungs:
-                best = _score(lines, case.first, targets, size, out, replays, prior, theirs, weights, records, rung)
+                best = _score(
+                    lines, case.first, targets, size, out, replays, prior, target_baselines, weights, records, rung
+                )
                 prior = best * np.sqrt(replays.targets[min(rung + 1, rungs - 1), LEAD, 0] / targets[LEAD, 0])
         for place in range(count):
             for step in range(steps):
@@ -150,7 +152,7 @@ def _score(
 
 @inlined
 def _settle(records: Array, rungs: int, least: float, rows: int, replays: Replays) -> None:
-    """Take logarithms, take back what is luck, and make no lead easier than a shorter one."""
+    """Take logarithms, take back what is chance, and make no lead easier than a shorter one."""
     count = records.shape[1] // 2
     for rung in range(rungs):
         for place in range(2 * count):

@@ -49,27 +49,27 @@ class Format2Forecaster(Forecaster):
     def _combined(
         self,
         context: Context,
-        departures: Array,
+        process_residuals: Array,
         lower: Array,
         upper: Array,
         scores: Sequence[float],
-        doubt: Array | None,
+        effect_error: Array | None,
     ) -> Combined:
         blend = self.parameters.combination
         assert isinstance(blend, Blend)
-        theirs = older.Context(
+        older_context = older.Context(
             context.values,
             context.past_baseline,
             context.baseline,
             context.process,
-            departures.mean(axis=1),
+            process_residuals.mean(axis=1),
             context.error_scale,
             context.sigma,
             context.events,
             lower - context.events,
             context.steps[0],
         )
-        mean, quantiles, process_weight = blend(theirs, self.future, scores)
+        mean, quantiles, process_weight = blend(older_context, self.future, scores)
         return Combined((mean + context.events).clip(lower, upper), quantiles + context.events, process_weight)
 
     def _of_all(self, window: Window, scores: Sequence[float] = ()) -> Inference:

@@ -11,12 +11,12 @@ from tsar_dask.data.panel import Panel, match
 from tsar_dask.monitoring.mishaps import EARLIER, Finding
 from tsar_dask.monitoring.set_aside import digest_of
 
-WITNESSES = 32
+SAMPLED_SERIES = 32
 REWRITTEN = 1.5  # the factor by which half of their sizes must change
 
 
 @dataclass(frozen=True)
-class Witnesses:
+class Fingerprint:
     """`whole` is the feed as it is, and `sound` has gaps in the rows that are set aside."""
 
     sizes: dict[str, float]  # by name
@@ -24,7 +24,7 @@ class Witnesses:
 
     @classmethod
     def of(cls, whole: Panel, sound: Panel, end: int) -> Self:
-        names = list(map(str, whole.names[:: -(-len(whole.names) // WITNESSES)].to_flat_index()))
+        names = list(map(str, whole.names[:: -(-len(whole.names) // SAMPLED_SERIES)].to_flat_index()))
         sizes = {name: size for name, size in zip(names, _sizes(sound, names, end).tolist(), strict=True) if size > 0}
         return cls(sizes, _digests(whole, list(sizes), end))
 
