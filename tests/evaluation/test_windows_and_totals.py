@@ -70,7 +70,7 @@ def test_a_gap_leaves_a_total_unknown_and_the_other_members_are_scored(fitted):
     data = DATA.copy()
     data.iloc[-1, 1] = np.nan
     found = cross_validation(data, model=fitted, n_windows=1, groups=GROUPS)
-    assert found["y"].isna().tolist() == ([False] * 5 + [True]) * 2
+    assert found["ds"].tolist() == data.index[-6:-1].tolist() * 2
     of_pair, of_series = (
         backtest(data, model=fitted, n_windows=1, groups=each).query("horizon == 6") for each in (GROUPS, None)
     )

@@ -80,11 +80,11 @@ def test_cross_validation_is_what_backtest_sums_up_and_utilsforecast_takes(data)
         assert len(plot_series(long_form(data), found, **options).axes) >= 5
 
 
-def test_a_new_series_is_forecast_on_request_and_beats_seasonal_naive():
+def test_a_new_series_is_forecast_and_beats_seasonal_naive():
     data = planted(900, 12)
     model, misses = tsar(data.iloc[:700, :10], 12, 6), []
     for at in range(720, 890, 17):
-        found = model.forecast(data.iloc[at - 300 : at], new_series=True, ids=["s10", "s11"])["tsar"].to_numpy()
+        found = model.forecast(data.iloc[at - 300 : at], ids=["s10", "s11"])["tsar"].to_numpy()
         actual, naive = (data.iloc[start : start + 6, 10:].T.to_numpy().ravel() for start in (at, at - 24))
         misses.append(np.abs([found - actual, naive - actual])[:, ~np.isnan(naive - actual)])
     ours, naive = finite(np.hstack(misses)).mean(axis=1)
@@ -122,11 +122,10 @@ def test_plots_take_a_model_path_and_show_in_a_notebook(model, data, tmp_path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda model, data: model.forecast(data.assign(new=1.0)), "does not know 1 series .*new.*new_series=True"),
+        (lambda model, data: model.predict(data.assign(new=1.0)), "does not know 1 series .*new.*`forecast`"),
         (lambda model, data: model.forecast(data.drop(columns="s2")), "lacks 1 series .*s2"),
         (lambda model, data: model.forecast(data.assign(s1=data["s1"].iloc[:-30])), "no reading of 1 series .*s1"),
         (lambda model, data: model.forecast(data.shift(2, freq="h").shift(-2)), "dated but empty.*prediction_time"),
-        (lambda model, data: model.forecast(data, prediction_time=data.index[300]), "hide_future=True"),
         (lambda model, data: backtest(data, model=model, start=data.index[400], origins=2), "was fitted on"),
     ],
 )
@@ -155,3 +154,47 @@ def test_ordinary_gaps_stay_quiet(model, data):
 def test_a_size_beyond_memory_is_refused_at_once(model, data, call, cure):
     with pytest.raises(TsarError, match=cure):
         call(model, data)
+
+
+def test_later_readings_are_hidden_unless_they_are_asked_for(model, data):
+    time = data.index[300]
+    assert_same_table(model.forecast(data, [80], time), model.forecast(data[:time], [80]))
+    shown = model.forecast(data, prediction_time=time, hide_future=False)["tsar"].to_numpy()
+    later = data[301:307].to_numpy().T.ravel()
+    assert_close(shown[~np.isnan(later)], later[~np.isnan(later)])
+
+
+def test_a_known_value_leaves_the_other_steps_to_the_same_model(model, data):
+    before = model.forecast(data, [80]).set_index(["ds", "unique_id"]).sort_index()
+    last = before["tsar"].unstack()[-1:]
+    after = model.forecast(pd.concat([data, last]), [80], data.index[-1], hide_future=False)
+    moved = after.set_index(["ds", "unique_id"])["tsar"].sort_index() - before["tsar"]
+    assert (moved.abs() / (before["tsar-hi-80"] - before["tsar"]))[: 3 * data.shape[1]].max() < 0.1
+
+
+def test_a_new_series_counts_in_its_total_unless_it_is_left_out():
+    table = long_form(planted(300, 4, gaps=0)).assign(shop=lambda each: np.where(each["unique_id"] < "s2", "N", "S"))
+    table = table.rename(columns={"unique_id": "item"})
+    model = tsar(table[table["item"] != "s3"], 4, 2, read={"series_column": ["shop", "item"]})
+    parts, totals = model.forecast(table), model.forecast(table, groups="shop")
+    assert set(parts["item"]) == set(table["item"])
+    assert_close(totals["tsar"], parts.groupby(["shop", "ds"])["tsar"].sum())
+    with pytest.warns(TsarWarning, match="does not know 1 series"):
+        assert "s3" not in set(model.forecast(table, new_series=False)["item"])
+
+
+def test_a_value_in_a_plan_fixes_its_cell_and_no_other(model, data):
+    free = model.forecast(data, [80])
+    plan = free.loc[[7, 10], ["unique_id", "ds"]].assign(y=[500.0, -3.0])
+    expected = free.copy()
+    expected.loc[plan.index, ["tsar", "tsar-lo-80", "tsar-hi-80"]] = plan[["y"] * 3].to_numpy()
+    assert_same_table(model.forecast(data, [80], plan=plan), expected)
+    total = model.forecast(data, [80], plan=plan, groups={"all": list(data)})
+    assert_close(total["tsar"], expected.groupby("ds")["tsar"].sum())
+    assert (model.sample(data, 5, plan=plan).sel(series="s1", time=plan["ds"].iloc[0]) == 500).all()
+    assert 500 in plot.forecast(model, data, "s1", plan=plan).axes[0].dataLim.intervaly
+
+
+def test_cross_validation_has_no_row_for_a_gap(data):
+    table = cross_validation(data, future=6, n_windows=10, rank=0, regularization=1)
+    assert len(table) == data[-60:].count().sum() < data[-60:].size

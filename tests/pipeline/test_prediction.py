@@ -112,6 +112,7 @@ def test_a_batch_of_origins_is_forecast_as_each_would_be(kind, steps, request):
     for cutoff, batched in found.groupby("cutoff"):
         with warnings.catch_warnings(action="ignore", category=TsarWarning):  # of the silent series
             alone = model.forecast(data, [80], cutoff, h=steps, hide_future=True)
+        alone = alone.merge(batched[["unique_id", "ds"]])  # a gap has no row
         assert_same_table(batched.drop(columns="cutoff").reset_index(drop=True), alone, **CLOSE)
 
 

@@ -261,7 +261,9 @@ def groups(command: Command) -> Command:
 
 levels = option("--level", "levels", multiple=True, type=float, help="An interval's coverage, in percent.")
 at = option("--at", metavar="TIME", help="The last time before the forecast.  [default: the last row]")
-hide_future = option("--hide-future", is_flag=True, help="Ignore what was not yet known at that time.")
+hide_future = option(
+    "--hide-future/--no-hide-future", default=True, help="Ignore the readings after --at.  [default: hide them]"
+)
 quantiles = option("--quantile", "quantiles", multiple=True, type=float, help="A quantile's share, such as 0.9.")
 horizon = option(
     "--horizon", "--h", "h", type=int, metavar="STEPS", help="How far ahead.  [default: the model's future]"
@@ -269,6 +271,8 @@ horizon = option(
 ids = option(
     "--id", "ids", multiple=True, metavar="SERIES", callback=lambda _, __, ids: ids or None, help="Only this series."
 )
-new_series = option("--new-series", is_flag=True, help="Also forecast series that the model was not fitted on.")
-plan = option("--plan", metavar="FILE", help="A table of future covariates, which take the place of those in SOURCE.")
+new_series = option(
+    "--new-series/--no-new-series", default=None, help="Forecast series that the fit never saw.  [default: do]"
+)
+plan = option("--plan", metavar="FILE", help="A table of future covariates, and of values y that fix a forecast.")
 sources = click.argument("source", nargs=-1, required=True)

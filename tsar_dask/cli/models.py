@@ -39,7 +39,7 @@ def predict(
 ) -> None:
     """Forecast series or their totals.
 
-    MODEL is a saved model or a registry. Values after --at that SOURCE holds are used, unless they are hidden.
+    MODEL is a saved model or a registry.
 
     An --output that ends in a slash is a Parquet folder. With a cluster, so is one without an ending.
     """
@@ -141,9 +141,9 @@ def explain(
     **options: Any,
 ) -> None:
     """Split a forecast into baseline, common and own parts."""
-    if factors and (at or hide_future or detail or plan):
+    if factors and (at or not hide_future or detail or plan):
         raise click.UsageError(
-            "--factors covers all of SOURCE, so --at, --hide-future, --detail and --plan do not apply. Drop them."
+            "--factors covers all of SOURCE, so --at, --no-hide-future, --detail and --plan do not apply. Drop them."
         )
     loaded = tsar_dask.load_model(model, options["storage_options"])
     if factors:

@@ -103,7 +103,7 @@ class Expected(NamedTuple):
     numbers: Sequence[str] = ()  # and those that cannot
     name_parts: Sequence[str] = ()
     reads_attributes: bool = True  # or else passes over them
-    is_plan: bool = False  # which has covariates alone
+    is_plan: bool = False  # which has only the cells that it means
     may_be_empty: Sequence[str] = ()  # the categories whose empty cells are kept apart from those not given
     habits: Mapping[str, Any] = {}  # see data.habits
     recalls_unwritten: bool = False  # from other data, which must not let a bad copy of a store pass

@@ -1,8 +1,9 @@
-"""A plan: future values of covariates, from a table of their own, laid over a panel's."""
+"""A plan: future values of covariates, and perhaps of the series, from a table of their own, laid over a panel's."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.notes import warn
@@ -29,7 +30,14 @@ class Laid:
         return values if self.below is None else np.where(np.isnan(values), self.below.read(columns, rows), values)
 
 
-def planned(panel: Panel, plan: Panel, rows: slice, takes_new_series: bool) -> Panel:
+def plan_columns(plan: Panel, names: pd.Index) -> Array:
+    """Return the plan's column for each series, or −1."""
+    if plan.names.tolist() == [EVERY_SERIES]:
+        return np.zeros(len(names), dtype=int)
+    return match_respelled(names, plan.names)
+
+
+def planned(panel: Panel, plan: Panel, rows: slice, new_series: bool | None) -> Panel:
     """Lay the plan over the panel's covariates, from the first of the `rows` that are to be forecast."""
     if (first_row := panel.grid.row_of(plan.grid)) is None:
         raise TsarError(f"The plan has a step of {plan.grid}, off the model's grid of {panel.grid}. Resample it.")
@@ -40,20 +48,20 @@ def planned(panel: Panel, plan: Panel, rows: slice, takes_new_series: bool) -> P
         )
     plan, for_all = plan.between(rows.start - first_row, plan.rows), plan.names.tolist() == [EVERY_SERIES]
     new = np.zeros(0, dtype=int) if for_all else np.flatnonzero(match_respelled(plan.names, panel.names) < 0)
-    if len(new) and not takes_new_series:
-        message = f"The data lacks {len(new):,} series of the plan ({listing(plan.names[new])})"
-        cure = "Name them by the data's own columns, or if they are yet to launch use new_series=True (--new-series)."
-        if len(new) == len(plan.names):
-            raise TsarError(f"{message}, which has no others. {cure}")
+    message = f"The data lacks {len(new):,} series of the plan ({listing(plan.names[new])})"
+    cure = "Name them by the data's own columns, or if they are yet to launch give new_series=True (--new-series)."
+    if len(new) == len(plan.names) and not new_series:  # as likely named in another way
+        raise TsarError(f"{message}, which has no others. {cure}")
+    if len(new) and new_series is False:
         warn(f"{message}, whose plan is not used. {cure}")
         new = new[:0]
     names, count = panel.names.append(plan.names[new]) if len(new) else panel.names, len(panel.names)
     data_columns = np.r_[np.arange(count), np.full(len(new), -1)]
-    plan_columns = np.zeros(count, dtype=int) if for_all else match_respelled(names, plan.names)
+    columns = plan_columns(plan, names)
 
     covariates = {name: Laid(panel.layer(name), data_columns) for name in panel.covariates}
     for name in covariates.keys() & plan.covariates.keys():
-        covariates[name] = Laid(plan.layer(name), plan_columns, rows.start, covariates[name])
+        covariates[name] = Laid(plan.layer(name), columns, rows.start, covariates[name])
     attributes = {
         name: np.r_[
             panel.attributes.get(name, [""] * count), plan.attributes.get(name, np.full(len(plan.names), ""))[new]

@@ -19,7 +19,7 @@ def refuse_uneven(grid: Grid, rows: Array, is_first: bool, options: ReadOptions,
     """`is_first` says that the grid was chosen for these rows. Whoever names the step vouches for it."""
     rows = np.unique(rows)
     leaps = np.diff(rows)
-    if not len(leaps) or options.habit("coarse_rows"):
+    if not len(leaps) or options.habit("coarse_rows") or options.expected.is_plan:
         return
     stretch = _coarse_stretch(leaps)
     if is_first:

@@ -45,7 +45,7 @@ def cross_validation(
     """Return the forecasts that `backtest` scores: unique_id, ds, cutoff, y, tsar, and any intervals and quantiles.
 
     The arguments are those of `backtest`, and `quantiles` and `frame` those of `Model.forecast`. `cutoff` is the last
-    time that a forecast has seen, and `y` is NaN in a gap, or in a total of which a member has one.
+    time that a forecast has seen, and there is no row for a gap, or for a total of which a member has one.
     """
     check_frame(frame)
     spacing = {"origins": origins, "n_windows": n_windows, "step_size": step_size}
@@ -65,6 +65,7 @@ def cross_validation(
         inside, times = rows < panel.rows, panel.times()
         columns = {"cutoff": times.array.take(np.tile(cutoffs[inside], targets.sum()))}
         columns |= {name: np.hstack([each[name][targets] for each in by_origin])[:, inside] for name in by_origin[0]}
-        return long_table(names[targets], times[rows[inside]], columns, parts)
+        table = long_table(names[targets], times[rows[inside]], columns, parts)
+        return table.dropna(subset="y", ignore_index=True)  # other libraries would score a gap as a miss
 
     return as_frame(run(client, work), frame)

@@ -57,8 +57,8 @@ class Model:
 
         t is `prediction_time`, by default the last row of `data`. Values after t are used if `data` has them.
         """
-        request = self._request(data, prediction_time, read, storage_options)
-        pieces = request.infer(np.arange(len(request.names)), expects_future=True)
+        request = self._request(data, prediction_time, read, storage_options, hide_future=False)
+        pieces = request.infer(np.arange(len(request.names)))
         values = np.concatenate([np.hstack([piece.past, piece.mean]) for piece in pieces])
         return pd.DataFrame(values.T, request.times(self.past), request.names, copy=False)
 
@@ -74,8 +74,8 @@ class Model:
         groups: Groups | None = None,
         plan: "Source | None" = None,
         own_ends: bool = False,
-        new_series: bool = False,
-        hide_future: bool = False,
+        new_series: bool | None = None,
+        hide_future: bool = True,
         frame: str = "pandas",
         client: "Client | str | None" = None,
         read: Read = None,
@@ -89,10 +89,11 @@ class Model:
             h: the number of steps, if not the fitted `future`.
             ids: only these series.
             groups: totals in place of series. Give the series by group, or name parts of the series' names.
-            plan: a table of future covariates, which take the place of any in `data`.
+            plan: a table of future covariates, which take the place of any in `data`. A value in its column `y` fixes
+                that cell's forecast.
             own_ends: forecast each series from its own last reading up to t.
-            new_series: also those in `data` that the fit never saw.
-            hide_future: ignore cells that would not have been known at t, which replays a past forecast.
+            new_series: False leaves out the series that the fit never saw. True also takes a plan of such alone.
+            hide_future: False uses the readings after `prediction_time`, and returns them in place of forecasts.
             frame: "pandas", "polars", "arrow" or "xarray".
             client: a distributed.Client or a scheduler's address, whose workers then forecast pieces of the series.
         """
@@ -115,8 +116,8 @@ class Model:
         h: int | None = None,
         ids: Sequence[Any] | None = None,
         plan: "Source | None" = None,
-        new_series: bool = False,
-        hide_future: bool = False,
+        new_series: bool | None = None,
+        hide_future: bool = True,
         read: Read = None,
         storage_options: StorageOptions = None,
     ) -> "xarray.DataArray":
@@ -160,7 +161,7 @@ class Model:
         ids: Sequence[Any] | None = None,
         plan: "Source | None" = None,
         detail: bool = False,
-        hide_future: bool = False,
+        hide_future: bool = True,
         read: Read = None,
         storage_options: StorageOptions = None,
     ) -> pd.DataFrame:
@@ -287,6 +288,6 @@ class Model:
         plan: "Source | None" = None,
         **choices: Any,
     ) -> Request:
-        inputs = Inputs.open(self._parameters, data, read, storage_options, bool(choices.get("new_series")))
+        inputs = Inputs.open(self._parameters, data, read, storage_options, choices.get("new_series", False) is not False)
         planned = None if plan is None else open_plan(self._parameters, plan, read, storage_options)
         return Request.of(self._predictor, inputs, prediction_time, planned, **choices)

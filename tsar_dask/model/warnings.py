@@ -37,8 +37,8 @@ def warn_of_fallback(names: pd.Index) -> None:
 def warn_of_inputs(parameters: Parameters, inputs: Inputs, takes_new_series: bool = False) -> None:
     if len(unknown := inputs.panel.names[inputs.unknown_columns]) and not takes_new_series:
         warn(
-            f"The model does not know {counted(unknown)} in the data, which get no forecast. Fit again, or use "
-            "`forecast` with new_series=True (--new-series)."
+            f"The model does not know {counted(unknown)} in the data, which get no forecast. Fit again, or "
+            "use `forecast`."
         )
     if (absent := inputs.columns < 0).any():
         warn(
@@ -65,14 +65,4 @@ def warn_of_window(predictor: Predictor, window: Window, series: Array, is_last_
         warn(
             f"There is no reading of {counted(names[silent])} in the {max(past, LEAST_SILENT_ROWS):,} rows up to "
             f"{time(window.origin)}, so their forecasts rest on older rows and on other series. Give recent data."
-        )
-
-
-def warn_of_replay(predictor: Predictor, window: Window, series: Array, steps: int) -> None:
-    future = np.s_[series, predictor.past : min(predictor.past + steps, window.values.shape[1])]
-    if (given := (np.isfinite(window.values[future]) & ~predictor.available[future]).any(axis=1)).any():
-        warn(
-            f"The data has values after {window.inputs.panel.grid.time(window.origin)} for "
-            f"{counted(predictor.parameters.names[series[given]])}, and they are returned in place of forecasts. To "
-            "replay what would have been forecast, use hide_future=True (--hide-future)."
         )

@@ -45,6 +45,7 @@ def forecast(
     level: float | Sequence[float] | None = (80, 95),
     prediction_time: TimeLike | None = None,
     *,
+    plan: Source | None = None,
     read: Mapping[str, Any] | None = None,
     storage_options: StorageOptions = None,
 ) -> Figure:
@@ -55,7 +56,9 @@ def forecast(
         raise TsarError(f"{series!r} is a predictor only, and has no forecast. Choose another series.")
     inputs = Inputs.open(parameters, data, read, storage_options)
     rows = shown_rows(inputs.origin(prediction_time, predictor.available, model.past), model.past, model.future)
-    table = model.forecast(inputs.panel, levels, prediction_time, ids=[series], hide_future=True)
+    table = model.forecast(
+        inputs.panel, levels, prediction_time, ids=[series], plan=plan, storage_options=storage_options
+    )
     (values,) = predictor.read(inputs, rows, columns).screened
     figure = draw_forecast(inputs.panel.times(rows), values, table, levels)
     _title(figure, model, columns)

@@ -76,7 +76,8 @@ class Assembly:
         self._zeros_from, self._zeros_until = earlier.zeros_from, -NEVER
 
         self.periods = None
-        if (options.resample or options.duplicates == "sum") and self._last_reading > -NEVER:
+        is_merged = options.resample or options.duplicates == "sum"
+        if is_merged and not options.expected.is_plan and self._last_reading > -NEVER:
             self.periods = Periods(placed, self.names, earlier.open_row, own_rows)
             self._note_periods(self.periods, earlier.open_row)
         self._earlier_open_row = earlier.open_row

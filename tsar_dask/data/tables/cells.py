@@ -230,7 +230,8 @@ class Cells:
         if layout.series:
             series = self.names.codes_of_rows([batch[at] for at in layout.series])
         else:
-            series = self.names.codes([table.header[at] for at in layout.values] or [EVERY_SERIES])[:, None]
+            headings = [] if self.options.expected.is_plan else [table.header[at] for at in layout.values]
+            series = self.names.codes(headings or [EVERY_SERIES])[:, None]
 
         def origin(layer: str, columns: list[int], places: list[int]) -> Origin:
             codes = series if layout.series else series[places]

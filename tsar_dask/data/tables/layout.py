@@ -58,7 +58,7 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
         unnamed.pop(0)
 
     series, is_plan = _named_series(columns, options), options.expected.is_plan
-    value = _named_value(columns, options, bool(covariates))
+    value = _named_value(columns, options, bool(covariates) or is_plan)
     partitions = [at for at in rest if at in table.partitions and not re.fullmatch(NOT_NAMING, columns.key(at))]
     plain, times = [at for at in named if at not in attributes.values()], list(time.parts.values())
     for among in (plain, named)[: 1 + bool(attributes)] if not series else ():
@@ -74,7 +74,7 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
                 "A plan that holds for every series has only times and covariates."
             )
         _note_skipped(table, [at for at in others if at != value], notes)
-        return Layout(time, series, [], covariates, [], attributes if series else {})
+        return Layout(time, series, [] if value is None else [value], covariates, [], attributes if series else {})
     if not series and not options.value_column:
         if not plain:
             raise TsarError(f"{table.where} has times but no series. Add a named column of values.")
@@ -106,9 +106,9 @@ def _named_series(columns: Columns, options: ReadOptions) -> list[int]:
     return [columns.named(name) for name in names]
 
 
-def _named_value(columns: Columns, options: ReadOptions, has_covariates: bool) -> int | None:
+def _named_value(columns: Columns, options: ReadOptions, may_lack: bool) -> int | None:
     """A further table of covariates may lack the values."""
-    find = columns.find if has_covariates else columns.named
+    find = columns.find if may_lack else columns.named
     return find(options.value_column) if options.value_column else None
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from tsar_dask.core.arrays import Array, Selection, has_variation
+from tsar_dask.core.arrays import Array, has_variation
 from tsar_dask.core.combination.combination import Combination
 from tsar_dask.core.combination.compiling import expect
 from tsar_dask.core.combination.context import FEW_READINGS, Context, Timeline
@@ -57,7 +57,7 @@ class Forecaster(Predictor):
 
         if steps > self.future:
             continued(self, window, steps, lambda each: self._of_all(noted(each)))
-        needs_covariance = has_scores and self._by_process(window, slice(None)).any()
+        needs_covariance = has_scores and self.parameters.combination is None
         noted(window, window.posterior.factor_covariance if needs_covariance else None)
         return shared
 
@@ -115,33 +115,24 @@ class Forecaster(Predictor):
         pieces = mapped_ahead(finished, parts := self._pieces(window, count, steps), self.threads)
         return tracked("forecast", pieces, len(parts)) if len(parts) > 1 and not self._shared else pieces
 
-    def _by_process(self, window: Window, series: Selection) -> Array:
-        """The combination has never seen a series' own future, unless that is always known."""
-        given = (
-            np.isfinite(window.values[series, self.past :])
-            & ~self.available[series, self.past : window.values.shape[1]]
-        )
-        return np.asarray(given.any(axis=1)) | (self.parameters.combination is None)
-
     def _finished(self, window: Window, plain: Inference, scores: Sequence[float]) -> Inference:
         """Give the process's means their quantiles, or put the combination's distribution in their place."""
         result = replace(plain, unbounded=np.empty((len(plain.series), len(scores), plain.mean.shape[1])))
-        if not (by_process := self._by_process(window, plain.series)).all():
+        by_process = np.ones(len(plain.series), dtype=bool)
+        if self.parameters.combination is not None:
             timeline = self._timeline(window, plain.series, plain.mean.shape[1])
-            result = self.combined(
-                plain, timeline, self.effect_error(window.inputs, window.origin, plain), ~by_process, scores
-            )
-            if (failed := ~finite_series(result.mean, result.unbounded) & ~by_process).any():
+            result = self.combined(plain, timeline, self.effect_error(window.inputs, window.origin, plain), scores)
+            by_process = failed = ~finite_series(result.mean, result.unbounded)
+            if failed.any():
                 self.on_failure(self.parameters.names[plain.series[failed]])
                 result.mean[failed], result.common[failed] = plain.mean[failed], plain.common[failed]
-                by_process |= failed
         if len(scores) and by_process.any():
             result.unbounded[by_process] = self.quantiles(window, plain.take(by_process), scores)
         require_finite("forecast", self.parameters.names, result.unbounded, series=plain.series)
         return result
 
     def combined(
-        self, plain: Inference, timeline: Timeline, effect_error: Array | None, wanted: Array, scores: Sequence[float]
+        self, plain: Inference, timeline: Timeline, effect_error: Array | None, scores: Sequence[float]
     ) -> Inference:
         """The `timeline` has a line for each of the `plain` forecasts: its history, and the steps after that."""
         series, steps, history = plain.series, plain.mean.shape[1], self.history
@@ -162,7 +153,7 @@ class Forecaster(Predictor):
         deviation = self._deviation_without_history(plain, timeline.error_scale) * ~is_constant[:, None] * gain
         deviation = deviation if effect_error is None else np.hypot(deviation, effect_error)
         quantiles = mean[:, None] + np.reshape(scores, (-1, 1)) * deviation[:, None]
-        if len(cases := np.flatnonzero(wanted & has_history & ~is_constant)):
+        if len(cases := np.flatnonzero(has_history & ~is_constant)):
             process_residuals, case_errors = (
                 plain.process_residuals[cases],
                 None if effect_error is None else effect_error[cases],

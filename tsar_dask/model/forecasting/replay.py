@@ -77,9 +77,7 @@ class _Batch:
             for at, origin in enumerate(self.origins.tolist())
         ]
         effect_error = None if by_origin[0] is None else np.stack(by_origin, axis=1).reshape(-1, steps)  # type: ignore[arg-type]
-        return forecaster.combined(
-            plain, self._timeline(series, steps), effect_error, np.ones(len(cases), bool), scores
-        )
+        return forecaster.combined(plain, self._timeline(series, steps), effect_error, scores)
 
     def _plain(self, steps: int) -> Inference:
         forecaster, count, everyone = self.forecaster, len(self.origins), np.arange(len(self.values))

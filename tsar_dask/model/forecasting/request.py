@@ -25,6 +25,7 @@ from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.horizons import check_horizon
 from tsar_dask.model.forecasting.inference import Inference
+from tsar_dask.model.forecasting.overrides import with_overrides
 from tsar_dask.model.forecasting.pieces import Finish, Here, Place, Tabulated, as_it_is, as_numbers
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.inputs.cold_start import cold_start
@@ -38,8 +39,8 @@ PIECEWISE = "pick some with ids, or have `tsar-dask predict` write them piece by
 
 class Choices(Options):
     h: Positive | None = None
-    hide_future: bool = False
-    new_series: bool = False
+    hide_future: bool = True
+    new_series: bool | None = False
     own_ends: bool = False
 
 
@@ -54,6 +55,7 @@ class Request:
     steps: int
     hide_future: bool
     own_ends: bool
+    plan: Panel | None
     place: Place
 
     @classmethod
@@ -66,7 +68,8 @@ class Request:
         **choices: Any,
     ) -> "Request":
         chosen, parameters = Choices.parse(choices), forecaster.parameters
-        warnings.warn_of_inputs(parameters, inputs, chosen.new_series)
+        takes_new_series = chosen.new_series is not False
+        warnings.warn_of_inputs(parameters, inputs, takes_new_series)
         origin = inputs.origin(prediction_time, forecaster.available, forecaster.past)
         steps = chosen.h or forecaster.future
         check_horizon(steps, forecaster.future)
@@ -75,14 +78,17 @@ class Request:
             first = int(inputs.last_readings(origin).min()) if chosen.own_ends else origin
             inputs = inputs.with_plan(parameters, plan, slice(first + 1, origin + 1 + steps), chosen.new_series)
         models, names = [(forecaster, inputs)], parameters.names
-        if chosen.new_series and len(inputs.unknown_columns):
+        if takes_new_series and len(inputs.unknown_columns):
             launched, new_inputs = cold_start(
                 parameters, inputs, origin, max(forecaster.history, parameters.seasons.recent_rows)
             )
             warnings.warn_of_unseen(launched)
             models.append((forecaster_for(launched), new_inputs))
             names = names.append(launched.names)
-        return cls(models, names, origin, prediction_time is None, steps, chosen.hide_future, chosen.own_ends, Here())
+        # From the last row on, all that the data has is known.
+        is_last_row = prediction_time is None
+        hide_future = chosen.hide_future and not is_last_row
+        return cls(models, names, origin, is_last_row, steps, hide_future, chosen.own_ends, plan, Here())
 
     def times(self, past: int = 0) -> pd.Index:
         return self.models[0][1].panel.times(slice(self.origin + 1 - past, self.origin + 1 + self.steps))
@@ -100,9 +106,9 @@ class Request:
             raise TsarError("ids names no series. Name some, or leave it out.")
         return self._forecast_only(pd.unique(find_series(picked, self.names, "ids")))
 
-    def infer(self, series: Array, scores: Sequence[float] = (), expects_future: bool = False) -> Iterator[Inference]:
+    def infer(self, series: Array, scores: Sequence[float] = ()) -> Iterator[Inference]:
         """Yield pieces, whose `series` count through `names`. The model's own come before new ones."""
-        for offset, piece in self._pieces(series, scores, as_it_is, expects_future):
+        for offset, piece in self._pieces(series, scores, as_it_is):
             yield replace(piece, series=piece.series + offset)
 
     def tables(
@@ -147,9 +153,7 @@ class Request:
                 columns[name][part] = values
         return self.table(order, self.times(), columns)
 
-    def _pieces(
-        self, series: Array, scores: Sequence[float], finish: Finish, expects_future: bool = False
-    ) -> Iterator[tuple[int, Any]]:
+    def _pieces(self, series: Array, scores: Sequence[float], finish: Finish) -> Iterator[tuple[int, Any]]:
         """Yield each finished piece after the number of its model's first series."""
         offset, rows = 0, slice(self.origin + 1, self.origin + 1 + self.steps)
         for forecaster, inputs in self.models:
@@ -159,12 +163,17 @@ class Request:
                 with reused_memory:
                     window = self.place.window(forecaster, inputs, self.origin, self.hide_future)
                     warnings.warn_of_window(forecaster, window, own_series, self.is_last_row and not offset)
-                    if not (expects_future or self.is_last_row):
-                        warnings.warn_of_replay(forecaster, window, own_series, self.steps)
                     numbered = replace(finish, offset=offset) if isinstance(finish, Tabulated) else finish
+                    numbered = self._overridden(numbered, forecaster, inputs)
                     for piece in self.place.pieces(forecaster, window, own_series, scores, self.steps, numbered):
                         yield offset, piece
             offset += count
+
+    def _overridden(self, finish: Finish, forecaster: Forecaster, inputs: Inputs) -> Finish:
+        if self.plan is None:
+            return finish
+        first = self.origin + 1 - (inputs.panel.grid.row_of(self.plan.grid) or 0)
+        return with_overrides(finish, self.plan, forecaster.parameters.names, slice(first, first + self.steps))
 
     def table(self, series: Array, times: pd.Index, columns: dict[str, Array]) -> pd.DataFrame:
         return long_table(self.names[series], times, columns, self._name_parts)

@@ -96,8 +96,8 @@ class Inputs:
         is_known[self.columns[self.columns >= 0]] = True
         return np.flatnonzero(~is_known)
 
-    def with_plan(self, parameters: Parameters, plan: Panel, rows: slice, takes_new_series: bool) -> "Inputs":
-        return self.lined_up(parameters, planned(self.panel, plan, rows, takes_new_series), takes_new_series)
+    def with_plan(self, parameters: Parameters, plan: Panel, rows: slice, new_series: bool | None) -> "Inputs":
+        return self.lined_up(parameters, planned(self.panel, plan, rows, new_series), new_series is not False)
 
     def seen_from(self, origin: int) -> "Inputs":
         """Hide the past covariates after an origin, unless those after an earlier one are hidden already."""
@@ -173,19 +173,20 @@ def open_plan(
     parameters: Parameters, plan: Source, read: Mapping[str, Any] | None, storage_options: StorageOptions
 ) -> Panel:
     known_ahead = parameters.settings.covariates or []
-    if not known_ahead:
-        raise TsarError("The model has no covariates that are known ahead, so a plan cannot apply. Fit it with some.")
 
     def opened(options: ReadOptions) -> Panel:
         panel = open_panel(plan, options, storage_options, parameters.seasons.grid)
-        if not (planned := [name for name in known_ahead if name in panel.covariates]):
-            raise TsarError(f"It has none of the model's covariates. Give it a column for {listing(known_ahead)}.")
+        planned = [name for name in known_ahead if name in panel.covariates]
+        if not planned and panel.last_reading(panel.rows) is None:
+            raise TsarError(f"It has nothing that the model uses. Give it a column for {listing([*known_ahead, 'y'])}.")
         for covariate in parameters.effects.basis.covariates if isinstance(parameters.effects, Effects) else ():
             _refuse_misspelled(covariate, panel.labels.get(covariate.name, {}).values())
         return panel.with_covariates(planned)
 
     try:
-        return _as_before(parameters, read, opened, is_plan=True, name_parts=list(parameters.name_parts))
+        return _as_before(
+            parameters, {**(read or {}), "absent": "gap"}, opened, is_plan=True, name_parts=list(parameters.name_parts)
+        )
     except TsarError as error:
         raise TsarError(f"The plan cannot be used. {error}") from None
 
