@@ -100,3 +100,10 @@ def test_only_a_first_fit_says_that_it_is_compiling(model, data, monkeypatch, ca
         monkeypatch.setattr(baselines, "is_ready", lambda _: False)
         tsar(data, 12, 6, rank=1, regularization=0.1)
     assert "Compiling" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "word"), [(["forecast"], "use 'predict'"), (["fit", "x.csv", "--horizon", "3"], "is --future")]
+)
+def test_other_libraries_words_point_to_ours(arguments, word, cli):
+    assert word in cli(*arguments).err

@@ -49,3 +49,42 @@ def test_a_reading_on_the_end_of_an_interval_is_covered():
     low, actual, high = finite(found[["tsar-lo-80", "y", "tsar-hi-80"]]).T
     assert np.mean(low == actual) > 0.2
     assert overall(table, measure="coverage-80") == pytest.approx(np.mean((low <= actual) & (actual <= high)))
+
+
+def test_days_on_which_all_series_peak_are_scored_and_an_overflow_is_counted_instead():
+    data = DATA.copy()
+    data.iloc[[340, 370]] *= 8
+    forecasts = cross_validation(data, 12, 6, n_windows=12, **FIXED)
+    pooled = backtest(data, 12, 6, n_windows=12, by=[], **FIXED).set_index("model").loc["tsar"]
+    assert pooled["mae"] == pytest.approx((forecasts["y"] - forecasts["tsar"]).abs().mean())
+    data.iloc[350, 1] = 1e9
+    flawed = backtest(data, 12, 6, n_windows=12, by=[], **FIXED).set_index("model").loc["tsar"]
+    assert (pooled["wild"], flawed["wild"], flawed["count"]) == (0, 1, pooled["count"] - 1)
+    assert flawed["mae"] == pytest.approx(pooled["mae"], rel=0.05)
+
+
+@pytest.mark.parametrize("by", [["horizon"], ["group", "horizon"], ["week", "series"], ["cutoff"]], ids=str)
+def test_pooled_errors_are_those_of_the_forecasts(fitted, by):
+    groups = {"pair": ["s0", "s2"], "one": ["s1"]}
+    cells = cross_validation(DATA, model=fitted, origins=20, level=[80])
+    cells = cells.assign(
+        group=np.where(cells["unique_id"] == "s1", "one", "pair"),
+        horizon=(cells["ds"] - cells["cutoff"]) // pd.Timedelta("1h"),
+        week=cells["ds"].dt.to_period("W").dt.start_time,
+        error=(cells["tsar"] - cells["y"]).abs(),
+        covered=cells["y"].between(cells["tsar-lo-80"], cells["tsar-hi-80"]),
+    )
+    keys = ["unique_id" if key == "series" else key for key in by]
+    expected = cells.groupby(keys)[["error", "y", "covered"]].mean()
+    found = backtest(DATA, model=fitted, origins=20, by=by, groups=groups if "group" in by else None)
+    found = found.query("model == 'tsar'").set_index(keys).sort_index()
+    assert found.index.tolist() == expected.index.tolist()
+    assert_close(found["wape"], expected["error"] / expected["y"])
+    assert_close(found["coverage-80"], expected["covered"])
+
+
+def test_without_the_key_group_it_is_the_totals_errors_that_are_pooled(fitted):
+    options = {"model": fitted, "origins": 5, "groups": {"all": list(DATA)}}
+    assert_close(
+        backtest(DATA, by="horizon", **options).query("model == 'tsar'")["mae"], backtest(DATA, **options)["mae"][:6]
+    )

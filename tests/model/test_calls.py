@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 from panels import assert_close, assert_same_table, finite, long_form, planted
 
-from tsar_dask import TsarError, TsarWarning, backtest, cross_validation, load_model, plot, tsar
+from tsar_dask import Model, TsarError, TsarWarning, backtest, cross_validation, load_model, plot, tsar
 from tsar_dask.model.forecasting import forecaster
+from tsar_dask.model.saved.loading import parameters_of
 
 
 def test_a_shorter_horizon_is_the_start_of_a_longer_one(model, data):
@@ -198,3 +199,33 @@ def test_a_value_in_a_plan_fixes_its_cell_and_no_other(model, data):
 def test_cross_validation_has_no_row_for_a_gap(data):
     table = cross_validation(data, future=6, n_windows=10, rank=0, regularization=1)
     assert len(table) == data[-60:].count().sum() < data[-60:].size
+
+
+@pytest.mark.parametrize(
+    ("step", "length", "rows"),
+    [
+        ("h", "1D", 24),
+        ("h", "90min", 2),
+        ("D", "2W", 14),
+        ("D", "1M", 31),
+        ("B", "1W", 5),
+        ("MS", "1Y", 12),
+        ("h", "5", 5),
+    ],
+)
+def test_future_takes_a_length_of_time(step, length, rows):
+    assert tsar(planted(200, 2, freq=step), 4, length, rank=0, regularization=1).future == rows
+
+
+@pytest.mark.parametrize("length", ["1min", "soon", "-1D"])
+def test_a_length_that_covers_no_step_is_refused(data, length):
+    with pytest.raises(TsarError, match="future cannot be .* such as 6h"):
+        tsar(data, future=length)
+
+
+def test_the_compiled_loops_and_numpy_give_one_forecast(model, data):
+    data.iloc[-40:, 1] = np.nan
+    with warnings.catch_warnings(action="ignore", category=TsarWarning):
+        tables = [Model(parameters_of(model), _compiled=each).forecast(data, [80], h=9) for each in (False, True)]
+    assert_same_table(*tables, rtol=1e-7)
+    assert not tables[0].equals(tables[1])  # as they would, had the same code run twice

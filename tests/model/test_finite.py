@@ -61,13 +61,15 @@ def test_a_fit_whose_learned_part_fails_warns_and_gives_the_plain_model(data, mo
 
 
 @overflows
-def test_a_forecast_whose_learned_part_fails_warns_and_is_the_plain_one(data, model):
+def test_a_forecast_whose_learned_part_fails_warns_and_has_the_plain_mean_and_no_narrower_intervals(data, model):
     parameters = parameters_of(model)
     with pytest.warns(TsarWarning, match="no finite forecast of 5 series"):
         found = Model(replace(parameters, combination=with_weights(parameters.combination, np.nan))).forecast(
             data, [80]
         )
-    np.testing.assert_allclose(numbers(found), numbers(plain_model(model).forecast(data, [80])), equal_nan=False)
+    ours, plain = numbers(found), numbers(plain_model(model).forecast(data, [80]))
+    np.testing.assert_allclose(ours[:, 0], plain[:, 0], equal_nan=False)
+    assert np.ptp(plain, axis=1).mean() < np.ptp(ours, axis=1).mean() < 2 * np.ptp(plain, axis=1).mean()
 
 
 def test_a_model_that_was_saved_with_nan_weights_warns_and_forecasts():

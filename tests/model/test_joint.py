@@ -1,10 +1,14 @@
 """What only a joint model gives: totals, paths and anomalies."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from panels import assert_close, assert_same_table, long_form, planted
 
-from tsar_dask import TsarError, anomalies, ingest, tsar
+from tsar_dask import TsarError, TsarWarning, anomalies, ingest, tsar
+from tsar_dask.core.arrays import spans
+from tsar_dask.model.answers import totals
+from tsar_dask.model.forecasting.predictor import Predictor
 from tsar_dask.operations import anomalies as scoring
 
 NAMES = [f"s{number}" for number in range(20)]
@@ -22,10 +26,10 @@ def fitted(panel):
 
 def test_totals_add_up_and_may_overlap(fitted, panel):
     groups = {"all": NAMES, "some": NAMES[3:9], "one": ["s4"]}
-    singles, totals = (fitted.forecast(panel, [80], groups=each).set_index("unique_id") for each in (None, groups))
+    singles, sums = (fitted.forecast(panel, [80], groups=each).set_index("unique_id") for each in (None, groups))
     for group, names in groups.items():
-        assert_close(totals.loc[group, "tsar"], singles.loc[names].groupby("ds")["tsar"].sum())
-    assert_close(totals.loc["one"].iloc[:, 1:], singles.loc["s4"].iloc[:, 1:])
+        assert_close(sums.loc[group, "tsar"], singles.loc[names].groupby("ds")["tsar"].sum())
+    assert_close(sums.loc["one"].iloc[:, 1:], singles.loc["s4"].iloc[:, 1:])
 
 
 def test_a_totals_interval_counts_the_correlation(fitted, panel):
@@ -60,9 +64,9 @@ def test_parts_of_names_survive_a_store_and_name_groups(data, tmp_path):
         read={"series_column": ["store", "item"]},
     )
     model = tsar(store, 12, 6, rank=1, regularization=0.1)
-    singles, totals = model.forecast(store), model.forecast(store, groups="item")
+    singles, sums = model.forecast(store), model.forecast(store, groups="item")
     assert singles.iloc[0][["unique_id", "store", "item"]].tolist() == ["0/rice", 0, "rice"]
-    assert_close(totals["tsar"], singles.groupby(["item", "ds"])["tsar"].sum())
+    assert_close(sums["tsar"], singles.groupby(["item", "ds"])["tsar"].sum())
 
 
 def test_paths_agree_with_the_forecast_and_move_together(fitted, panel):
@@ -73,6 +77,41 @@ def test_paths_agree_with_the_forecast_and_move_together(fitted, panel):
         assert_close(drawn.quantile([0.1, 0.5, 0.9], "sample"), expected, atol=0.08 * np.ptp(expected, axis=0).max())
     assert np.corrcoef(paths[:, -1, 0], paths[:, -2, 0])[0, 1] > 0.5
     assert paths.equals(fitted.sample(panel, n=4000, seed=0))
+
+
+@pytest.mark.parametrize("future", [1, 14])
+def test_each_series_errors_last_as_its_own_do(future):
+    shocks = np.random.default_rng(0).normal(size=(700, 8))
+    data = pd.DataFrame(
+        100 + np.hstack([shocks[:, :4], shocks[:, 4:].cumsum(axis=0)]), pd.date_range("2020", periods=700)
+    )
+    paths = tsar(data, future=future).sample(data, 2000, seed=0, h=14)
+    of_sum = paths.sum("time").std("sample") / paths.std("sample").sum("time")
+    steps = np.arange(1, 15)
+    assert_close(of_sum, np.repeat([14**-0.5, np.sum(steps**2) ** 0.5 / np.sum(steps**0.5)], 4), atol=0.12)
+
+
+@pytest.mark.parametrize("adapt", [True, False])
+def test_paths_near_a_bound_average_to_the_forecast_also_of_a_silent_series(adapt):
+    data = pd.DataFrame(
+        np.random.default_rng(0).normal(0, 3, (2000, 3)).clip(0), pd.date_range("2024", periods=2000, freq="h")
+    )
+    data.iloc[400:, 0] = np.nan
+    model = tsar(data, future=6, adapt=adapt)
+    with pytest.warns(TsarWarning, match="no reading of 1 series"):
+        mean, paths = model.forecast(data)["tsar"].to_numpy().reshape(3, 6), model.sample(data, 20_000, seed=0)
+    assert_close(paths.mean(["sample", "time"]), mean.mean(axis=1), rtol=0.02)
+
+
+def test_a_total_does_not_depend_on_its_pieces_and_lets_them_go(fitted, panel, monkeypatch):
+    groups = {"all": NAMES, "odd": NAMES[1::2], "first": NAMES[:2]}
+    expected = fitted.forecast(panel, [80], groups=groups)
+    monkeypatch.setattr(totals, "BLOCK", 4)
+    monkeypatch.setattr(Predictor, "pieces", staticmethod(lambda _, count, __: list(spans(count, 3))))
+    held, gathered = [], totals._gathered
+    monkeypatch.setattr(totals, "_gathered", lambda pieces, *rest: held.append(len(pieces)) or gathered(pieces, *rest))
+    assert_same_table(fitted.forecast(panel, [80], groups=groups), expected, rtol=1e-4)
+    assert max(held) <= 4
 
 
 def test_a_faulty_meter_stands_out_and_a_heat_wave_does_not(fitted, panel, tmp_path, monkeypatch):

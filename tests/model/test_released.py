@@ -14,10 +14,13 @@ from panels import (
 )
 from storage import read
 
-from tsar_dask import ingest, load_model, monitor, retrain, rollback, trim, versions
+from tsar_dask import Model, ingest, load_model, monitor, retrain, rollback, trim, versions
+from tsar_dask.model.saved.loading import parameters_of
+
+RELEASED = Path(__file__).parents[1] / "released"
 
 
-@pytest.fixture(params=sorted((Path(__file__).parents[1] / "released").iterdir()), ids=lambda folder: folder.name)
+@pytest.fixture(params=sorted(RELEASED.iterdir()), ids=lambda folder: folder.name)
 def folder(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "copy")
 
@@ -70,7 +73,7 @@ def size_of(path):
 
 
 def test_an_append_that_was_killed_in_format_1_stays_unseen(tmp_path):
-    store = shutil.copytree(Path(__file__).parents[1] / "released/1/store", tmp_path / "store")
+    store = shutil.copytree(RELEASED / "1/store", tmp_path / "store")
     before = stored_frame(store)
     rows, count = before.shape
     # That release logged the old values, and then wrote the chunks in place.
@@ -85,23 +88,60 @@ def test_an_append_that_was_killed_in_format_1_stays_unseen(tmp_path):
     assert_same_panel(stored_frame(store), pd.concat([before, later]).asfreq("h"))
 
 
+@pytest.fixture(params=["as released", "saved again"])
+def blend(request, tmp_path):
+    """Its series are counts, one with a new unit and one that has only just begun. It has covariates."""
+    model = load_model(RELEASED / "2/promotions/model")
+    model.save(tmp_path / "saved")
+    return model if request.param == "as released" else load_model(tmp_path / "saved")
+
+
+def answers(model, name, **options):
+    """Return a forecast of the blend's data, and the one that was released."""
+    found = model.forecast(RELEASED / "2/promotions/values.csv", [80], **options)
+    return found.filter(like="tsar"), pd.read_csv(RELEASED / f"2/promotions/{name}.csv").filter(like="tsar")
+
+
+def test_a_blend_forecasts_as_it_did(blend):
+    assert_close(*answers(blend, "forecast", quantiles=[0.001, 0.5]), rtol=1e-4, atol=1e-4)
+
+
+def test_beyond_its_horizon_a_blend_keeps_its_widths_and_nearly_its_means(blend):
+    """The Gaussian process goes on from its own means there, as in any model, and no longer from the blend's."""
+    found, released = answers(blend, "longer", h=18)
+    is_within = found.index % 18 < blend.future
+    assert_close(found[is_within], released[is_within], rtol=1e-4, atol=1e-4)
+    assert_close(found["tsar-hi-80"] - found["tsar"], released["tsar-hi-80"] - released["tsar"], rtol=1e-4, atol=1e-4)
+    assert_close(found["tsar"], released["tsar"], rtol=0.02, atol=0.05)
+
+
+def test_a_blend_s_total_has_the_mean_that_it_had_and_the_interval_of_its_paths(blend):
+    some = ["item 0", "item 1", "item 2"]
+    found, released = answers(blend, "total", groups={"some": some})
+    assert_close(found["tsar"], released["tsar"], rtol=1e-4)
+    sums = blend.sample(RELEASED / "2/promotions/values.csv", 20_000, seed=0, ids=some).sum("series")
+    assert_close(found.iloc[:, 1:], sums.quantile([0.1, 0.9], "sample").T, rtol=0.03)
+
+
+def test_straight_lines_become_effects_with_the_same_slopes(blend):
+    parts = blend.explain(RELEASED / "2/promotions/values.csv", detail=True)
+    assert_close(parts.iloc[:, parts.columns.get_loc("level") :].sum(axis=1), parts["baseline"])
+    assert parts.filter(like="effect of").abs().max().min() > 0
+
+
+@pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize(
-    ("name", "call"),
-    [
-        ("forecast", lambda model, data: model.forecast(data, [80], quantiles=[0.001, 0.5])),
-        ("longer", lambda model, data: model.forecast(data, [80], h=18)),
-        ("total", lambda model, data: model.forecast(data, [80], groups={"some": ["item 0", "item 1", "item 2"]})),
-        ("paths", lambda model, data: model.sample(data, n=3, seed=0).to_series().to_frame()),
-    ],
+    ("name", "options"),
+    [("forecast", {"quantiles": [0.001, 0.5]}), ("longer", {"h": 20}), ("new", {"ids": ["new"]})],
 )
-def test_a_blend_with_covariates_answers_as_it_did_and_after_a_save(name, call, tmp_path):
-    """Its series are counts, one with a new unit and one that has only just begun."""
-    folder = Path(__file__).parents[1] / "released/2/promotions"
+def test_the_last_model_of_format_3_keeps_all_that_it_learned(name, options, compiled, tmp_path):
+    """It has holidays, a covariate of each kind, a late series and a bound."""
+    folder = RELEASED / "3/shops"
     load_model(folder / "model").save(tmp_path / "saved")
     expected = pd.read_csv(folder / f"{name}.csv").filter(like="tsar")
     for place in (folder / "model", tmp_path / "saved"):
-        found = call(load_model(place), folder / "values.csv").filter(like="tsar")
-        assert_close(found, expected, rtol=1e-4, atol=1e-4)
+        model = Model(parameters_of(place), _compiled=compiled)
+        assert_close(model.forecast(folder / "values.csv", [80], **options).filter(like="tsar"), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -110,21 +150,21 @@ def test_a_blend_with_covariates_answers_as_it_did_and_after_a_save(name, call, 
 )
 def test_a_combination_with_effects_answers_as_it_did_from_its_store_and_its_table(name, options):
     """The store was trimmed, and holds a flag, words, a shared covariate and an attribute."""
-    folder = Path(__file__).parents[1] / "released/3/promotions"
+    folder = RELEASED / "3/promotions"
     model, expected = load_model(folder / "model"), pd.read_csv(folder / f"{name}.csv").filter(like="tsar")
     for data in (folder / "store", folder / "values.csv"):
         assert_close(model.forecast(data, [80], **options).filter(like="tsar"), expected, rtol=1e-5)
 
 
 def test_kept_forecasts_are_scored():
-    folder = Path(__file__).parents[1] / "released/3"
+    folder = RELEASED / "3"
     assert (
         monitor(folder / "registry", folder / "store")["count"].iloc[0] == read(folder / "store")[300:303].count().sum()
     )
 
 
 def test_an_append_completes_the_day_that_a_store_of_sums_awaits(tmp_path):
-    folder = shutil.copytree(Path(__file__).parents[1] / "released/4", tmp_path / "copy")
+    folder = shutil.copytree(RELEASED / "4", tmp_path / "copy")
     hours = read(folder / "store")
     ingest(hours[100:120], folder / "sums", append=True)
     np.testing.assert_allclose(stored_frame(folder / "sums"), hours[:120].resample("D").sum(min_count=24))

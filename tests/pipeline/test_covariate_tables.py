@@ -273,3 +273,16 @@ def test_a_covariate_that_has_never_had_a_value_needs_none_ahead():
     with pytest.warns(TsarWarning, match="'event' has no value for 100%"):
         model = tsar(table, future=7, covariates=["event"])
     assert_same_table(model.forecast(table, plan=PLAN[["ds"]].assign(event="none")), model.forecast(table))
+
+
+def test_a_covariate_that_has_always_had_gaps_is_filled_and_widens_the_interval():
+    table = sales(lambda at: 100 + 10 * at["sun"], 300, 6, sun=normal)
+    table.loc[np.random.default_rng(0).random(len(table)) < 0.2, "sun"] = np.nan
+    table.loc[table["day"] >= 292, "y"] = np.nan
+    model = tsar(given(table), future=8, covariates=["sun"])
+    found = model.forecast(given(table), [80]).merge(table, on=["unique_id", "ds"])
+    widths = (found["tsar-hi-80"] - found["tsar-lo-80"]).groupby(found["sun"].isna()).mean()
+    assert widths[True] > 1.3 * widths[False]
+    table.loc[table["day"] >= 292, "sun"] = np.nan
+    with pytest.raises(TsarError, match="'sun' has no value"):
+        model.forecast(given(table))

@@ -19,5 +19,8 @@ def context_of(values, baseline=None, steps=8, **changes):
     ahead, ones = baseline[:, rows:], np.ones((cases, steps))
     every_step = np.broadcast_to(np.arange(steps), ones.shape)
     return replace(
-        Context(values, baseline[:, :rows], ones[:, 0], every_step, ahead, ahead, ones, 0 * ones, ones), **changes
+        Context(
+            values, baseline[:, :rows], ones[:, 0], every_step, ahead, ahead, ones, 0 * ones, ones, np.zeros(cases)
+        ),
+        **changes,
     )

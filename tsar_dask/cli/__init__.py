@@ -35,6 +35,14 @@ for command in (
     program.add_command(command)
 
 
+def _our_word(error: click.ClickException) -> str:
+    """Other libraries call some things by other words, which are not near enough for click to suggest ours."""
+    if isinstance(error, click.NoSuchOption) and error.ctx and error.option_name == "--horizon":
+        has_future = any("--future" in each.opts for each in error.ctx.command.params)
+        return "The horizon of a fit is --future.\n" if has_future else ""
+    return "To forecast with a model from 'fit', use 'predict'.\n" if "command 'forecast'" in error.message else ""
+
+
 def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit code. What a user can mend is shown without a traceback."""
     # A pipe's default encoding, on Windows or under cron, may lack the letters of a series' name.
@@ -45,8 +53,9 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         return program.main(arguments, prog_name="tsar-dask", standalone_mode=False) or 0
     except click.ClickException as error:
-        error.show(shown := io.StringIO())
-        click.echo(without_credentials(shown.getvalue()), err=True, nl=False)
+        shown = io.StringIO()
+        error.show(shown)
+        click.echo(without_credentials(shown.getvalue()) + _our_word(error), err=True, nl=False)
         return error.exit_code
     except click.Abort:
         click.echo("Interrupted.", err=True)

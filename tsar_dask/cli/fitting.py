@@ -78,9 +78,11 @@ def _run_rolling(
 
 @click.command()
 @_rolling
-def backtest(levels: tuple[float, ...], **options: Any) -> None:
+@flags.by
+@click.option("--pooled", is_flag=True, help="Pool all errors, into one row for each forecaster.")
+def backtest(levels: tuple[float, ...], by: tuple[str, ...], pooled: bool, **options: Any) -> None:
     """Tabulate errors and coverage over rolling origins."""
-    _run_rolling(tsar_dask.backtest, level=levels or (80, 95), **options)
+    _run_rolling(tsar_dask.backtest, level=levels or (80, 95), by=by if by or pooled else None, **options)
 
 
 @click.command("cross-validation")

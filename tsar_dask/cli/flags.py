@@ -17,6 +17,7 @@ Command = Callable[..., Any]
 OpenClient = Callable[[], AbstractContextManager["Client | None"]]
 RULES = ["first", "last", "mean", "sum", "min", "max"]
 DATE_ORDERS = ["day-first", "month-first", "year-first"]
+KEYS = ["series", "group", "horizon", "week", "cutoff"]
 LAYOUTS = ["date-columns", "day-rows", "file-per-series"]
 
 
@@ -181,7 +182,7 @@ settings = group(
     "settings",
     _settings,
     option("--past", type=int, help="Rows that a forecast needs.  [default: by the step]"),
-    option("--future", type=int, help="Rows that it forecasts."),
+    option("--future", metavar="ROWS|LENGTH", help="How far it forecasts, such as 24 or 1D."),
     option("--method", type=click.Choice(["auto", "paper"]), help="paper is its exact mathematics.  [default: auto]"),
     option("--rank", type=int, help="Shared directions. Searched if left out."),
     option("--regularization", type=float, help="The ridge on the kernel. Searched if left out."),
@@ -259,15 +260,14 @@ def groups(command: Command) -> Command:
     return gathering
 
 
+by = option("--by", multiple=True, type=click.Choice(KEYS), help="Give rows for each of these; may be repeated.")
 levels = option("--level", "levels", multiple=True, type=float, help="An interval's coverage, in percent.")
 at = option("--at", metavar="TIME", help="The last time before the forecast.  [default: the last row]")
 hide_future = option(
     "--hide-future/--no-hide-future", default=True, help="Ignore the readings after --at.  [default: hide them]"
 )
 quantiles = option("--quantile", "quantiles", multiple=True, type=float, help="A quantile's share, such as 0.9.")
-horizon = option(
-    "--horizon", "--h", "h", type=int, metavar="STEPS", help="How far ahead.  [default: the model's future]"
-)
+horizon = option("--horizon", "h", type=int, metavar="STEPS", help="How far ahead.  [default: the model's future]")
 ids = option(
     "--id", "ids", multiple=True, metavar="SERIES", callback=lambda _, __, ids: ids or None, help="Only this series."
 )

@@ -10,7 +10,6 @@ from tsar_dask.cli import flags
 from tsar_dask.cli.console import deliver, say
 
 NOT_PUBLISHED = 3
-VIEWS = ["series", "group", "horizon", "week", "cutoff"]
 
 
 @click.command()
@@ -38,7 +37,7 @@ def retrain(job: str, strict: bool, accept: bool, open_client: flags.OpenClient)
 @click.command()
 @click.argument("registry")
 @flags.sources
-@click.option("--by", multiple=True, type=click.Choice(VIEWS), help="Give rows for each of these; may be repeated.")
+@flags.by
 @click.option("--start", metavar="TIME", help="Only readings from this time on.")
 @click.option("--season", type=int, metavar="ROWS", help="How far seasonal naive looks back.")
 @flags.table_output

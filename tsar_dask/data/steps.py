@@ -1,14 +1,16 @@
 """Finding the grid that some times lie on, and placing them on it."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
+from math import ceil
 
 import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.data.grid import DAY, HALF_MONTHS, MONTH_KINDS, Counting, Grid, Kind, microseconds
+from tsar_dask.data.grid import DAY, HALF_MONTHS, MONTH_KINDS, YEAR_DAYS, Counting, Grid, Kind, microseconds
 from tsar_dask.data.local_times import zone_hint
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.zones import wall_clock, zone_name
@@ -147,6 +149,24 @@ def _parse_step(text: str) -> tuple[Kind, int]:
     except (ValueError, KeyError):
         pass
     raise TsarError(f"{text!r} is not a step. Write it like 30s, 15min, 1h, 1D, B, W, MS, ME or QS.")
+
+
+def steps_in(length: str, grid: Grid) -> int:
+    """Count the steps that cover a length of time, such as 1D, 2W or 3M."""
+    months = re.fullmatch(r"(\d*)([MQY])", length)
+    try:
+        if months:
+            days = int(months[1] or 1) * {"M": 1, "Q": 3, "Y": 12}[months[2]] * YEAR_DAYS / 12
+        else:
+            days = pd.Timedelta(length) / pd.Timedelta(days=1)
+    except ValueError:
+        days = np.nan
+    if grid.counting == "integer" or not days > 0.7 * grid.step_days:
+        raise TsarError(
+            f"future cannot be {length!r} at a step of {grid}. Give a number of rows, or for dates a length of at "
+            "least one step, such as 6h, 1D, 2W, 3M or 1Y."
+        )
+    return ceil(days / grid.step_days - 1e-6)
 
 
 def period_starts(grid: Grid, rows: Array) -> pd.DatetimeIndex:

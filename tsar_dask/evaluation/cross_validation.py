@@ -10,9 +10,8 @@ from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import PathLike, StorageOptions
 from tsar_dask.data.sources import Source
 from tsar_dask.evaluation.origins import Rolling, Schedule
-from tsar_dask.evaluation.scoring import Replay, forecasts
-from tsar_dask.evaluation.totals import Grouping
-from tsar_dask.model.answers.aggregation import Groups
+from tsar_dask.evaluation.replays import Replay, forecasts, grouping_of
+from tsar_dask.model.answers.groups import Groups
 from tsar_dask.model.answers.tables import as_frame, check_frame, long_table
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.model import Model
@@ -23,7 +22,7 @@ from tsar_dask.pipeline.engine import Engine, run
 def cross_validation(
     data: Source,
     past: int | None = None,
-    future: int | None = None,
+    future: int | str | None = None,
     *,
     model: Model | PathLike | None = None,
     origins: int | Sequence[TimeLike] | None = None,
@@ -50,14 +49,17 @@ def cross_validation(
     check_frame(frame)
     spacing = {"origins": origins, "n_windows": n_windows, "step_size": step_size}
     schedule = Schedule.parse(spacing | {"refit_every": refit_every, "season": season, "h": h})
-    wanted, settings = Wanted.parse(level, quantiles), settings | {"past": past, "future": future}
+    wanted = Wanted.parse(level, quantiles)
+    settings |= {"past": past, "future": future}
     rolling = Rolling.of(data, model, settings, schedule, start, read, storage_options)
 
     def work(engine: Engine) -> pd.DataFrame:
-        by_origin, replay, panel = [], Replay(wanted, rolling.steps, rolling.season), rolling.inputs.panel
+        panel, by_origin = rolling.inputs.panel, []
         for parameters, rows in rolling.models(engine):
-            grouping = None if groups is None else Grouping.of(groups, parameters)
-            by_origin += forecasts(engine, parameters, rolling.inputs, rows, replay._replace(grouping=grouping))
+            grouping = grouping_of(groups, parameters)
+            by_origin += forecasts(
+                engine, parameters, rolling.inputs, rows, Replay(wanted, rolling.steps, rolling.season, grouping)
+            )
         names, parts = (grouping.names, None) if grouping else (parameters.names, parameters.name_parts)
         targets = np.ones(len(names), dtype=bool) if grouping else parameters.settings.targets(names)
         cutoffs = rolling.rows.repeat(rolling.steps)

@@ -17,7 +17,7 @@ from tsar_dask.data.options import Options, ReadOptions
 from tsar_dask.data.panel import Panel
 from tsar_dask.data.sources import Source
 from tsar_dask.errors import TsarError, listing
-from tsar_dask.evaluation.scoring import check_season, usual_season
+from tsar_dask.evaluation.replays import check_season, usual_season
 from tsar_dask.model.forecasting.horizons import check_horizon
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.inputs.covariate_checks import warn_of_unplanned

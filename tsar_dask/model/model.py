@@ -10,21 +10,20 @@ import pandas as pd
 from tsar_dask.core.arrays import Array, spans, zero_filled
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
-from tsar_dask.data.machine import refuse_beyond_memory
 from tsar_dask.data.named_times import NamedTimes
 from tsar_dask.data.sources import Source
-from tsar_dask.model.answers.aggregation import Draws, Groups, paths
 from tsar_dask.model.answers.baseline_parts import baseline_parts, with_calendar_effects
 from tsar_dask.model.answers.fitted_values import fitted_values
+from tsar_dask.model.answers.groups import Groups
+from tsar_dask.model.answers.paths import Draws, paths
 from tsar_dask.model.answers.tables import as_frame, check_frame, joined_tables, labelled
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecasting.forecaster import Forecaster
-from tsar_dask.model.forecasting.inference import Inference
+from tsar_dask.model.forecasting.inference import Forecast
 from tsar_dask.model.forecasting.request import Request
 from tsar_dask.model.inputs.alignment import Inputs, open_plan
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.saved.compatibility import forecaster_for
 from tsar_dask.model.saved.format import save
 from tsar_dask.model.summary import as_html, as_text
 
@@ -33,7 +32,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Read = Mapping[str, Any] | None
-PATH_COPIES = 3  # that drawing holds at once
 
 
 class Model:
@@ -42,8 +40,9 @@ class Model:
     Wherever a method takes `data`, that is any source that `tsar` takes, with `read` and `storage_options` as there.
     """
 
-    def __init__(self, parameters: Parameters) -> None:
+    def __init__(self, parameters: Parameters, *, _compiled: bool | None = None) -> None:
         self._parameters = parameters
+        self._compiled = _compiled
 
     def predict(
         self,
@@ -58,8 +57,8 @@ class Model:
         t is `prediction_time`, by default the last row of `data`. Values after t are used if `data` has them.
         """
         request = self._request(data, prediction_time, read, storage_options, hide_future=False)
-        pieces = request.infer(np.arange(len(request.names)))
-        values = np.concatenate([np.hstack([piece.past, piece.mean]) for piece in pieces])
+        pieces = request.forecasts(np.arange(len(request.names)))
+        values = np.concatenate([np.hstack([piece.past, piece.predictive.mean]) for piece in pieces])
         return pd.DataFrame(values.T, request.times(self.past), request.names, copy=False)
 
     def forecast(
@@ -98,7 +97,8 @@ class Model:
             client: a distributed.Client or a scheduler's address, whose workers then forecast pieces of the series.
         """
         check_frame(frame)
-        wanted, choices = Wanted.parse(level, quantiles), {"h": h, "hide_future": hide_future, "new_series": new_series}
+        wanted = Wanted.parse(level, quantiles)
+        choices = {"h": h, "hide_future": hide_future, "new_series": new_series}
         request = self._request(data, prediction_time, read, storage_options, plan, own_ends=own_ends, **choices)
         if client is None:
             return as_frame(request.whole_table(wanted, ids, groups), frame)
@@ -125,14 +125,8 @@ class Model:
         draws = Draws.parse({"n": n, "seed": seed})
         choices = {"h": h, "hide_future": hide_future, "new_series": new_series}
         request = self._request(data, prediction_time, read, storage_options, plan, **choices)
-        series, scores = request.series(ids), self._predictor.path_scores
-        cells = len(series) * request.steps
-        refuse_beyond_memory(f"The quantiles of {len(series):,} series", 2 * cells * len(scores), "h", request.steps)
-        refuse_beyond_memory(f"Paths of {len(series):,} series", PATH_COPIES * cells * n, "n", n, "pick some with ids")
-        inference = Inference.join(list(request.infer(series, scores)))
-        drawn = paths(self._predictor, inference, request.copula, draws)
-        require_finite("path", request.names, drawn.swapaxes(0, 1), series=inference.series)
-        return labelled(drawn.mT, request.names[inference.series], request.times())
+        series, drawn = paths(request, request.series(ids), draws)
+        return labelled(drawn.mT, request.names[series], request.times())
 
     def fitted_values(
         self,
@@ -149,7 +143,8 @@ class Model:
         On rows that the model was fitted on, these errors are smaller than those to come.
         """
         check_frame(frame)
-        wanted, request = Wanted.parse(level), self._request(data, None, read, storage_options)
+        wanted = Wanted.parse(level)
+        request = self._request(data, None, read, storage_options)
         return as_frame(fitted_values(request, request.series(ids), wanted), frame)
 
     def explain(
@@ -171,19 +166,24 @@ class Model:
         """
         request = self._request(data, prediction_time, read, storage_options, plan, h=h, hide_future=hide_future)
 
-        def parts(piece: Inference) -> pd.DataFrame:
-            columns = {"tsar": piece.mean, "baseline": piece.baseline, "common": piece.common}
-            columns["own"] = piece.mean - piece.baseline - piece.common
+        ((_, inputs),) = request.models
+
+        def parts(piece: Forecast) -> pd.DataFrame:
+            mean = piece.predictive.mean
+            columns = {"tsar": mean, "baseline": piece.baseline, "common": piece.common}
+            columns["own"] = mean - piece.baseline - piece.common
             if detail:
-                ((_, inputs),), rows = request.models, slice(request.origin + 1, request.origin + 1 + request.steps)
-                columns |= baseline_parts(self._predictor, inputs.seen_from(request.origin), rows, piece.series)
+                columns |= baseline_parts(
+                    self._forecaster, inputs.seen_from(request.origin), request.rows, piece.series
+                )
             return request.table(piece.series, request.times(), columns)
 
-        return joined_tables(map(parts, request.infer(request.series(ids))))
+        return joined_tables(map(parts, request.forecasts(request.series(ids))))
 
     def baseline(self, times: Any) -> pd.DataFrame:
         """Return every series' baseline at any times on the model's grid, however distant."""
-        seasons, times = self._parameters.seasons, times if pd.api.types.is_list_like(times) else [times]
+        seasons = self._parameters.seasons
+        times = times if pd.api.types.is_list_like(times) else [times]
         rows = NamedTimes(seasons.grid, habits=self._parameters.reading.get("habits", {})).rows_at(times)
         index = times if isinstance(times, pd.DatetimeIndex) else seasons.grid.labels(seasons.grid.times(rows))
         values = with_calendar_effects(self._parameters, rows, self._parameters.baselines.mean(seasons.design(rows)))
@@ -196,9 +196,9 @@ class Model:
         inputs = Inputs.open(parameters, data, read, storage_options)
 
         def project(rows: slice) -> Array:
-            design = self._predictor.design(inputs, rows)
-            residuals = parameters.baselines.normalize(self._predictor.read(inputs, rows).usual, design)
-            require_finite("residual", parameters.names, residuals := zero_filled(residuals))
+            design = self._forecaster.design(inputs, rows)
+            residuals = zero_filled(parameters.baselines.normalize(self._forecaster.read(inputs, rows).usual, design))
+            require_finite("residual", parameters.names, residuals)
             return residuals.T @ parameters.kernel.directions
 
         parts = [project(rows) for rows in spans(inputs.panel.rows, max(64, (1 << 23) // len(inputs.panel.names)))]
@@ -276,8 +276,8 @@ class Model:
         return as_html(self._parameters)
 
     @cached_property
-    def _predictor(self) -> Forecaster:
-        return forecaster_for(self._parameters)
+    def _forecaster(self) -> Forecaster:
+        return Forecaster(self._parameters, compiled=self._compiled)
 
     def _request(
         self,
@@ -288,6 +288,8 @@ class Model:
         plan: "Source | None" = None,
         **choices: Any,
     ) -> Request:
-        inputs = Inputs.open(self._parameters, data, read, storage_options, choices.get("new_series", False) is not False)
+        inputs = Inputs.open(
+            self._parameters, data, read, storage_options, choices.get("new_series", False) is not False
+        )
         planned = None if plan is None else open_plan(self._parameters, plan, read, storage_options)
-        return Request.of(self._predictor, inputs, prediction_time, planned, **choices)
+        return Request.of(self._forecaster, inputs, prediction_time, planned, **choices)

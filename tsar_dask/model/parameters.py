@@ -9,18 +9,15 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.design import Baselines, SeriesStats
 from tsar_dask.core.baselines.outliers import Fences
-from tsar_dask.core.combination.combination import Combination
+from tsar_dask.core.combination.combination import Combiner
+from tsar_dask.core.covariates.basis import Covariate
 from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.data.names import NameParts
 from tsar_dask.data.seasons import Seasons
-from tsar_dask.model.saved.format2.blend import Blend
-from tsar_dask.model.saved.format2.effects import LinearEffects
 from tsar_dask.model.settings import Settings
-
-FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -46,13 +43,12 @@ class Parameters:
     tuning: SearchResult
     stage_seconds: dict[str, float]
     name_parts: NameParts
-    effects: Effects | LinearEffects | None
+    effects: Effects | None
     attributes: Array  # (series, attributes): numbers, and the codes of words
     # None in a model without the additions, without held-out rows, or of format 1
-    combination: Combination | Blend | None
+    combination: Combiner | None
     smoother: Smoother | None
     errors: Copula | None
-    format_version: int = FORMAT_VERSION  # an older model forecasts as it did, and is saved as it was
 
     def take(self, series: Array) -> "Parameters":
         """Keep what forecasts of some series need. Settings that name series are dropped."""
@@ -80,9 +76,13 @@ class Parameters:
         return self.combination.history if self.combination else self.settings.past
 
     @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return self.effects.basis.covariates if self.effects else ()
+
+    @property
     def margins(self) -> tuple[int, int]:
         """The further rows of covariates that it uses, before those and after its own."""
-        return self.effects.basis.margins if isinstance(self.effects, Effects) else (0, 0)
+        return self.effects.basis.margins if self.effects else (0, 0)
 
     @property
     def has_lost_combination(self) -> bool:

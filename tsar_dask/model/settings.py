@@ -1,16 +1,18 @@
 """The arguments of a fit, checked before any work starts and kept with the model."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.holidays import Holidays, checked_holidays
 from tsar_dask.data.options import FurtherColumns, Options
 from tsar_dask.data.panel import find_series
+from tsar_dask.data.steps import steps_in
 from tsar_dask.data.zones import checked_zone
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.methods import METHODS, Method
@@ -58,6 +60,8 @@ class Settings(FurtherColumns):
     adapt: bool | None = None
     eigensolver: Literal["auto", "eigsh"] | None = None
 
+    _length: str | None = PrivateAttr(None)  # which stands for `future`, until `on_grid` counts its rows
+
     _zone_exists = field_validator("timezone")(checked_zone)
     _holidays_exist = field_validator("holidays")(checked_holidays)
 
@@ -79,6 +83,23 @@ class Settings(FurtherColumns):
     def _leave_past_open(cls, given: Any) -> Any:
         is_open = isinstance(given, dict) and given.get("past", 1) is None
         return {name: value for name, value in given.items() if name != "past"} if is_open else given
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _take_a_length(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
+        future = given.get("future") if isinstance(given, dict) else None
+        if not isinstance(future, str):
+            return validate(given)
+        settings = validate(given | {"future": int(future) if future.isdecimal() else 1})
+        settings._length = None if future.isdecimal() else future
+        return settings
+
+    def on_grid(self, grid: Grid) -> Self:
+        if self._length is None:
+            return self
+        counted = self.model_copy(update={"future": steps_in(self._length, grid)})
+        counted._length = None
+        return counted
 
     def for_panel(self, grid: Grid, rows: int) -> Self:
         """Choose `past`, if the user has not."""

@@ -6,16 +6,14 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.data.notes import warn
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import is_finite, require_finite
+from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.saved.compatibility import forecaster_for
 
 TRIED_SERIES, TRIED_ROWS = 64, 1024
-TRIED_SCORES = (-2.0, 0.0, 2.0)
 LEAST_REGULARIZATION = 1e-3  # a part of a kernel may be singular where the whole is not
 
 
@@ -39,9 +37,8 @@ def checked(parameters: Parameters, recent: Array) -> Parameters:
 def check_numbers(parameters: Parameters) -> None:
     """Refuse a plain model that has a number that is not finite. Fences and the centres of covariates may."""
     own = (*parameters.baselines.arrays().values(), parameters.stats.spread)
-    if isinstance(effects := parameters.effects, Effects):
-        own += (effects.own.values, effects.own.variances, effects.own.means, effects.own.units)
-    own += (effects.slopes,) if effects else ()
+    if effects := parameters.effects:
+        own += (effects.own.values, effects.own.variances, effects.own.means, effects.own.units, effects.own.slopes)
     require_finite("baseline", parameters.names, *own)
     shared = (parameters.kernel, parameters.smoother, parameters.errors)
     if not all(map(is_finite, (*shared, np.array(parameters.tuning.interval_multipliers)))):
@@ -50,11 +47,12 @@ def check_numbers(parameters: Parameters) -> None:
 
 def _forecasts(parameters: Parameters, recent: Array) -> bool:
     """Tell whether the combination forecasts the first series. If nothing does, raise."""
-    series, rows, chosen = np.arange(recent.shape[1]), recent.shape[2], parameters.tuning.chosen
+    series, rows = np.arange(recent.shape[1]), recent.shape[2]
+    chosen = parameters.tuning.chosen
     chosen = chosen | {"regularization": max(chosen["regularization"], LEAST_REGULARIZATION)}
     first = replace(parameters.take(series), tuning=replace(parameters.tuning, chosen=chosen))
     failures: list[pd.Index] = []
-    forecaster = forecaster_for(first, on_failure=failures.append)
+    forecaster = Forecaster(first, on_failure=failures.append)
     window = forecaster.condition(Inputs.in_memory(first, recent, series, first.seasons.rows - rows), rows - 1)
-    list(forecaster.inferences(window, series, TRIED_SCORES, forecaster.future))
+    list(forecaster.forecasts(window, series, forecaster.future, has_spread=True))
     return not failures

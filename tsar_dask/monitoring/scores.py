@@ -9,23 +9,21 @@ import pandas as pd
 from dask.delayed import Delayed
 from scipy import sparse
 
-from tsar_dask.core.arrays import Array, observed_mean, observed_quantile, ratio, spans, zero_filled
+from tsar_dask.core.arrays import Array, observed_mean, observed_quantile, spans
 from tsar_dask.core.naive import seasonal_naive
 from tsar_dask.data.grid import Grid, from_microseconds
 from tsar_dask.data.panel import Panel, as_text, match
 from tsar_dask.errors import TsarError
-from tsar_dask.evaluation.scoring import SEASONS_LOOKED_BACK
-from tsar_dask.evaluation.totals import Grouping
+from tsar_dask.evaluation.replays import SEASONS_LOOKED_BACK
+from tsar_dask.evaluation.scorer import View, added, keys_of, measured, named, scaled, summed
+from tsar_dask.model.answers.groups import Grouping
 from tsar_dask.monitoring.archive import Archive, Kept, Part, instants
 from tsar_dask.pipeline.blocks import BLOCK_CELLS, read_task
 from tsar_dask.pipeline.engine import Engine, task, total
 
-FORECASTERS = ("tsar", "seasonal_naive")
 UNIT_SEASONS, LEAST_UNIT_ROWS = 8, 100  # the rows before the first forecast that give MASE its unit
 ENDED_SEASONS, LEAST_ENDED_ROWS = 2, 8  # of silence, after which a series has ended
 WILD, USUAL_SHARE = 50, 0.95  # a reading is wild at that many times this quantile of its series' sizes
-
-View = tuple[str, ...]  # some of series, horizon, week and cutoff
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ def error_sums(engine: Engine, panel: Panel, forecasts: Sequence[Kept], scoring:
         )
         details = {"parts": parts, "grid": panel.grid, "rows": (rows.start, first), "scoring": scoring}
         tasks.append(task("monitor", _sums, readings, **details))
-    return [_added(each) for each in zip(*engine.compute("monitor", tasks), strict=True)]
+    return [added(each) for each in zip(*engine.compute("monitor", tasks), strict=True)]
 
 
 def _rows(grid: Grid, times: Sequence[int] | Array) -> Array:
@@ -99,12 +97,14 @@ def _sums(
     totals: Array, parts: list[tuple[Kept, Part]], grid: Grid, rows: tuple[int, int], scoring: Scoring
 ) -> list[pd.DataFrame]:
     """`rows` are those at which the totals and the first forecast begin."""
-    (top, first), season = rows, scoring.season
+    top, first = rows
+    season = scoring.season
     values = np.where((totals[1] > 0) & (totals[2] == 0), totals[0], np.nan)
-    values[is_wild := _wild(values)] = np.nan
+    is_wild = _wild(values)
+    values[is_wild] = np.nan
     before = values[:, : first - top]
-    unit = observed_mean(np.abs(before[:, season:] - before[:, :-season]))[:, None]
-    weeks, lines, found = _weeks(grid, top, values.shape[1]), np.arange(len(values))[:, None], []
+    naive_errors = observed_mean(np.abs(before[:, season:] - before[:, :-season]))
+    lines, found = np.arange(len(values))[:, None], []
     for kept, part in parts:
         ends = [f"tsar-{end}-{level:g}" for level in kept.levels for end in ("lo", "hi")]
         table = scoring.archive.table(kept, part, ["unique_id", "ds", "tsar", *ends])
@@ -115,54 +115,19 @@ def _sums(
         cells = starts + np.arange(kept.steps)
         known = values[lines, starts + np.arange(-SEASONS_LOOKED_BACK * season, 0)]
         naive = seasonal_naive(np.hstack([known, np.full(mean.shape, np.nan)]), kept.steps, season)
-        actual, counts = values[lines, cells], cells + top >= scoring.first
-        measures = {"wild": is_wild[lines, cells] & counts}
-        measures |= _measures(actual, counts & ~np.isnan(actual), mean, np.where(np.isnan(naive), mean, naive), unit)
-        for level, low, high in zip(kept.levels, bounds[::2], bounds[1::2], strict=True):
-            measures[f"intervals-{level:g}"] = measures["count"]
-            measures[f"covered-{level:g}"] = measures["count"] & (low <= actual) & (actual <= high)
-        keys = {"series": lines, "horizon": np.arange(1, kept.steps + 1), "week": weeks[cells]}
-        keys["cutoff"] = _rows(grid, [kept.cutoff])
-        found.append([_by(view, keys, measures) for view in scoring.views])
-    names = dict(enumerate(table["unique_id"].iloc[:: kept.steps]))
-    tables = (_added(each) for each in zip(*found, strict=True))
-    return [each.rename(index=names, level="series") if "series" in each.index.names else each for each in tables]
+        means = {"tsar": mean, "seasonal_naive": np.where(np.isnan(naive), mean, naive)}
+        intervals = dict(zip(kept.levels, zip(bounds[::2], bounds[1::2], strict=True), strict=True))
 
-
-def _measures(actual: Array, counts: Array, mean: Array, naive: Array, unit: Array) -> dict[str, Array]:
-    measures = {"count": counts, "volume": np.abs(actual) * counts, "scalable": counts & (unit > 0)}
-    for name, forecast in zip(FORECASTERS, (mean, naive), strict=True):
-        errors = np.where(counts, forecast - actual, 0.0)
-        measures |= {f"signed-{name}": errors, f"absolute-{name}": np.abs(errors)}
-        measures[f"scaled-{name}"] = ratio(np.abs(errors), unit)
-    return measures | {"volume": zero_filled(measures["volume"])}
+        actual, is_due = values[lines, cells], cells + top >= scoring.first
+        measures = measured(actual, is_due & ~np.isnan(actual), means, intervals)
+        measures = scaled(measures | {"wild": is_due & is_wild[lines, cells]}, naive_errors)
+        keys = keys_of(grid, top + cells, _rows(grid, [kept.cutoff])[0])
+        found.append([summed(view, keys, measures) for view in scoring.views])
+    names = pd.Index(table["unique_id"].iloc[:: kept.steps])
+    return [named(added(each), names) for each in zip(*found, strict=True)]
 
 
 def _wild(values: Array) -> Array:
     """One overflow's 1e9 would be all that a sum of errors shows."""
     sizes = np.where(values == 0, np.nan, np.abs(values))
     return sizes > WILD * observed_quantile(sizes, USUAL_SHARE)[:, None]
-
-
-def _weeks(grid: Grid, top: int, count: int) -> Array:
-    """Number each row's week, which starts on Monday by the data's clock, as its days since 1970."""
-    times = grid.times(top + np.arange(count)).tz_localize(None)
-    return times.to_numpy("M8[D]").astype(np.int64) - times.day_of_week.to_numpy()
-
-
-def _by(view: View, keys: dict[str, Array], measures: dict[str, Array]) -> pd.DataFrame:
-    shape = measures["count"].shape
-    coded = [np.unique(keys[name], return_inverse=True) for name in view]
-    places = np.zeros(shape, dtype=np.int64)
-    for name, (labels, codes) in zip(view, coded, strict=True):
-        places = places * len(labels) + codes.reshape(keys[name].shape)
-    index = pd.MultiIndex.from_product([labels for labels, _ in coded] or [np.array([0])], names=view or ["all"])
-    return pd.DataFrame(
-        {name: np.bincount(places.ravel(), each.ravel(), len(index)) for name, each in measures.items()}, index
-    )
-
-
-def _added(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    joined = pd.concat(tables)
-    added = joined.groupby(level=list(range(joined.index.nlevels)), sort=False).sum()
-    return added.set_axis(pd.MultiIndex.from_frame(added.index.to_frame()))

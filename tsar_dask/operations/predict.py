@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
-from tsar_dask.model.answers.aggregation import Groups
+from tsar_dask.model.answers.groups import Groups
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.forecasting.request import Request
 

@@ -16,7 +16,7 @@ from tsar_dask.pipeline.fit import fit, open_for_fit
 def tsar(
     data: Source,
     past: int | None = None,
-    future: int | None = None,
+    future: int | str | None = None,
     method: str = "auto",
     rank: int | None = None,
     regularization: float | None = None,
@@ -51,6 +51,7 @@ def tsar(
     Args:
         data: a wide or long table, an xarray object, or the path, URL or glob of a Zarr store or of table files.
         past: the rows that the Gaussian process sees, and the fewest that a forecast needs. By default by the step.
+        future: a number of rows, or a length of time such as "1D", "2W" or "3M".
         method: "auto", or "paper" for the paper's mathematics exactly.
         rank: the number R of directions that the series share.
         regularization: the ridge λ on the kernel.

@@ -50,10 +50,14 @@ def task(stage: str, function: Callable[..., Any], *inputs: Any, **constants: An
     return dask.delayed(call, name=f"call-{key}", traverse=False)(*inputs, dask_key_name=key)
 
 
-def total(stage: str, parts: Sequence[Delayed]) -> Delayed:
+def _add(parts: list[Any]) -> Any:
+    return reduce(lambda left, right: left + right, parts)
+
+
+def total(stage: str, parts: Sequence[Delayed], add: Callable[[list[Any]], Any] = _add) -> Delayed:
     """Add up in a tree, so that no task holds all parts, and in a fixed order, so that the sum is repeatable."""
     while len(parts) > 1:
-        parts = [task(stage, _add, list(parts[group])) for group in spans(len(parts), FAN_IN)]
+        parts = [task(stage, add, list(parts[group])) for group in spans(len(parts), FAN_IN)]
     return parts[0]
 
 
@@ -70,10 +74,6 @@ def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
         yield pool
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _add(parts: list[Any]) -> Any:
-    return reduce(lambda left, right: left + right, parts)
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from tsar_dask.errors import TsarError
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.inputs.covariate_checks import warn_of_sparse_covariates
 from tsar_dask.model.inputs.launches import with_launches
-from tsar_dask.model.parameters import FORMAT_VERSION, Parameters
+from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.settings import Settings
 from tsar_dask.model.trial import checked
 from tsar_dask.model.warnings import warn_of_unseen
@@ -51,6 +51,7 @@ def open_for_fit(
     given = {"timezone": options.timezone or settings.timezone, "covariates": settings.varying}
     options = options.model_copy(update=given).expecting(Expected(settings.attributes or ()))
     panel = open_panel(data, options, storage_options)
+    settings = settings.on_grid(panel.grid)
     refuse_lacking_attributes(settings.attributes or (), panel.attributes, panel.name_parts)
     if settings.covariates is None and settings.past_covariates is None and panel.covariates:
         past = [name for name in panel.covariates if _is_past(panel, name)]
@@ -95,7 +96,7 @@ def fit(
     kinds = basis = None
     if plan.has_effects and not (warm and warm.effects is None):
         kinds = kinds_of(np.hstack([attributes, part_codes(names, panel.name_parts)]))
-        lent = warm.effects.basis if warm and isinstance(warm.effects, Effects) else None
+        lent = warm.effects.basis if warm and warm.effects else None
         fitter = learn_effects(engine, panel, values, plan, kinds, lent)
         (shared,) = engine.keep("effects", [task("effects", with_effects, shared, fitter)])
         (basis,) = engine.compute("effects", [task("effects", _basis, fitter)])
@@ -132,7 +133,6 @@ def fit(
         combination=combination,
         smoother=smoother,
         errors=errors,
-        format_version=warm.format_version if warm and warm.combination else FORMAT_VERSION,
         stage_seconds={name: round(spent, 3) for name, spent in engine.stage_seconds.items()},
     )
     parameters = checked(with_launches(parameters), *engine.compute("model", [stage.recent]))

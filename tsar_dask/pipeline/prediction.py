@@ -1,6 +1,6 @@
 """A forecast's pieces as Dask tasks. The caller infers the factors, and each worker reads its own series' history."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -10,9 +10,8 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array, spans
-from tsar_dask.core.combination.compiling import expect
 from tsar_dask.model.forecasting.forecaster import Forecaster
-from tsar_dask.model.forecasting.inference import Inference, Window
+from tsar_dask.model.forecasting.inference import Forecast, Window
 from tsar_dask.model.forecasting.pieces import Finish
 from tsar_dask.model.forecasting.request import Request
 from tsar_dask.model.inputs.alignment import Inputs
@@ -50,15 +49,17 @@ class _Cluster:
         return forecaster.condition(inputs, origin, hide_future, values=values)
 
     def pieces(
-        self, forecaster: Forecaster, window: Window, series: Array, scores: Sequence[float], steps: int, finish: Finish
+        self, forecaster: Forecaster, window: Window, series: Array, steps: int, has_spread: bool, finish: Finish
     ) -> Iterator[Any]:
-        shared, inputs = forecaster.shared(window, steps, bool(scores)), window.inputs
-        horizons, (before, after) = forecaster.future * -(-steps // forecaster.future), forecaster.margins
+        inputs = window.inputs
+        shared = forecaster.shared(window, steps, has_spread)
+        horizons = forecaster.future * -(-steps // forecaster.future)
+        before, after = forecaster.margins
         before += max(forecaster.history, forecaster.recent_rows)
         rows = slice(window.origin + 1 - before, window.origin + 1 + horizons + after)
         cells = forecaster.case_cells(horizons) + (rows.stop - rows.start) * len(inputs.panel.covariates)
         what = _Piece(
-            inputs.first_row + rows.start, window.origin - rows.start, window.hides_future, scores, steps, finish
+            inputs.first_row + rows.start, window.origin - rows.start, window.hides_future, steps, has_spread, finish
         )
 
         def piece(some: Array) -> Delayed:
@@ -93,16 +94,19 @@ class _Piece:
     first_row: int
     origin: int
     hide_future: bool
-    scores: Sequence[float]
     steps: int
+    has_spread: bool
     finish: Finish
 
     def __call__(self, part: tuple[Forecaster, Array, Array], layers: Array, share: int) -> tuple[Any, list[pd.Index]]:
         """`part` has a forecaster of some series, their numbers, and their places among the `layers`."""
-        (forecaster, series, columns), failures = part, list[pd.Index]()
-        forecaster.on_failure, forecaster.threads = failures.append, 1
-        expect(share)
+        forecaster, series, columns = part
+        failures: list[pd.Index] = []
+        forecaster.on_failure = failures.append
+        forecaster.threads = 1  # Dask runs the tasks side by side
+        forecaster.expected_cases = share
         inputs = Inputs.in_memory(forecaster.parameters, layers, columns, self.first_row)
         window = forecaster.condition(inputs, self.origin, self.hide_future)
-        inference = Inference.join(list(forecaster.inferences(window, np.arange(len(series)), self.scores, self.steps)))
-        return self.finish(replace(inference, series=series), forecaster.parameters.names), failures
+        pieces = forecaster.forecasts(window, np.arange(len(series)), self.steps, self.has_spread)
+        forecast = replace(Forecast.join(list(pieces)), series=series)
+        return self.finish(forecast, forecaster.parameters.names), failures

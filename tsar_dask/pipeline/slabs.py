@@ -7,40 +7,41 @@ from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.panel import Panel
+from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.predictor import Predictor
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.saved.compatibility import forecaster_for
 from tsar_dask.pipeline.blocks import affordable_rows, read_task
 from tsar_dask.pipeline.engine import Engine, task
 
 
 class Slabs:
     def __init__(self, engine: Engine, parameters: Parameters, inputs: Inputs) -> None:
-        self.engine, self.inputs, predictor = engine, inputs, forecaster_for(parameters)
+        self.engine, self.inputs = engine, inputs
+        predictor = Forecaster(parameters)
         self.history, self.margins = predictor.history, predictor.margins
         predictor.threads = 1  # Dask runs the tasks side by side
         # Each worker gets one predictor, whose factors all its tasks reuse.
         self._shared = engine.send("model", (predictor, inputs.columns))
 
-    def task(self, stage: str, function: Callable[..., Any], rows: slice, **constants: Any) -> Delayed:
-        """Delay `function(predictor, inputs, **constants)`, whose inputs hold `rows` alone and count from their
-        first.
-        """
+    def task(self, stage: str, function: Callable[..., Any], rows: slice, *sent: Delayed, **constants: Any) -> Delayed:
+        """Delay `function(predictor, inputs, *sent, **constants)`, whose inputs hold `rows` alone."""
         layers = read_task(self.engine, self.inputs.panel, slice(0, len(self.inputs.panel.names)), rows)
         first_row = self.inputs.first_row + rows.start
-        return task(stage, _apply, layers, self._shared, applied=function, first_row=first_row, constants=constants)
+        details = {"applied": function, "first_row": first_row, "constants": constants}
+        return task(stage, _apply, layers, self._shared, *sent, **details)
 
 
 def _apply(
     layers: Array,
     shared: tuple[Predictor, Array],
+    *sent: Any,
     applied: Callable[..., Any],
     first_row: int,
     constants: dict[str, Any],
 ) -> Any:
     predictor, columns = shared
-    return applied(predictor, Inputs.in_memory(predictor.parameters, layers, columns, first_row), **constants)
+    return applied(predictor, Inputs.in_memory(predictor.parameters, layers, columns, first_row), *sent, **constants)
 
 
 def slab_height(engine: Engine, panel: Panel) -> int:

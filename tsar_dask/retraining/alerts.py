@@ -8,7 +8,7 @@ import numpy as np
 from tsar_dask.data.grid import as_written
 from tsar_dask.data.panel import Panel
 from tsar_dask.monitoring.archive import Archive
-from tsar_dask.monitoring.monitor import figures, live_sums
+from tsar_dask.monitoring.monitor import live_sums, live_table
 from tsar_dask.pipeline.engine import Engine
 from tsar_dask.retraining.job import Alerts
 
@@ -21,7 +21,7 @@ def live_figures(engine: Engine, archive: Archive, panel: Panel, first: int) -> 
     found = live_sums(engine, archive, panel, [()], first)
     if found is None or not found[0]["count"].any():
         return None
-    table = figures(found[0], panel).set_index("model").astype(object).replace(np.nan, None)
+    table = live_table(found[0], panel).set_index("model").astype(object).replace(np.nan, None)
     ours, measures = table.loc["tsar"], ["wape", "bias", "mase"]
     return {
         "since": as_written(panel.grid.time(first)),

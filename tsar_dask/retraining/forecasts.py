@@ -89,4 +89,6 @@ class _Keep:
 def _members(job: Job, request: Request) -> dict[str, list[str]] | None:
     if job.groups is None:
         return None
-    return {str(group): list(map(str, request.names[series])) for group, series in request.members(job.groups).items()}
+    grouping = request.grouping(job.groups)
+    members = [list(map(str, request.names[series])) for series in grouping.members]
+    return dict(zip(map(str, grouping.names), members, strict=True))

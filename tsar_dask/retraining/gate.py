@@ -10,7 +10,8 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.data.panel import Panel, match
 from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.origins import spread_origins
-from tsar_dask.evaluation.scoring import ErrorSums, Replay, evaluate, usual_season
+from tsar_dask.evaluation.replays import BY_SERIES_AND_HORIZON, Replay, Scoring, evaluate, usual_season
+from tsar_dask.evaluation.scorer import figures, pooled
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.finite import NotFinite
 from tsar_dask.model.inputs.alignment import Inputs
@@ -30,7 +31,7 @@ class Refusal(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
-    sums: ErrorSums  # of the candidate
+    sums: pd.DataFrame  # of the candidate's errors, by series and horizon
     errors: dict[str, float | None]  # scaled MSE on the gate's rows, by forecaster
     refusal: Refusal | None
     origins: Array
@@ -86,18 +87,23 @@ def judge(
     first = max(new.first_unseen_origin(candidate), old.first_unseen_origin(current) if current and old else 0)
     comparable = first < end - 1
     first = first if comparable else new.first_unseen_origin(candidate)
-    origins, season = spread_origins(first, end, candidate.settings.future, ORIGINS), usual_season(panel.grid)
-    replay = Replay(Wanted.parse(levels or [80]), candidate.settings.future, season)
-    sums = evaluate(engine, candidate, new, origins, replay)
-    errors = {
-        name: None if np.isnan(error) else error for name, error in sums.scaled_mse(candidate.stats.spread).items()
-    }
+    origins = spread_origins(first, end, candidate.settings.future, ORIGINS)
+
+    def scored(model: Parameters, inputs: Inputs) -> pd.DataFrame:
+        replay = Replay(Wanted.parse(levels or [80]), model.settings.future, usual_season(panel.grid))
+        no_units = np.zeros(len(model.names))  # nothing here uses MASE
+        scoring = Scoring(BY_SERIES_AND_HORIZON, no_units, model.stats.spread, for_gate=True)
+        return evaluate(engine, model, inputs, origins, replay, scoring)
+
+    sums = scored(candidate, new)
+    overall = {name: table["scaled_mse"].item() for name, table in figures(pooled(sums, [])).items()}
+    errors = {name: None if np.isnan(error) else error for name, error in overall.items()}
     refusal = None
     if not comparable:
         refusal = Refusal("kept", "There are no rows yet that the current model was not fitted on, to compare them by.")
     elif current and old:
         try:
-            current_sums = evaluate(engine, current, old, origins, replay._replace(steps=current.settings.future))
+            current_sums = scored(current, old)
         except NotFinite:  # any forecast is better than none
             return Verdict(sums, errors, None, origins)
         ratios = _loss_ratios(sums, current_sums, match(current.names, candidate.names), current.stats.spread)
@@ -118,18 +124,20 @@ def _lined_up(current: Parameters | None, panel: Panel) -> Inputs | None:
         raise TsarError(f"The source no longer fits the registry's model. {error} Or start a new registry.") from None
 
 
-def _loss_ratios(candidate_sums: ErrorSums, current_sums: ErrorSums, series: Array, spread: Array) -> list[float]:
+def _loss_ratios(candidate_sums: pd.DataFrame, current_sums: pd.DataFrame, series: Array, spread: Array) -> list[float]:
     """Compare squared errors and pinball losses, on the series and horizons that both forecast, in the same units."""
     shared = np.flatnonzero((series >= 0) & (spread > 0))
-    steps = slice(0, min(candidate_sums.count.shape[1], current_sums.count.shape[1]))
-    comparable = candidate_sums.count[series[shared], steps] == current_sums.count[shared, steps]
-    # Errors that are mere rounding count as equal.
-    floor, ratios = 1e-12 * max(current_sums.count.sum(), 1), []
-    for new, old, power in (
-        (candidate_sums.squared[0], current_sums.squared[0], 2),
-        (candidate_sums.pinball.sum(0), current_sums.pinball.sum(0), 1),
-    ):
-        weights = comparable / spread[shared, None] ** power
-        new_loss, old_loss = np.sum(weights * new[series[shared], steps]), np.sum(weights * old[shared, steps])
-        ratios.append(float((new_loss + floor ** (power / 2)) / (old_loss + floor ** (power / 2))))
+    steps = min(candidate_sums.index.levshape[1], current_sums.index.levshape[1])
+
+    def both(measure: str) -> tuple[Array, Array]:
+        new, old = (sums[measure].to_numpy().reshape(sums.index.levshape) for sums in (candidate_sums, current_sums))
+        return new[series[shared], :steps], old[shared, :steps]
+
+    is_comparable = np.equal(*both("usual_count"))
+    rounding = 1e-12 * max(current_sums["count"].sum(), 1)  # errors below it count as equal
+    ratios = []
+    for measure, power in (("usual_squared", 2), ("usual_pinball", 1)):
+        weights = is_comparable / spread[shared, None] ** power
+        new_loss, old_loss = (np.sum(weights * losses) + rounding ** (power / 2) for losses in both(measure))
+        ratios.append(float(new_loss / old_loss))
     return ratios

@@ -8,18 +8,15 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from tsar_dask.data.grid import as_written
 from tsar_dask.data.panel import Panel, as_text
-from tsar_dask.evaluation.backtest import error_table
-from tsar_dask.evaluation.scoring import FORECASTERS
+from tsar_dask.evaluation.backtest import of_targets
 from tsar_dask.model.finite import NotFinite
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.saved.format2.effects import LinearEffects
 from tsar_dask.model.saved.versions import Record, State
 from tsar_dask.monitoring.feed import Feed, inspect
 from tsar_dask.monitoring.set_aside import SetAside, row_at
@@ -120,8 +117,10 @@ class Versioning:
             )
         if (version := self.registry.add(candidate, folder, record | {"report": report}, state, self.job.keep)) is None:
             return None
-        reason, (ours, naive) = f"Published version {version}.", (verdict.errors[name] for name in FORECASTERS[:2])
-        if loses := ours is not None and naive is not None and ours > naive:
+        reason = f"Published version {version}."
+        ours, naive = verdict.errors["tsar"], verdict.errors["seasonal_naive"]
+        loses = ours is not None and naive is not None and ours > naive
+        if loses:
             reason += (
                 f" It loses to seasonal naive on the latest rows: its scaled MSE is {ours:.3g}, against {naive:.3g}."
             )
@@ -146,7 +145,7 @@ class Versioning:
             current
             and current.settings == job.model.model_copy(update=chosen)
             and not current.has_lost_combination
-            and not isinstance(current.effects, LinearEffects)
+            and (current.effects is None or current.effects.basis.has_ranges)
             and as_text(current.names).equals(as_text(self.panel.names))
         )
         if same and warm_runs < job.full_search_every:
@@ -187,10 +186,11 @@ class Versioning:
 
     def _page(self, candidate: Parameters, verdict: Verdict, panel: Panel) -> str:
         require_matplotlib()
-        unmeasured = np.full(len(candidate.names), np.nan)  # the page shows no MASE
-        table, model = error_table(verdict.sums, candidate, self.job.levels, unmeasured), Model(candidate)
+        model = Model(candidate)
         live = None
         with self.optional("The kept forecasts could not be scored"):
             live = live_record(self.registry.location, panel, self.client())
         extras = Extras(live, self.job.groups, self.job.plan, self.job.storage_options)
-        return page(model, panel, Backtest(model, table, verdict.origins), extras, self.client())
+        return page(
+            model, panel, Backtest(model, of_targets(verdict.sums, candidate), verdict.origins), extras, self.client()
+        )

@@ -9,7 +9,7 @@ import pandas as pd
 from tsar_dask.data.location import Location
 from tsar_dask.data.panel import Panel
 from tsar_dask.monitoring.archive import Archive
-from tsar_dask.monitoring.monitor import figures, live_sums
+from tsar_dask.monitoring.monitor import live_sums, live_table
 from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import run
 from tsar_dask.visuals.canvas import ACCENT, FAINT, WARM, new_figure, time_axis
@@ -34,7 +34,7 @@ def live_record(registry: Location, panel: Panel, client: ClientLike) -> Live | 
     sums = run(client, lambda engine: live_sums(engine, archive, panel, views, None)) if archive.names() else None
     if sums is None or not sums[0]["count"].any():
         return None
-    overall, by_cutoff, by_week = (figures(each, panel) for each in sums)
+    overall, by_cutoff, by_week = (live_table(each, panel) for each in sums)
     count = by_cutoff["cutoff"].nunique()
     table = by_week if count > MOST_POINTS and not panel.grid.counting and len(by_week) > 8 else by_cutoff
     return Live(overall.set_index("model"), table.set_index([table.columns[0], "model"]).unstack(), count)

@@ -15,7 +15,6 @@ from tsar_dask.data.panel import find_series
 from tsar_dask.data.sources import Source
 from tsar_dask.data.zones import wall_clock
 from tsar_dask.errors import TsarError
-from tsar_dask.evaluation.backtest import average
 from tsar_dask.model.answers.responses import response
 from tsar_dask.model.answers.wanted import checked_levels
 from tsar_dask.model.inputs.alignment import Inputs
@@ -162,7 +161,13 @@ def directions(model: Model | PathLike) -> Figure:
 def errors(table: pd.DataFrame) -> Figure:
     """Draw the scaled MSE by horizon, from the table that `backtest` returns."""
     figure, (axes,) = new_figure(1)
-    curves = average(table, ["model", "horizon"])["scaled_mse"]
+    scored = table.dropna(subset="scaled_mse")
+    sums = (
+        scored.assign(total=scored["scaled_mse"] * scored["count"])
+        .groupby(["model", "horizon"])[["total", "count"]]
+        .sum()
+    )
+    curves = sums["total"] / sums["count"]
     for forecaster, (name, colour) in FORECASTER_STYLES.items():
         axes.plot(curves[forecaster], color=colour, marker=".", markersize=3, label=name)
     axes.set(xlabel="steps ahead", ylabel="scaled MSE", ylim=(0, None))

@@ -3,7 +3,6 @@
 import base64
 import logging
 import warnings
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from importlib.resources import files
@@ -19,10 +18,11 @@ from tsar_dask.data.output import refuse_file_ending, refuse_input
 from tsar_dask.data.panel import Panel, match
 from tsar_dask.data.sources import Source
 from tsar_dask.errors import TsarError, TsarWarning
-from tsar_dask.evaluation.backtest import average, summarize
+from tsar_dask.evaluation.backtest import error_sums
 from tsar_dask.evaluation.origins import Rolling, Schedule
-from tsar_dask.evaluation.scoring import usual_season
-from tsar_dask.model.answers.aggregation import Groups, members
+from tsar_dask.evaluation.replays import usual_season
+from tsar_dask.evaluation.scorer import Pooling, figures, pooled, table_of
+from tsar_dask.model.answers.groups import Groups
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.model import Model
@@ -47,7 +47,6 @@ LEAST_SEPARATE_FORECASTS = 5  # below which a verdict is only a first sign
 LEVELS = [80.0, 95.0]
 ANOMALY_SCORE = 5.0
 RECENT_DAYS, MOST_RECENT_ROWS = 14, 5000  # or as many rows as days, where times are no dates
-MEASURES = "^(unique_id|model|count|mae|mean_error|volume|coverage-.*)$"
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ class Backtest:
     """A backtest on rows that its model was not fitted on."""
 
     model: Model
-    table: pd.DataFrame
+    sums: pd.DataFrame  # of its errors, by series and horizon
     origins: Array
     is_stand_in: bool = False  # for a model that has seen all rows
 
@@ -106,15 +105,16 @@ def report(
     else:
         rolling = Rolling.of(panel, model, {}, schedule, None, None, None)
     with connected(client) as found:
-        table, scored = run(found, lambda engine: summarize(engine, rolling, Wanted(LEVELS, [])))
-        backtest = Backtest(Model(scored), table, rolling.rows, is_stand_in)
+        sums, scored = run(found, lambda engine: error_sums(engine, rolling, Wanted(LEVELS, [])))
+        backtest = Backtest(Model(scored), sums, rolling.rows, is_stand_in)
         extras = Extras(live_record(registry, inputs.panel, found) if registry else None, groups)
         location.write_output(page(model, panel, backtest, extras, found).encode())
 
 
 def page(model: Model, panel: Panel, backtest: Backtest, extras: Extras, client: ClientLike) -> str:
     """Lists and pictures cover a few series, so the size does not grow with the panel."""
-    overall, by_series = average(backtest.table, "model"), average(backtest.table, ["unique_id", "model"]).unstack()
+    overall = pd.concat(figures(pooled(backtest.sums, []))).droplevel("all")
+    by_series = _side_by_side(pooled(backtest.sums, ["series"]))
     by_series = by_series[by_series["scaled_mse"].notna().all(axis=1)]
     ranked = by_series.sort_values(("scaled_mse", "tsar"), ascending=False)
     ours, naive = overall["mae"][["tsar", "seasonal_naive"]]
@@ -153,6 +153,12 @@ def page(model: Model, panel: Panel, backtest: Backtest, extras: Extras, client:
         )
 
 
+def _side_by_side(sums: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for each value of the sums' one key, and a column for each figure and forecaster."""
+    table = pd.concat(figures(sums), axis=1).swaplevel(axis=1).sort_index(axis=1)
+    return table.set_axis(table.index.get_level_values(0))
+
+
 def _by_group(backtest: Backtest, panel: Panel, groups: Groups | None) -> dict[str, Any]:
     """Pool the errors of each group's series, and list the largest groups."""
     parameters = parameters_of(backtest.model)
@@ -162,11 +168,10 @@ def _by_group(backtest: Backtest, panel: Panel, groups: Groups | None) -> dict[s
         groups = names.groupby(np.where((columns >= 0) & (texts[columns] != ""), texts[columns], "(none)"))
     if not (groups := groups or next(iter(parts), None)):
         return {"groups": None}
-    by_group = members(groups, names, parts, parameters.settings.targets(names))
-    pairs = [(str(group), name) for group, series in by_group.items() for name in names.to_flat_index()[series]]
-    rows = pd.DataFrame(pairs, columns=["pooled in", "unique_id"]).merge(backtest.table.filter(regex=MEASURES))
-    table, sizes = average(rows, ["pooled in", "model"]).unstack(), Counter(group for group, _ in pairs)
-    table["series", ""] = table.index.map(sizes)
+    by_series = pooled(backtest.sums, ["series"]).assign(members=1)
+    sums = Pooling(by=["group"]).pooled(by_series, groups, parts)
+    table = _side_by_side(sums).rename(index=str)
+    table["series", ""] = sums["members"].to_numpy()
     largest = (table["volume", "tsar"] * table["series", ""]).sort_values(ascending=False, kind="stable")
     return {"groups": table.loc[largest.index[: 2 * LISTED]], "group_count": len(table)}
 
@@ -208,7 +213,8 @@ def _checked_forecasts(backtest: Backtest, panel: Panel, ranked: pd.Index) -> It
         figure.axes[0].set_title("", loc="left")  # the browser has fonts for every name
         yield _picture(f"{title}: {name}", "The last forecast of the backtest, beside what came to pass.", figure)
     if backtest.model.future > 1 and len(ranked):
-        yield _picture("Error by horizon", "Lower is better.", plot.errors(backtest.table))
+        by_horizon = table_of(pooled(backtest.sums, ["horizon"]), panel.grid)
+        yield _picture("Error by horizon", "Lower is better.", plot.errors(by_horizon))
 
 
 def _insides(model: Model, ranked: pd.Index) -> Iterator[Picture]:

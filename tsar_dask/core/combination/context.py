@@ -1,16 +1,17 @@
 """What a combination is given to forecast from, and the rows that it is cut from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from tsar_dask.core.arrays import Array, PerSeries
+from tsar_dask.core.arrays import Array, PerSeries, Selection
 from tsar_dask.core.baselines.design import Baselines, Design
 from tsar_dask.core.covariates.effects import Adjustment
+from tsar_dask.core.windows import windows
 
 FEW_READINGS = 3  # below which a history says nothing
+BY_STEP = ("steps", "baseline", "process", "error_scale", "events", "gain")
 
 
 @dataclass(frozen=True)
@@ -26,62 +27,60 @@ class Context(PerSeries):
     error_scale: Array  # (cases, steps): `sigma` in that season
     events: Array  # (cases, steps): what holidays and covariates add
     gain: Array  # (cases, steps): and what they multiply by, before that
+    process_level: Array  # (cases,): the process less the baseline, on average over at least the fitted horizon
+
+    def at(self, steps: Array) -> Self:
+        """Keep some of each case's steps."""
+        return replace(self, **{name: np.take_along_axis(getattr(self, name), steps, axis=1) for name in BY_STEP})
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Rows of some series beside their baselines, shaped (series, rows).
+    """The baselines of some series over some rows, shaped (series, rows).
 
     Simple forecasts know nothing of holidays and covariates. So the effects of those events are taken out of the values
-    and the baseline here, and put back into the forecast's quantiles.
+    and the baseline, and put back into the forecast's quantiles.
     """
 
-    values: Array
-    baseline: Array
-    events: Array
-    gain: Array
+    baseline: Array  # without the calendar's events
+    calendar: Array | float  # what those add
+    adjustment: Adjustment
     error_scale: Array  # perhaps of the last rows only
     sigma: Array  # (series,)
-    has_events: bool
 
     @classmethod
-    def of(cls, values: Array, adjustment: Adjustment, baselines: Baselines, design: Design, scaled_rows: int) -> Self:
-        """`values` are without the `adjustment` already."""
+    def of(cls, adjustment: Adjustment, baselines: Baselines, design: Design, scaled_rows: int) -> Self:
         calendar = baselines.events(design)
-        error_scale = baselines.error_scale(design.at(slice(-scaled_rows, None)))
-        events, gain = (np.broadcast_to(each, values.shape) for each in (adjustment.applied(calendar), adjustment.gain))
-        baseline, has_events = baselines.mean(design), isinstance(calendar, np.ndarray) or not adjustment.is_none
+        baseline = baselines.mean(design)
         if isinstance(calendar, np.ndarray):
-            values, baseline = values - calendar, baseline - calendar
-        return cls(values, baseline, events, gain, error_scale, baselines.sigma, has_events)
+            baseline -= calendar
+        error_scale = baselines.error_scale(design.at(slice(-scaled_rows, None)))
+        return cls(baseline, calendar, adjustment, error_scale, baselines.sigma)
 
-    def last_context(self, series: Array, history: int, process_residuals: Array) -> Context:
-        """Cut a case at the end of some series' first `history` rows, without a copy if they are all."""
-        chosen = slice(None) if len(series) == len(self.values) else series
-        past, future, steps = np.s_[chosen, :history], np.s_[chosen, history:], np.arange(process_residuals.shape[1])
-        baseline, steps = self.baseline[future], np.broadcast_to(steps, process_residuals.shape)
-        ahead = (
-            baseline,
-            baseline + process_residuals,
-            self.error_scale[chosen],
-            self.events[future],
-            self.gain[future],
-        )
-        return Context(self.values[past], self.baseline[past], self.sigma[chosen], steps, *ahead)
+    def context(
+        self, series: Selection, origins: Array | int, steps: int, usual: Array, process_residuals: Array
+    ) -> Context:
+        """Cut each case, given its history without the adjustment, and the process's mean less the baseline."""
+        history = usual.shape[1]
+        shape = (len(usual), steps)
 
-    def context(self, series: Array, origins: Array, history: int, steps: Array, process_residuals: Array) -> Context:
-        """Cut a case at each series and origin. `process_residuals` are those at the `steps`."""
-        values, past_baseline = (
-            sliding_window_view(each, history, axis=1)[series, origins + 1 - history]
-            for each in (self.values, self.baseline)
+        def ahead(lines: Array | float) -> Array:
+            return np.broadcast_to(windows(lines, series, origins, 0, steps), shape)
+
+        if isinstance(self.calendar, np.ndarray):
+            usual = usual - windows(self.calendar, series, origins, history, 0)
+        unscaled_rows = self.baseline.shape[1] - self.error_scale.shape[1]
+        baseline = ahead(self.baseline)
+        gain = ahead(self.adjustment.gain)
+        return Context(
+            values=usual,
+            past_baseline=windows(self.baseline, series, origins, history, 0),
+            sigma=self.sigma[series],
+            steps=np.broadcast_to(np.arange(steps), shape),
+            baseline=baseline,
+            process=baseline + process_residuals[:, :steps],
+            error_scale=windows(self.error_scale, series, origins - unscaled_rows, 0, steps),
+            events=gain * ahead(self.calendar) + ahead(self.adjustment.shift),
+            gain=gain,
+            process_level=process_residuals.mean(axis=1),
         )
-        future = (series[:, None], origins[:, None] + 1 + steps - self.values.shape[1])  # counted from the end
-        baseline, steps = self.baseline[future], np.broadcast_to(steps, process_residuals.shape)
-        ahead = (
-            baseline,
-            baseline + process_residuals,
-            self.error_scale[future],
-            self.events[future],
-            self.gain[future],
-        )
-        return Context(values, past_baseline, self.sigma[series], steps, *ahead)

@@ -20,6 +20,7 @@ from tsar_dask.core.covariates.effects import Adjustment, Effects
 from tsar_dask.core.process.odd_windows import odd_windows
 from tsar_dask.core.process.woodbury import Conditioner
 from tsar_dask.core.sampling import hashed, lowest
+from tsar_dask.core.windows import panel_windows, windows
 
 CASES_AT_ONCE = 400
 CELLS_AT_ONCE = 1 << 21
@@ -100,43 +101,49 @@ def rolling_forecasts(
     config: Config,
     training: Training,
 ) -> list[Examples]:
-    past, first = sample.available.shape[1] - config.horizon, fold.origins.start + 1 - config.history
-    rows, total = np.arange(first, fold.origins.stop + config.horizon), sample.values.shape[1]
-    design = design.at(within := rows.clip(0, total - 1))
+    past = sample.available.shape[1] - config.horizon
+    first = fold.origins.start + 1 - config.history
+    rows = np.arange(first, fold.origins.stop + config.horizon)
+    within = rows.clip(0, sample.values.shape[1] - 1)
+    design = design.at(within)
     values = np.where(rows == within, earlier.values[:, within], np.nan)
-    baselines, effects = earlier.baselines, earlier.effects
-    timeline = Timeline.of(values, earlier.adjustment.at(np.s_[:, within]), baselines, design, len(rows))
-    lines = (
-        effects.basis.lines(sample.drivers.by_covariate, effects.own.centres)
-        if effects and effects.basis.looks_back
-        else []
-    )
+    timeline = Timeline.of(earlier.adjustment.at(np.s_[:, within]), earlier.baselines, design, len(rows))
+    outcomes = values - timeline.calendar
+    effects = earlier.effects if earlier.effects and earlier.effects.basis.looks_back else None
+    lines = effects.basis.lines(sample.drivers.by_covariate, effects.own.centres) if effects else []
 
-    drawn, all_series, all_at, keys, count = _drawn_cases(sample, fold, config, training)
-    origins = fold.origins.start + drawn - first
-    process_residuals, examples = _process_residuals(values, baselines, design, conditioner, origins, config), []
-    for part in spans(len(keys), CASES_AT_ONCE):
-        series, at = all_series[part], all_at[part]
-        steps = ((hashed(keys[part], 1)[:, None] + np.arange(count)) * config.horizon / count).astype(np.int64)
-        at_steps = process_residuals[series[:, None], steps, at[:, None]]
-        context = timeline.context(series, origins[at], config.history, steps, at_steps)
-        context.values[:, -past:][~sample.available[series, :past]] = np.nan
-        actual = timeline.values[series[:, None], origins[at, None] + 1 + steps]
-        if effects and lines:
-            unforeseen = effects.unforeseen(lines, series, origins[at] + first, steps)
+    drawn = _drawn_cases(sample, fold, config, training)
+    all_origins = fold.origins.start + drawn.origins - first
+    process_residuals = _process_residuals(values, earlier.baselines, design, conditioner, all_origins, config)
+    examples = []
+    for part in spans(len(drawn.keys), CASES_AT_ONCE):
+        series, at, keys = drawn.series[part], drawn.places[part], drawn.keys[part]
+        origins = all_origins[at]
+        steps = ((hashed(keys, 1)[:, None] + np.arange(drawn.steps)) * config.horizon / drawn.steps).astype(np.int64)
+        history = windows(values, series, origins, config.history, 0)
+        history[:, -past:][~sample.available[series, :past]] = np.nan
+        context = timeline.context(series, origins, config.horizon, history, process_residuals[series, :, at]).at(steps)
+        actual = outcomes[series[:, None], origins[:, None] + 1 + steps]
+        if effects:
+            unforeseen = effects.unforeseen(lines, series, origins + first, steps)
             context = replace(context, events=unforeseen.applied(context.events), gain=unforeseen.gain * context.gain)
             actual = unforeseen.removed(actual)
         actual[sample.available[series[:, None], past + steps] | _is_unforeseeable(actual, context, training)] = np.nan
-        by_case = (_activity(context.values), series, sample.fit.stats.spread[series], origins[at] + first)
-        labels = (*(each[:, None] for each in by_case), hashed(keys[part, None], 2, steps))
+        by_case = (_activity(context.values), series, sample.fit.stats.spread[series], origins + first)
+        labels = (*(each[:, None] for each in by_case), hashed(keys[:, None], 2, steps))
         examples += _examples(context, config, actual, _floors(sample.lower[series, None], context), *labels)
     return examples
 
 
-def _drawn_cases(
-    sample: CombinationSample, fold: Fold, config: Config, training: Training
-) -> tuple[Array, Array, Array, Array, int]:
-    """Return the origins; each case's series, place among those, and key; and the steps that a case forecasts."""
+class _Drawn(NamedTuple):
+    origins: Array  # within the fold
+    series: Array  # of each case
+    places: Array  # of each case's origin, among those
+    keys: Array  # of each case
+    steps: int  # that a case forecasts
+
+
+def _drawn_cases(sample: CombinationSample, fold: Fold, config: Config, training: Training) -> _Drawn:
     forecast = np.flatnonzero(sample.targets & ~sample.available[:, -1] & (sample.fit.stats.spread > 0))
     cases = min(
         training.examples // min(config.horizon, training.least_steps), training.history_cells // config.history
@@ -146,7 +153,8 @@ def _drawn_cases(
     draws = hashed(training.random_state, sample.keys[forecast, None], fold.times[origins]).ravel()
     chosen = lowest(draws, int(fold.share * cases) + 1)
     series, at = np.divmod(chosen, len(origins))
-    return origins, forecast[series], at, draws[chosen].view(np.uint64), min(config.horizon, training.examples // cases)
+    steps = min(config.horizon, training.examples // cases)
+    return _Drawn(origins, forecast[series], at, draws[chosen].view(np.uint64), steps)
 
 
 def _activity(values: Array) -> Array:
@@ -190,13 +198,15 @@ def _process_residuals(
     """Return the process's forecasts less the baseline, shaped (series, F, origins); NaN for an odd window."""
     from tsar_dask.core.process.residual_loops import bridged_windows  # needs numba, which forecasts do without
 
-    available, residuals = conditioner.available[:, :, None], baselines.normalize(values, design)
-    past, scale, parts = available.shape[1] - config.horizon, baselines.scale(design), []
+    available = conditioner.available[:, :, None]
+    past = available.shape[1] - config.horizon
+    residuals = baselines.normalize(values, design)
+    scale = baselines.scale(design)
+    parts = []
     for part in spans(len(origins), max(1, CELLS_AT_ONCE // available.size)):
-        rows = origins[part] + np.arange(1 - past, available.shape[1] + 1 - past)[:, None]
-        windows = np.where(available, residuals[:, rows], np.nan)
-        odd = odd_windows(windows[:, :past], config.odd_size)[:, None]
-        windows = bridged_windows(np.where(odd, np.nan, windows), residuals)
-        forecasts = conditioner.forecasts(np.where(available, windows, 0.0), past)
-        parts.append(np.where(odd, np.nan, forecasts * scale[:, rows[past:]]))
+        known = np.where(available, panel_windows(residuals, origins[part], past, config.horizon), np.nan)
+        odd = odd_windows(known[:, :past], config.odd_size)[:, None]
+        bridged = bridged_windows(np.where(odd, np.nan, known), residuals)
+        forecasts = conditioner.forecasts(np.where(available, bridged, 0.0), past)
+        parts.append(np.where(odd, np.nan, forecasts * panel_windows(scale, origins[part], 0, config.horizon)))
     return np.concatenate(parts, axis=2)

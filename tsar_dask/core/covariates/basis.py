@@ -13,6 +13,7 @@ FIRST_LABEL = 2.0**52  # from which on a covariate's value is the code of a word
 EMPTY = FIRST_LABEL  # the code of no word at all
 EXTRAPOLATION = 0.4  # a curve levels off within this share of a covariate's range, beyond it
 WILD = 10.0  # and this many ranges beyond it, a value counts as a gap
+ENDLESS = 1e100  # a range that takes in any value; JSON has no infinity
 LEAST_CARRIED_ROWS = 3
 CALENDAR_KINDS = ("wave", "holiday", "week")
 PROFILE_CYCLES, LEAST_PROFILE_ROWS = 4, 16  # from which a past covariate is continued
@@ -56,6 +57,11 @@ class Covariate:
     @property
     def is_flag(self) -> bool:
         return not self.is_number and set(self.levels) <= {0, 1}
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether values that should be known ahead were lacking in the fit."""
+        return self.lacking > 0 and not (self.is_past or self.may_be_empty)
 
     @property
     def has_words(self) -> bool:
@@ -136,6 +142,11 @@ class Basis:
         back += [self.profile_rows for each in factors if self.covariates[each.source].is_past]
         carrying = any(self.covariates[each.source].is_number for each in factors)
         return max([0, *back]) + carrying * self.carried_rows, max([0, *(-each.lag for each in factors)])
+
+    @property
+    def has_ranges(self) -> bool:
+        """Whether it is known what the fit saw of each covariate. A model of format 2 has not kept that."""
+        return all(each.high < ENDLESS for each in self.covariates)
 
     @property
     def looks_back(self) -> bool:

@@ -14,8 +14,8 @@ from tsar_dask.core.covariates.basis import Basis, Calendar
 
 CACHED_CELLS = 1 << 15
 MOST_LOG_GAIN = 3.5
-MOST_DOUBT = 0.7  # of η
-MOST_EXCESS = 2.0  # in ranges of a covariate; further out, its effect is no more doubtful
+MOST_ERROR = 0.7  # of η
+MOST_EXCESS = 2.0  # in ranges of a covariate; further out, its effect is no less certain
 
 
 class Adjustment(NamedTuple):
@@ -150,23 +150,31 @@ class Effects:
         """Return the standard deviation of η after the first few rows, which are `recent`, against its mean in those.
 
         A forecast starts from the latest readings, which hold whatever error η had there. The error is that of the
-        coefficients, and of numbers that have left their range.
+        coefficients, of numbers that have left their range, and of values that are guessed in a gap.
         """
 
         def squared_change(lines: Array) -> Array:
             return np.square(lines[:, recent:] - lines[:, :recent].mean(axis=1, keepdims=True))
 
-        basis, own, (covariates, calendar, rows, known) = self.basis, self.own, conditions
+        basis, own = self.basis, self.own
+        covariates, calendar, rows, known = conditions
         variance = np.zeros((len(own.units), rows.stop - rows.start - recent))
         for at, column in enumerate(basis.expanded(basis.lines(covariates, own.centres, known), calendar, rows)):
             variance += own.variances[:, at, None] * squared_change(column)
-            (kind, source, *_), *_ = basis.columns[at].factors
-            if kind == "line" and basis.columns[at].is_main:
-                covariate = basis.covariates[source]
-                excess = covariate.excess(covariates[source, :, rows], own.centres[:, source, None])
+            kind, source, *_ = basis.columns[at].factors[0]
+            if kind not in ("line", "level") or not basis.columns[at].is_main:
+                continue
+            covariate, values = basis.covariates[source], covariates[source, :, rows]
+            squared_effect = own.values[:, at, None] ** 2 + own.variances[:, at, None]
+            if kind == "line":
+                excess = covariate.excess(values, own.centres[:, source, None])
                 unfollowed = np.minimum(excess, MOST_EXCESS * (covariate.high - covariate.low)) / 2
-                variance += (own.values[:, at, None] ** 2 + own.variances[:, at, None]) * squared_change(unfollowed)
-        return np.minimum(np.sqrt(variance), MOST_DOUBT)
+                variance += squared_effect * squared_change(unfollowed)
+            if covariate.has_gaps:
+                share = own.means[:, at, None]
+                usual_variance = 1.0 if kind == "line" else share * (1 - share)
+                variance += squared_effect * usual_variance * np.isnan(values[:, recent:])
+        return np.minimum(np.sqrt(variance), MOST_ERROR)
 
 
 def usual_sizes(values: Array) -> Array:

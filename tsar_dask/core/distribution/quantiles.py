@@ -1,10 +1,10 @@
-"""A predictive distribution, held as its quantiles. Means, intervals, totals and paths are all read off these."""
+"""A quantile function, held as its values at a few normal scores."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Distribution:
+class QuantileFunction:
     """Y = Q(Z) for a standard normal Z. Q is linear between the knots, and beyond the outer ones."""
 
     knots: tuple[float, ...]
@@ -49,24 +49,28 @@ class Distribution:
         below, above = (np.take_along_axis(self.values, at[None], axis=0)[0] for at in (left, left + 1))
         return below + (above - below) * (scores - knots[left]) / np.diff(knots)[left]
 
+    def widened(self, deviation: Array | None) -> Self:
+        """Add an independent normal error, as if this distribution were normal too."""
+        if deviation is None:
+            return self
+        scores = np.reshape(self.knots, (-1, *[1] * deviation.ndim))
+        distances = np.hypot(self.values - self.median, scores * deviation)
+        return replace(self, values=self.median + np.sign(scores) * distances)
+
     def moments(self) -> Moments:
         scores, masses, basis = _quadrature(self.knots)
-        centred = self.values - (mean := self.mean)
-        variance, even_variance = (
-            np.sum(np.tensordot((each.T * masses) @ each, centred, axes=1) * centred, axis=0).clip(0)
-            for each in (basis, (basis + basis[::-1]) / 2)
-        )
-        return Moments(mean, np.tensordot((masses * hermite(scores)) @ basis, centred, axes=1), variance, even_variance)
+        mean = self.mean
+        centred = self.values - mean
+
+        def variance(weights: Array) -> Array:
+            return np.sum(np.tensordot((weights.T * masses) @ weights, centred, axes=1) * centred, axis=0).clip(0)
+
+        terms = np.tensordot((masses * hermite(scores)) @ basis, centred, axes=1)
+        return Moments(mean, terms, variance(basis), variance((basis + basis[::-1]) / 2))
 
     def _combined(self, weights: Array) -> Array:
         """Around the median, so that a distribution without spread gives its one value exactly."""
         return self.median + np.tensordot(weights, self.values - self.median, axes=1)
-
-
-def widened(quantiles: Array, median: Array, scores: Sequence[float], deviation: Array) -> Array:
-    """Add an independent normal error to quantiles shaped (scores, ...), as if they were normal too."""
-    column = np.reshape(scores, (-1, *[1] * median.ndim))
-    return median + np.sign(column) * np.hypot(quantiles - median, column * deviation)
 
 
 def hermite(scores: Array) -> Array:

@@ -13,6 +13,7 @@ from tsar_dask.core.process.many_windows import completed
 from tsar_dask.core.process.posterior import Posterior
 from tsar_dask.core.process.woodbury import Conditioner
 from tsar_dask.core.sampling import fixed_generator
+from tsar_dask.core.windows import panel_windows
 
 CELLS_AT_ONCE = 1 << 22
 
@@ -100,18 +101,17 @@ class Holdout:
         return forecasts
 
     def _cut(self, rows: HeldOutRows, origins: Array, bridge: Bridge | None = None) -> Batch:
-        (count, length), total = self.available.shape, rows.residuals.shape[1]
-        places = origins + np.arange(1 - self.past, length - self.past + 1)[:, None]
-        inside, places = (places >= 0) & (places < total), places.clip(0, total - 1)
-        windows = np.where(inside, np.take(rows.residuals, places, axis=1), np.nan)
-        available, future = self.available[:, :, None], places[self.past :]
+        count, length = self.available.shape
+        future = length - self.past
+        windows = panel_windows(rows.residuals, origins, self.past, future)
+        available = self.available[:, :, None]
 
         targets = windows[:, self.past :]
         counts = ~np.isnan(targets) & ~available[:, self.past :]
-        weights = np.where(counts, np.take(rows.weights, future, axis=1), 0.0)
+        weights = np.where(counts, panel_windows(rows.weights, origins, 0, future), 0.0)
         latest = windows[np.arange(count), np.maximum(self.available.sum(axis=1) - 1, 0)]
         typical = (weights > 0) & ~np.isnan(latest)[:, None]
-        calibration_scale = np.where(typical, np.take(rows.error_scale, future, axis=1), np.nan)
+        calibration_scale = np.where(typical, panel_windows(rows.error_scale, origins, 0, future), np.nan)
 
         if bridge:
             windows = bridge(np.where(available, windows, np.nan), rows.residuals)

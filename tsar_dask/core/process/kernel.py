@@ -54,6 +54,12 @@ class Kernel:
             return self.own_lags[series]
         return self.own_lags[self.shapes.numbers[series]] * self.shapes.scales[series, None]
 
+    def autocovariances(self, series: Array) -> Array:
+        """Return each series' lags, with the factors' part; shaped (series, L)."""
+        directions = self.directions[series]
+        common = [np.vecdot(directions @ lag, directions) for lag in self.factor_lags]
+        return self.lags_of(series) + np.column_stack(common)
+
     def own_blocks(self, series: Selection) -> Array:
         return toeplitz(self.lags_of(series))
 

@@ -32,14 +32,9 @@ def baseline_parts(predictor: Predictor, inputs: Inputs, rows: slice, series: Ar
         return parts
     effects, conditions = parameters.effects.take(series), inputs.conditions(parameters, rows, series)
     names = [f"effect of {name}" for name in parameters.settings.varying]
-    if isinstance(effects, Effects):
-        of_weeks, of_holidays, *of_covariates = _shares(effects, conditions, usual)
-        parts |= {"seasons": parts["seasons"] + of_weeks, "holidays": holidays + of_holidays}
-        return parts | dict(zip(names, of_covariates, strict=True))
-    alone = (replace(effects, slopes=effects.slopes * each) for each in np.eye(len(names)))
-    return parts | {
-        name: np.asarray(each.adjustment(conditions).shift) for name, each in zip(names, alone, strict=True)
-    }
+    of_weeks, of_holidays, *of_covariates = _shares(effects, conditions, usual)
+    parts |= {"seasons": parts["seasons"] + of_weeks, "holidays": holidays + of_holidays}
+    return parts | dict(zip(names, of_covariates, strict=True))
 
 
 def _shares(effects: Effects, conditions: Conditions, usual: Array) -> Array:
@@ -52,19 +47,21 @@ def _shares(effects: Effects, conditions: Conditions, usual: Array) -> Array:
     halved = replace(effects, own=replace(effects.own, values=effects.own.values * halves))
     causes = [*map(halved.of_calendar, ("week", "holiday")), *map(halved.of_covariate, range(len(basis.covariates)))]
     parts = np.stack([each.effect(conditions) for each in causes])
-    whole, always_open = parts.sum(axis=0), replace(effects, own=replace(effects.own, closes=0 * effects.own.closes))
+    whole = parts.sum(axis=0)
+    always_open = replace(effects, own=replace(effects.own, closes=0 * effects.own.closes))
     if_open = always_open.adjusting(whole, covariates).applied(usual)
     per_unit = np.where(effects.own.units[:, None] > 0, effects.own.units[:, None], usual)
     parts *= np.where(np.abs(whole) > 1e-9, ratio((if_open - usual) * np.sign(whole), np.abs(whole)), per_unit)
     for (at, value), follows in zip(basis.closures, effects.own.closes.T, strict=True):
-        parts[2 + at] -= (closing := if_open * (covariates[at] == value) * follows[:, None])
+        closing = if_open * (covariates[at] == value) * follows[:, None]
+        parts[2 + at] -= closing
         if_open = if_open - closing
     return parts
 
 
 def with_calendar_effects(parameters: Parameters, rows: Array, baseline: Array) -> Array:
     """Give all series' baseline, at any rows of the model's grid, the effects of their holidays and weeks."""
-    if not isinstance(parameters.effects, Effects) or not len(rows):
+    if not parameters.effects or not len(rows):
         return baseline
     effects = parameters.effects.of_calendar("week", "holiday")
     effect = effects.total([], calendar_of(parameters.seasons, effects.basis.holidays, rows), slice(0, len(rows)))

@@ -15,20 +15,19 @@ CELLS_AT_ONCE = 1 << 23
 
 @reused_memory
 def fitted_values(request: Request, series: Array, wanted: Wanted) -> pd.DataFrame:
-    ((predictor, inputs),) = request.models
-    rows, panel, by_row = inputs.rows_with_readings(), inputs.panel, []
+    ((forecaster, inputs),) = request.models
+    panel, rows = inputs.panel, inputs.rows_with_readings()
+    before = forecaster.history + forecaster.margins[0]
+    after = forecaster.future + forecaster.margins[1]
+    by_row = []
     for part in spans(rows, max(64, CELLS_AT_ONCE // len(panel.names))):
-        held = slice(
-            part.start - predictor.history - predictor.margins[0], part.stop + predictor.future + predictor.margins[1]
-        )
-        slab = Inputs.in_memory(
-            predictor.parameters, panel.read_layers(rows=held), inputs.columns, inputs.first_row + held.start
-        )
+        held = slice(part.start - before, part.stop + after)
+        layers = panel.read_layers(rows=held)
+        slab = Inputs.in_memory(forecaster.parameters, layers, inputs.columns, inputs.first_row + held.start)
         origins = np.arange(part.start, part.stop) - 1 - held.start
         actual = slab.read(slice(0, slab.panel.rows), series)
-        for origin, inference in zip(
-            origins, replayed(predictor, slab, origins, series, wanted.scores, 1), strict=True
-        ):
-            by_row.append({"y": actual[:, [origin + 1]]} | wanted.columns(inference.mean, inference.quantiles))
+        forecasts = replayed(forecaster, slab, origins, series, 1, wanted.has_spread)
+        for origin, forecast in zip(origins, forecasts, strict=True):
+            by_row.append({"y": actual[:, [origin + 1]]} | wanted.columns(forecast.predictive))
     columns = {name: np.hstack([each[name] for each in by_row]) for name in by_row[0]}
     return request.table(series, panel.times(slice(0, rows)), columns)

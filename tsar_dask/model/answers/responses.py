@@ -6,7 +6,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.covariates.basis import Covariate
-from tsar_dask.core.covariates.effects import Conditions, Effects
+from tsar_dask.core.covariates.effects import Conditions
 from tsar_dask.data.calendars import calendar_of
 from tsar_dask.errors import TsarError, suggestion
 from tsar_dask.model.parameters import Parameters
@@ -24,8 +24,10 @@ def response(parameters: Parameters, covariate: str, series: int) -> Response:
     if covariate not in (names := parameters.settings.varying):
         cure = suggestion(covariate, names) if names else "Fit it with covariates."
         raise TsarError(f"The model has no covariate {covariate!r}. {cure}")
-    if not isinstance(parameters.effects, Effects):
-        raise TsarError("This model is of format 2, whose effects are the slopes in `series`. Fit it again for curves.")
+    if not (parameters.effects and parameters.effects.basis.has_ranges):
+        raise TsarError(
+            "This model's effects are straight lines, with the slopes in `series`. Fit it again for curves."
+        )
     at, effects, seasons = names.index(covariate), parameters.effects.take(np.array([series])), parameters.seasons
     basis, rows = effects.basis, np.arange(seasons.rows - effects.basis.season, seasons.rows)
     usual = [_at_line(each, 0.0, centre) for each, centre in zip(basis.covariates, effects.own.centres[0], strict=True)]

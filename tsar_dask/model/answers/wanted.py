@@ -1,4 +1,4 @@
-"""The intervals and quantiles that a user asks for, as normal scores and as columns."""
+"""The intervals and quantiles that a user asks for, and their columns."""
 
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.core.distribution.predictive import Predictive
 from tsar_dask.errors import TsarError
 
 
@@ -22,24 +23,23 @@ class Wanted:
         return cls(checked_levels(level), _numbers(quantiles))
 
     @property
-    def scores(self) -> list[float]:
-        """Those of each interval's two ends, and then those of the quantiles."""
-        ends = [sign * NormalDist().inv_cdf(0.5 + level / 200) for level in self.levels for sign in (-1, 1)]
-        return ends + [NormalDist().inv_cdf(share) for share in self.quantiles]
+    def has_spread(self) -> bool:
+        return bool(self.levels or self.quantiles)
 
-    def intervals(self, mean: Array, quantiles: Array) -> list[tuple[Array, Array]]:
+    def intervals(self, predictive: Predictive) -> dict[float, tuple[Array, Array]]:
         """An interval always holds the mean, though that of a skewed series can lie beyond a central one's end."""
-        ends = quantiles[: 2 * len(self.levels)]
-        return [
-            (np.minimum(low, mean), np.maximum(high, mean)) for low, high in zip(ends[::2], ends[1::2], strict=True)
-        ]
+        scores = [NormalDist().inv_cdf(0.5 + level / 200) for level in self.levels]
+        lows = np.minimum(predictive.quantiles([-score for score in scores]), predictive.mean)
+        highs = np.maximum(predictive.quantiles(scores), predictive.mean)
+        return {level: (low, high) for level, low, high in zip(self.levels, lows, highs, strict=True)}
 
-    def columns(self, mean: Array, quantiles: Array) -> dict[str, Array]:
-        columns = {"tsar": mean}
-        for level, (low, high) in zip(self.levels, self.intervals(mean, quantiles), strict=True):
+    def columns(self, predictive: Predictive) -> dict[str, Array]:
+        columns = {"tsar": predictive.mean}
+        for level, (low, high) in self.intervals(predictive).items():
             columns |= {f"tsar-lo-{level:g}": low, f"tsar-hi-{level:g}": high}
+        quantiles = predictive.quantiles([NormalDist().inv_cdf(share) for share in self.quantiles])
         names = (f"tsar-q-{100 * share:.10g}" for share in self.quantiles)
-        return columns | dict(zip(names, quantiles[2 * len(self.levels) :], strict=True))
+        return columns | dict(zip(names, quantiles, strict=True))
 
 
 def checked_levels(level: object) -> list[float]:

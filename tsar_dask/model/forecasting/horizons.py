@@ -32,7 +32,8 @@ class _Continued(Inputs):
     hides_the_rest: bool
 
     def read(self, rows: slice, series: Selection = slice(None)) -> Array:
-        values, places = super().read(rows, series), np.arange(rows.start, rows.stop) - self.start
+        values = super().read(rows, series)
+        places = np.arange(rows.start, rows.stop) - self.start
         if self.hides_the_rest:
             values[:, places >= 0] = np.nan
         inside = (places >= 0) & (places < self.values.shape[1])
@@ -41,8 +42,10 @@ class _Continued(Inputs):
 
 
 def continued(predictor: Predictor, window: Window, steps: int, infer: Callable[[Window], Inference]) -> Inference:
-    """Infer all series, a horizon at a time. The quantiles are those of the first."""
-    rounds, inputs, start = [infer(window)], window.inputs, window.origin + 1 - predictor.past
+    """Infer all series, a horizon at a time."""
+    inputs = window.inputs
+    start = window.origin + 1 - predictor.past
+    rounds = [infer(window)]
     for done in range(predictor.future, steps, predictor.future):
         # The past is the first window's, without what a late series has not yet delivered.
         values = np.hstack([window.values_of(slice(None))[:, : predictor.past], *(each.mean for each in rounds)])

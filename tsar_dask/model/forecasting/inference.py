@@ -8,6 +8,7 @@ import numpy as np
 from tsar_dask.core.arrays import Array, PerSeries, Selection, padded
 from tsar_dask.core.baselines.design import Design
 from tsar_dask.core.covariates.effects import Adjustment
+from tsar_dask.core.distribution.predictive import Predictive
 from tsar_dask.core.process.posterior import Posterior
 from tsar_dask.model.inputs.alignment import Inputs
 
@@ -57,6 +58,8 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class Inference(PerSeries):
+    """The means of the baseline and the Gaussian process."""
+
     series: Array
     past: Array  # (series, P): observed cells as given, the others inferred
     mean: Array  # (series, steps), likewise
@@ -64,15 +67,16 @@ class Inference(PerSeries):
     baseline: Array  # (series, steps), with the covariates' effects
     common: Array  # (series, steps): what the factors add to the mean
     process_residuals: Array  # (series, F or more): the process's mean less the baseline; NaN where it has none
-    unbounded: Array  # (series, scores, steps): a quantile at each normal score that was asked for
     lower: Array  # (series, 1)
     upper: Array
 
-    def bounded(self, values: Array) -> Array:
-        """Hold values shaped (..., series, steps) within the bounds, which a known value may exceed."""
-        return values.clip(np.minimum(self.lower, self.mean), np.maximum(self.upper, self.mean))
 
-    @property
-    def quantiles(self) -> Array:
-        """Shaped (scores, series, steps)."""
-        return self.bounded(self.unbounded.swapaxes(0, 1))
+@dataclass(frozen=True)
+class Forecast(PerSeries):
+    """The predictive distribution of some cases, and what explains it."""
+
+    series: Array
+    predictive: Predictive
+    past: Array  # as in `Inference`
+    baseline: Array
+    common: Array

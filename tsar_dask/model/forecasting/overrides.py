@@ -9,7 +9,7 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.panel import Panel
 from tsar_dask.data.plans import plan_columns
-from tsar_dask.model.forecasting.inference import Inference
+from tsar_dask.model.forecasting.inference import Forecast
 from tsar_dask.model.forecasting.pieces import Finish
 
 
@@ -29,11 +29,8 @@ class _Overriding:
     series: pd.Index
     values: Array  # (series, steps), with NaN for the cells that are left to the model
 
-    def __call__(self, piece: Inference, names: pd.Index) -> Any:
+    def __call__(self, piece: Forecast, names: pd.Index) -> Any:
         places = self.series.get_indexer(piece.series)
-        values = np.full(piece.mean.shape, np.nan)
+        values = np.full(piece.predictive.mean.shape, np.nan)
         values[places >= 0] = self.values[places[places >= 0]]
-        is_fixed = np.isfinite(values)
-        mean = np.where(is_fixed, values, piece.mean)
-        quantiles = np.where(is_fixed[:, None], values[:, None], piece.unbounded)
-        return self.finish(replace(piece, mean=mean, known=piece.known | is_fixed, unbounded=quantiles), names)
+        return self.finish(replace(piece, predictive=piece.predictive.fixed(np.isfinite(values), values)), names)

@@ -1,6 +1,6 @@
 """Where the pieces of a forecast are made, and what is made of each one there."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -12,10 +12,10 @@ from tsar_dask.data.panel import as_text
 from tsar_dask.model.answers.tables import long_table
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.forecasting.forecaster import Forecaster
-from tsar_dask.model.forecasting.inference import Inference, Window
+from tsar_dask.model.forecasting.inference import Forecast, Window
 from tsar_dask.model.inputs.alignment import Inputs
 
-Finish = Callable[[Inference, pd.Index], Any]  # takes a piece and its names, where it was made
+Finish = Callable[[Forecast, pd.Index], Any]  # takes a piece and its names, where it was made
 
 
 class Place(Protocol):
@@ -24,7 +24,7 @@ class Place(Protocol):
     def window(self, forecaster: Forecaster, inputs: Inputs, origin: int, hide_future: bool) -> Window: ...
 
     def pieces(
-        self, forecaster: Forecaster, window: Window, series: Array, scores: Sequence[float], steps: int, finish: Finish
+        self, forecaster: Forecaster, window: Window, series: Array, steps: int, has_spread: bool, finish: Finish
     ) -> Iterator[Any]: ...
 
 
@@ -33,18 +33,18 @@ class Here:
         return forecaster.condition(inputs, origin, hide_future)
 
     def pieces(
-        self, forecaster: Forecaster, window: Window, series: Array, scores: Sequence[float], steps: int, finish: Finish
+        self, forecaster: Forecaster, window: Window, series: Array, steps: int, has_spread: bool, finish: Finish
     ) -> Iterator[Any]:
         names = forecaster.parameters.names
-        return (finish(piece, names[piece.series]) for piece in forecaster.inferences(window, series, scores, steps))
+        return (finish(piece, names[piece.series]) for piece in forecaster.forecasts(window, series, steps, has_spread))
 
 
-def as_it_is(piece: Inference, _: pd.Index) -> Inference:
+def as_it_is(piece: Forecast, _: pd.Index) -> Forecast:
     return piece
 
 
-def as_numbers(piece: Inference, _: pd.Index, wanted: Wanted) -> tuple[Array, dict[str, Array]]:
-    return piece.series, wanted.columns(piece.mean, piece.quantiles)
+def as_numbers(piece: Forecast, _: pd.Index, wanted: Wanted) -> tuple[Array, dict[str, Array]]:
+    return piece.series, wanted.columns(piece.predictive)
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Tabulated:
     has_mixed_names: bool = False  # such as 7 and "web", which all become text
     offset: int = 0
 
-    def __call__(self, piece: Inference, names: pd.Index) -> Any:
+    def __call__(self, piece: Forecast, names: pd.Index) -> Any:
         names = as_text(names) if self.has_mixed_names else names
-        table = long_table(names, self.times, self.wanted.columns(piece.mean, piece.quantiles), self.name_parts)
+        table = long_table(names, self.times, self.wanted.columns(piece.predictive), self.name_parts)
         return self.write(table, self.offset + int(piece.series[0])) if self.write else table

@@ -1,7 +1,8 @@
 """The baseline and the Gaussian process at one origin, reusing the factors of earlier windows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, Selection, observed_mean, padded, ratio, spans
 from tsar_dask.core.baselines.design import Design
-from tsar_dask.core.covariates.effects import Adjustment, Effects
-from tsar_dask.core.distribution.calibration import extended_variance, half_widths
-from tsar_dask.core.distribution.quantiles import widened
+from tsar_dask.core.covariates.effects import Adjustment
+from tsar_dask.core.distribution.calibration import calibrated_errors, extended_variance
+from tsar_dask.core.distribution.persistence import impulse_responses
+from tsar_dask.core.distribution.quantiles import QuantileFunction
 from tsar_dask.core.process.odd_windows import odd_windows
 from tsar_dask.core.process.posterior import Posterior
 from tsar_dask.core.process.woodbury import Conditioner, Mean
@@ -44,15 +46,18 @@ class Slab(NamedTuple):
 
 class Predictor:
     def __init__(self, parameters: Parameters) -> None:
-        self.parameters, settings, stats = parameters, parameters.settings, parameters.stats
+        settings, stats = parameters.settings, parameters.stats
+        self.parameters = parameters
         self.past, self.future = settings.past, settings.future
-        self.history, self.margins = parameters.history, parameters.margins
-        self.available, self.targets = settings.available(parameters.names), settings.targets(parameters.names)
+        self.history = parameters.history
+        self.margins = parameters.margins
+        self.available = settings.available(parameters.names)
+        self.targets = settings.targets(parameters.names)
         self.lower, self.upper = settings.bounds(parameters.names, stats.never_negative > 0)
         self._has_learned_bound = np.isnan(settings.given_lower(parameters.names))
         self.unlearned = (stats.spread == 0) & settings.rules.follows_unlearned
         effects = parameters.effects
-        self.recent_rows = max(effects.basis.season, RECENT_ROWS) if isinstance(effects, Effects) else 0
+        self.recent_rows = max(effects.basis.season, RECENT_ROWS) if effects else 0
         self.threads = min(machine_cores(), MOST_THREADS)
         self._conditioners: dict[bytes, Conditioner] = {}
         self._latest: tuple[bytes, Posterior] | None = None
@@ -64,15 +69,17 @@ class Predictor:
         part = copy(self)
         for name in ("available", "targets", "lower", "upper", "_has_learned_bound", "unlearned"):
             setattr(part, name, getattr(self, name)[series])
-        part.parameters, part._conditioners, part._latest, part._designed = self.parameters.take(series), {}, None, None
+        part.parameters = self.parameters.take(series)
+        part._conditioners = {}
+        part._latest = part._designed = None
         part._shared = {origin: each._replace(odd=each.odd[series]) for origin, each in shared.items()}
         return part
 
     def read(self, inputs: Inputs, rows: slice, series: Selection = slice(None)) -> Readings:
-        values, adjustment = inputs.read(rows, series), self.adjustment(inputs, rows, series)
-        return Readings(
-            values, self.cleaned(values, adjustment, self.design(inputs, rows).holidays, series), adjustment
-        )
+        values = inputs.read(rows, series)
+        adjustment = self.adjustment(inputs, rows, series)
+        usual = self.cleaned(values, adjustment, self.design(inputs, rows).holidays, series)
+        return Readings(values, usual, adjustment)
 
     def cleaned(self, values: Array, adjustment: Adjustment, holidays: Array | None, series: Selection) -> Array:
         """Take the effects out of some values, and make gaps of the infinite and the wild."""
@@ -82,23 +89,31 @@ class Predictor:
         return usual
 
     def adjustment(self, inputs: Inputs, rows: slice, series: Selection) -> Adjustment:
-        effects = self.parameters.effects
-        return (
-            effects.take(series).adjustment(inputs.conditions(self.parameters, rows, series))
-            if effects
-            else Adjustment()
-        )
+        if self.parameters.effects is None:
+            return Adjustment()
+        return self.parameters.effects.take(series).adjustment(inputs.conditions(self.parameters, rows, series))
 
     def effect_error(self, inputs: Inputs, origin: int, inference: Inference) -> Array | None:
         """Return the standard deviation of each forecast's effects, in the series' units."""
-        if not isinstance(effects := self.parameters.effects, Effects):
+        if self.parameters.effects is None:
             return None
-        effects, recent = effects.take(inference.series), self.recent_rows
-        rows = slice(origin + 1 - recent, origin + 1 + inference.mean.shape[1])
-        conditions, units = inputs.conditions(self.parameters, rows, inference.series), effects.own.units[:, None]
-        is_closed = effects.basis.closed(conditions.covariates[..., conditions.rows], effects.own.closes)[:, recent:]
+        effects = self.parameters.effects.take(inference.series)
+        rows = slice(origin + 1 - self.recent_rows, origin + 1 + inference.mean.shape[1])
+        conditions = inputs.conditions(self.parameters, rows, inference.series)
+        is_closed = effects.basis.closed(conditions.covariates[..., conditions.rows], effects.own.closes)
+        units = effects.own.units[:, None]
         sizes = np.where(units > 0, units, np.abs(inference.mean))
-        return effects.standard_error(conditions, recent) * sizes * ~(is_closed | inference.known)
+        return effects.standard_error(conditions, self.recent_rows) * sizes * ~is_closed[:, self.recent_rows :]
+
+    def impulse_responses(self, inputs: Inputs, origin: int, series: Array, steps: int) -> Array:
+        """Return how long each series' errors last, shaped (series, steps)."""
+        rows = slice(origin + 1 - self.history, origin + 1)
+        responses = []
+        for part in self.pieces(inputs, len(series), WINDOW_CELLS // self.history):
+            usual = self.read(inputs.seen_from(origin), rows, series[part]).usual
+            residuals = self.parameters.baselines.take(series[part]).normalize(usual, self.design(inputs, rows))
+            responses.append(impulse_responses(self.parameters.kernel.autocovariances(series[part]), residuals, steps))
+        return np.vstack(responses)
 
     def lower_bounds(self, readings: Array, series: Selection = slice(None)) -> Array:
         """A bound that the fit has only inferred yields to the readings; shaped (series, 1)."""
@@ -107,7 +122,8 @@ class Predictor:
 
     def design(self, inputs: Inputs, rows: slice) -> Design:
         """Return the design at some rows of the inputs."""
-        start, stop, kept = inputs.first_row + rows.start, inputs.first_row + rows.stop, self._designed
+        start, stop = inputs.first_row + rows.start, inputs.first_row + rows.stop
+        kept = self._designed
         if kept is None or start not in kept[0] or stop - 1 not in kept[0]:
             # Only a caller who has come back for nearby rows is likely to come again.
             nearby = kept is not None and abs(start - kept[0].start) < 2 * DESIGN_MARGIN + self.history
@@ -116,9 +132,11 @@ class Predictor:
         return kept[1].at(slice(start - kept[0].start, stop - kept[0].start))
 
     def slab(self, inputs: Inputs) -> Slab:
-        rows, baselines = slice(0, inputs.panel.rows), self.parameters.baselines
-        (values, usual, adjustment), design = self.read(inputs, rows), self.design(inputs, rows)
-        baseline, scale = baselines.mean(design), baselines.scale(design)
+        rows = slice(0, inputs.panel.rows)
+        values, usual, adjustment = self.read(inputs, rows)
+        design = self.design(inputs, rows)
+        baseline = self.parameters.baselines.mean(design)
+        scale = self.parameters.baselines.scale(design)
         residuals = ratio(usual - baseline, scale, np.nan)
         return Slab(values, adjustment.applied(baseline), adjustment.gain * scale, residuals, adjustment)
 
@@ -138,16 +156,18 @@ class Predictor:
 
         `values` are those of the window, if they have been read already.
         """
-        rows, inputs = self.window_rows(origin), inputs if whole else inputs.seen_from(origin)
-        design = self.design(inputs, slice(origin + 1 - self.history, rows.stop)).at(
-            slice(self.history - self.past, None)
-        )
+        rows = self.window_rows(origin)
+        inputs = inputs if whole else inputs.seen_from(origin)
+        # The history's design is made in the same go, since the combination will ask for it.
+        design = self.design(inputs, slice(origin + 1 - self.history, rows.stop))
+        design = design.at(slice(self.history - self.past, None))
         count, length = self.available.shape
         parts = self.pieces(inputs, count, WINDOW_CELLS // (length + sum(self.margins)))
         held = self._held(
             lambda part: inputs.read(rows, part) if values is None else values[part], parts, hide_future, whole
         )
-        residuals, seen = np.empty(held.shape), slice(held.shape[1])
+        residuals = np.empty(held.shape)
+        seen = slice(held.shape[1])
 
         def normalize(part: slice) -> Adjustment:
             adjustment = self.adjustment(inputs, rows, part)
@@ -158,7 +178,8 @@ class Predictor:
 
         adjustments = list(mapped_ahead(normalize, parts, self.threads))
         shared = self._shared.get(inputs.first_row + origin)
-        residuals[odd := shared.odd if shared else self.odd(residuals)] = np.nan
+        odd = shared.odd if shared else self.odd(residuals)
+        residuals[odd] = np.nan
         observed = np.pad(~np.isnan(residuals), ((0, 0), (0, length - seen.stop)))
         try:
             posterior = self._posterior(observed, whole)
@@ -175,10 +196,8 @@ class Predictor:
 
         def later_rows(part: slice) -> Array:
             part_values = np.where(self.available[part], read(part), np.nan) if hide_future else read(part)
-            values[part], last = (
-                part_values[:, :usual],
-                np.flatnonzero(~np.isnan(part_values).all(axis=0)).max(initial=0),
-            )
+            values[part] = part_values[:, :usual]
+            last = np.flatnonzero(~np.isnan(part_values).all(axis=0)).max(initial=0)
             return part_values[:, usual : last + 1].copy()
 
         later = list(mapped_ahead(later_rows, parts, self.threads))
@@ -193,10 +212,12 @@ class Predictor:
 
     def infer(self, window: Window, series: Array, steps: int | None = None) -> Inference:
         """Infer the means of some series' past gaps and first `steps` future rows."""
-        values, adjustment, design = window.values_of(series), window.adjustment.at(series), window.design
-        readings = Readings(values, self.cleaned(values, adjustment, design.holidays, series), adjustment)
+        values = window.values_of(series)
+        adjustment = window.adjustment.at(series)
+        readings = Readings(values, self.cleaned(values, adjustment, window.design.holidays, series), adjustment)
         baselines = self.parameters.baselines.take(series)
-        baseline, scale, odd = baselines.mean(design), baselines.scale(design), window.odd[series]
+        baseline, scale = baselines.mean(window.design), baselines.scale(window.design)
+        odd = window.odd[series]
         residuals = np.where(odd[:, None], np.nan, ratio(readings.usual - baseline, scale, np.nan))
         mean = window.posterior.mean(residuals, series, window.factors)
         in_units = Mean(scale * mean.common, scale * mean.own)
@@ -206,53 +227,52 @@ class Predictor:
         self, series: Array, readings: Readings, baseline: Array, mean: Mean, odd: Array, steps: int
     ) -> Inference:
         """Finish windows, given the process's `mean` in the series' units. A series may come more than once."""
-        (values, usual, adjustment), (common, own), future = readings, mean, np.s_[:, self.past : self.past + steps]
+        values, usual, adjustment = readings
+        common, own = mean
         # Where the baseline says nothing of a series, the window's own level is the best guess.
         adrift = self.unlearned[series] | odd
         common[adrift], own[adrift] = 0.0, observed_mean(usual[adrift] - baseline[adrift])[:, None]
 
-        known, upper = np.isfinite(values), self.upper[series, None]
+        known = np.isfinite(values)
         lower = self.lower_bounds(adjustment.applied(usual), series)
+        upper = self.upper[series, None]
         filled = np.where(known, values, adjustment.applied(baseline + common + own).clip(lower, upper))
         require_finite("forecast", self.parameters.names, filled, series=series)
-        process_residuals = np.where(odd[:, None], np.nan, (common + own)[:, self.past :])
-        parts = (
-            filled[future],
-            known[future],
-            adjustment.applied(baseline)[future],
-            (adjustment.gain * common)[future],
-        )
+        future = np.s_[:, self.past : self.past + steps]
         return Inference(
-            series, filled[:, : self.past], *parts, process_residuals, np.empty((len(series), 0, steps)), lower, upper
+            series=series,
+            past=filled[:, : self.past],
+            mean=filled[future],
+            known=known[future],
+            baseline=adjustment.applied(baseline)[future],
+            common=(adjustment.gain * common)[future],
+            process_residuals=np.where(odd[:, None], np.nan, (common + own)[:, self.past :]),
+            lower=lower,
+            upper=upper,
         )
 
-    def quantiles(self, window: Window, inference: Inference, scores: Sequence[float]) -> Array:
-        """Return the process's own, shaped (series, scores, steps)."""
-        steps, baselines = inference.mean.shape[1], self.parameters.baselines.take(inference.series)
+    def errors(self, window: Window, inference: Inference) -> QuantileFunction:
+        """Return the distribution of the process's errors, in the series' units."""
+        series, steps = inference.series, inference.mean.shape[1]
         within = min(steps, self.future)
         shared = self._shared.get(window.inputs.first_row + window.origin)
-        variance = window.posterior.variance(inference.series, shared.factor_covariance if shared else None)
-        variance = variance[:, self.past : self.past + within]
-        variance = extended_variance(np.where(inference.known[:, :within], 0.0, variance), steps)
+        variance = window.posterior.variance(series, shared.factor_covariance if shared else None)
+        variance = np.where(inference.known[:, :within], 0.0, variance[:, self.past : self.past + within])
         table = np.array(self.parameters.tuning.interval_multipliers)[np.arange(steps).clip(max=within - 1)]
+        errors = calibrated_errors(extended_variance(variance, steps), table)
+
         rows = slice(window.origin + 1, window.origin + 1 + steps)
-        scale = baselines.error_scale(self.design(window.inputs, rows)) * ~inference.known
-        scale *= self.adjustment(window.inputs, rows, inference.series).gain
-        deviations = [np.sign(score) * scale * half_widths(variance, table, abs(score)) for score in scores]
-        quantiles, effect_error = (
-            inference.mean + np.stack(deviations),
-            self.effect_error(window.inputs, window.origin, inference),
-        )
-        return (
-            quantiles if effect_error is None else widened(quantiles, inference.mean, scores, effect_error)
-        ).swapaxes(0, 1)
+        scale = self.parameters.baselines.take(series).error_scale(self.design(window.inputs, rows))
+        scale *= self.adjustment(window.inputs, rows, series).gain
+        return replace(errors, values=scale * errors.values)
 
     @cached_property
     def _usual_rows(self) -> int:
         return max(int(np.flatnonzero(self.available.any(axis=0))[-1]) + 1, self.past)
 
     def _posterior(self, observed: Array, whole: bool) -> Posterior:
-        key, latest = np.packbits(observed).tobytes(), self._latest
+        key = np.packbits(observed).tobytes()
+        latest = self._latest
         if latest is None or latest[0] != key:
             # Known future values widen the usual pattern; all else that is missing is a gap in it.
             ahead = observed & ~self.available

@@ -18,19 +18,18 @@ from tsar_dask.data.options import Options
 from tsar_dask.data.panel import Panel, find_series
 from tsar_dask.errors import TsarError
 from tsar_dask.model import warnings
-from tsar_dask.model.answers.aggregation import Groups, members, refuse_predictors, totals
+from tsar_dask.model.answers.groups import Grouping, Groups, refuse_predictors
 from tsar_dask.model.answers.tables import joined_tables, long_table
+from tsar_dask.model.answers.totals import totals
 from tsar_dask.model.answers.wanted import Wanted
-from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.horizons import check_horizon
-from tsar_dask.model.forecasting.inference import Inference
+from tsar_dask.model.forecasting.inference import Forecast
 from tsar_dask.model.forecasting.overrides import with_overrides
 from tsar_dask.model.forecasting.pieces import Finish, Here, Place, Tabulated, as_it_is, as_numbers
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.inputs.cold_start import cold_start
 from tsar_dask.model.inputs.covariate_checks import check_covariates
-from tsar_dask.model.saved.compatibility import forecaster_for
 from tsar_dask.model.settings import Positive
 
 TABLE_LABELS = 3  # the numbers in a row beside its quantiles
@@ -67,7 +66,8 @@ class Request:
         plan: Panel | None = None,
         **choices: Any,
     ) -> "Request":
-        chosen, parameters = Choices.parse(choices), forecaster.parameters
+        chosen = Choices.parse(choices)
+        parameters = forecaster.parameters
         takes_new_series = chosen.new_series is not False
         warnings.warn_of_inputs(parameters, inputs, takes_new_series)
         origin = inputs.origin(prediction_time, forecaster.available, forecaster.past)
@@ -79,24 +79,35 @@ class Request:
             inputs = inputs.with_plan(parameters, plan, slice(first + 1, origin + 1 + steps), chosen.new_series)
         models, names = [(forecaster, inputs)], parameters.names
         if takes_new_series and len(inputs.unknown_columns):
-            launched, new_inputs = cold_start(
-                parameters, inputs, origin, max(forecaster.history, parameters.seasons.recent_rows)
-            )
+            history = max(forecaster.history, parameters.seasons.recent_rows)
+            launched, new_inputs = cold_start(parameters, inputs, origin, history)
             warnings.warn_of_unseen(launched)
-            models.append((forecaster_for(launched), new_inputs))
+            models.append((Forecaster(launched, compiled=forecaster.compiled), new_inputs))
             names = names.append(launched.names)
         # From the last row on, all that the data has is known.
         is_last_row = prediction_time is None
         hide_future = chosen.hide_future and not is_last_row
         return cls(models, names, origin, is_last_row, steps, hide_future, chosen.own_ends, plan, Here())
 
+    @property
+    def rows(self) -> slice:
+        """Those of the data that are forecast."""
+        return slice(self.origin + 1, self.origin + 1 + self.steps)
+
     def times(self, past: int = 0) -> pd.Index:
-        return self.models[0][1].panel.times(slice(self.origin + 1 - past, self.origin + 1 + self.steps))
+        return self.models[0][1].panel.times(slice(self.rows.start - past, self.rows.stop))
 
     @property
     def copula(self) -> Copula:
-        first, *others = (forecaster.parameters.copula for forecaster, _ in self.models)
-        return Copula(np.concatenate([each.loadings for each in (first, *others)]), first.gains, first.autocorrelation)
+        copulas = [forecaster.parameters.copula for forecaster, _ in self.models]
+        return replace(copulas[0], loadings=np.concatenate([each.loadings for each in copulas]))
+
+    def impulse_responses(self, series: Array) -> Array:
+        """The model's own `series` must come before new ones."""
+        by_model = self._by_model(series)
+        return np.vstack(
+            [each.impulse_responses(inputs, self.origin, own, self.steps) for _, each, inputs, own in by_model]
+        )
 
     def series(self, ids: Sequence[Any] | None) -> Array:
         """Find the series that a user has picked, by default all but the predictors."""
@@ -106,9 +117,9 @@ class Request:
             raise TsarError("ids names no series. Name some, or leave it out.")
         return self._forecast_only(pd.unique(find_series(picked, self.names, "ids")))
 
-    def infer(self, series: Array, scores: Sequence[float] = ()) -> Iterator[Inference]:
+    def forecasts(self, series: Array, has_spread: bool = False) -> Iterator[Forecast]:
         """Yield pieces, whose `series` count through `names`. The model's own come before new ones."""
-        for offset, piece in self._pieces(series, scores, as_it_is):
+        for offset, piece in self._pieces(series, has_spread, as_it_is):
             yield replace(piece, series=piece.series + offset)
 
     def tables(
@@ -128,7 +139,7 @@ class Request:
             yield write(self.whole_table(wanted, ids, None), 0)
             return
         finish = Tabulated(wanted, self.times(), self._name_parts, write, self._has_mixed_names)
-        yield from (each for _, each in self._pieces(series, wanted.scores, finish))
+        yield from (each for _, each in self._pieces(series, wanted.has_spread, finish))
 
     def whole_table(self, wanted: Wanted, ids: Sequence[Any] | None, groups: Groups | None) -> pd.DataFrame:
         if groups is not None:
@@ -141,33 +152,45 @@ class Request:
             return self._totals(wanted, groups)
         if self.own_ends:
             return self._from_own_ends(wanted, self.series(ids))
-        # The numbers go straight to their place, and the labels are made once the window is gone.
-        series, stop, columns = self.series(ids), 0, dict[str, Array]()
-        numbers_in_table = len(series) * self.steps * (TABLE_LABELS + len(wanted.scores))
-        refuse_beyond_memory(f"A table of {len(series):,} series", numbers_in_table, "h", self.steps, PIECEWISE)
+        return self._of_series(wanted, self.series(ids))
+
+    def _of_series(self, wanted: Wanted, series: Array) -> pd.DataFrame:
+        """The numbers go straight to their place, and the labels are made once the window is gone."""
+        width = TABLE_LABELS + 2 * len(wanted.levels) + len(wanted.quantiles)
+        cells = len(series) * self.steps * width
+        refuse_beyond_memory(f"A table of {len(series):,} series", cells, "h", self.steps, PIECEWISE)
         order = np.empty(len(series), dtype=np.int64)
-        for offset, (some, numbers) in self._pieces(series, wanted.scores, partial(as_numbers, wanted=wanted)):
-            order[part := slice(stop, stop := stop + len(some))] = some + offset
+        columns: dict[str, Array] = {}
+        part = slice(0, 0)
+        for offset, (some, numbers) in self._pieces(series, wanted.has_spread, partial(as_numbers, wanted=wanted)):
+            part = slice(part.stop, part.stop + len(some))
+            order[part] = some + offset
             columns = columns or {name: np.empty((len(series), self.steps)) for name in numbers}
             for name, values in numbers.items():
                 columns[name][part] = values
         return self.table(order, self.times(), columns)
 
-    def _pieces(self, series: Array, scores: Sequence[float], finish: Finish) -> Iterator[tuple[int, Any]]:
-        """Yield each finished piece after the number of its model's first series."""
-        offset, rows = 0, slice(self.origin + 1, self.origin + 1 + self.steps)
+    def _by_model(self, series: Array) -> Iterator[tuple[int, Forecaster, Inputs, Array]]:
+        """Yield each model that has some of the series: its first series' number, and those in its own numbers."""
+        offset = 0
         for forecaster, inputs in self.models:
             count = len(forecaster.targets)
-            if len(own_series := series[(series >= offset) & (series < offset + count)] - offset):
-                check_covariates(forecaster.parameters, inputs, own_series, rows)
-                with reused_memory:
-                    window = self.place.window(forecaster, inputs, self.origin, self.hide_future)
-                    warnings.warn_of_window(forecaster, window, own_series, self.is_last_row and not offset)
-                    numbered = replace(finish, offset=offset) if isinstance(finish, Tabulated) else finish
-                    numbered = self._overridden(numbered, forecaster, inputs)
-                    for piece in self.place.pieces(forecaster, window, own_series, scores, self.steps, numbered):
-                        yield offset, piece
+            own = series[(series >= offset) & (series < offset + count)] - offset
+            if len(own):
+                yield offset, forecaster, inputs, own
             offset += count
+
+    def _pieces(self, series: Array, has_spread: bool, finish: Finish) -> Iterator[tuple[int, Any]]:
+        """Yield each finished piece after the number of its model's first series."""
+        for offset, forecaster, inputs, own in self._by_model(series):
+            check_covariates(forecaster.parameters, inputs, own, self.rows)
+            with reused_memory:
+                window = self.place.window(forecaster, inputs, self.origin, self.hide_future)
+                warnings.warn_of_window(forecaster, window, own, self.is_last_row and not offset)
+                numbered = replace(finish, offset=offset) if isinstance(finish, Tabulated) else finish
+                numbered = self._overridden(numbered, forecaster, inputs)
+                for piece in self.place.pieces(forecaster, window, own, self.steps, has_spread, numbered):
+                    yield offset, piece
 
     def _overridden(self, finish: Finish, forecaster: Forecaster, inputs: Inputs) -> Finish:
         if self.plan is None:
@@ -181,7 +204,8 @@ class Request:
     @cached_property
     def _name_parts(self) -> NameParts:
         """Each piece of a table has the same types, though new series may have words where the model's have numbers."""
-        parts, new = self.models[0][0].parameters.name_parts, self.names[len(self.models[0][0].targets) :]
+        parameters = self.models[0][0].parameters
+        parts, new = parameters.name_parts, self.names[len(parameters.names) :]
         kinds = split(new, parts).dtypes if parts and len(new) else {}
         return {part: "text" if part in kinds and kinds[part].kind != "i" else kind for part, kind in parts.items()}
 
@@ -189,37 +213,31 @@ class Request:
     def _has_mixed_names(self) -> bool:
         return self.names.inferred_type.startswith("mixed")
 
-    def members(self, groups: Groups) -> dict[Any, Array]:
-        is_target = self._targets() & self._is_wanted()
-        return members(groups, self.names, self.models[0][0].parameters.name_parts, is_target)
+    def grouping(self, groups: Groups) -> Grouping:
+        name_parts = self.models[0][0].parameters.name_parts
+        return Grouping.of(groups, self.names, name_parts, self._targets() & self._is_wanted())
 
     def _from_own_ends(self, wanted: Wanted, series: Array) -> pd.DataFrame:
         """Series that end together are one request, which sees nothing after that end."""
-        delays = (np.maximum(each.past - each.available.sum(axis=1), 0) for each, _ in self.models)
-        lasts = (inputs.last_readings(self.origin) for _, inputs in self.models)
-        ends = np.concatenate([np.minimum(last + late, self.origin) for last, late in zip(lasts, delays, strict=True)])[
-            series
-        ]
+        last_rows = []
+        for forecaster, inputs in self.models:
+            delays = np.maximum(forecaster.past - forecaster.available.sum(axis=1), 0)
+            last_rows.append(np.minimum(inputs.last_readings(self.origin) + delays, self.origin))
+        ends = np.concatenate(last_rows)[series]
         tables, order = [], []
         for end in np.unique(ends).tolist():
             from_end = replace(self, origin=end, is_last_row=False, hide_future=True)
-            for piece in from_end.infer(series[ends == end], wanted.scores):
-                tables.append(
-                    from_end.table(piece.series, from_end.times(), wanted.columns(piece.mean, piece.quantiles))
-                )
+            for piece in from_end.forecasts(series[ends == end], wanted.has_spread):
+                tables.append(from_end.table(piece.series, from_end.times(), wanted.columns(piece.predictive)))
                 order.append(piece.series)
         places = pd.Index(series).get_indexer(np.concatenate(order)).repeat(self.steps)
         return joined_tables(tables).take(np.argsort(places, kind="stable")).reset_index(drop=True)
 
     def _totals(self, wanted: Wanted, groups: Groups) -> pd.DataFrame:
-        by_group = self.members(groups)
-        needed, scores = self._forecast_only(np.unique(np.concatenate(list(by_group.values())))), wanted.scores
-        forecaster = self.models[0][0]
-        inference = Inference.join(list(self.infer(needed, forecaster.total_scores(scores) if scores else [])))
-        means, quantiles = totals(forecaster, inference, by_group.values(), self.copula, scores)
-        names = pd.Index(list(by_group), tupleize_cols=False)
-        require_finite("total", names, means, quantiles.swapaxes(0, 1))
-        return long_table(names, self.times(), wanted.columns(means, quantiles))
+        grouping = self.grouping(groups)
+        pieces = self.forecasts(self._forecast_only(grouping.series), wanted.has_spread)
+        total = totals(pieces, grouping, self.copula if wanted.has_spread else None)
+        return long_table(grouping.names, self.times(), wanted.columns(total))
 
     def _is_wanted(self) -> Array:
         """Data that holds new series alone asks for those alone."""

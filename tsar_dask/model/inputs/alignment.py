@@ -13,7 +13,7 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array, Selection, spans
 from tsar_dask.core.covariates.basis import Covariate
-from tsar_dask.core.covariates.effects import Conditions, Effects
+from tsar_dask.core.covariates.effects import Conditions
 from tsar_dask.data.calendars import calendar_of
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.habits import of_earlier
@@ -73,7 +73,8 @@ class Inputs:
     @classmethod
     def in_memory(cls, parameters: Parameters, layers: Array, columns: Array, first_row: int) -> "Inputs":
         """Wrap what `Panel.read_layers` has returned."""
-        (_, count, rows), grid = layers.shape, parameters.seasons.grid.from_row(first_row)
+        _, count, rows = layers.shape
+        grid = parameters.seasons.grid.from_row(first_row)
         covariates = dict(zip(parameters.settings.varying, map(ArrayValues, layers[1:]), strict=True))
         panel = Panel(
             pd.RangeIndex(count), grid, rows, ArrayValues(layers[0]), np.arange(rows), grid.times(np.arange(0))
@@ -117,9 +118,10 @@ class Inputs:
 
     def conditions(self, parameters: Parameters, rows: slice, series: Selection = slice(None)) -> Conditions:
         """Read what the model's effects depend on."""
-        effects, (before, after), known = parameters.effects, parameters.margins, self.known_rows
+        effects, known = parameters.effects, self.known_rows
+        before, after = parameters.margins
         first = min(rows.start, rows.start if known is None else known) - before
-        holidays = effects.basis.holidays if isinstance(effects, Effects) else ()
+        holidays = effects.basis.holidays if effects else ()
         calendar = calendar_of(parameters.seasons, holidays, self.first_row + np.arange(rows.start, rows.stop))
         covariates = self.read_covariates(slice(first, rows.stop + after), series)
         within = slice(rows.start - first, rows.stop - first)
@@ -179,7 +181,7 @@ def open_plan(
         planned = [name for name in known_ahead if name in panel.covariates]
         if not planned and panel.last_reading(panel.rows) is None:
             raise TsarError(f"It has nothing that the model uses. Give it a column for {listing([*known_ahead, 'y'])}.")
-        for covariate in parameters.effects.basis.covariates if isinstance(parameters.effects, Effects) else ():
+        for covariate in parameters.covariates:
             _refuse_misspelled(covariate, panel.labels.get(covariate.name, {}).values())
         return panel.with_covariates(planned)
 
@@ -212,12 +214,9 @@ def _as_before(
     parameters: Parameters, read: Mapping[str, Any] | None, opened: Callable[[ReadOptions], Opened], **details: Any
 ) -> Opened:
     """Read a source as the model's own was read, or if it is spelled otherwise, as it presents itself."""
-    covariates = parameters.effects.basis.covariates if isinstance(parameters.effects, Effects) else None
-    words = {each.name: each.labels for each in covariates or () if each.has_words}
-    optional = [each.name for each in covariates or () if each.may_be_empty]
-    numbers = (
-        parameters.settings.varying if covariates is None else [each.name for each in covariates if each.is_number]
-    )
+    words = {each.name: each.labels for each in parameters.covariates if each.has_words}
+    optional = [each.name for each in parameters.covariates if each.may_be_empty]
+    numbers = [each.name for each in parameters.covariates if each.is_number]
     expected = Expected(parameters.settings.attributes or (), words, numbers, **details)
     reading = {name: value for name, value in parameters.reading.items() if name != "step"}  # the grid is known
     first_rows = np.where(parameters.stats.observed > 0, parameters.seasons.rows - parameters.stats.observed, np.inf)

@@ -7,8 +7,6 @@ import numpy as np
 from tsar_dask.core.arrays import Array, has_variation, observed_mean, ratio
 from tsar_dask.core.baselines.design import Baselines, Design, SeriesStats, combine
 from tsar_dask.core.baselines.outliers import Fences, Timetable
-from tsar_dask.core.covariates.effects import Effects
-from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel, Shapes
 from tsar_dask.core.sampling import lowest
 from tsar_dask.data.attributes import attribute_codes
@@ -16,7 +14,6 @@ from tsar_dask.data.panel import name_keys
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.inputs.launches import Peers
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.saved.format2.effects import LinearEffects
 
 MOST_EXAMPLES, MOST_AVERAGED = 128, 4096
 NOISE = 4.0  # the residuals' variance beside the baseline's, raised since neighbouring rows repeat each other
@@ -24,8 +21,10 @@ NOISE = 4.0  # the residuals' variance beside the baseline's, raised since neigh
 
 def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int) -> tuple[Parameters, Inputs]:
     """Return parameters and inputs for the series of the data that `parameters` lack."""
-    panel, settings = inputs.panel.select(inputs.unknown_columns), parameters.settings
-    count, rows = len(panel.names), slice(origin + 1 - history, origin + 1)
+    settings = parameters.settings
+    panel = inputs.panel.select(inputs.unknown_columns)
+    count = len(panel.names)
+    rows = slice(origin + 1 - history, origin + 1)
     new_inputs = Inputs(panel, np.arange(count), inputs.first_row)
     given = panel.read(rows=rows)
     design = parameters.seasons.design(inputs.first_row + np.arange(rows.start, rows.stop))
@@ -40,14 +39,9 @@ def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int
     attributes = attribute_codes(panel.attributes, settings.attributes or (), panel.names, parameters.name_parts)
     new_parameters = replace(parameters, settings=settings.for_other_series(), names=panel.names, attributes=attributes)
     peers, effects = Peers(parameters, new_parameters), parameters.effects
-    if isinstance(effects, Effects):
-        effects = peers.effects(
-            effects, values, new_inputs.read_covariates(slice(rows.start, rows.stop + settings.future))
-        )
-    elif effects:
-        usual_slopes = observed_mean((effects.slopes[examples] / units).T)
-        effects = LinearEffects(np.outer(spread, usual_slopes), observed_mean(new_inputs.read_covariates(rows)).T)
     if effects:
+        covariates = new_inputs.read_covariates(slice(rows.start, rows.stop + settings.future))
+        effects = peers.effects(effects, values, covariates)
         values = effects.adjustment(new_inputs.conditions(parameters, rows)).removed(values)
     screens = parameters.settings.screens
     fences = Fences.learn(values, Timetable(panel.grid.season_rows)) if screens and history > 1 else Fences.none(count)
@@ -56,11 +50,13 @@ def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int
     coefficients = _likely_coefficients(values, design, parameters.baselines.coefficients[examples] / units, parameters)
     sigma = np.sqrt(observed_mean((values - combine(coefficients, design.mean)) ** 2)) * (spread > 0)
     seasonal = observed_mean(parameters.baselines.scale_coefficients[examples].T)
-    observed, least = np.count_nonzero(~np.isnan(values), axis=1).astype(float), np.fmin.reduce(given, axis=1)
+    observed = np.count_nonzero(~np.isnan(values), axis=1).astype(float)
+    least = np.fmin.reduce(given, axis=1)
     chosen = np.zeros((count, len(parameters.terms)))
     stats = SeriesStats(observed, np.zeros(count), spread, 1.0 * (least >= 0), chosen)
-    baselines, errors = Baselines(coefficients, np.tile(seasonal, (count, 1)), sigma), parameters.copula
-    if settings.rules.follows_unlearned and parameters.format_version > 2:
+    baselines = Baselines(coefficients, np.tile(seasonal, (count, 1)), sigma)
+    errors = parameters.copula
+    if settings.rules.follows_unlearned:
         baselines, stats = peers.launched(baselines, stats)
     new_parameters = replace(
         new_parameters,
@@ -70,7 +66,7 @@ def cold_start(parameters: Parameters, inputs: Inputs, origin: int, history: int
         effects=effects,
         kernel=_average_kernel(parameters.kernel, lowest(keys, MOST_AVERAGED), count),
         smoother=None,
-        errors=Copula(np.tile(errors.loadings.mean(axis=0), (count, 1)), errors.gains, errors.autocorrelation),
+        errors=replace(errors, loadings=np.tile(errors.loadings.mean(axis=0), (count, 1))),
     )
     return new_parameters, new_inputs
 
@@ -99,9 +95,6 @@ def _likely_coefficients(values: Array, design: Design, examples: Array, paramet
 
 def _average_kernel(kernel: Kernel, some: Array, count: int) -> Kernel:
     """What a series of the panel follows on average, without the others."""
-    common = np.einsum(
-        "ir,lrs,is->l", kernel.directions[some], kernel.factor_lags, kernel.directions[some], optimize=True
-    )
-    lags = (kernel.lags_of(some).sum(axis=0) + common) / len(some)
+    lags = kernel.autocovariances(some).mean(axis=0)
     shapes = Shapes(np.zeros(count, dtype=np.int64), np.ones(count))
     return Kernel(np.zeros((count, 0)), kernel.factor_lags[:, :0, :0], lags[None], shapes)

@@ -6,7 +6,6 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.covariates.basis import EMPTY, WILD, Covariate
-from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.data.notes import warn
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.model.inputs.alignment import Inputs
@@ -15,12 +14,13 @@ from tsar_dask.model.warnings import LEAST_SILENT_ROWS, counted
 
 HABIT_WEEKS, MOST_HABIT_ROWS = 4, 3000
 MOST_LACKING, MOST_UNPLANNED = 0.3, 0.05
+LEAST_CHANCE = 1e-4  # of a run of gaps, were each row to lack a value by itself
 CHECKED_CELLS = 1 << 21
 FAR_OUTSIDE = 0.5  # of a number's range in the fit
 
 
 def warn_of_sparse_covariates(parameters: Parameters) -> None:
-    for each in parameters.effects.basis.covariates if isinstance(parameters.effects, Effects) else ():
+    for each in parameters.covariates:
         if each.lacking > MOST_LACKING and not each.may_be_empty:
             warn(
                 f"The covariate {each.name!r} has no value for {each.lacking:.0%} of the readings, which then teach "
@@ -48,20 +48,25 @@ def check_covariates(parameters: Parameters, inputs: Inputs, series: Array, rows
         return
     effects, covariates = parameters.effects.take(series), inputs.read_covariates(rows, series)
     absent = ~np.isfinite(covariates)
-    if not isinstance(effects, Effects):
-        _check_lacking(parameters, inputs, series, rows, absent, absent & (effects.slopes.T != 0)[..., None])
-        return
-    is_open, lacking = ~effects.basis.closed(covariates, effects.own.closes), np.zeros_like(absent)
+    is_open = ~effects.basis.closed(covariates, effects.own.closes)
+    lacking = np.zeros_like(absent)
     is_beyond = np.arange(rows.start, rows.stop) >= inputs.panel.rows
     for at, covariate in enumerate(effects.basis.covariates):
         if not covariate.is_past:
             if covariate.is_number or covariate.levels:  # one that the fit never saw has no effect to lack
-                lacking[at] = absent[at] & is_open & (is_beyond | (not covariate.may_be_empty))
+                lacking[at] = absent[at] & is_open & (is_beyond | ~_is_ordinary(covariate, absent[at]))
             if (odd := _unheard_of(covariate, covariates[at], effects.own.centres[:, at]) & is_open).any():
                 names = counted(parameters.names[series[odd.any(axis=1)]])
                 centres = np.broadcast_to(effects.own.centres[:, at, None], odd.shape)
                 _warn_of_unheard(covariate, covariates[at][odd], centres[odd], inputs, names)
     _check_lacking(parameters, inputs, series, rows, absent, lacking)
+
+
+def _is_ordinary(covariate: Covariate, absent: Array) -> Array:
+    """Mark the steps at which a gap is like those that the fit saw. A long one in all series, up to the end, is not."""
+    is_final = ~_any_later(np.atleast_2d(~absent.all(axis=0)))[0]
+    is_likely = covariate.lacking ** is_final.sum() > LEAST_CHANCE
+    return covariate.may_be_empty | (covariate.has_gaps & (is_likely | ~is_final))
 
 
 def _check_lacking(

@@ -77,7 +77,7 @@ def with_launches(parameters: Parameters) -> Parameters:
         return parameters
     baselines, stats = (found := Peers(parameters, parameters)).launched(parameters.baselines, parameters.stats)
     effects = parameters.effects
-    if isinstance(effects, Effects) and len(found.known):
+    if effects and len(found.known):
         # Without readings, a series has no usual conditions of its own.
         own, unseen = effects.own.take(np.arange(found.count)), stats.observed == 0
         own.means[unseen] = own.means[found.known].mean(axis=0)

@@ -14,10 +14,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import TypeAdapter
 
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.baselines.design import Baselines, SeriesStats
 from tsar_dask.core.baselines.outliers import Fences
+from tsar_dask.core.covariates.basis import Basis
+from tsar_dask.core.covariates.effects import Coefficients, Effects
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel, Shapes
 from tsar_dask.core.process.smoother import Smoother
@@ -32,22 +35,17 @@ from tsar_dask.data.store.values import open_array
 from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import is_finite
-from tsar_dask.model.parameters import FORMAT_VERSION, Parameters, SearchResult
-from tsar_dask.model.saved import combinations, effects, holidays
+from tsar_dask.model.parameters import Parameters, SearchResult
+from tsar_dask.model.saved import combinations, holidays
+from tsar_dask.model.saved.migrations import migrate
 from tsar_dask.model.settings import Settings
 from tsar_dask.model.trial import check_numbers
 from tsar_dask.version import __version__
 
+FORMAT_VERSION = 4
 CHUNK_CELLS = 1 << 22
 ARRAYS = {"per_series": ("series", "column"), "shared": ("number",)}
 ARRAY_NAME = re.compile(r"(per_series|shared|factor_lags)-[0-9a-f]{12}")
-# The names that some fields were released under.
-STORED_NAMES = {
-    "scale_coefficients": "swing_coefficients",
-    "seasonal_scale": "swings",
-    "interval_multipliers": "stretches",
-}
-FIELD_NAMES = {stored: field for field, stored in STORED_NAMES.items()}
 
 
 def is_model(location: Location) -> bool:
@@ -91,7 +89,9 @@ def load(location: Location) -> Parameters:
     refuse_newer(attributes, FORMAT_VERSION, location)
     try:
         arrays = {role: _read(location, **entry) for role, entry in attributes["arrays"].items()}
-        parameters = _parameters(attributes, _fields(attributes, arrays))
+        fields = _fields(attributes, arrays)
+        migrate(attributes, fields)
+        parameters = _parameters(attributes, fields)
         return _usable(holidays.respelled(parameters, attributes.get("holiday_dates", {})), location)
     except (KeyError, TypeError, ValueError, RuntimeError, FileNotFoundError) as error:
         if root_attributes(location).get("arrays") != attributes.get("arrays"):  # replaced while it was being read
@@ -114,13 +114,15 @@ def _usable(parameters: Parameters, location: Location) -> Parameters:
 def _write(parameters: Parameters, location: Location, paths: dict[str, str]) -> bytes:
     """Write the arrays, and return the root that names them."""
     by_series, shared = _arrays_of(parameters)
-    count, width = len(parameters.names), sum(array[0].size for array in by_series.values())
+    count = len(parameters.names)
+    width = sum(array[0].size for array in by_series.values())
     numbers = np.concatenate([*(array.ravel() for array in shared.values()), [0.0]])  # which is never empty
     specs = {
         paths["per_series"]: Spec(ARRAYS["per_series"], (count, width), (min(count, CHUNK_CELLS // width + 1), width)),
         paths["shared"]: Spec(ARRAYS["shared"], numbers.shape, (min(len(numbers), CHUNK_CELLS),)),
     }
-    draft, checksums = Draft(location, specs), {"per_series": 0, "shared": _checksum(numbers)}
+    draft = Draft(location, specs)
+    checksums = {"per_series": 0, "shared": _checksum(numbers)}
     draft.write(paths["shared"], (0,), numbers)
     for part in spans(count, specs[paths["per_series"]].chunks[0]):
         table = np.column_stack([array[part] for array in by_series.values()])
@@ -128,24 +130,21 @@ def _write(parameters: Parameters, location: Location, paths: dict[str, str]) ->
         checksums["per_series"] = _checksum(table, checksums["per_series"])
     attributes = stamp(
         "model",
-        max(parameters.format_version, 2),
+        FORMAT_VERSION,
         written_by=f"tsar-dask {__version__}",
         arrays={role: {"path": paths[role], "crc32": checksums[role]} for role in paths},
-        columns=[[STORED_NAMES.get(name, name), list(array.shape[1:])] for name, array in by_series.items()],
+        columns=[[name, list(array.shape[1:])] for name, array in by_series.items()],
         shared=[[name, list(array.shape)] for name, array in shared.items()],
         names=[_label(name) for name in parameters.names.tolist()],
         name_levels=[_label(level) for level in parameters.names.names],
         name_parts=list(parameters.name_parts.items()),
         # As text, because JSON has no infinity for bounds.
         settings=parameters.settings.model_dump_json(exclude_none=True),
-        reading={
-            key: each for key, each in parameters.reading.items() if key != "habits" or parameters.format_version > 2
-        },
-        seasons=_renamed(asdict(parameters.seasons), STORED_NAMES)
-        | {"counts": list(parameters.seasons.counts.items())},
-        tuning=_renamed(asdict(parameters.tuning), STORED_NAMES),
+        reading=parameters.reading,
+        seasons=asdict(parameters.seasons) | {"counts": list(parameters.seasons.counts.items())},
+        tuning=asdict(parameters.tuning),
         **combinations.attributes_of(parameters.combination),
-        **effects.attributes_of(parameters.effects),
+        effects=parameters.effects and asdict(parameters.effects.basis),
         holiday_dates=holidays.dates_of(parameters),
         stage_seconds=parameters.stage_seconds,
     )
@@ -158,7 +157,8 @@ def _arrays_of(parameters: Parameters) -> tuple[dict[str, Array], dict[str, Arra
     by_series = parameters.stats.arrays() | parameters.fences.arrays() | parameters.baselines.arrays()
     # The kernel's directions are the first of the smoother's.
     by_series |= {"directions": (smoother or kernel).directions, "attributes": parameters.attributes}
-    by_series |= effects.arrays_of(parameters.effects)
+    if parameters.effects:
+        by_series |= {f"effects/{name}": array for name, array in parameters.effects.own.arrays().items()}
     shared = {"factor_lags": kernel.factor_lags}
     if kernel.shapes:
         by_series |= {"shape_numbers": kernel.shapes.numbers, "shape_scales": kernel.shapes.scales}
@@ -167,12 +167,8 @@ def _arrays_of(parameters: Parameters) -> tuple[dict[str, Array], dict[str, Arra
         by_series["remainder_lags"], shared["smoothing_lags"] = smoother.remainder_lags, smoother.factor_lags
     if errors:
         by_series["error_loadings"] = errors.loadings
-        shared |= {"error_gains": errors.gains, "error_autocorrelation": errors.autocorrelation}
+        shared["error_gains"] = errors.gains
     return by_series, shared | combinations.arrays_of(parameters.combination)
-
-
-def _renamed(fields: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
-    return {names.get(name, name): value for name, value in fields.items()}
 
 
 def _checksum(array: Array, so_far: int = 0) -> int:
@@ -210,45 +206,49 @@ def _fields(attributes: dict[str, Any], arrays: dict[str, Array]) -> dict[str, A
     table, start = arrays["per_series"], 0
     fields = {"factor_lags": arrays["factor_lags"]} if "factor_lags" in arrays else {}
     for name, shape in attributes["columns"]:
-        fields[FIELD_NAMES.get(name, name)] = table[:, start : start + shape[0]] if shape else table[:, start].copy()
+        fields[name] = table[:, start : start + shape[0]] if shape else table[:, start].copy()
         start += shape[0] if shape else 1
     start = 0
     for name, shape in attributes.get("shared", ()):
-        fields[name] = arrays["shared"][start : (start := start + prod(shape))].reshape(shape)
-    return {"attributes": np.zeros((len(table), 0))} | fields
+        fields[name] = arrays["shared"][start : start + prod(shape)].reshape(shape)
+        start += prod(shape)
+    return fields
 
 
 def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Parameters:
-    def record(kind: Any) -> Any:
-        return kind(**{name: fields[name] for name in kind.__dataclass_fields__})
+    def record(kind: Any, prefix: str = "") -> Any:
+        return kind(**{name: fields[prefix + name] for name in kind.__dataclass_fields__})
 
+    settings = Settings.model_validate_json(attributes["settings"])
     names = [tuple(name) if isinstance(name, list) else name for name in attributes["names"]]
-    levels, seasons = attributes["name_levels"], _renamed(attributes["seasons"], FIELD_NAMES)
+    levels, seasons = attributes["name_levels"], attributes["seasons"]
     seasons |= {"grid": Grid(**seasons["grid"]), "counts": dict(seasons["counts"])}
-    directions, shapes, smoother, errors = fields["directions"], None, None, None
+    directions = fields["directions"]
+    effects = shapes = smoother = errors = None
+    if basis := attributes.get("effects"):
+        effects = Effects(TypeAdapter(Basis).validate_python(basis), record(Coefficients, "effects/"))
     if "shape_numbers" in fields:
         shapes = Shapes(fields["shape_numbers"].astype(np.int64), fields["shape_scales"])
     if "smoothing_lags" in fields:
         smoother = Smoother(directions, fields["smoothing_lags"], fields["remainder_lags"])
     if "error_loadings" in fields:
-        errors = Copula(fields["error_loadings"], fields["error_gains"], fields["error_autocorrelation"])
+        errors = Copula(fields["error_loadings"], fields["error_gains"])
     leading = np.ascontiguousarray(directions[:, : fields["factor_lags"].shape[1]])
     return Parameters(
-        settings=Settings.model_validate_json(attributes["settings"]),
+        settings=settings,
         reading=attributes["reading"],
         names=pd.Index(names, tupleize_cols=len(levels) > 1).set_names(levels),
-        name_parts=dict(attributes.get("name_parts", ())),
+        name_parts=dict(attributes["name_parts"]),
         seasons=Seasons(**seasons),
         stats=record(SeriesStats),
         fences=record(Fences),
         baselines=record(Baselines),
-        effects=effects.restored(attributes, fields),
+        effects=effects,
         attributes=fields["attributes"],
         kernel=Kernel(leading, fields["factor_lags"], fields["own_lags"], shapes),
-        tuning=SearchResult(**_renamed(attributes["tuning"], FIELD_NAMES)),
-        combination=combinations.restored(attributes, fields),
+        tuning=SearchResult(**attributes["tuning"]),
+        combination=combinations.restored(attributes, fields, settings.future),
         smoother=smoother,
         errors=errors,
         stage_seconds=attributes["stage_seconds"],
-        format_version=attributes["format_version"],
     )

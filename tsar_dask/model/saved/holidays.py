@@ -7,7 +7,6 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.data.holidays import holiday_names
 from tsar_dask.model.parameters import Parameters
 
@@ -27,7 +26,7 @@ def dates_of(parameters: Parameters) -> dict[str, list[str]]:
 def respelled(parameters: Parameters, saved_dates: Mapping[str, Sequence[str]]) -> Parameters:
     """Give the holidays today's names. A model that has no dates goes by the most similar name."""
     seasons, effects = parameters.seasons, parameters.effects
-    known = [*(seasons.named_holidays or ()), *(effects.basis.holidays if isinstance(effects, Effects) else ())]
+    known = [*(seasons.named_holidays or ()), *(effects.basis.holidays if effects else ())]
     today = dates_of(parameters) if any(known) else {}
     free, new_names = {name: dates for name, dates in today.items() if name not in known}, {}
     for name in (name for name in dict.fromkeys(known) if name and name not in today):
@@ -39,7 +38,7 @@ def respelled(parameters: Parameters, saved_dates: Mapping[str, Sequence[str]]) 
         return parameters
     if seasons.named_holidays:
         seasons = replace(seasons, named_holidays=[new_names.get(name, name) for name in seasons.named_holidays])
-    if isinstance(effects, Effects):
+    if effects:
         names = tuple(new_names.get(name, name) for name in effects.basis.holidays)
         effects = replace(effects, basis=replace(effects.basis, holidays=names))
     return replace(parameters, seasons=seasons, effects=effects)

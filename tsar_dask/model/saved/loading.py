@@ -37,7 +37,7 @@ def parameters_of(model: Model | PathLike, storage_options: StorageOptions = Non
 
 
 def predictor_of(model: Model) -> Predictor:
-    return model._predictor
+    return model._forecaster
 
 
 def request_of(model: Model, data: Source, prediction_time: TimeLike | None = None, **options: Any) -> Request:

@@ -70,9 +70,11 @@ def layers_of(network: Network, config: Config) -> cells.Layers:
 
 def forecasts(context: Context, config: Config, layers: cells.Layers) -> tuple[Array, Array]:
     """Return the quantiles, shaped (knots, cells), and the weight of the process."""
-    quantiles, weights, stop = np.empty((len(config.knots), context.steps.size)), np.empty(context.steps.size), 0
+    quantiles = np.empty((len(config.knots), context.steps.size))
+    weights = np.empty(context.steps.size)
+    part = slice(0, 0)
     for batch in batches(context, config):
-        part = slice(stop, stop := stop + len(batch.scale))
+        part = slice(part.stop, part.stop + len(batch.scale))
         scaled, weights[part] = cells.passed(batch.features, batch.deviations, batch.prior_logits, layers)
         scaled *= batch.scale
         np.add(scaled, batch.anchor, out=quantiles[:, part])

@@ -1,1 +1,1 @@
-"""How models of formats 1 and 2 forecast. This code is frozen: their weights bind to its every constant and order."""
+"""The blend that models of format 2 have learned. It is frozen: their weights bind to its every constant."""

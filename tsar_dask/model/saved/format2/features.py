@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from tsar_dask.core.arrays import Array, evenly
+from tsar_dask.core.combination.context import Context
 from tsar_dask.model.saved.format2.candidates import Cycle, History, mean
-from tsar_dask.model.saved.format2.context import Context
 from tsar_dask.model.saved.format2.level_shifts import restated
 
 MOST_DEVIATION = 30.0  # in local scales, which bounds the harm that one candidate can do
@@ -36,14 +36,14 @@ class Features:
     scale: Array  # in the series' units
 
 
-def features_of(context: Context, cycles: Sequence[Cycle], horizon: int) -> Features:
+def features_of(context: Context, floor: Array, cycles: Sequence[Cycle], horizon: int) -> Features:
     context = restated(context, cycles[0].rows)
     centre, unit = _centre_and_unit(context, cycles[0].rows)
 
     def reduced(values: Array, origin: Array | float = centre) -> Array:
         return np.ascontiguousarray(((values.T - origin) / unit).clip(-1e12, 1e12), dtype=np.float32)
 
-    steps, baseline, error_scale = context.steps, reduced(context.baseline), reduced(context.error_scale, 0.0)
+    steps, baseline, error_scale = context.steps[0], reduced(context.baseline), reduced(context.error_scale, 0.0)
     sigma, level = reduced(context.sigma, 0.0), (centre / unit).astype(np.float32)
     history = History(reduced(context.values), reduced(context.past_baseline), level, cycles)
     rules = history.forecasts(history.rows, steps, baseline)
@@ -75,7 +75,7 @@ def features_of(context: Context, cycles: Sequence[Cycle], horizon: int) -> Feat
         np.concatenate([described, np.arcsinh(deviations)]).reshape(len(described) + len(deviations), -1),
         deviations.reshape(len(deviations), -1),
         prior_logits.reshape(len(deviations), -1),
-        ((reduced(context.floor) - anchor) / scale).ravel(),
+        ((reduced(floor) - anchor) / scale).ravel(),
         (centre + unit * anchor).ravel(),
         (unit * scale).ravel(),
     )

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from tsar_dask.core.arrays import Array, ratio
+from tsar_dask.core.combination.context import Context
 from tsar_dask.model.saved.format2.candidates import mean
-from tsar_dask.model.saved.format2.context import Context
 
 LEAST_ROWS = 3  # on either side
 LEAST_JUMP = 4.0  # times the usual step

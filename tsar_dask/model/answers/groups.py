@@ -1,28 +1,53 @@
-"""Forecasts of sums of series, and joint paths. Both count the correlation between the series' errors."""
+"""The series that users put into groups."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.distribution.copula import Copula
-from tsar_dask.core.distribution.quantiles import Distribution
 from tsar_dask.data.names import NameParts, joined, split
-from tsar_dask.data.options import Options
 from tsar_dask.data.panel import find_series
 from tsar_dask.errors import TsarError, listing, suggestion
-from tsar_dask.model.forecasting.forecaster import Forecaster
-from tsar_dask.model.forecasting.inference import Inference
-from tsar_dask.model.settings import Count, Positive
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Groups = Mapping[Any, Sequence[Any]] | str | Sequence[str]  # series by group, or parts of the series' names
 
 
-class Draws(Options):
-    n: Positive
-    seed: Count | None
+@dataclass(frozen=True)
+class Grouping:
+    names: pd.Index
+    members: list[Array]
+    count: int  # of all series
+
+    @classmethod
+    def of(cls, groups: Groups, names: pd.Index, parts: NameParts, targets: Array) -> Self:
+        """Find each group's series among `names`. Groups by parts of the names take in only the `targets`."""
+        by_group = _members(groups, names, parts, targets)
+        return cls(pd.Index(list(by_group), tupleize_cols=False), list(by_group.values()), len(names))
+
+    @property
+    def series(self) -> Array:
+        """Those that are in any group, in order."""
+        return np.unique(np.concatenate(self.members))
+
+    @cached_property
+    def matrix(self) -> "csr_array":
+        """Shaped (groups, series), with a 1 for each member."""
+        from scipy.sparse import csr_array  # which a forecast of series does without
+
+        series = np.concatenate(self.members)
+        ends = np.cumsum([0, *map(len, self.members)])
+        return csr_array((np.ones(len(series)), series, ends), (len(self.members), self.count))
+
+    def sums(self, values: Array) -> Array:
+        """Add up values shaped (series, rows). A gap in a member is a gap in its total."""
+        return self.matrix @ values
 
 
 def refuse_predictors(series: Array, names: pd.Index, targets: Array) -> None:
@@ -30,8 +55,7 @@ def refuse_predictors(series: Array, names: pd.Index, targets: Array) -> None:
         raise TsarError(f"Predictors have no forecast: {listing(names[predictors])}. Choose other series.")
 
 
-def members(groups: Groups, names: pd.Index, parts: NameParts, targets: Array) -> dict[Any, Array]:
-    """Find each group's series among `names`. Groups by parts of the names take in only the `targets`."""
+def _members(groups: Groups, names: pd.Index, parts: NameParts, targets: Array) -> dict[Any, Array]:
     if not isinstance(groups, Mapping):
         by_part = _by_parts([groups] if isinstance(groups, str) else list(groups), names, parts)
         return {group: each[targets[each]] for group, each in by_part.items() if targets[each].any()}
@@ -59,25 +83,3 @@ def _by_parts(chosen: list[str], names: pd.Index, parts: NameParts) -> dict[Any,
         )
     by_key = table.groupby(chosen if len(chosen) > 1 else chosen[0], sort=False).indices
     return {joined(key) if len(chosen) > 1 else key: series for key, series in by_key.items()}
-
-
-def totals(
-    forecaster: Forecaster, inference: Inference, groups: Iterable[Array], copula: Copula, scores: Sequence[float]
-) -> tuple[Array, Array]:
-    """Return each group's mean, and its quantiles shaped (scores, groups, steps). The series must be in order."""
-    means, quantiles = [], []
-    for series in groups:
-        parts = inference.take(np.searchsorted(inference.series, series))
-        means.append(parts.mean.sum(axis=0))
-        ends = (parts.bounded(np.array(end)).sum(axis=0) for end in (-np.inf, np.inf))
-        quantiles.append(forecaster.total(parts, copula, scores).clip(*ends) if scores else parts.mean[:0])
-    return np.stack(means), np.stack(quantiles, axis=1)
-
-
-def paths(forecaster: Forecaster, inference: Inference, copula: Copula, draws: Draws) -> Array:
-    """Draw paths, shaped (n, series, steps), from an inference at the forecaster's `path_scores`."""
-    drawn = copula.draw(inference.series, inference.mean.shape[1], draws.n, np.random.default_rng(draws.seed))
-    distribution = Distribution(tuple(forecaster.path_scores), forecaster.path_knots(inference))
-    for scores in drawn:
-        scores[:] = inference.bounded(distribution.transform(scores))
-    return drawn

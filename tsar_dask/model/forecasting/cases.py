@@ -1,0 +1,74 @@
+"""Cases, which are series at origins, with all that is known of them there."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array, Selection
+from tsar_dask.core.combination.context import Context, Timeline
+from tsar_dask.core.covariates.effects import Adjustment
+from tsar_dask.core.distribution.quantiles import QuantileFunction
+from tsar_dask.model.forecasting.inference import Inference, Readings, Window
+from tsar_dask.model.forecasting.predictor import Predictor
+
+
+@dataclass(frozen=True)
+class Cases:
+    process: Inference
+    effect_error: Array | None = None  # (cases, steps): the standard deviation of the covariates' effects
+    context: Context | None = None  # if the model has a combination
+    errors: QuantileFunction | None = None  # of the process, if it has none and more than the mean is wanted
+
+    @classmethod
+    def live(cls, predictor: Predictor, window: Window, process: Inference, has_spread: bool) -> Self:
+        """Some series at a window's origin."""
+        if predictor.parameters.combination is None and not has_spread:
+            return cls(process)
+        effect_error = predictor.effect_error(window.inputs, window.origin, process)
+        if predictor.parameters.combination is None:
+            return cls(process, effect_error, errors=predictor.errors(window, process))
+        steps = process.mean.shape[1]
+        rows = slice(window.origin + 1 - predictor.history, window.origin + 1 + steps)
+        readings = _readings(predictor, window, process.series, rows)
+        baselines = predictor.parameters.baselines.take(process.series)
+        timeline = Timeline.of(readings.adjustment, baselines, predictor.design(window.inputs, rows), steps)
+        return cls.on(timeline, slice(None), predictor.history - 1, predictor, readings, process, effect_error)
+
+    @classmethod
+    def on(
+        cls,
+        timeline: Timeline,
+        lines: Selection,
+        origins: Array | int,
+        predictor: Predictor,
+        readings: Readings,
+        process: Inference,
+        effect_error: Array | None,
+    ) -> Self:
+        """Each case is at a line and an origin of the timeline. Its `readings` begin with its history."""
+        history = np.s_[:, : predictor.history]
+        usual = readings.usual[history]
+        context = timeline.context(lines, origins, process.mean.shape[1], usual, process.process_residuals)
+        context = replace(context, sigma=np.where(predictor.unlearned[process.series], 0.0, context.sigma))
+        lower = predictor.lower_bounds(readings.adjustment.at(history).applied(usual), process.series)
+        return cls(replace(process, lower=np.minimum(lower, process.lower)), effect_error, context)
+
+
+def _readings(predictor: Predictor, window: Window, series: Array, rows: slice) -> Readings:
+    """Take from the window those rows that it has, and read the others."""
+    inputs = window.inputs
+    shared = predictor.window_rows(window.origin)
+    width = min(rows.stop, shared.stop) - shared.start
+    values = [window.values_of(series)[:, :width]]
+    adjustments = [window.adjustment.at(np.s_[series, :width])]
+    for place, further in ((0, slice(rows.start, shared.start)), (2, slice(shared.stop, rows.stop))):
+        if further.stop > further.start:
+            values.insert(place, inputs.read(further, series))
+            adjustments.insert(place, predictor.adjustment(inputs, further, series))
+    joined = np.hstack(values)
+    if window.hides_future:
+        joined[:, shared.stop - rows.start :] = np.nan
+    adjustment = Adjustment.join(adjustments, axis=1)
+    holidays = predictor.design(inputs, rows).holidays
+    return Readings(joined, predictor.cleaned(joined, adjustment, holidays, series), adjustment)
