@@ -67,10 +67,10 @@ def scored_task(panels: Path, task: dict) -> pd.Series:
     data, starts = board_panel(panels, task)
     seconds, model = timed(lambda: tsar(data.iloc[: starts.start], future=task["horizon"]))
     ours = relative_scores(model, data, starts, task)
-    theirs = {
+    published_scores = {
         f"{peer} {name}": task[peer][at] for peer in PEERS if peer in task for at, name in enumerate(ours.index[:2])
     }
-    return pd.concat([ours, pd.Series({"fit, s": seconds} | theirs)])
+    return pd.concat([ours, pd.Series({"fit, s": seconds} | published_scores)])
 
 
 def board(panels: Path) -> None:

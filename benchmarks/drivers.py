@@ -36,11 +36,11 @@ def _leads(table: pd.DataFrame, cutoff: str | int, task: dict) -> pd.Series:
 def _deciles(model: Model, history: pd.DataFrame, future: pd.DataFrame, known: list[str]) -> np.ndarray:
     """Series that end on different dates are forecast apart, and none sees a reading beyond its own end."""
     ends, tables = history.groupby("unique_id", observed=True)["ds"].max(), []
-    for end, theirs in ends.groupby(ends):
+    for end, ending in ends.groupby(ends):
         given = pd.concat(
-            [history[history["ds"] <= end], future.loc[future["unique_id"].isin(theirs.index), KEYS + known]]
+            [history[history["ds"] <= end], future.loc[future["unique_id"].isin(ending.index), KEYS + known]]
         )
-        tables.append(model.forecast(given, None, end, quantiles=SHARES, ids=list(theirs.index), new_series=True))
+        tables.append(model.forecast(given, None, end, quantiles=SHARES, ids=list(ending.index)))
     types = {"unique_id": str, "ds": future["ds"].dtype}
     return future[KEYS].astype(types).merge(pd.concat(tables).astype(types), how="left").filter(like="-q-").to_numpy()
 
@@ -78,10 +78,10 @@ def drivers(panels: Path) -> None:
             (pd.read_parquet(panels / "drivers" / file) for file in task["files"]),
         )
         ours, plain = (scored_task(table, task | each) for each in ({}, {"known": [], "past": [], "static": []}))
-        theirs = {
+        published_scores = {
             f"{peer} {kind}": task[peer][at] for peer in PEERS if peer in task for at, kind in enumerate(ours.index[:2])
         }
-        rows[name] = dict(ours) | dict(plain[:2].add_prefix("without: ")) | theirs
+        rows[name] = dict(ours) | dict(plain[:2].add_prefix("without: ")) | published_scores
         print(name, pd.Series(rows[name]).round(3).to_dict(), flush=True)
     published = pd.DataFrame(rows).T.dropna(subset=f"{PEERS[0]} MASE").filter(regex="MASE|SQL")
     means = pd.Series(gmean(finite(published)), published.columns)

@@ -90,5 +90,5 @@ def faults(panels: Path) -> None:
         distances = (changes := task.data.diff(season)).sub(changes.median()).abs()
         return distances / distances.median()
 
-    theirs = ", ".join(f"{average_precision(robust(season)):.3f} at lag {season}" for season in (24, 168))
-    show("eia_raw: average precision of anomalies", average_precision(ours), f"seasonal differences {theirs}")
+    peers = ", ".join(f"{average_precision(robust(season)):.3f} at lag {season}" for season in (24, 168))
+    show("eia_raw: average precision of anomalies", average_precision(ours), f"seasonal differences {peers}")

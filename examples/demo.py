@@ -41,12 +41,12 @@ if __name__ == "__main__":
         tsar(store, past=48, future=24, holidays="NZ-AUK").save(saved)
         model = load_model(saved)
         ingest(counts[counts.index > held_out], store, append=True, read={"duplicates": "mean"})
-        errors = backtest(store, model=model, season=168).dropna(subset="scaled_mse")
+        errors = backtest(store, model=model, season=168, by=[])
 
     print(f"\n{model}\n\n{model.forecast(store, level=[80]).head(3)}\n")
     print("Scaled MSE on the last 12 weeks, which the fit has not seen (seasonal naive repeats the last week):")
-    for name, rows in errors.groupby("model", sort=False):
-        print(f"  {name:15} {(rows['scaled_mse'] * rows['count']).sum() / rows['count'].sum():.3f}")
+    for name, error in zip(errors["model"], errors["scaled_mse"], strict=True):
+        print(f"  {name:15} {error:.3f}")
     plot.forecast(model, store, "45 Queen Street", prediction_time=held_out + pd.Timedelta(weeks=4)).savefig(
         picture, dpi=150
     )

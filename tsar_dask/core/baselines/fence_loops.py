@@ -5,7 +5,7 @@ import numpy as np
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.compiling import borrowing, compiled
 
-LEAST_EVIDENCE = 20  # values that a series needs before any of them is doubted
+LEAST_EVIDENCE = 20  # values that a series needs before any of them can be wild
 LEAST_EVENTS = 3  # among those, in a sparse series, whose fences stand far out
 TAIL_MARGIN = 3.0  # the fence stands this many (q99 − q90) beyond q99, so heavy tails get more room
 JUMP_MARGIN, JUMP_SHARE = 3.0, 0.98  # times that quantile of the steps
