@@ -310,3 +310,16 @@ def test_a_panel_of_many_tiles_in_any_row_order(tmp_path, monkeypatch):
     data = planted(4500, 70)
     ingest(long_form(data).sample(frac=1, random_state=0), tmp_path / "store")
     assert_same_panel(stored_frame(tmp_path / "store")[data.columns], data)
+
+
+def test_an_opendocument_sheet(tmp_path):
+    def row(*cells):
+        texts = (f'<table:table-cell office:value-type="string" office:string-value="{each}"/>' for each in cells)
+        return f"<table:table-row>{''.join(texts)}</table:table-row>"
+
+    rows = row("date", "a") + "".join(row(f"2024-01-{day}", day) for day in range(20, 25))
+    with zipfile.ZipFile(tmp_path / "book.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        book.writestr("content.xml", f'<table:table table:name="first">{rows}</table:table>')
+    assert read(tmp_path / "book.ods")["a"].tolist() == [20, 21, 22, 23, 24]

@@ -219,7 +219,7 @@ def test_future_takes_a_length_of_time(step, length, rows):
 
 @pytest.mark.parametrize("length", ["1min", "soon", "-1D"])
 def test_a_length_that_covers_no_step_is_refused(data, length):
-    with pytest.raises(TsarError, match="future cannot be .* such as 6h"):
+    with pytest.raises(TsarError, match=r"future cannot be .* such as 6h"):
         tsar(data, future=length)
 
 

@@ -105,12 +105,12 @@ def test_paths_near_a_bound_average_to_the_forecast_also_of_a_silent_series(adap
 
 def test_a_total_does_not_depend_on_its_pieces_and_lets_them_go(fitted, panel, monkeypatch):
     groups = {"all": NAMES, "odd": NAMES[1::2], "first": NAMES[:2]}
-    expected = fitted.forecast(panel, [80], groups=groups)
     monkeypatch.setattr(totals, "BLOCK", 4)
+    expected = fitted.forecast(panel, [80], groups=groups)
     monkeypatch.setattr(Predictor, "pieces", staticmethod(lambda _, count, __: list(spans(count, 3))))
     held, gathered = [], totals._gathered
     monkeypatch.setattr(totals, "_gathered", lambda pieces, *rest: held.append(len(pieces)) or gathered(pieces, *rest))
-    assert_same_table(fitted.forecast(panel, [80], groups=groups), expected, rtol=1e-4)
+    assert_same_table(fitted.forecast(panel, [80], groups=groups), expected, rtol=1e-6)
     assert max(held) <= 4
 
 

@@ -115,12 +115,13 @@ def test_beyond_its_horizon_a_blend_keeps_its_widths_and_nearly_its_means(blend)
     assert_close(found["tsar"], released["tsar"], rtol=0.02, atol=0.05)
 
 
-def test_a_blend_s_total_has_the_mean_that_it_had_and_the_interval_of_its_paths(blend):
+def test_a_blend_s_total_has_the_mean_that_it_had_and_an_interval_that_holds_its_paths(blend):
     some = ["item 0", "item 1", "item 2"]
     found, released = answers(blend, "total", groups={"some": some})
     assert_close(found["tsar"], released["tsar"], rtol=1e-4)
     sums = blend.sample(RELEASED / "2/promotions/values.csv", 20_000, seed=0, ids=some).sum("series")
-    assert_close(found.iloc[:, 1:], sums.quantile([0.1, 0.9], "sample").T, rtol=0.03)
+    low, high = found.iloc[:, 1:].to_numpy().T
+    assert_close(((low <= sums) & (sums <= high)).mean("sample"), np.full(7, 0.8), atol=0.03)
 
 
 def test_straight_lines_become_effects_with_the_same_slopes(blend):

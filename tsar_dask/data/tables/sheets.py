@@ -24,6 +24,7 @@ from tsar_dask.data.tables.table import Table, text_columns
 from tsar_dask.data.tables.time_columns import TIME_NAMES
 from tsar_dask.errors import TsarError, listing, suggestion
 
+Rows = list[list[str]]
 MOST_CELLS = 10_000_000
 MOST_UNPACKED_BYTES = 1 << 30
 
@@ -31,7 +32,7 @@ MOST_UNPACKED_BYTES = 1 << 30
 def sheet_tables(file: BinaryIO, options: ReadOptions, where: str, notes: Notes) -> list[Table]:
     """Return the sheet that is asked for, or else the visible ones that hold series, if they have one header."""
     sheets, tables, failure = _sheets(file, options, where), {}, None
-    for name, sheet in sorted(sheets.items(), key=lambda each: each[1].height * each[1].width):
+    for name, sheet in sorted(sheets.items(), key=lambda each: sum(map(len, each[1]))):
         try:
             tables[name] = _Sheet.of(sheet, options, where)
         except TsarError as error:
@@ -52,7 +53,7 @@ def sheet_tables(file: BinaryIO, options: ReadOptions, where: str, notes: Notes)
         such_that(lambda each: len(usual) > 1 and usual <= tables[each.name].kind),
     ).result
     notes.tell(f"Sheet: {', '.join(chosen)}")
-    skipped = [name for name, sheet in sheets.items() if name not in chosen and sheet.height]
+    skipped = [name for name, sheet in sheets.items() if name not in chosen and sheet]
     notes.count(f"Sheets skipped ({listing(skipped)}); choose one with {option('sheet', 'NAME')}", len(skipped))
     for name in chosen:
         notes.cautions += tables[name].notes.cautions
@@ -68,9 +69,8 @@ class _Sheet(NamedTuple):
     notes: Notes
 
     @classmethod
-    def of(cls, sheet: Any, options: ReadOptions, where: str) -> "_Sheet":
-        rows, notes = [[_text(cell) for cell in row] for row in sheet.to_python()], Notes()
-        _spread_merged_labels(sheet, rows)
+    def of(cls, rows: Rows, options: ReadOptions, where: str) -> "_Sheet":
+        notes = Notes()
         header, first_data = find_header(rows[:HEAD_LINES], options, where, notes)
         names, data = [cell.strip() for cell in rows[header]], rows[first_data:]
         batches = (text_columns(data[part], len(names)) for part in spans(len(data), rows_per_batch(len(names))))
@@ -83,7 +83,7 @@ class _Sheet(NamedTuple):
         return cls(Table(where, names, batches), kind, has_times, notes)
 
 
-def _sheets(file: BinaryIO, options: ReadOptions, where: str) -> dict[str, Any]:
+def _sheets(file: BinaryIO, options: ReadOptions, where: str) -> dict[str, Rows]:
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     _refuse_too_large(file, where)
@@ -93,14 +93,26 @@ def _sheets(file: BinaryIO, options: ReadOptions, where: str) -> dict[str, Any]:
             raise TsarError(f"{where} has no sheet {options.sheet!r}. {suggestion(options.sheet, book.sheet_names)}")
         visible = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
         named = options.sheet or options.habit("sheet")
-        return {name: book.get_sheet_by_name(name) for name in ([named] if named in book.sheet_names else visible)}
+        return {name: _rows(book, name) for name in ([named] if named in book.sheet_names else visible)}
     except CalamineError as error:
         raise TsarError(f"{where} is not a readable workbook: {error}. Save it again, as .xlsx or CSV.") from None
 
 
-def _spread_merged_labels(sheet: Any, rows: list[list[str]]) -> None:
+def _rows(book: Any, name: str) -> Rows:
+    from python_calamine import MergedCellsNotSupported
+
+    try:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+        merged = sheet.merged_cell_ranges
+    except MergedCellsNotSupported:  # in OpenDocument
+        sheet, merged = book.get_sheet_by_name(name, load_merged_cells=False), []
+    rows = [[_text(cell) for cell in row] for row in sheet.to_python()]
+    _spread_merged_labels(rows, merged, *(sheet.start or (0, 0)))
+    return rows
+
+
+def _spread_merged_labels(rows: Rows, merged: list[Any], top: int, left: int) -> None:
     """In the leading columns, a cell that spans rows labels each of them, as in a pivot table."""
-    (top, left), merged = sheet.start or (0, 0), getattr(sheet, "merged_cell_ranges", None) or ()
     spanning = [(start[1] - left, start[0] - top, end[0] - top) for start, end in merged if start[1] == end[1]]
     leading = set(takewhile({column for column, *_ in spanning}.__contains__, count()))
     for column, first, last in spanning:
