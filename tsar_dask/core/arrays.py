@@ -24,6 +24,18 @@ class PerSeries:
 
     __getitem__ = take
 
+    def put(self, series: Array, part: Self) -> Self:
+        """Return a copy in which `part` stands for some series."""
+
+        def changed(whole: Any, new: Any) -> Any:
+            if isinstance(whole, PerSeries):
+                return whole.put(series, new)
+            whole = whole.copy()
+            whole[series] = new
+            return whole
+
+        return type(self)(**{name: changed(array, getattr(part, name)) for name, array in self.arrays().items()})
+
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         if len(parts) == 1:
@@ -79,6 +91,19 @@ def zero_filled(values: Array) -> Array:
 def padded(values: Array, rows: int) -> Array:
     """Add gaps at the end of each series, up to that many rows."""
     return np.concatenate([values, np.full((len(values), rows - values.shape[1]), np.nan)], axis=1)
+
+
+def bridged(values: Array, is_off: Array | None) -> Array:
+    """Draw straight lines through the gaps that are off. Harmonics would run away where no cycle has a reading."""
+    if is_off is None or not is_off.any():
+        return values
+    values = values.copy()
+    for series in np.flatnonzero(is_off.any(axis=1)):
+        is_gap = np.isnan(values[series])
+        seen, off = np.flatnonzero(~is_gap), np.flatnonzero(is_gap & is_off[series])
+        if len(seen):
+            values[series, off] = np.interp(off, seen, values[series, seen], np.nan, np.nan)
+    return values
 
 
 def observed_mean(values: Array) -> Array:

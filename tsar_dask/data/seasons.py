@@ -14,6 +14,7 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.design import Design
 from tsar_dask.core.baselines.outliers import Timetable
+from tsar_dask.core.support.cycles import WEEKDAYS, Clock, Cycle
 from tsar_dask.data.grid import DAY, HALF_MONTHS, MONTH_KINDS, YEAR_DAYS, Grid, microseconds
 from tsar_dask.data.holidays import Holidays, holiday_names, is_holiday
 from tsar_dask.data.zones import wall_clock
@@ -58,6 +59,9 @@ HOLIDAY_COUNTS = (1, 2, 3, 5)
 OWN_PERIOD_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)
 PERIOD_DAYS = {"daily": 1.0, "weekly": 7.0, "annual": YEAR_DAYS}
 MOST_HARMONICS = {"annual": 51}  # the next would be the week's own
+MOST_DAY_PHASES = 288  # opening hours change on the five minutes
+YEAR_PHASES = 12 * 31  # so that a date keeps its phase in a leap year
+EPOCH_WEEKDAY = 3
 MODULATING_HARMONICS = 2  # annual ones, which change the day's shape in the term "daily_annual"
 
 
@@ -100,6 +104,16 @@ class Seasons:
             np.abs(self._days_of_month(self.wall(np.arange(self.rows)))) if self.counts.get("day_of_month") else ()
         )
         return Timetable(self.grid.season_rows, list(by_month))
+
+    @property
+    def cycles(self) -> tuple[Cycle, ...]:
+        """Those that opening hours may follow: the week, and the year once it has come round."""
+        days = self.grid.step_days
+        if self.grid.counting == "integer":
+            return ()
+        week = Cycle("week", WEEKDAYS * int(np.clip(1 / days + 1e-9, 1, MOST_DAY_PHASES)))
+        year = Cycle("year", YEAR_PHASES if days < 2 else min(round(YEAR_DAYS / days), 52))
+        return (week,) * (days < WEEKDAYS) + (year,) * (self.rows * days > YEAR_DAYS and year.phases > 1)
 
     def period(self, term: str) -> float:
         """Return the days that it takes to see a term, which for most is its period; 0 if it has none."""
@@ -165,7 +179,7 @@ class Seasons:
         mean = self._cell_design(rows) if self.cells else self._harmonic_design(rows, wall, days)
         spared = None if self.named_holidays is None else is_holiday(wall, self.holidays or [])
         events = (column for term in EVENT_TERMS for column in self.columns.get(term, ()))
-        return Design(mean, self._scale_design(days), spared, tuple(events))
+        return Design(mean, self._scale_design(days), self._clock(rows, wall), spared, tuple(events))
 
     def harmonics(self, rows: Array) -> Array:
         return self._harmonic_design(rows, wall := self.wall(rows), self._days(wall))
@@ -178,6 +192,19 @@ class Seasons:
 
     def wall(self, rows: Array) -> pd.DatetimeIndex:
         return wall_clock(self.grid.times(rows), self.zone)
+
+    def clock(self, rows: Array) -> Clock:
+        return self._clock(rows, self.wall(rows))
+
+    def _clock(self, rows: Array, wall: pd.DatetimeIndex) -> Clock:
+        slots = {}
+        for name, phases in self.cycles:
+            if name == "week":
+                slots[name] = (microseconds(wall) + EPOCH_WEEKDAY * DAY) * (phases // WEEKDAYS) // DAY
+            else:
+                dates = np.asarray((wall.year * 12 + wall.month - 1) * 31 + wall.day - 1, dtype=np.int64)
+                slots[name] = dates * phases // YEAR_PHASES
+        return Clock(rows, slots)
 
     def _days_of_month(self, wall: pd.DatetimeIndex) -> Array:
         """Count from 1 at the month's start, and from −1 at its end; in business days on a grid of those."""

@@ -10,15 +10,15 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.distribution.predictive import Predictive
 from tsar_dask.core.naive import seasonal_naive
 from tsar_dask.data.grid import Grid
 from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.scorer import Measures, View, added, keys_of, measured, scaled, summed
 from tsar_dask.model.answers.groups import Grouping, Groups, refuse_predictors
-from tsar_dask.model.answers.totals import totals
+from tsar_dask.model.answers.totals import Totals, totals
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.finite import require_finite
+from tsar_dask.model.forecasting.endings import ended
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.inference import Forecast
 from tsar_dask.model.forecasting.replay import replayed
@@ -96,7 +96,8 @@ def _replays(
 ) -> list[Delayed]:
     """Return a task for each group of nearby `origins`, which are sorted rows of the panel."""
     slabs = Slabs(engine, parameters, inputs)
-    history = max(slabs.history, SEASONS_LOOKED_BACK * replay.season) + slabs.margins[0]
+    silence = int(parameters.patience.max()) if replay.grouping else 0
+    history = max(slabs.history, SEASONS_LOOKED_BACK * replay.season, silence) + slabs.margins[0]
     span = min(affordable_rows(engine, len(inputs.panel.names)), (origins[-1] - origins[0]) // (2 * engine.threads) + 1)
     ahead = parameters.settings.future * -(-replay.steps // parameters.settings.future) + slabs.margins[1]
     parts = []
@@ -114,22 +115,26 @@ def _replayed(forecaster: Forecaster, inputs: Inputs, origins: Array, replay: Re
     return zip(origins.tolist(), made, strict=True)
 
 
-def _predictive(forecaster: Forecaster, forecast: Forecast, replay: Replay) -> Predictive:
-    """Return that of the series, or of their totals."""
-    if replay.grouping is None:
-        return forecast.predictive
-    return totals([forecast], replay.grouping, forecaster.parameters.copula if replay.wanted.has_spread else None)
+def _totals(forecaster: Forecaster, forecast: Forecast, replay: Replay, grouping: Grouping, left_out: Array) -> Totals:
+    forecast = replace(forecast, predictive=forecast.predictive.fixed(left_out, 0.0))
+    return totals([forecast], grouping, forecaster.parameters.copula if replay.wanted.has_spread else None)
 
 
 def _columns(forecaster: Forecaster, inputs: Inputs, origins: Array, replay: Replay) -> list[dict[str, Array]]:
     values = inputs.read(slice(0, inputs.panel.rows))
     values[np.isinf(values)] = np.nan
-    values = replay.grouping.sums(values) if replay.grouping else values
-    return [
-        {"y": values[:, origin + 1 : origin + 1 + replay.steps].copy()}
-        | replay.wanted.columns(_predictive(forecaster, forecast, replay))
-        for origin, forecast in _replayed(forecaster, inputs, origins, replay)
-    ]
+    found = []
+    for origin, forecast in _replayed(forecaster, inputs, origins, replay):
+        actual = values[:, origin + 1 : origin + 1 + replay.steps].copy()
+        predictive, absent = forecast.predictive, forecast.absent
+        if replay.grouping:
+            is_ended = np.isnan(values[:, origin])
+            is_ended[is_ended] = ended(forecaster.parameters, inputs, origin, np.flatnonzero(is_ended))
+            predictive, absent = _totals(forecaster, forecast, replay, replay.grouping, is_ended[:, None])
+            actual[np.isnan(actual) & (is_ended[:, None] | forecast.absent)] = 0.0
+            actual = replay.grouping.sums(actual)
+        found.append({"y": np.where(absent, np.nan, actual)} | replay.wanted.columns(predictive, absent))
+    return found
 
 
 def _error_sums(
@@ -172,12 +177,12 @@ def _measures(
         naive = seasonal_naive(known[:, -max(past, SEASONS_LOOKED_BACK * season) - steps :], steps, season)
         lines = [readings.values[ahead], np.where(np.isnan(naive), forecast.baseline, naive), forecast.baseline]
         wild = is_forecast & is_wild[ahead]
-        counts = is_forecast & ~np.isnan(lines[0]) & ~wild
+        counts = is_forecast & ~np.isnan(lines[0]) & ~wild & ~forecast.absent
+        predictive = forecast.predictive
         if grouping:  # a wide group nearly always has a gap, so the total is that of the members with a reading
-            forecast = replace(forecast, predictive=forecast.predictive.fixed(~counts, 0.0))
+            predictive = _totals(forecaster, forecast, replay, grouping, ~counts).predictive
             lines = [grouping.sums(np.where(counts, line, 0.0)) for line in lines]
             counts, wild = grouping.sums(counts) > 0, grouping.sums(wild)
-        predictive = _predictive(forecaster, forecast, replay)
         means = {"tsar": predictive.mean, "seasonal_naive": lines[1], "baseline": lines[2]}
         measures = measured(lines[0], counts, means, wanted.intervals(predictive)) | {"wild": wild * 1.0}
         if for_gate:  # a spike that both models miss would hide any difference between them

@@ -165,6 +165,7 @@ class Adaptive(Auto):
     """With the additions, which is the default: events in the calendar, the combination, and a smoother for gaps."""
 
     pools_holidays = True
+    learns_support = True
 
     def calendar(self, seasons: Seasons) -> Seasons:
         return seasons.with_named_holidays()

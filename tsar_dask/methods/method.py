@@ -32,6 +32,7 @@ class Method(ABC):
     seasonal_scale: ClassVar[bool]  # whether the size of the residuals follows the seasons
     screens: ClassVar[bool]  # unless the user says otherwise
     pools_holidays: ClassVar[bool] = False  # whether they always get effects, beside the baseline's terms
+    learns_support: ClassVar[bool] = False  # closed times, counts, ceilings and lifetimes
 
     # The kernel
     estimate: ClassVar[type[PairwiseEstimate | ProjectedEstimate]]

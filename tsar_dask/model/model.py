@@ -126,7 +126,9 @@ class Model:
         choices = {"h": h, "hide_future": hide_future, "new_series": new_series}
         request = self._request(data, prediction_time, read, storage_options, plan, **choices)
         series, drawn = paths(request, request.series(ids), draws)
-        return labelled(drawn.mT, request.names[series], request.times())
+        has_rows = ~np.isnan(drawn[0]).all(axis=0)
+        drawn = drawn if has_rows.all() else drawn[..., has_rows]
+        return labelled(drawn.mT, request.names[series], request.times()[has_rows])
 
     def fitted_values(
         self,
@@ -145,7 +147,7 @@ class Model:
         check_frame(frame)
         wanted = Wanted.parse(level)
         request = self._request(data, None, read, storage_options)
-        return as_frame(fitted_values(request, request.series(ids), wanted), frame)
+        return as_frame(fitted_values(self._forecaster, request, request.series(ids), wanted), frame)
 
     def explain(
         self,
@@ -166,16 +168,14 @@ class Model:
         """
         request = self._request(data, prediction_time, read, storage_options, plan, h=h, hide_future=hide_future)
 
-        ((_, inputs),) = request.models
+        ((forecaster, inputs),) = request.models
 
         def parts(piece: Forecast) -> pd.DataFrame:
             mean = piece.predictive.mean
-            columns = {"tsar": mean, "baseline": piece.baseline, "common": piece.common}
+            columns = {"tsar": np.where(piece.absent, np.nan, mean), "baseline": piece.baseline, "common": piece.common}
             columns["own"] = mean - piece.baseline - piece.common
             if detail:
-                columns |= baseline_parts(
-                    self._forecaster, inputs.seen_from(request.origin), request.rows, piece.series
-                )
+                columns |= baseline_parts(forecaster, inputs.seen_from(request.origin), request.rows, piece)
             return request.table(piece.series, request.times(), columns)
 
         return joined_tables(map(parts, request.forecasts(request.series(ids))))
@@ -187,6 +187,8 @@ class Model:
         rows = NamedTimes(seasons.grid, habits=self._parameters.reading.get("habits", {})).rows_at(times)
         index = times if isinstance(times, pd.DatetimeIndex) else seasons.grid.labels(seasons.grid.times(rows))
         values = with_calendar_effects(self._parameters, rows, self._parameters.baselines.mean(seasons.design(rows)))
+        if support := self._parameters.support:
+            values[support.usually_closed(seasons.clock(rows))] = 0.0
         require_finite("baseline", self._parameters.names, values)
         return pd.DataFrame(values.T, index, self._parameters.names)
 

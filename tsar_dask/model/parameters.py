@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
@@ -15,9 +16,14 @@ from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.smoother import Smoother
+from tsar_dask.core.support.support import Support
+from tsar_dask.data.grid import YEAR_DAYS
 from tsar_dask.data.names import NameParts
 from tsar_dask.data.seasons import Seasons
 from tsar_dask.model.settings import Settings
+
+LEAST_SILENT_ROWS = 8  # a shorter run without readings is an ordinary gap
+ENDED_DAYS, ENDED_ROWS = 7, 28
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,7 @@ class Parameters:
     stage_seconds: dict[str, float]
     name_parts: NameParts
     effects: Effects | None
+    support: Support | None  # None without the additions, and before format 4
     attributes: Array  # (series, attributes): numbers, and the codes of words
     # None in a model without the additions, without held-out rows, or of format 1
     combination: Combiner | None
@@ -56,6 +63,7 @@ class Parameters:
             self,
             settings=self.settings.for_other_series(),
             effects=self.effects and self.effects.take(series),
+            support=self.support and self.support.take(series),
             smoother=None,
             errors=None,
             **{name: getattr(self, name)[series] for name in ("names", "attributes", "stats", "fences", "baselines")},
@@ -74,6 +82,15 @@ class Parameters:
     def history(self) -> int:
         """The latest readings that a forecast uses."""
         return self.combination.history if self.combination else self.settings.past
+
+    @cached_property
+    def patience(self) -> Array:
+        """The rows of silence after which each series has ended: well beyond an outage, and its own longest gap."""
+        days, rows = self.seasons.grid.step_days, self.seasons.rows
+        usual = max(ENDED_DAYS / days if not self.seasons.grid.counting else 0, min(ENDED_ROWS, YEAR_DAYS / days), 3)
+        least = min(usual, max(rows / 3, LEAST_SILENT_ROWS))
+        gaps = self.support.own.longest_gap if self.support else np.zeros(len(self.names))
+        return np.ceil(np.maximum(least, 1.5 * gaps)).astype(np.int64)
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:

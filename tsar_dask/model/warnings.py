@@ -10,9 +10,7 @@ from tsar_dask.errors import listing
 from tsar_dask.model.forecasting.inference import Window
 from tsar_dask.model.forecasting.predictor import Predictor
 from tsar_dask.model.inputs.alignment import Inputs
-from tsar_dask.model.parameters import Parameters
-
-LEAST_SILENT_ROWS = 8  # a shorter run without readings is an ordinary gap
+from tsar_dask.model.parameters import LEAST_SILENT_ROWS, Parameters
 
 
 def counted(names: pd.Index) -> str:
@@ -24,6 +22,14 @@ def warn_of_unseen(parameters: Parameters) -> None:
         warn(
             f"The fit had no or hardly any readings of {counted(parameters.names[unseen])}, so their forecasts are "
             "guesses until the data has some. Fit again once it does, or leave them out."
+        )
+
+
+def warn_of_ended(names: pd.Index) -> None:
+    if len(names):
+        warn(
+            f"The totals leave out {counted(names)}, which have long had no reading and seem to have ended. "
+            "If they go on, give their recent readings, or their values in a plan."
         )
 
 

@@ -60,14 +60,14 @@ class Upload:
     """Writes the pieces of one forecast, wherever they are made."""
 
     folder: Location
-    steps: int
 
     def __call__(self, table: pd.DataFrame, number: int) -> list[Part]:
         parts, table = [], table.astype({"unique_id": str})
-        for series in spans(len(table) // self.steps, PART_SERIES):
-            rows = table.iloc[series.start * self.steps : series.stop * self.steps]
+        lines, all_names = pd.factorize(table["unique_id"])
+        for series in spans(len(all_names), PART_SERIES):
+            rows = table.iloc[slice(*np.searchsorted(lines, [series.start, series.stop]))]
             publish([rows], self.folder / (file := f"part-{number + series.start:09}.parquet"))
-            names, times = json.dumps(rows["unique_id"].iloc[:: self.steps].tolist()), instants(rows["ds"])
+            names, times = json.dumps(all_names[series].tolist()), instants(rows["ds"])
             parts.append(
                 Part(file, hashlib.sha256(names.encode()).hexdigest()[:16], int(times.min()), int(times.max()))
             )
@@ -82,8 +82,8 @@ class Archive:
     def folder(self) -> Location:
         return self.registry / FOLDER
 
-    def begin(self, cutoff: int, steps: int) -> Upload:
-        return Upload(self.folder / f"{cutoff}_{time.time_ns()}_{uuid.uuid4().hex[:8]}", steps)
+    def begin(self, cutoff: int) -> Upload:
+        return Upload(self.folder / f"{cutoff}_{time.time_ns()}_{uuid.uuid4().hex[:8]}")
 
     def add(self, kept: Kept) -> None:
         document = stamp("forecast", FORMAT_VERSION, **asdict(kept))

@@ -156,4 +156,5 @@ def _beside_baseline(model: Parameters, inputs: Inputs, rows: slice, series: Arr
     values[np.isinf(values) | ((values == 0) & (np.asarray(adjustment.gain) == 0))] = np.nan
     if design.holidays is not None:
         values[(values == 0) & design.holidays] = np.nan
-    return values, adjustment.applied(model.baselines.take(series).mean(design))
+    baseline = adjustment.applied(model.baselines.take(series).mean(design))
+    return values, baseline * ~model.support.take(series).usually_closed(design.clock) if model.support else baseline

@@ -43,9 +43,10 @@ def error_sums(engine: Engine, panel: Panel, forecasts: Sequence[Kept], scoring:
     names = as_text(panel.names)
     for parts in alike.values():
         first, last = _rows(panel.grid, [min(part.first for _, part in parts), max(part.last for _, part in parts)])
-        rows = slice(first - max(UNIT_SEASONS * scoring.season, LEAST_UNIT_ROWS), last + 1)
+        steps = max(kept.steps for kept, _ in parts)  # of which the first or the last may have had no row
+        rows = slice(first - steps - max(UNIT_SEASONS * scoring.season, LEAST_UNIT_ROWS), last + steps)
         kept, part = parts[0]
-        forecast_names = pd.Index(scoring.archive.table(kept, part, ["unique_id"])["unique_id"].iloc[:: kept.steps])
+        forecast_names = pd.Index(scoring.archive.table(kept, part, ["unique_id"])["unique_id"].unique())
         readings = _readings(
             engine, panel, names, kept, forecast_names, rows, max(ENDED_SEASONS * scoring.season, LEAST_ENDED_ROWS)
         )
@@ -102,29 +103,39 @@ def _sums(
     values = np.where((totals[1] > 0) & (totals[2] == 0), totals[0], np.nan)
     is_wild = _wild(values)
     values[is_wild] = np.nan
-    before = values[:, : first - top]
+    before = values[:, : first - top][:, -max(UNIT_SEASONS * season, LEAST_UNIT_ROWS) :]
     naive_errors = observed_mean(np.abs(before[:, season:] - before[:, :-season]))
     lines, found = np.arange(len(values))[:, None], []
     for kept, part in parts:
         ends = [f"tsar-{end}-{level:g}" for level in kept.levels for end in ("lo", "hi")]
         table = scoring.archive.table(kept, part, ["unique_id", "ds", "tsar", *ends])
-        mean, *bounds = (table[name].to_numpy().reshape(-1, kept.steps) for name in ("tsar", *ends))
-        if not np.isfinite([mean, *bounds]).all():
+        if not np.isfinite(table[["tsar", *ends]].to_numpy()).all():
             raise TsarError(f"The kept forecast {kept.name} lacks values. Delete its record to go on without it.")
-        starts = _rows(grid, instants(table["ds"].iloc[:: kept.steps]))[:, None] - top
+        cutoff = _rows(grid, [kept.cutoff])[0]
+        starts, (mean, *bounds) = _by_line_and_step(table, grid, cutoff, kept.steps)
+        starts = starts[:, None] - top
         cells = starts + np.arange(kept.steps)
         known = values[lines, starts + np.arange(-SEASONS_LOOKED_BACK * season, 0)]
         naive = seasonal_naive(np.hstack([known, np.full(mean.shape, np.nan)]), kept.steps, season)
         means = {"tsar": mean, "seasonal_naive": np.where(np.isnan(naive), mean, naive)}
         intervals = dict(zip(kept.levels, zip(bounds[::2], bounds[1::2], strict=True), strict=True))
 
-        actual, is_due = values[lines, cells], cells + top >= scoring.first
+        actual, is_due = values[lines, cells], (cells + top >= scoring.first) & ~np.isnan(mean)
         measures = measured(actual, is_due & ~np.isnan(actual), means, intervals)
         measures = scaled(measures | {"wild": is_due & is_wild[lines, cells]}, naive_errors)
-        keys = keys_of(grid, top + cells, _rows(grid, [kept.cutoff])[0])
+        keys = keys_of(grid, top + cells, cutoff)
         found.append([summed(view, keys, measures) for view in scoring.views])
-    names = pd.Index(table["unique_id"].iloc[:: kept.steps])
+    names = pd.Index(table["unique_id"].unique())
     return [named(added(each), names) for each in zip(*found, strict=True)]
+
+
+def _by_line_and_step(table: pd.DataFrame, grid: Grid, cutoff: int, steps: int) -> tuple[Array, Array]:
+    """Return the row at which each line's forecast starts, and the columns of numbers, with NaN for absent rows."""
+    lines, rows = pd.factorize(table["unique_id"])[0], _rows(grid, instants(table["ds"]))
+    starts = np.minimum(rows[np.unique(lines, return_index=True)[1]], cutoff + 1)
+    numbers = np.full((table.shape[1] - 2, len(starts), steps), np.nan)
+    numbers[:, lines, rows - starts[lines]] = table.iloc[:, 2:].to_numpy().T
+    return starts, numbers
 
 
 def _wild(values: Array) -> Array:

@@ -80,13 +80,14 @@ def _scored(predictor: Predictor, inputs: Inputs, first_row: int, kept: range, l
     """Return the series, row, reading, expectation and score of the cells in the `kept` rows that score enough."""
     slab = predictor.slab(inputs)
     readings = np.where(np.isinf(slab.values), np.nan, slab.values)
+    baseline = slab.baseline if slab.open_chances is None else slab.baseline * (slab.open_chances == 1)
     # A series that was constant has no scale but that of rounding.
-    scale = np.where(slab.scale > 0, slab.scale, 1e-6 * np.maximum(np.abs(slab.baseline), 1))
-    residuals = ((readings - slab.baseline) / scale).clip(-MOST_RESIDUAL, MOST_RESIDUAL)
+    scale = np.where(slab.scale > 0, slab.scale, 1e-6 * np.maximum(np.abs(baseline), 1))
+    residuals = ((readings - baseline) / scale).clip(-MOST_RESIDUAL, MOST_RESIDUAL)
     expected, scores = anomaly_scores(predictor.parameters.smoothing, residuals, np.isnan(slab.residuals))
     inside = np.s_[:, kept.start - first_row : kept.stop - first_row]
     numbers = (np.where(np.isnan(readings), 0.0, each) for each in (expected, scores))
     require_finite("score", predictor.parameters.names, *numbers)
     series, rows = np.nonzero(scores[inside] >= least)
-    columns = (readings, slab.baseline + slab.scale * expected, scores)
+    columns = (readings, baseline + slab.scale * expected, scores)
     return series, rows + kept.start, *(each[inside][series, rows].astype(float) for each in columns)

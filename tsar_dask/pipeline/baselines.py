@@ -11,7 +11,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.baselines.block_fit import early_baselines, fit_part, parts_of, residuals_of
+from tsar_dask.core.baselines.block_fit import Part, early_baselines, fit_part, parts_of, residuals_of
 from tsar_dask.core.baselines.block_loops import damp
 from tsar_dask.core.baselines.calendar_cells import CellFitter
 from tsar_dask.core.baselines.design import BaselineFit, Design, Fitter, PackedFit, SeriesTerms
@@ -19,10 +19,12 @@ from tsar_dask.core.baselines.harmonic import HarmonicFitter
 from tsar_dask.core.baselines.outliers import Timetable
 from tsar_dask.core.combination.rolling_origin import CombinationSample
 from tsar_dask.core.compiling import is_ready
+from tsar_dask.core.covariates.closures import closed_cells
 from tsar_dask.core.covariates.drivers import Drivers
-from tsar_dask.core.covariates.effects import Coefficients, Effects
+from tsar_dask.core.covariates.effects import Adjustment, Coefficients, Effects
 from tsar_dask.core.covariates.fitting import EffectFitter
 from tsar_dask.core.sampling import lowest
+from tsar_dask.core.support.support import Hours, Schedule, Traits, traits_of
 from tsar_dask.methods.method import Split
 from tsar_dask.model.trial import trial_input
 from tsar_dask.pipeline.blocks import Blocks
@@ -38,6 +40,10 @@ class SharedDesign:
     fitter: Fitter
     timetable: Timetable | None  # None where nothing is screened
     effects: EffectFitter | None = None
+    hours: Hours | None = None
+
+    def closed_by_covariates(self, values: Array, covariates: Array) -> Array | None:
+        return closed_cells(self.effects.basis, values, covariates) if self.effects else None
 
 
 class Roles(NamedTuple):
@@ -56,6 +62,7 @@ class Roles(NamedTuple):
 class BaselineStage:
     fits: list[Delayed]  # the `PackedFit` of each block
     coefficients: list[Delayed]  # of each block's effects, if there are any
+    traits: list[Delayed]  # of each block, if the method learns them
     residuals: Blocks  # of all rows, ready for the kernel's estimate
     samples: list[tuple[int, Delayed]]  # `SearchSample`s, with their numbers of series
     combination_samples: list[Delayed]  # of the same series, if there is a combination to learn
@@ -102,6 +109,7 @@ def fit_baselines(
         wanted = {
             "fit": True,
             "coefficients": kinds is not None,
+            "traits": plan.method.learns_support,
             "residuals": keeps,
             "sample": picked,
             "combination": picked and plan.combination,
@@ -122,6 +130,7 @@ def fit_baselines(
     return BaselineStage(
         fits=held["fit"],
         coefficients=held.get("coefficients", []),
+        traits=held.get("traits", []),
         residuals=Blocks(values.spans, values.rows, lambda: held.get("residuals") or remade()),
         samples=list(zip(counts, held.get("sample", []), strict=True)),
         combination_samples=held.get("combination", []),
@@ -172,20 +181,30 @@ def _fit_block(
     dtype: type | None,
     kinds: Array | None,
 ) -> dict[str, Any]:
-    """Return the "fit" and the "coefficients"; with a `dtype` the "residuals"; with `roles` the `picks`' samples."""
-    fits, coefficients, training, picked, drivers = [], [], [], [], []
+    """Return the "fit", "coefficients" and "traits"; with a `dtype` "residuals"; with `roles` the `picks`' samples."""
+    fits, coefficients, traits, training, picked, drivers, off = [], [], [], [], [], [], []
     residuals: Array | None = np.empty(raw.shape[1:], dtype) if dtype else None
+    clock = shared.design.clock
     for part in parts_of(raw):
         inside = picks[(picks >= part.series.start) & (picks < part.series.stop)] - part.series.start
+        schedule, is_closed = _scheduled(part, raw, shared)
         adjustment, part_drivers = None, Drivers.none(len(part.values))
         if shared.effects and kinds is not None:
-            part_drivers = Drivers.of(raw[:, part.series], kinds[part.series])
+            part_drivers = Drivers.of(raw[:, part.series], kinds[part.series]).without(is_closed)
             effects, adjustment = shared.effects.fit_in_full(part_drivers)
             coefficients.append(effects.own)
-        fitted = fit_part(part, adjustment, shared.design, shared.fitter, terms.take(part.series), shared.timetable)
+        is_seen, is_off = ~np.isnan(part.values), np.zeros(part.values.shape, bool)
+        if shared.hours:
+            absent = shared.hours.absences(is_seen, clock)
+            is_off = shared.hours.absent_cells(absent, clock) | (is_closed is not None and is_closed)
+        fitting = (shared.design, shared.fitter, terms.take(part.series), shared.timetable, is_off)
+        fitted = fit_part(part, _closing(adjustment, is_closed), *fitting)
         fits.append(fitted.fit)
+        if schedule:
+            traits.append(traits_of(schedule, absent, is_seen, clock, fitted.readings, part.values))
         training.append(fitted.training[inside])
         picked.append(part.values[inside])
+        off.append(is_off[inside])
         drivers.append(part_drivers.take(inside))
         if adjustment:
             drivers[-1].values[np.isnan(picked[-1]) & (adjustment.gain > 0)[inside]] = np.nan  # type: ignore[index]
@@ -193,6 +212,7 @@ def _fit_block(
             residuals[part.series] = plan.method.prepare(fitted.residuals)
     outputs: dict[str, Any] = {"fit": PackedFit.of(fit := BaselineFit.join(fits)), "residuals": residuals}
     outputs["coefficients"] = Coefficients.join(coefficients) if coefficients else None
+    outputs["traits"] = Traits.join(traits) if traits else None
     if roles is None:
         return outputs
     values = np.concatenate(picked)
@@ -200,8 +220,20 @@ def _fit_block(
     early = replace(fit.take(picks), baselines=baselines)
     sample = plan.method.search_sample(values, early, shared.design, plan.split, roles.available, roles.targets)
     lower = np.where(np.isnan(roles.lower), np.where(early.stats.never_negative, 0.0, -np.inf), roles.lower)
-    details = (Drivers.join(drivers), early, lower, roles.available, roles.targets)
+    details = (Drivers.join(drivers), early, lower, roles.available, roles.targets, np.concatenate(off))
     return outputs | {"sample": sample, "combination": CombinationSample(roles.keys, values, *details)}
+
+
+def _scheduled(part: Part, raw: Array, shared: SharedDesign) -> tuple[Schedule | None, Array | None]:
+    """Return a part's schedule, and the zeros that it explains."""
+    if shared.hours is None:
+        return None, None
+    explained = shared.closed_by_covariates(part.values, raw[1:, part.series])
+    return shared.hours.schedule(part.values, shared.design.clock, explained)
+
+
+def _closing(adjustment: Adjustment | None, is_closed: Array | None) -> Adjustment | None:
+    return adjustment if is_closed is None else (adjustment or Adjustment()).closing(is_closed)
 
 
 def _residuals(
@@ -214,6 +246,7 @@ def _residuals(
         if shared.effects and coefficients:
             effects = Effects(shared.effects.basis, coefficients.take(part.series))
             adjustment = shared.effects.adjustment(effects, raw[1:, part.series])
+        adjustment = _closing(adjustment, _scheduled(part, raw, shared)[1])
         part_residuals = residuals_of(part, adjustment, fit.take(part.series), shared.design)
         residuals[part.series] = plan.method.prepare(part_residuals)
     return residuals

@@ -5,7 +5,7 @@ from itertools import chain, pairwise
 import numpy as np
 from dask.delayed import Delayed
 
-from tsar_dask.core.arrays import spans
+from tsar_dask.core.arrays import bridged, spans
 from tsar_dask.core.baselines.block_fit import early_baselines
 from tsar_dask.core.baselines.design import SeriesTerms
 from tsar_dask.core.combination.combination import Combination
@@ -66,7 +66,9 @@ def _refitted(sample: CombinationSample, shared: SharedDesign, plan: Plan, terms
     elif rows == plan.split.training and plan.seasons.rows * len(sample.values) > 1 << 20:
         return earlier
     split = plan.split._replace(rows=rows, training=min(max(round(plan.settings.train_fraction * rows), 1), rows - 1))
-    estimates = fitter_for(plan, shared.design, split).fit(earlier.values[:, :rows], terms)
+    estimates = fitter_for(plan, shared.design, split).fit(
+        bridged(earlier.values[:, :rows], sample.is_off[:, :rows]), terms
+    )
     return earlier._replace(baselines=early_baselines(estimates.final, earlier.values, shared.design, rows))
 
 

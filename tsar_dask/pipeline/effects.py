@@ -5,12 +5,14 @@ from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.covariates.basis import Basis
+from tsar_dask.core.covariates.closures import closed_cells
 from tsar_dask.core.covariates.config import Learning
 from tsar_dask.core.covariates.drivers import Drivers
-from tsar_dask.core.covariates.fitting import EffectFitter, surveyed
+from tsar_dask.core.covariates.fitting import EffectFitter, surveyed, with_covariates
 from tsar_dask.core.covariates.regression import Regressors
 from tsar_dask.core.covariates.survey import Given
 from tsar_dask.core.sampling import lowest
+from tsar_dask.core.support.support import Hours
 from tsar_dask.data.calendars import calendar_of, recurring_holidays, rival_seasons
 from tsar_dask.data.panel import Panel, name_keys
 from tsar_dask.pipeline.blocks import Blocks
@@ -50,9 +52,17 @@ def _fitter(
     sample, seasons = Drivers.join(parts).take(order), plan.seasons
     holidays = basis.holidays if basis else recurring_holidays(seasons) if plan.has_holiday_effects else ()
     shared = Regressors(calendar_of(seasons, holidays, np.arange(seasons.rows)), rival_seasons(seasons))
+    is_new = basis is None
     if basis is None:
         season = next((rows for rows in seasons.grid.season_rows if rows * seasons.grid.step_days < 8), 1)
         bare = Basis((), (), (), holidays, 5 if seasons.grid.kind == "business" else season)
+        basis = with_covariates(bare, sample, given, learning)
+    if plan.method.learns_support:  # closed times teach nothing of an effect
+        readings = (sample.values, seasons.clock(np.arange(seasons.rows)))
+        explained = closed_cells(basis, sample.values, sample.by_covariate)
+        hours = Hours.of_sample(seasons.cycles, *readings, explained)
+        sample = sample.without(hours.schedule(*readings, explained).is_closed)
+    if is_new:
         rows_per_day = 0 if seasons.grid.counting == "integer" else 1 / seasons.grid.step_days
-        basis = surveyed(sample, given, bare, shared, rows_per_day, plan.settings.future, learning)
+        basis = surveyed(sample, basis, shared, rows_per_day, plan.settings.future, learning)
     return EffectFitter.learn(sample, basis, shared, learning) if basis.columns or basis.covariates else None

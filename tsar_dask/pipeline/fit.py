@@ -14,6 +14,7 @@ from tsar_dask.core.covariates.likeness import kinds_of
 from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
 from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.core.search import Candidate
+from tsar_dask.core.support.support import Support, Traits
 from tsar_dask.data.attributes import attribute_codes, part_codes, refuse_lacking_attributes
 from tsar_dask.data.location import StorageOptions
 from tsar_dask.data.notes import warn_of_infinite
@@ -35,6 +36,7 @@ from tsar_dask.pipeline.directions import EstimateRequest
 from tsar_dask.pipeline.effects import learn_effects
 from tsar_dask.pipeline.engine import Engine, task
 from tsar_dask.pipeline.estimators import estimator_of
+from tsar_dask.pipeline.hours import with_hours
 from tsar_dask.pipeline.limits import refuse_too_large
 from tsar_dask.pipeline.plan import Plan, make_plan
 from tsar_dask.pipeline.search import Search, search_kernel, untuned
@@ -100,6 +102,9 @@ def fit(
         fitter = learn_effects(engine, panel, values, plan, kinds, lent)
         (shared,) = engine.keep("effects", [task("effects", with_effects, shared, fitter)])
         (basis,) = engine.compute("effects", [task("effects", _basis, fitter)])
+    hours = None
+    if plan.method.learns_support:
+        shared, hours = with_hours(engine, panel, shared, plan.seasons.cycles)
     stage = fit_baselines(engine, values, shared, plan, fixed, roles, kinds if basis else None)
 
     engine.progress.phase((1 - on_all) / (1 - 0.75 * on_all), rounds=14)
@@ -127,6 +132,7 @@ def fit(
         fences=fitted.fences,
         baselines=fitted.baselines,
         effects=basis and Effects(basis, Coefficients.gathered(len(names), engine.fetch("model", stage.coefficients))),
+        support=Support(hours, Traits.gathered(len(names), engine.fetch("model", stage.traits))) if hours else None,
         attributes=attributes,
         kernel=kernel,
         tuning=tuning,

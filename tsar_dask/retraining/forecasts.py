@@ -57,7 +57,7 @@ def write_forecasts(
     request = request_of(Model(registry.load(version)), panel, new_series=True, **choices)
     prediction = Prediction(request, wanted := Wanted.parse(job.levels, job.quantiles), job.ids, job.groups, client)
     archive, cutoff = Archive(registry.location), int(microseconds(panel.grid.times(np.array([request.origin])))[0])
-    upload, parts = archive.begin(cutoff, request.steps) if job.keep_forecasts else None, list[Part]()
+    upload, parts = archive.begin(cutoff) if job.keep_forecasts else None, list[Part]()
 
     def tables(pieces: Iterator[tuple[pd.DataFrame, list[Part]]]) -> Iterator[pd.DataFrame]:
         parts.clear()  # of an attempt that the cluster has lost
@@ -73,7 +73,7 @@ def write_forecasts(
         return publish(tables(pieces), output, names_a_folder(job.forecasts, output), ranked)
 
     written(is_published := prediction.deliver(published, _Keep(upload)))
-    if upload and is_published and (kept := job.keep_forecasts):
+    if upload and parts and is_published and (kept := job.keep_forecasts):
         archive.add(Kept(upload.folder.name, version, request.steps, wanted.levels, parts, _members(job, request)))
         archive.prune(pd.Timedelta(kept) if isinstance(kept, str) else kept, cutoff)
 

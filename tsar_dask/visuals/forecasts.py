@@ -18,10 +18,12 @@ def shown_rows(origin: int, past: int, future: int) -> slice:
     return slice(origin + 1 - max(past, 4 * future, 12), origin + 1 + future)
 
 
-def draw_forecast(times: pd.Index, values: Array, table: pd.DataFrame, levels: list[float]) -> Figure:
-    """Draw `values` at `times`, whose last rows `table` forecasts."""
+def draw_forecast(times: pd.Index, values: Array, table: pd.DataFrame, steps: int, levels: list[float]) -> Figure:
+    """Draw `values` at `times`, whose last `steps` rows `table` forecasts, but for any that never have a reading."""
+    now = len(times) - steps
+    table = table.set_index("ds").reindex(times[now:])
     figure, (axes,) = new_figure(1)
-    times, now = time_axis(axes, times), len(times) - len(table)
+    times = time_axis(axes, times)
     axes.plot(times[:now], values[:now], color=INK, linewidth=1.2, marker=".", markersize=2, label="history")
     if not np.isnan(values[now:]).all():
         axes.plot(

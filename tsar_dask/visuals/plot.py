@@ -59,7 +59,7 @@ def forecast(
         inputs.panel, levels, prediction_time, ids=[series], plan=plan, storage_options=storage_options
     )
     (values,) = predictor.read(inputs, rows, columns).screened
-    figure = draw_forecast(inputs.panel.times(rows), values, table, levels)
+    figure = draw_forecast(inputs.panel.times(rows), values, table, model.future, levels)
     _title(figure, model, columns)
     return figure
 

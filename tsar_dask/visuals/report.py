@@ -191,7 +191,7 @@ def _outlook(model: Model, panel: Panel, extras: Extras) -> dict[str, Any]:
     # A gap in one series must not look like a dip in the total.
     bridged = pd.DataFrame(values[:, : -model.future].T).interpolate(limit_direction="both").sum(axis=1)
     history = np.r_[bridged.where(~np.isnan(values[:, : -model.future]).all(axis=0)), np.full(model.future, np.nan)]
-    picture = _picture("", "", draw_forecast(panel.times(rows), history, table, LEVELS))
+    picture = _picture("", "", draw_forecast(panel.times(rows), history, table, model.future, LEVELS))
     return {"outlook": picture.url, "count": len(targets), "total": table, "peak": table.loc[table["tsar"].idxmax()]}
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, spans
+from tsar_dask.core.arrays import Array, bridged, spans
 from tsar_dask.core.baselines.block_loops import copy_finite, damp, described, subtract_and_measure
 from tsar_dask.core.baselines.design import (
     LEAST_SCALE,
@@ -39,6 +39,7 @@ class PartFit(NamedTuple):
     fit: BaselineFit
     training: Array  # the coefficients from the training rows
     residuals: Array
+    readings: Array  # as given, but for the wild ones
 
 
 def parts_of(raw: Array) -> Iterator[Part]:
@@ -58,8 +59,12 @@ def fit_part(
     fitter: Fitter,
     terms: SeriesTerms,
     timetable: Timetable | None,
+    is_off: Array | None,
 ) -> PartFit:
-    """Fit a part, screened if there is a `timetable`. Its values are left as they were fitted."""
+    """Fit a part, screened if there is a `timetable`. Its values are left as they were fitted.
+
+    `is_off` marks the times that are closed or never have a row.
+    """
     values, given = part.values, None
     if adjustment:
         given = values.copy()
@@ -67,14 +72,14 @@ def fit_part(
     fences = Fences.learn(values, timetable) if timetable else Fences.none(len(values))
     wild_series, wild_rows = fences.wild(values, design.holidays)
     values[wild_series, wild_rows] = np.nan
-    estimates = fitter.fit(values, terms)
+    estimates = fitter.fit(bridged(values, is_off), terms)
     readings = values if given is None else given
     readings[wild_series, wild_rows] = np.nan
     observed, spread, never_negative = described(readings)
     wild = np.bincount(wild_series, minlength=len(values)).astype(float)
     stats = SeriesStats(observed, wild, spread, never_negative, estimates.chosen)
     baselines, residuals = measured(estimates.final, values, design)
-    return PartFit(BaselineFit(stats, fences, baselines, part.infinite), estimates.training, residuals)
+    return PartFit(BaselineFit(stats, fences, baselines, part.infinite), estimates.training, residuals, readings)
 
 
 def measured(coefficients: Array, values: Array, design: Design) -> tuple[Baselines, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, PerSeries, Selection
 from tsar_dask.core.baselines.outliers import Fences
+from tsar_dask.core.support.cycles import Clock
 
 # Residuals this small beside the values are rounding error, so the series counts as constant.
 ROUNDING = 1e-11
@@ -22,12 +23,13 @@ class Design(NamedTuple):
 
     mean: Any  # (rows, K), dense for harmonics and sparse for calendar cells
     scale: Array  # (rows, S), for the seasons of the residuals' size
+    clock: Clock
     holidays: Array | None = None  # marks the rows that are never screened
     event_columns: tuple[int, ...] = ()  # of `mean`: holidays and days of the month
 
     def at(self, rows: slice | Array) -> "Design":
         holidays = None if self.holidays is None else self.holidays[rows]
-        return Design(self.mean[rows], self.scale[rows], holidays, self.event_columns)
+        return Design(self.mean[rows], self.scale[rows], self.clock.at(rows), holidays, self.event_columns)
 
 
 class Term(NamedTuple):

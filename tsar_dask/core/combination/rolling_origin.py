@@ -36,6 +36,7 @@ class CombinationSample(PerSeries):
     lower: Array
     available: Array  # (series, P + F)
     targets: Array
+    is_off: Array  # (series, rows): closed, or never with a row
 
 
 class EarlierFit(NamedTuple):

@@ -3,8 +3,10 @@
 import numpy as np
 
 from tsar_dask.core.arrays import Array, observed_mean
-from tsar_dask.core.covariates.basis import Closure, Covariate
+from tsar_dask.core.covariates.basis import Basis, Closure, Covariate
 from tsar_dask.core.covariates.config import Learning
+
+LATEST_CLOSURES = 24  # rows
 
 
 def found_closures(
@@ -27,10 +29,12 @@ def found_closures(
 
 
 def followed(closures: tuple[Closure, ...], values: Array, by_covariate: Array) -> Array:
-    """A series follows a closure unless its own readings say otherwise; shaped (series, closures)."""
+    """A series follows a closure unless its own latest readings there say otherwise; shaped (series, closures)."""
     follows = np.ones((len(values), len(closures)))
     for at, (covariate, value) in enumerate(closures):
-        sold, expected = _sales(values, by_covariate[covariate] == value)
+        holds = (by_covariate[covariate] == value) & ~np.isnan(values)
+        is_early = holds & (np.cumsum(holds[:, ::-1], axis=1)[:, ::-1] > LATEST_CLOSURES)
+        sold, expected = _sales(np.where(is_early, np.nan, values), holds)
         follows[:, at] = 2 * sold <= expected
     return follows
 
@@ -45,3 +49,7 @@ def _sales(values: Array, holds: Array) -> tuple[Array, Array]:
     sells = np.where(np.isnan(values), np.nan, values != 0)
     rates = observed_mean(np.where(holds, np.nan, sells))
     return np.sum(holds & (sells == 1), axis=1), rates * np.sum(holds & (sells == sells), axis=1)
+
+
+def closed_cells(basis: Basis, values: Array, by_covariate: Array) -> Array | None:
+    return basis.closed(by_covariate, followed(basis.closures, values, by_covariate)) if basis.closures else None

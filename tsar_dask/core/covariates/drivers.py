@@ -22,6 +22,9 @@ class Drivers(PerSeries):
     def by_covariate(self) -> Array:
         return self.covariates.swapaxes(0, 1)
 
+    def without(self, cells: Array | None) -> Self:
+        return self if cells is None else replace(self, values=np.where(cells, np.nan, self.values))
+
     def head(self, rows: int) -> Self:
         return replace(self, values=self.values[:, :rows], covariates=self.covariates[..., :rows])
 

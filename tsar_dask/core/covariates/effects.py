@@ -36,6 +36,13 @@ class Adjustment(NamedTuple):
     def applied(self, usual: Array | float) -> Array:
         return np.asarray(usual if self.is_none else self.gain * usual + self.shift)
 
+    def closing(self, is_closed: Array | None) -> "Adjustment":
+        return self if is_closed is None else Adjustment(self.gain * ~is_closed, self.shift * ~is_closed)
+
+    @property
+    def is_closed(self) -> Array | None:
+        return self.gain == 0 if isinstance(self.gain, np.ndarray) else None
+
     @classmethod
     def join(cls, parts: Sequence["Adjustment"], axis: int = 0) -> "Adjustment":
         return cls(*(np.concatenate(each, axis) if np.ndim(each[0]) else each[0] for each in zip(*parts, strict=True)))

@@ -51,16 +51,8 @@ class EffectFitter:
         return replace(effects, own=replace(effects.own, slopes=slopes)), adjustment
 
 
-def surveyed(
-    sample: Drivers,
-    given: Sequence[Given],
-    calendar_only: Basis,
-    shared: Regressors,
-    rows_per_day: float,
-    horizon: int,
-    learning: Learning,
-) -> Basis:
-    """Choose the columns that the sample bears out, and whether they add or multiply."""
+def with_covariates(calendar_only: Basis, sample: Drivers, given: Sequence[Given], learning: Learning) -> Basis:
+    """Choose how each covariate is read, and find the values that mean closed."""
     by_covariate, season = np.where(np.isnan(sample.values), np.nan, sample.by_covariate), calendar_only.season
     had_rows = ~np.isnan(sample.values)
     if any(each.skips_zeros for each in given):
@@ -68,7 +60,15 @@ def surveyed(
     readings = int(np.count_nonzero(had_rows))
     covariates = tuple(described(*pair, readings, season, learning) for pair in zip(given, by_covariate, strict=True))
     closures = found_closures(covariates, sample.values, sample.by_covariate, learning)
-    basis = replace(calendar_only, covariates=covariates, closures=closures)
+    return replace(calendar_only, covariates=covariates, closures=closures)
+
+
+def surveyed(
+    sample: Drivers, basis: Basis, shared: Regressors, rows_per_day: float, horizon: int, learning: Learning
+) -> Basis:
+    """Choose the columns that the sample bears out, and whether they add or multiply."""
+    covariates, season = basis.covariates, basis.season
+    by_covariate = np.where(np.isnan(sample.values), np.nan, sample.by_covariate)
     lines = [
         each.standardized(values, centres_of(each, values)[:, None]) if each.is_number else values
         for each, values in zip(covariates, by_covariate, strict=True)

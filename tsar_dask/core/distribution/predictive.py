@@ -1,15 +1,16 @@
 """The predictive distribution. Every mean, quantile, path and total that a user sees is read off one of these."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from tsar_dask.core.arrays import Array, PerSeries, Selection, ratio
-from tsar_dask.core.distribution.quantiles import QuantileFunction, mean_weights
+from tsar_dask.core.distribution.quantiles import QuantileFunction, mean_weights, normal_scores, normal_shares
 
 NEWTON_STEPS = 3
+BULK_SCORE = 1.0  # up to which a distribution is never tapered
 
 
 @dataclass(frozen=True)
@@ -20,13 +21,18 @@ class Predictive(PerSeries):
     curve: QuantileFunction  # (knots, cases, steps)
     lower: Array  # (cases, 1 or steps)
     upper: Array
+    is_count: Array  # (cases, 1). A count is the curve's value, rounded up or down at random so as to keep the mean
+
+    @classmethod
+    def continuous(cls, mean: Array, curve: QuantileFunction, lower: Array, upper: Array) -> Self:
+        return cls(mean, curve, lower, upper, np.zeros((len(mean), 1), bool))
 
     @classmethod
     def of(cls, curve: QuantileFunction, lower: Array, upper: Array) -> Self:
         """Cut a quantile function at the bounds, in place. The mean follows from what is left."""
         np.maximum(curve.values, lower, out=curve.values)
         np.minimum(curve.values, upper, out=curve.values)
-        return cls(curve.mean, curve, lower, upper)
+        return cls.continuous(curve.mean, curve, lower, upper)
 
     @classmethod
     def around(cls, mean: Array, errors: QuantileFunction, lower: Array, upper: Array) -> Self:
@@ -36,22 +42,63 @@ class Predictive(PerSeries):
         if is_cut.any():
             low, high = (np.broadcast_to(bound, mean.shape)[is_cut] for bound in (lower, upper))
             values[:, is_cut] = _cut(values[:, is_cut], mean_weights(errors.knots), mean[is_cut], low, high)
-        return cls(mean, QuantileFunction(errors.knots, values), lower, upper)
+        return cls.continuous(mean, QuantileFunction(errors.knots, values), lower, upper)
 
     @classmethod
     def point(cls, mean: Array) -> Self:
         """A mean alone, for callers that ask for nothing else."""
-        return cls(mean, QuantileFunction((0.0,), mean[None]), mean, mean)
+        return cls.continuous(mean, QuantileFunction((0.0,), mean[None]), mean, mean)
 
     def quantiles(self, scores: Sequence[float]) -> Array:
         """Return the quantile at each normal score, shaped (scores, cases, steps)."""
-        return self.bounded(self.curve.quantiles(scores)) if len(scores) else self.curve.values[:0]
+        if not len(scores):
+            return self.curve.values[:0]
+        quantiles = self.curve.quantiles(scores)
+        if len(counts := np.flatnonzero(self.is_count)):
+            values, weights = self.curve.values[:, counts], mean_weights(self.curve.knots)
+            for quantile, share in zip(quantiles, normal_shares(np.array(scores)), strict=True):
+                below = np.floor(quantile[counts])
+                share_up_to = np.tensordot(weights, (below + 1 - values).clip(0, 1), axes=1)
+                quantile[counts] = np.where(values[-1] > values[0], below + (share_up_to < share), quantile[counts])
+        return self.bounded(quantiles)
 
-    def paths(self, scores: Array) -> Array:
+    def paths(self, scores: Array, rng: np.random.Generator) -> Array:
         """Turn normal scores, shaped (paths, cases, steps), into values, in place."""
+        is_rounded = self.is_count & (self.curve.values[-1] > self.curve.values[0])
         for path in scores:
-            path[:] = self.bounded(self.curve.transform(path))
+            values = self.curve.transform(path)
+            values[is_rounded] = np.floor(values[is_rounded] + rng.random(np.count_nonzero(is_rounded)))
+            path[:] = self.bounded(values)
         return scores
+
+    def tapered(self, record: Array, room: Array, ceiling: Array) -> Self:
+        """Bend the upper tail so that it stays within `room` of the record, and cut it at the ceiling."""
+        highest = self.curve.values[-1]
+        cases = np.flatnonzero(((highest > record) | (highest > ceiling)).any(axis=1))
+        upper = np.minimum(self.upper, np.maximum(ceiling, self.lower))
+        if not len(cases):
+            return replace(self, upper=upper)
+        values, mean = self.curve.values.copy(), self.mean.copy()
+        part = QuantileFunction(self.curve.knots, values[:, cases])
+        start = np.maximum(record[cases], part.quantiles([BULK_SCORE])[0])
+        is_beyond = part.values > start
+        start, reach = (np.broadcast_to(each, is_beyond.shape)[is_beyond] for each in (start, room[cases]))
+        part.values[is_beyond] = start + reach * np.tanh((part.values[is_beyond] - start) / reach)
+        values[:, cases] = np.minimum(part.values, upper[cases], out=part.values)
+        mean[cases] = part.mean
+        return replace(self, mean=mean, curve=QuantileFunction(part.knots, values), upper=upper)
+
+    def zero_inflated(self, chances: Array) -> Self:
+        """Let each cell be 0 but for its chance. Where that is not 0 or 1, no value may be negative."""
+        knots, is_mixed = self.curve.knots, (chances > 0) & (chances < 1)
+        mean, values = chances * self.mean, np.where(chances > 0, self.curve.values, 0.0)
+        if is_mixed.any():
+            if_open = QuantileFunction(knots, values[:, is_mixed])
+            shares = 1 - (1 - normal_shares(np.array(knots)))[:, None] / chances[is_mixed]
+            mixed = np.stack([if_open.transform(normal_scores(each)).clip(0) * (each > 0) for each in shares])
+            # The knots are too far apart to place the jump from 0 exactly.
+            values[:, is_mixed] = mixed * ratio(mean[is_mixed], QuantileFunction(knots, mixed).mean)
+        return replace(self, mean=mean, curve=QuantileFunction(knots, values))
 
     def bounded(self, values: Array) -> Array:
         """Hold values shaped (..., cases, steps) within the bounds, which a fixed cell may exceed."""
@@ -62,11 +109,11 @@ class Predictive(PerSeries):
         if not cells.any():
             return self
         curve = QuantileFunction(self.curve.knots, np.where(cells, values, self.curve.values))
-        return type(self)(np.where(cells, values, self.mean), curve, self.lower, self.upper)
+        return replace(self, mean=np.where(cells, values, self.mean), curve=curve)
 
     def take(self, series: Selection) -> Self:
         curve = QuantileFunction(self.curve.knots, self.curve.values[:, series])
-        return type(self)(self.mean[series], curve, self.lower[series], self.upper[series])
+        return type(self)(self.mean[series], curve, self.lower[series], self.upper[series], self.is_count[series])
 
     __getitem__ = take
 
@@ -75,9 +122,8 @@ class Predictive(PerSeries):
         if len(parts) == 1:
             return parts[0]
         curve = QuantileFunction(parts[0].curve.knots, np.concatenate([part.curve.values for part in parts], axis=1))
-        lower = np.concatenate([part.lower for part in parts])
-        upper = np.concatenate([part.upper for part in parts])
-        return cls(np.concatenate([part.mean for part in parts]), curve, lower, upper)
+        others = (name for name in parts[0].arrays() if name != "curve")
+        return cls(curve=curve, **{name: np.concatenate([getattr(part, name) for part in parts]) for name in others})
 
 
 def _cut(values: Array, weights: Array, mean: Array, lower: Array, upper: Array) -> Array:

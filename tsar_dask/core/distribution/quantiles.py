@@ -78,6 +78,21 @@ def hermite(scores: Array) -> Array:
     return np.stack([scores, (scores**2 - 1) / 2**0.5, (scores**3 - 3 * scores) / 6**0.5])
 
 
+def normal_shares(scores: Array) -> Array:
+    return np.interp(scores, *_normal_table())
+
+
+def normal_scores(shares: Array) -> Array:
+    return np.interp(shares, *_normal_table()[::-1])
+
+
+@cache
+def _normal_table() -> tuple[Array, Array]:
+    """A forecast does without SciPy, whose import takes longer than it does."""
+    scores = np.linspace(-6, 6, 1201)
+    return scores, np.array([NormalDist().cdf(score) for score in scores])
+
+
 @cache
 def mean_weights(knots: tuple[float, ...]) -> Array:
     _, masses, basis = _quadrature(knots)

@@ -88,7 +88,9 @@ class PartialSum:
         expected = QuantileFunction(knots, rises.cumsum(axis=0))
         moments = expected.moments()
         values = self.centre + (expected.values - moments.mean) * np.sqrt(ratio(variance.clip(0), moments.variance))
-        return Predictive(self.mean[None], QuantileFunction(knots, values[:, None]), self.lower[None], self.upper[None])
+        return Predictive.continuous(
+            self.mean[None], QuantileFunction(knots, values[:, None]), self.lower[None], self.upper[None]
+        )
 
 
 def _shared(term: Array, variance: Array, share: Array, order: int) -> Array:

@@ -8,13 +8,19 @@ from tsar_dask.core.arrays import Array, ratio
 from tsar_dask.core.baselines.design import combine
 from tsar_dask.core.covariates.effects import Conditions, Effects
 from tsar_dask.data.calendars import calendar_of
+from tsar_dask.model.forecasting.inference import Forecast
 from tsar_dask.model.forecasting.predictor import Predictor
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
 
 
-def baseline_parts(predictor: Predictor, inputs: Inputs, rows: slice, series: Array) -> dict[str, Array]:
-    """Return parts shaped (series, rows) that add up to the baseline with its effects."""
+def baseline_parts(predictor: Predictor, inputs: Inputs, rows: slice, forecast: Forecast) -> dict[str, Array]:
+    """Return parts shaped (series, rows) that add up to the forecast's baseline. Closed times count as seasons."""
+    parts = _while_open(predictor, inputs, rows, forecast.series)
+    return parts | {"seasons": parts["seasons"] + forecast.baseline - sum(parts.values())}
+
+
+def _while_open(predictor: Predictor, inputs: Inputs, rows: slice, series: Array) -> dict[str, Array]:
     parameters, design = predictor.parameters, predictor.design(inputs, rows)
     baselines, columns = parameters.baselines.take(series), parameters.seasons.columns
     usual = baselines.mean(design)

@@ -6,6 +6,7 @@ import pandas as pd
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.process_settings import reused_memory
 from tsar_dask.model.answers.wanted import Wanted
+from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.replay import replayed
 from tsar_dask.model.forecasting.request import Request
 from tsar_dask.model.inputs.alignment import Inputs
@@ -14,8 +15,8 @@ CELLS_AT_ONCE = 1 << 23
 
 
 @reused_memory
-def fitted_values(request: Request, series: Array, wanted: Wanted) -> pd.DataFrame:
-    ((forecaster, inputs),) = request.models
+def fitted_values(forecaster: Forecaster, request: Request, series: Array, wanted: Wanted) -> pd.DataFrame:
+    ((_, inputs),) = request.models
     panel, rows = inputs.panel, inputs.rows_with_readings()
     before = forecaster.history + forecaster.margins[0]
     after = forecaster.future + forecaster.margins[1]
@@ -28,6 +29,6 @@ def fitted_values(request: Request, series: Array, wanted: Wanted) -> pd.DataFra
         actual = slab.read(slice(0, slab.panel.rows), series)
         forecasts = replayed(forecaster, slab, origins, series, 1, wanted.has_spread)
         for origin, forecast in zip(origins, forecasts, strict=True):
-            by_row.append({"y": actual[:, [origin + 1]]} | wanted.columns(forecast.predictive))
+            by_row.append({"y": actual[:, [origin + 1]]} | wanted.columns(forecast.predictive, forecast.absent))
     columns = {name: np.hstack([each[name] for each in by_row]) for name in by_row[0]}
     return request.table(series, panel.times(slice(0, rows)), columns)

@@ -20,13 +20,14 @@ class Draws(Options):
 
 
 def paths(request: Request, series: Array, draws: Draws) -> tuple[Array, Array]:
-    """Return the series in the order drawn, and their paths, shaped (n, series, steps)."""
+    """Return the series in the order drawn, and their paths, shaped (n, series, steps), with NaN at absent times."""
     cells, count = len(series) * request.steps, f"{len(series):,} series"
     refuse_beyond_memory(f"The quantiles of {count}", 2 * cells * len(KNOTS), "h", request.steps)
     refuse_beyond_memory(f"Paths of {count}", PATH_COPIES * cells * draws.n, "n", draws.n, "pick some with ids")
     forecast = Forecast.join(list(request.forecasts(series, has_spread=True)))
     responses = request.impulse_responses(forecast.series)
-    scores = request.copula.draw(forecast.series, responses, draws.n, np.random.default_rng(draws.seed))
-    drawn = forecast.predictive.paths(scores)
+    rng = np.random.default_rng(draws.seed)
+    drawn = forecast.predictive.paths(request.copula.draw(forecast.series, responses, draws.n, rng), rng)
     require_finite("path", request.names, drawn.swapaxes(0, 1), series=forecast.series)
+    drawn[:, forecast.absent] = np.nan
     return forecast.series, drawn

@@ -25,6 +25,14 @@ def long_table(
     return with_parts(table, names, np.arange(len(names)).repeat(len(times)), parts) if parts else table
 
 
+def forecast_table(
+    names: pd.Index, times: pd.Index, columns: Mapping[str, Array], parts: NameParts | None = None
+) -> pd.DataFrame:
+    """A cell whose `tsar` is NaN gets no row."""
+    table = long_table(names, times, columns, parts)
+    return table.dropna(subset="tsar", ignore_index=True) if np.isnan(columns["tsar"]).any() else table
+
+
 def with_parts(table: pd.DataFrame, names: pd.Index, series: Array, parts: NameParts | None) -> pd.DataFrame:
     """Add a column for each part of the names, given the series of each row."""
     for place, (part, column) in enumerate(split(names, parts).items() if parts else (), 1):

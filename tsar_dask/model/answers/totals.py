@@ -1,6 +1,7 @@
 """The totals of groups, added up as their series' forecasts come in."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -23,15 +24,30 @@ class _Block(NamedTuple):
     is_last: bool  # of its group
 
 
-def totals(pieces: Iterable[Forecast], grouping: Grouping, copula: Copula | None) -> Predictive:
+class Totals(NamedTuple):
+    predictive: Predictive
+    absent: Array  # (groups, steps): where all members are
+
+
+def totals(pieces: Iterable[Forecast], grouping: Grouping, copula: Copula | None) -> Totals:
     """The pieces hold all of the groups' series, in order. Without a `copula`, only their means are added up."""
+    matrix = grouping.matrix.tocsc()
+    absent_members: Array | int = 0
+
+    def present() -> Iterator[Forecast]:
+        nonlocal absent_members
+        for each in pieces:
+            if each.absent.any():
+                absent_members = absent_members + matrix[:, each.series] @ each.absent
+            yield replace(each, predictive=each.predictive.fixed(each.absent, 0.0))
+
     if copula is None:
-        matrix = grouping.matrix.tocsc()
-        total = Predictive.point(reduce(np.add, (matrix[:, each.series] @ each.predictive.mean for each in pieces)))
+        total = Predictive.point(reduce(np.add, (matrix[:, each.series] @ each.predictive.mean for each in present())))
     else:
-        total = _distributions(pieces, grouping.members, copula)
+        total = _distributions(present(), grouping.members, copula)
     require_finite("total", grouping.names, total.mean, total.curve.values.swapaxes(0, 1))
-    return total
+    sizes = np.array([len(series) for series in grouping.members])
+    return Totals(total, np.broadcast_to(absent_members == sizes[:, None], total.mean.shape))
 
 
 def _distributions(pieces: Iterable[Forecast], groups: Sequence[Array], copula: Copula) -> Predictive:

@@ -33,8 +33,9 @@ class Wanted:
         highs = np.maximum(predictive.quantiles(scores), predictive.mean)
         return {level: (low, high) for level, low, high in zip(self.levels, lows, highs, strict=True)}
 
-    def columns(self, predictive: Predictive) -> dict[str, Array]:
-        columns = {"tsar": predictive.mean}
+    def columns(self, predictive: Predictive, absent: Array) -> dict[str, Array]:
+        """The mean is NaN in the `absent` cells, which are to have no row."""
+        columns = {"tsar": np.where(absent, np.nan, predictive.mean)}
         for level, (low, high) in self.intervals(predictive).items():
             columns |= {f"tsar-lo-{level:g}": low, f"tsar-hi-{level:g}": high}
         quantiles = predictive.quantiles([NormalDist().inv_cdf(share) for share in self.quantiles])

@@ -9,6 +9,8 @@ from tsar_dask.core.arrays import Array, Selection
 from tsar_dask.core.combination.context import Context, Timeline
 from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.distribution.quantiles import QuantileFunction
+from tsar_dask.core.support.cycles import Clock
+from tsar_dask.core.support.outlook import Outlook
 from tsar_dask.model.forecasting.inference import Inference, Readings, Window
 from tsar_dask.model.forecasting.predictor import Predictor
 
@@ -19,6 +21,8 @@ class Cases:
     effect_error: Array | None = None  # (cases, steps): the standard deviation of the covariates' effects
     context: Context | None = None  # if the model has a combination
     errors: QuantileFunction | None = None  # of the process, if it has none and more than the mean is wanted
+    outlook: Outlook | None = None  # if it has a support too
+    absent: Array | None = None  # as in `Forecast`
 
     @classmethod
     def live(cls, predictor: Predictor, window: Window, process: Inference, has_spread: bool) -> Self:
@@ -30,10 +34,13 @@ class Cases:
             return cls(process, effect_error, errors=predictor.errors(window, process))
         steps = process.mean.shape[1]
         rows = slice(window.origin + 1 - predictor.history, window.origin + 1 + steps)
-        readings = _readings(predictor, window, process.series, rows)
+        design = predictor.design(window.inputs, rows)
+        values, adjustment = _read(predictor, window, process.series, rows)
+        readings = predictor.readings(values, adjustment, design, process.series)
         baselines = predictor.parameters.baselines.take(process.series)
-        timeline = Timeline.of(readings.adjustment, baselines, predictor.design(window.inputs, rows), steps)
-        return cls.on(timeline, slice(None), predictor.history - 1, predictor, readings, process, effect_error)
+        timeline = Timeline.of(adjustment, baselines, design, steps)
+        cases = cls.on(timeline, slice(None), predictor.history - 1, predictor, readings, process, effect_error)
+        return replace(cases, absent=absent_ahead(predictor, readings.values, design.clock, process.series))
 
     @classmethod
     def on(
@@ -52,10 +59,20 @@ class Cases:
         context = timeline.context(lines, origins, process.mean.shape[1], usual, process.process_residuals)
         context = replace(context, sigma=np.where(predictor.unlearned[process.series], 0.0, context.sigma))
         lower = predictor.lower_bounds(readings.adjustment.at(history).applied(usual), process.series)
-        return cls(replace(process, lower=np.minimum(lower, process.lower)), effect_error, context)
+        outlook = None
+        if support := predictor.parameters.support:
+            chances = None if readings.open_chances is None else readings.open_chances[:, predictor.history :]
+            outlook = Outlook.of(support.own.take(process.series), readings.values[history], usual, chances)
+        return cls(replace(process, lower=np.minimum(lower, process.lower)), effect_error, context, outlook=outlook)
 
 
-def _readings(predictor: Predictor, window: Window, series: Array, rows: slice) -> Readings:
+def absent_ahead(predictor: Predictor, values: Array, clock: Clock, series: Array) -> Array | None:
+    """`values` are a history and the steps that follow it."""
+    support = predictor.parameters.support
+    return support.take(series).absent_cells(values, clock)[:, predictor.history :] if support else None
+
+
+def _read(predictor: Predictor, window: Window, series: Array, rows: slice) -> tuple[Array, Adjustment]:
     """Take from the window those rows that it has, and read the others."""
     inputs = window.inputs
     shared = predictor.window_rows(window.origin)
@@ -69,6 +86,4 @@ def _readings(predictor: Predictor, window: Window, series: Array, rows: slice) 
     joined = np.hstack(values)
     if window.hides_future:
         joined[:, shared.stop - rows.start :] = np.nan
-    adjustment = Adjustment.join(adjustments, axis=1)
-    holidays = predictor.design(inputs, rows).holidays
-    return Readings(joined, predictor.cleaned(joined, adjustment, holidays, series), adjustment)
+    return joined, Adjustment.join(adjustments, axis=1)

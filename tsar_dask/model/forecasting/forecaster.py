@@ -20,6 +20,8 @@ from tsar_dask.model.forecasting.cases import Cases
 from tsar_dask.model.forecasting.horizons import continued
 from tsar_dask.model.forecasting.inference import Forecast, Inference, Shared, Window
 from tsar_dask.model.forecasting.predictor import Predictor
+from tsar_dask.model.inputs.alignment import Inputs
+from tsar_dask.model.inputs.cold_start import relearned, young_series
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.warnings import warn_of_fallback
 from tsar_dask.progress import tracked
@@ -43,11 +45,22 @@ class Forecaster(Predictor):
         self.compiled = compiled
         self.expected_cases = 0
 
+    def at(self, inputs: Inputs, origin: int) -> "Forecaster":
+        """Return the forecaster for an origin, at which young series follow their peers and their own readings."""
+        if not len(young := young_series(self.parameters, inputs, origin)):
+            return self
+        forecaster = Forecaster(relearned(self.parameters, inputs, origin, young), self.on_failure, self.compiled)
+        forecaster.threads, forecaster.expected_cases = self.threads, self.expected_cases
+        forecaster._conditioners = self._conditioners  # the kernel is the same
+        return forecaster
+
     def forecast(self, cases: Cases) -> Forecast:
         process, common = cases.process, cases.process.common
         if self.parameters.combination and cases.context:
             predictive, process_weight = self._combined(self.parameters.combination, cases, cases.context)
             common = common * process_weight
+            if cases.outlook:
+                predictive = cases.outlook.applied(predictive, cases.context.gain, cases.context.events)
         elif cases.errors:
             errors = cases.errors.widened(cases.effect_error)
             predictive = Predictive.around(process.mean, errors, process.lower, process.upper)
@@ -55,7 +68,8 @@ class Forecaster(Predictor):
             predictive = Predictive.point(process.mean)
         predictive = predictive.fixed(process.known, process.mean)
         require_finite("forecast", self.parameters.names, *_extremes(predictive), series=process.series)
-        return Forecast(process.series, predictive, process.past, process.baseline, common)
+        absent = np.zeros(process.mean.shape, bool) if cases.absent is None else cases.absent
+        return Forecast(process.series, predictive, process.past, process.baseline, common, absent)
 
     def forecasts(self, window: Window, series: Array, steps: int, has_spread: bool) -> Iterator[Forecast]:
         """Yield some series' forecasts from a window, in pieces. Without `has_spread`, the means may be all."""

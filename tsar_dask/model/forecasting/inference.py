@@ -18,10 +18,8 @@ class Readings(NamedTuple):
 
     values: Array  # as given
     usual: Array  # without the effects, and with gaps for infinite, wild and closed cells
-    adjustment: Adjustment
-
-    def take(self, series: Selection) -> "Readings":
-        return Readings(self.values[series], self.usual[series], self.adjustment.at(series))
+    adjustment: Adjustment  # with a gain of 0 where a series is closed
+    open_chances: Array | None = None  # if any is below 1
 
     @property
     def screened(self) -> Array:
@@ -80,3 +78,4 @@ class Forecast(PerSeries):
     past: Array  # as in `Inference`
     baseline: Array
     common: Array
+    absent: Array  # (cases, steps): the times at which a series never has a row, and so gets none

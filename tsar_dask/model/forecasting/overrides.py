@@ -33,4 +33,6 @@ class _Overriding:
         places = self.series.get_indexer(piece.series)
         values = np.full(piece.predictive.mean.shape, np.nan)
         values[places >= 0] = self.values[places[places >= 0]]
-        return self.finish(replace(piece, predictive=piece.predictive.fixed(np.isfinite(values), values)), names)
+        is_fixed = np.isfinite(values)
+        predictive = piece.predictive.fixed(is_fixed, values)
+        return self.finish(replace(piece, predictive=predictive, absent=piece.absent & ~is_fixed), names)

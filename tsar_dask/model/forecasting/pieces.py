@@ -9,7 +9,7 @@ import pandas as pd
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.names import NameParts
 from tsar_dask.data.panel import as_text
-from tsar_dask.model.answers.tables import long_table
+from tsar_dask.model.answers.tables import forecast_table
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.inference import Forecast, Window
@@ -44,7 +44,7 @@ def as_it_is(piece: Forecast, _: pd.Index) -> Forecast:
 
 
 def as_numbers(piece: Forecast, _: pd.Index, wanted: Wanted) -> tuple[Array, dict[str, Array]]:
-    return piece.series, wanted.columns(piece.predictive)
+    return piece.series, wanted.columns(piece.predictive, piece.absent)
 
 
 @dataclass(frozen=True)
@@ -58,5 +58,5 @@ class Tabulated:
 
     def __call__(self, piece: Forecast, names: pd.Index) -> Any:
         names = as_text(names) if self.has_mixed_names else names
-        table = long_table(names, self.times, self.wanted.columns(piece.predictive), self.name_parts)
+        table = forecast_table(names, self.times, self.wanted.columns(piece.predictive, piece.absent), self.name_parts)
         return self.write(table, self.offset + int(piece.series[0])) if self.write else table

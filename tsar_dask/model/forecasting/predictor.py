@@ -18,6 +18,7 @@ from tsar_dask.core.process.odd_windows import odd_windows
 from tsar_dask.core.process.posterior import Posterior
 from tsar_dask.core.process.woodbury import Conditioner, Mean
 from tsar_dask.core.process_settings import one_blas_thread
+from tsar_dask.core.support.cycles import Clock
 from tsar_dask.data.machine import machine_cores
 from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.errors import TsarError
@@ -42,6 +43,7 @@ class Slab(NamedTuple):
     scale: Array
     residuals: Array  # with gaps where a cell is wild
     adjustment: Adjustment
+    open_chances: Array | None
 
 
 class Predictor:
@@ -76,17 +78,27 @@ class Predictor:
         return part
 
     def read(self, inputs: Inputs, rows: slice, series: Selection = slice(None)) -> Readings:
-        values = inputs.read(rows, series)
-        adjustment = self.adjustment(inputs, rows, series)
-        usual = self.cleaned(values, adjustment, self.design(inputs, rows).holidays, series)
-        return Readings(values, usual, adjustment)
+        values, design = inputs.read(rows, series), self.design(inputs, rows)
+        return self.readings(values, self.adjustment(inputs, rows, series), design, series)
 
-    def cleaned(self, values: Array, adjustment: Adjustment, holidays: Array | None, series: Selection) -> Array:
-        """Take the effects out of some values, and make gaps of the infinite and the wild."""
+    def readings(self, values: Array, adjustment: Adjustment, design: Design, series: Selection) -> Readings:
+        chances = self.open_chances(values, adjustment, design.clock, series)
+        return self.cleaned(values, adjustment, chances, design.holidays, series)
+
+    def open_chances(self, values: Array, adjustment: Adjustment, clock: Clock, series: Selection) -> Array | None:
+        support = self.parameters.support
+        return support.take(series).open_chances(values, clock, adjustment.is_closed) if support else None
+
+    def cleaned(
+        self, values: Array, adjustment: Adjustment, chances: Array | None, holidays: Array | None, series: Selection
+    ) -> Readings:
+        """Take the effects out of some values, and make gaps of the closed, the infinite and the wild."""
+        if chances is not None:
+            adjustment = adjustment.closing((chances < 1) & ~(np.abs(values) > 0))
         usual = adjustment.removed(values)
         usual[np.isinf(usual)] = np.nan
         usual[self.parameters.fences.take(series).wild(usual, holidays)] = np.nan
-        return usual
+        return Readings(values, usual, adjustment, chances)
 
     def adjustment(self, inputs: Inputs, rows: slice, series: Selection) -> Adjustment:
         if self.parameters.effects is None:
@@ -133,12 +145,12 @@ class Predictor:
 
     def slab(self, inputs: Inputs) -> Slab:
         rows = slice(0, inputs.panel.rows)
-        values, usual, adjustment = self.read(inputs, rows)
+        values, usual, adjustment, chances = self.read(inputs, rows)
         design = self.design(inputs, rows)
         baseline = self.parameters.baselines.mean(design)
         scale = self.parameters.baselines.scale(design)
         residuals = ratio(usual - baseline, scale, np.nan)
-        return Slab(values, adjustment.applied(baseline), adjustment.gain * scale, residuals, adjustment)
+        return Slab(values, adjustment.applied(baseline), adjustment.gain * scale, residuals, adjustment, chances)
 
     @staticmethod
     def pieces(inputs: Inputs, count: int, size: int) -> list[slice]:
@@ -171,7 +183,7 @@ class Predictor:
 
         def normalize(part: slice) -> Adjustment:
             adjustment = self.adjustment(inputs, rows, part)
-            usual = self.cleaned(padded(held[part], length), adjustment, design.holidays, part)
+            usual = self.readings(padded(held[part], length), adjustment, design, part).usual
             with one_blas_thread:
                 residuals[part] = self.parameters.baselines.take(part).normalize(usual[:, seen], design.at(seen))
             return adjustment
@@ -212,9 +224,7 @@ class Predictor:
 
     def infer(self, window: Window, series: Array, steps: int | None = None) -> Inference:
         """Infer the means of some series' past gaps and first `steps` future rows."""
-        values = window.values_of(series)
-        adjustment = window.adjustment.at(series)
-        readings = Readings(values, self.cleaned(values, adjustment, window.design.holidays, series), adjustment)
+        readings = self.readings(window.values_of(series), window.adjustment.at(series), window.design, series)
         baselines = self.parameters.baselines.take(series)
         baseline, scale = baselines.mean(window.design), baselines.scale(window.design)
         odd = window.odd[series]
@@ -227,7 +237,7 @@ class Predictor:
         self, series: Array, readings: Readings, baseline: Array, mean: Mean, odd: Array, steps: int
     ) -> Inference:
         """Finish windows, given the process's `mean` in the series' units. A series may come more than once."""
-        values, usual, adjustment = readings
+        values, usual, adjustment, _ = readings
         common, own = mean
         # Where the baseline says nothing of a series, the window's own level is the best guess.
         adrift = self.unlearned[series] | odd

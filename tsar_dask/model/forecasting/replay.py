@@ -1,6 +1,7 @@
 """Forecasts from many origins of one panel, each from what live use would have had. They are made as one batch."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,15 @@ from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.process.many_windows import completed
 from tsar_dask.core.process.woodbury import Mean
 from tsar_dask.core.process_settings import one_blas_thread
+from tsar_dask.core.support.cycles import Clock
 from tsar_dask.core.windows import windows
 from tsar_dask.data.prefetch import mapped_ahead
-from tsar_dask.model.forecasting.cases import Cases
+from tsar_dask.model.forecasting.cases import Cases, absent_ahead
 from tsar_dask.model.forecasting.forecaster import CELLS_AT_ONCE, Forecaster
 from tsar_dask.model.forecasting.inference import Forecast, Inference, Readings
 from tsar_dask.model.forecasting.predictor import Predictor
 from tsar_dask.model.inputs.alignment import Inputs
+from tsar_dask.model.inputs.cold_start import young_series
 
 LEAST_BATCH = 4  # origins. A panel so wide that fewer fit keeps the cores busy with one
 
@@ -30,12 +33,22 @@ def replayed(
     size = CELLS_AT_ONCE // (len(forecaster.targets) * forecaster.case_cells(steps))
     # Beyond the horizon, and with a past covariate, even the rows before an origin depend on it.
     looks_back = parameters.effects and parameters.effects.basis.looks_back
-    if size < LEAST_BATCH or steps > forecaster.future or looks_back or parameters.combination is None:
-        for origin in origins.tolist():
-            window = forecaster.condition(inputs, origin, hide_future=True)
-            yield Forecast.join(list(forecaster.forecasts(window, series, steps, has_spread)))
-        return
+    is_single = size < LEAST_BATCH or steps > forecaster.future or looks_back or parameters.combination is None
+    # Young series are learned anew at each origin from the fit's end on.
+    batched = 0 if is_single else len(origins)
+    if batched and len(young_series(parameters, inputs, int(origins[-1]))):
+        batched = int(np.searchsorted(origins, inputs.first_unseen_origin(parameters)))
+    if batched:
+        yield from _in_batches(forecaster, inputs, origins[:batched], series, steps, size)
+    for origin in origins[batched:].tolist():
+        current = forecaster.at(inputs, origin)
+        window = current.condition(inputs, origin, hide_future=True)
+        yield Forecast.join(list(current.forecasts(window, series, steps, has_spread)))
 
+
+def _in_batches(
+    forecaster: Forecaster, inputs: Inputs, origins: Array, series: Array, steps: int, size: int
+) -> Iterator[Forecast]:
     def by_origin(some: Array) -> list[Forecast]:
         with one_blas_thread:
             forecast = forecaster.forecast(_Batch(forecaster, inputs, some).cases(series, steps))
@@ -72,7 +85,13 @@ class _Batch:
                 effect_error[at::count] = predictor.effect_error(self.inputs, origin, process[at::count])
         readings = self._readings(series, predictor.history, steps)
         places = np.tile(self.places, len(series))
-        return Cases.on(self.timeline, process.series, places, predictor, readings, process, effect_error)
+        cases = Cases.on(self.timeline, process.series, places, predictor, readings, process, effect_error)
+        if not (support := predictor.parameters.support) or not support.own.absent.any():
+            return cases
+        absent = np.empty(process.mean.shape, bool)
+        for some, clock in self._by_origin(predictor.history, steps):
+            absent[some] = absent_ahead(predictor, readings.values[some], clock, series)
+        return replace(cases, absent=absent)
 
     def _inferred(self, steps: int) -> Inference:
         """Infer all series, since each tells of the others."""
@@ -98,7 +117,17 @@ class _Batch:
         adjustment = Adjustment(*(self._cut(each, series, before, after) for each in self.timeline.adjustment))
         if holidays is not None:
             holidays = self._cut(np.broadcast_to(holidays, self.values.shape), series, before, after)
-        return Readings(values, predictor.cleaned(values, adjustment, holidays, cases), adjustment)
+        chances = None
+        for some, clock in self._by_origin(before, after) if predictor.parameters.support else ():
+            if (found := predictor.open_chances(values[some], adjustment.at(some), clock, series)) is not None:
+                chances = np.ones(values.shape) if chances is None else chances
+                chances[some] = found
+        return predictor.cleaned(values, adjustment, chances, holidays, cases)
+
+    def _by_origin(self, before: int, after: int) -> Iterator[tuple[slice, Clock]]:
+        """Yield the cases of each origin, and the clock of their rows."""
+        for at, place in enumerate(self.places.tolist()):
+            yield slice(at, None, len(self.places)), self.design.clock.at(slice(place + 1 - before, place + 1 + after))
 
     def _cut(self, lines: Any, series: Array, before: int, after: int) -> Any:
         return windows(lines, series.repeat(len(self.places)), np.tile(self.places, len(series)), before, after)

@@ -19,9 +19,10 @@ from tsar_dask.data.panel import Panel, find_series
 from tsar_dask.errors import TsarError
 from tsar_dask.model import warnings
 from tsar_dask.model.answers.groups import Grouping, Groups, refuse_predictors
-from tsar_dask.model.answers.tables import joined_tables, long_table
+from tsar_dask.model.answers.tables import forecast_table, joined_tables
 from tsar_dask.model.answers.totals import totals
 from tsar_dask.model.answers.wanted import Wanted
+from tsar_dask.model.forecasting.endings import Ending, ended
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.horizons import check_horizon
 from tsar_dask.model.forecasting.inference import Forecast
@@ -77,10 +78,10 @@ class Request:
         if plan:
             first = int(inputs.last_readings(origin).min()) if chosen.own_ends else origin
             inputs = inputs.with_plan(parameters, plan, slice(first + 1, origin + 1 + steps), chosen.new_series)
-        models, names = [(forecaster, inputs)], parameters.names
+        models, names = [(forecaster.at(inputs, origin), inputs)], parameters.names
         if takes_new_series and len(inputs.unknown_columns):
             history = max(forecaster.history, parameters.seasons.recent_rows)
-            launched, new_inputs = cold_start(parameters, inputs, origin, history)
+            launched, new_inputs = cold_start(parameters, inputs, inputs.unknown_columns, origin, history)
             warnings.warn_of_unseen(launched)
             models.append((Forecaster(launched, compiled=forecaster.compiled), new_inputs))
             names = names.append(launched.names)
@@ -117,9 +118,9 @@ class Request:
             raise TsarError("ids names no series. Name some, or leave it out.")
         return self._forecast_only(pd.unique(find_series(picked, self.names, "ids")))
 
-    def forecasts(self, series: Array, has_spread: bool = False) -> Iterator[Forecast]:
+    def forecasts(self, series: Array, has_spread: bool = False, for_totals: bool = False) -> Iterator[Forecast]:
         """Yield pieces, whose `series` count through `names`. The model's own come before new ones."""
-        for offset, piece in self._pieces(series, has_spread, as_it_is):
+        for offset, piece in self._pieces(series, has_spread, as_it_is, for_totals):
             yield replace(piece, series=piece.series + offset)
 
     def tables(
@@ -180,15 +181,23 @@ class Request:
                 yield offset, forecaster, inputs, own
             offset += count
 
-    def _pieces(self, series: Array, has_spread: bool, finish: Finish) -> Iterator[tuple[int, Any]]:
+    def _pieces(
+        self, series: Array, has_spread: bool, finish: Finish, for_totals: bool = False
+    ) -> Iterator[tuple[int, Any]]:
         """Yield each finished piece after the number of its model's first series."""
         for offset, forecaster, inputs, own in self._by_model(series):
             check_covariates(forecaster.parameters, inputs, own, self.rows)
             with reused_memory:
                 window = self.place.window(forecaster, inputs, self.origin, self.hide_future)
-                warnings.warn_of_window(forecaster, window, own, self.is_last_row and not offset)
                 numbered = replace(finish, offset=offset) if isinstance(finish, Tabulated) else finish
                 numbered = self._overridden(numbered, forecaster, inputs)
+                live = own
+                if for_totals:
+                    silent = own[~np.isfinite(window.values[own, forecaster.past - 1])]
+                    gone = silent[ended(forecaster.parameters, inputs, self.origin, silent)]
+                    warnings.warn_of_ended(forecaster.parameters.names[gone])
+                    numbered, live = Ending(numbered, gone), np.setdiff1d(own, gone)
+                warnings.warn_of_window(forecaster, window, live, self.is_last_row and not offset)
                 for piece in self.place.pieces(forecaster, window, own, self.steps, has_spread, numbered):
                     yield offset, piece
 
@@ -199,7 +208,7 @@ class Request:
         return with_overrides(finish, self.plan, forecaster.parameters.names, slice(first, first + self.steps))
 
     def table(self, series: Array, times: pd.Index, columns: dict[str, Array]) -> pd.DataFrame:
-        return long_table(self.names[series], times, columns, self._name_parts)
+        return forecast_table(self.names[series], times, columns, self._name_parts)
 
     @cached_property
     def _name_parts(self) -> NameParts:
@@ -228,16 +237,18 @@ class Request:
         for end in np.unique(ends).tolist():
             from_end = replace(self, origin=end, is_last_row=False, hide_future=True)
             for piece in from_end.forecasts(series[ends == end], wanted.has_spread):
-                tables.append(from_end.table(piece.series, from_end.times(), wanted.columns(piece.predictive)))
-                order.append(piece.series)
-        places = pd.Index(series).get_indexer(np.concatenate(order)).repeat(self.steps)
+                tables.append(
+                    from_end.table(piece.series, from_end.times(), wanted.columns(piece.predictive, piece.absent))
+                )
+                order.append(piece.series.repeat(np.count_nonzero(~piece.absent, axis=1)))
+        places = pd.Index(series).get_indexer(np.concatenate(order))
         return joined_tables(tables).take(np.argsort(places, kind="stable")).reset_index(drop=True)
 
     def _totals(self, wanted: Wanted, groups: Groups) -> pd.DataFrame:
         grouping = self.grouping(groups)
-        pieces = self.forecasts(self._forecast_only(grouping.series), wanted.has_spread)
+        pieces = self.forecasts(self._forecast_only(grouping.series), wanted.has_spread, for_totals=True)
         total = totals(pieces, grouping, self.copula if wanted.has_spread else None)
-        return long_table(grouping.names, self.times(), wanted.columns(total))
+        return forecast_table(grouping.names, self.times(), wanted.columns(*total))
 
     def _is_wanted(self) -> Array:
         """Data that holds new series alone asks for those alone."""

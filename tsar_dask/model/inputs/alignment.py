@@ -149,13 +149,19 @@ class Inputs:
 
     def last_readings(self, origin: int) -> Array:
         """Return each series' last row with a reading, up to the origin; for one without any, the origin."""
-        last, left = np.full(len(self.columns), origin), np.flatnonzero(self.columns >= 0)
-        for stop in range(origin + 1, 0, -ROWS_PER_LOOK):
+        last = self.last_rows(np.arange(len(self.columns)), origin, origin + 1)
+        return np.where(last < 0, origin, last)
+
+    def last_rows(self, series: Array, end: int, rows: int) -> Array:
+        """Find some series' last reading among that many rows up to `end`, or −1."""
+        last, left = np.full(len(series), -1), np.flatnonzero(self.columns[series] >= 0)
+        first = max(end + 1 - rows, 0)
+        for stop in range(end + 1, first, -ROWS_PER_LOOK):
             for some in (left[part] for part in spans(len(left), SERIES_PER_LOOK)):
-                seen = np.isfinite(self.read(slice(stop - ROWS_PER_LOOK, stop), some))
+                seen = np.isfinite(self.read(slice(max(stop - ROWS_PER_LOOK, first), stop), series[some]))
                 last[some] = np.where(seen.any(axis=1), stop - 1 - seen[:, ::-1].argmax(axis=1), -1)
             left = left[last[left] < 0]
-        return np.where(last < 0, origin, last)
+        return last
 
     def _last_reading(self, series: Selection) -> int:
         """Return the last row in which one of these series has a value, or else the very last."""

@@ -9,8 +9,8 @@ from tsar_dask.core.covariates.basis import EMPTY, WILD, Covariate
 from tsar_dask.data.notes import warn
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.model.inputs.alignment import Inputs
-from tsar_dask.model.parameters import Parameters
-from tsar_dask.model.warnings import LEAST_SILENT_ROWS, counted
+from tsar_dask.model.parameters import LEAST_SILENT_ROWS, Parameters
+from tsar_dask.model.warnings import counted
 
 HABIT_WEEKS, MOST_HABIT_ROWS = 4, 3000
 MOST_LACKING, MOST_UNPLANNED = 0.3, 0.05

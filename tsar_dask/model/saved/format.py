@@ -36,7 +36,7 @@ from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import is_finite
 from tsar_dask.model.parameters import Parameters, SearchResult
-from tsar_dask.model.saved import combinations, holidays
+from tsar_dask.model.saved import combinations, holidays, supports
 from tsar_dask.model.saved.migrations import migrate
 from tsar_dask.model.settings import Settings
 from tsar_dask.model.trial import check_numbers
@@ -168,7 +168,8 @@ def _arrays_of(parameters: Parameters) -> tuple[dict[str, Array], dict[str, Arra
     if errors:
         by_series["error_loadings"] = errors.loadings
         shared["error_gains"] = errors.gains
-    return by_series, shared | combinations.arrays_of(parameters.combination)
+    traits, hours = supports.arrays_of(parameters.support)
+    return by_series | traits, shared | hours | combinations.arrays_of(parameters.combination)
 
 
 def _checksum(array: Array, so_far: int = 0) -> int:
@@ -244,6 +245,7 @@ def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Paramet
         fences=record(Fences),
         baselines=record(Baselines),
         effects=effects,
+        support=supports.restored(fields, Seasons(**seasons).cycles),
         attributes=fields["attributes"],
         kernel=Kernel(leading, fields["factor_lags"], fields["own_lags"], shapes),
         tuning=SearchResult(**attributes["tuning"]),

@@ -46,7 +46,9 @@ class Blend:
                 errors = _by_case(features.anchor + features.scale * knots, window) + window.events - mean[:, part]
         if steps > self.horizon:
             errors = _spreading(QuantileFunction(self.knots, errors), steps)
-        return Combined(Predictive(mean, QuantileFunction(self.knots, mean + errors), lower, upper), process_weight)
+        return Combined(
+            Predictive.continuous(mean, QuantileFunction(self.knots, mean + errors), lower, upper), process_weight
+        )
 
     def _moved_on(self, context: Context, mean: Array, part: slice) -> Context:
         """Return the context of some steps, with the means before them as its latest readings."""

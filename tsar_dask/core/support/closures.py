@@ -1,0 +1,180 @@
+"""The times of a cycle at which a series is closed, and so reads 0.
+
+A phase is usually closed if it has missed many sales and made next to none. The panel and the neighbouring phases are
+the prior for that. From one cycle to the next it is a hidden Markov chain, so recent rows can open or close it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array, ratio
+from tsar_dask.core.support.cycles import SALE, ZERO, Clock, Cycle, Folding, by_cycle
+from tsar_dask.core.support.markov import forward_backward
+
+RARE, USUAL = 0.002, 0.98  # the prior chances of being closed, for a phase that is usually open or closed
+CHANGE = 0.02  # the chance that a cycle draws a phase's state anew, from that prior
+SLIP = 0.002  # the chance of a sale while closed, beside that while open
+REOPENING = 0.2  # the chance that a closed stretch of phases ends at the next
+MOST_RATE = 0.982  # of sales while open: any shop may be shut for a day
+DENSE_RATE = 0.7  # below it, a series' own zeros cannot show a change of hours soon
+OWN_RATE_AFTER = 2  # sales, at which a phase's own rate counts as much as its series'
+PANEL_EVIDENCE = 2.0  # in a zero at which the whole panel was closed, as a logarithm
+MOST_EVIDENCE = 30.0
+SURE = 0.7  # the chance from which a phase counts as usually closed
+SHARES = np.array([RARE, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999])  # of a panel's series that a phase may close
+ANY_CLOSED = 0.03  # the prior chance of any but the first of those
+MOST_INDEPENDENT_PHASES = 12  # of a year. Between more, a single stock-out would count many times over
+
+
+class _Evidence(NamedTuple):
+    """What some series' states say of one period's phases."""
+
+    sold: Array  # (cycles, phases, series)
+    missed: Array  # likewise: the zeros of cycles that had a sale, since a stock-out says nothing of opening hours
+    shut: Array  # likewise: the zeros at which the whole panel was closed
+    surprise: Array  # (phases, series): in a miss while open, as a logarithm
+
+    @classmethod
+    def of(cls, states: Array, shut: Array, period: int, rates: Array) -> Self:
+        sold, missed = _sold_and_missed(states, period)
+        own_rates = _repeat_rates(sold, missed, rates, axis=0)
+        is_shut = by_cycle((states == ZERO) & shut[:, None], period)
+        return cls(sold, missed, is_shut, -np.log1p(-np.minimum(own_rates, MOST_RATE)))
+
+    @property
+    def total(self) -> Array:
+        """The log-likelihood of always closed over always open. One miss is no habit."""
+        sales, misses, shut = (np.count_nonzero(each, axis=0) for each in (self.sold, self.missed, self.shut))
+        total = (misses - 1).clip(0) * self.surprise + PANEL_EVIDENCE * shut + np.log(SLIP) * sales
+        return total.clip(-MOST_EVIDENCE, MOST_EVIDENCE)
+
+    @property
+    def ratios(self) -> Array:
+        """The likelihood of closed over open, in each cycle."""
+        ratios = np.where(self.missed, np.exp(self.surprise), np.where(self.sold, SLIP, 1.0))
+        ratios[self.shut] *= np.exp(PANEL_EVIDENCE)
+        return ratios
+
+
+class Learned(NamedTuple):
+    closed: Array  # (series, phases): those that are closed after the last row
+    rates: Array  # (series,): the chance of a sale at a time that had one a cycle before
+    chances: Array | None  # (series, rows): of having been closed
+
+
+@dataclass(frozen=True)
+class Closures:
+    """What a panel says of one cycle. States are shaped (series, rows)."""
+
+    cycle: Cycle
+    shares: tuple[Array, ...]  # of the series that are closed, at each phase of each of the cycle's periods
+    shut: Array  # the slots at which all were closed, in order
+
+    @classmethod
+    def of_sample(cls, cycle: Cycle, states: Array, clock: Clock) -> Self:
+        """Slow items together sell nearly always, so the sample as one series shows what none of them does."""
+        alone = cls(cycle, tuple(np.full(period, RARE) for period in cycle.periods), np.zeros(0, np.int64))
+        if not (states == ZERO).any():
+            return alone
+        together = states.max(axis=0, keepdims=True)
+        chances = alone.learn(together, clock).chances
+        is_shut = (together[0] == ZERO) & (chances is not None and chances[0] > 0.5)
+        found = replace(alone, shut=np.unique(clock.slots[cycle.name][is_shut]))
+        evidence, _ = found._evidence(states, Folding.of(cycle, clock))
+        return replace(found, shares=tuple(_closed_shares(each.total) for each in evidence))
+
+    def learn(self, states: Array, clock: Clock) -> Learned:
+        folding, some = Folding.of(self.cycle, clock), np.flatnonzero((states == ZERO).any(axis=1))
+        closed = np.tile(self.shares[0] > SURE, (len(states), 1))
+        rates = np.ones(len(states))
+        # Whoever has no zero is closed only where the panel is, and it has yet to show otherwise.
+        if closed.any():
+            some = np.arange(len(states))
+        if not len(some):
+            return Learned(closed, rates, None)
+        evidence, rates[some] = self._evidence(states[some], folding)
+        usual = [self._usually_closed(each.total, shares) for each, shares in zip(evidence, self.shares, strict=True)]
+        closed[some] = (usual[0] | np.resize(usual[-1], usual[0].shape)).T
+        some_change = self._may_change(states[some], closed[some], rates[some])
+        if not some_change.any():
+            return Learned(closed, rates, None)
+        some = some[some_change]
+        by_slot = self._by_slot(states[some], folding, rates[some], [each[:, some_change] for each in usual])
+        closed[some] = by_slot[-self.cycle.phases :].T > 0.5
+        return Learned(closed, rates, _by_row(by_slot, folding, some, len(states)))
+
+    def chances(self, states: Array, clock: Clock, closed: Array, rates: Array) -> Array | None:
+        """Return each cell's chance of being closed, given what was learned. None stands for no chance."""
+        some = np.flatnonzero(self._may_change(states, closed, rates))
+        if not len(some):
+            return None
+        folding = Folding.of(self.cycle, clock)
+        usual = [by_cycle(closed[some].T, period).mean(axis=0) for period in self.cycle.periods]
+        return _by_row(self._by_slot(states[some], folding, rates[some], usual), folding, some, len(states))
+
+    def _may_change(self, states: Array, closed: Array, rates: Array) -> Array:
+        """Spare the chain those series that it would find open throughout."""
+        could_tell = (rates > DENSE_RATE) | (len(self.shut) > 0)
+        return closed.any(axis=1) | (could_tell & (np.count_nonzero(states == ZERO, axis=1) > 1))
+
+    def _evidence(self, states: Array, folding: Folding, rates: Array | None = None) -> tuple[list[_Evidence], Array]:
+        folded, periods = folding.folded(states), self.cycle.periods
+        if rates is None:
+            sold, missed = _sold_and_missed(folded, periods[-1])
+            sales, misses = (np.count_nonzero(each, axis=(0, 1)) for each in (sold, missed))
+            rates = _repeat_rates(sold, missed, ratio(sales, sales + misses), axis=(0, 1))
+        shut = np.isin(folding.first + np.arange(folding.slots), self.shut)
+        return [_Evidence.of(folded, shut, period, rates) for period in periods], rates
+
+    def _usually_closed(self, evidence: Array, shares: Array) -> Array:
+        """Closed phases come in stretches, which begin and end where the panel's do."""
+        share = shares[:, None]
+        ratios = np.exp(evidence)
+        if self.cycle.name == "year" and self.cycle.phases > MOST_INDEPENDENT_PHASES:
+            return share * ratios * (1 - SURE) > (1 - share) * SURE
+        before = np.roll(share, 1, axis=0)
+        closing = np.maximum((share - before) / (1 - before), REOPENING * share)
+        opening = np.maximum((before - share) / before, REOPENING * (1 - share))
+        return forward_backward(ratios, share[0], closing, opening)[1] > SURE
+
+    def _by_slot(self, states: Array, folding: Folding, rates: Array, usual: list[Array]) -> Array:
+        """Follow the week and the day. Each time of day takes the one that has foreseen its sales better."""
+        chances, losses = [], []
+        for evidence, is_usual in zip(self._evidence(states, folding, rates)[0], usual, strict=True):
+            prior = RARE + (USUAL - RARE) * is_usual
+            foreseen, found = forward_backward(evidence.ratios, prior, CHANGE * prior, CHANGE * (1 - prior))
+            chances.append(found.reshape(folding.slots, -1))
+            if len(usual) > 1:
+                errors = (evidence.sold - (1 - foreseen) * rates).reshape(folding.slots, -1)
+                losses.append(by_cycle(errors**2 * (folding.folded(states) > 0), self.cycle.periods[-1]).sum(axis=0))
+        if not losses:
+            return chances[0]
+        return np.where(np.resize(losses[1] < losses[0], chances[0].shape), chances[1], chances[0])
+
+
+def _sold_and_missed(states: Array, period: int) -> tuple[Array, Array]:
+    sold = by_cycle(states == SALE, period)
+    return sold, by_cycle(states == ZERO, period) & sold.any(axis=1, keepdims=True)
+
+
+def _repeat_rates(sold: Array, missed: Array, prior: Array, axis: int | tuple[int, int]) -> Array:
+    """Closed phases do not lower the share of sales that come again a cycle later, as they do the share of sales."""
+    repeats, lapses = (np.count_nonzero(sold[:-1] & each[1:], axis=axis) for each in (sold, missed))
+    return (repeats + OWN_RATE_AFTER * prior) / (repeats + lapses + OWN_RATE_AFTER)
+
+
+def _closed_shares(evidence: Array) -> Array:
+    """Return each phase's posterior mean of the share of series that it closes."""
+    excess = np.expm1(evidence)
+    likelihoods = np.stack([np.log1p(share * excess).sum(axis=1) for share in SHARES], axis=1)
+    likelihoods[:, 1:] += np.log(ANY_CLOSED / (len(SHARES) - 1))
+    weights = np.exp(likelihoods - likelihoods.max(axis=1, keepdims=True))
+    return weights @ SHARES / weights.sum(axis=1)
+
+
+def _by_row(by_slot: Array, folding: Folding, some: Array, count: int) -> Array:
+    chances = np.zeros((count, len(folding.places)))
+    chances[some] = by_slot[folding.places].T
+    return chances

@@ -1,0 +1,48 @@
+"""What the support says of the steps ahead, once a history has updated it."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.core.distribution.predictive import Predictive
+from tsar_dask.core.support.limits import are_counts
+from tsar_dask.core.support.support import Traits
+
+LEAST_OPEN_CHANCE = 0.02  # below which a closed time is forecast as 0
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Arrays are shaped (cases, 1 or steps)."""
+
+    open_chances: Array | None
+    is_count: Array
+    ceiling: Array
+    record: Array
+    room: Array
+
+    @classmethod
+    def of(cls, traits: Traits, values: Array, usual: Array, open_chances: Array | None) -> Self:
+        """What the fit has only inferred yields to the history: its `values`, and those cleaned and without effects."""
+        is_count = traits.is_count.copy()
+        is_count[is_count] = are_counts(values[is_count])
+        ceiling = traits.ceiling.copy()
+        capped = np.flatnonzero(np.isfinite(ceiling))
+        is_above = (values[capped] > ceiling[capped, None]) & ~np.isnan(usual[capped])
+        ceiling[capped[is_above.any(axis=1)]] = np.inf
+        record = np.fmax(traits.record, np.fmax.reduce(usual, axis=1))
+        room = traits.room + np.subtract(record, traits.record, out=np.zeros(len(record)), where=record > traits.record)
+        return cls(open_chances, *(each[:, None] for each in (is_count, ceiling, record, room)))
+
+    def applied(self, predictive: Predictive, gain: Array, events: Array) -> Predictive:
+        """The record holds under usual conditions, so it moves with the `gain` and the `events`."""
+        scale = np.where(gain > 0, gain, 1.0)
+        predictive = predictive.tapered(scale * self.record + events.clip(0), scale * self.room, self.ceiling)
+        if self.open_chances is not None:
+            # The mixture needs 0 to be the lowest value.
+            is_possible = (self.open_chances >= LEAST_OPEN_CHANCE) & (predictive.lower == 0)
+            chances = np.where(is_possible | (self.open_chances == 1), self.open_chances, 0.0)
+            predictive = predictive.zero_inflated(chances)
+        return replace(predictive, is_count=self.is_count)
