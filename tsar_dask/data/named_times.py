@@ -51,7 +51,8 @@ class NamedTimes(NamedTuple):
     def row_of(self, time: TimeLike, last: bool) -> int:
         """Return the row at a time, or the first or the `last` within a day or a month."""
         first_row, last_row = self.first_row_from(time), self.last_row_until(time)
-        if first_row > last_row:
+        # A weekend lies between two business days, and a nightly job runs then too.
+        if first_row > last_row and self.grid.kind != "business":
             raise self._off_grid(self._instants([time]))
         return last_row if last else first_row
 

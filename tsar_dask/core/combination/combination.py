@@ -8,6 +8,7 @@ from tsar_dask.core.combination.config import Config
 from tsar_dask.core.combination.context import Context
 from tsar_dask.core.combination.features import cells_of
 from tsar_dask.core.combination.network import Network
+from tsar_dask.core.combination.sparse_means import corrected
 from tsar_dask.core.distribution.predictive import Predictive
 from tsar_dask.core.distribution.quantiles import QuantileFunction
 
@@ -40,6 +41,7 @@ class Combiner(Protocol):
 class Combination:
     config: Config
     network: Network
+    sparse_excess: float = 0.0  # the share by which the network's means of sparse series fall short
 
     @property
     def history(self) -> int:
@@ -60,6 +62,8 @@ class Combination:
         quantiles = quantiles.reshape(-1, *context.steps.shape)
         quantiles *= context.gain
         quantiles += context.events
+        if self.sparse_excess:
+            corrected(quantiles, context.values, lower, self.sparse_excess)
         curve = QuantileFunction(self.knots, quantiles).widened(effect_error)
         return Combined(Predictive.of(curve, lower, upper), process_weight.reshape(context.steps.shape))
 

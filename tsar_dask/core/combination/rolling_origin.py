@@ -15,6 +15,7 @@ from tsar_dask.core.baselines.design import BaselineFit, Baselines, Design
 from tsar_dask.core.combination.config import Config, Training
 from tsar_dask.core.combination.context import FEW_READINGS, Context, Timeline
 from tsar_dask.core.combination.features import Cells, cells_of
+from tsar_dask.core.combination.sparse_means import activity_of
 from tsar_dask.core.covariates.drivers import Drivers
 from tsar_dask.core.covariates.effects import Adjustment, Effects
 from tsar_dask.core.process.odd_windows import odd_windows
@@ -63,7 +64,7 @@ class Examples:
     cells: Cells
     actual: Array  # in local scales from the anchor
     floor: Array  # likewise
-    activity: Array  # the share of the history's rows in which the series moves
+    activity: Array  # the share of the history's rows in which the series moves. Else events would pass for outliers
     series: Array
     spread: Array  # of the series
     origin: Array
@@ -130,7 +131,7 @@ def rolling_forecasts(
             context = replace(context, events=unforeseen.applied(context.events), gain=unforeseen.gain * context.gain)
             actual = unforeseen.removed(actual)
         actual[sample.available[series[:, None], past + steps] | _is_unforeseeable(actual, context, training)] = np.nan
-        by_case = (_activity(context.values), series, sample.fit.stats.spread[series], origins + first)
+        by_case = (activity_of(context.values), series, sample.fit.stats.spread[series], origins + first)
         labels = (*(each[:, None] for each in by_case), hashed(keys[:, None], 2, steps))
         examples += _examples(context, config, actual, _floors(sample.lower[series, None], context), *labels)
     return examples
@@ -156,13 +157,6 @@ def _drawn_cases(sample: CombinationSample, fold: Fold, config: Config, training
     series, at = np.divmod(chosen, len(origins))
     steps = min(config.horizon, training.examples // cases)
     return _Drawn(origins, forecast[series], at, draws[chosen].view(np.uint64), steps)
-
-
-def _activity(values: Array) -> Array:
-    """A sparse series' scale is mostly that of its rows at rest, so each of its events would pass for an outlier."""
-    steps = np.diff(values, axis=1)
-    rests = np.count_nonzero(steps == 0, axis=1)
-    return 1 - rests / (np.count_nonzero(~np.isnan(steps), axis=1) + 1)
 
 
 def _floors(lower: Array, context: Context) -> Array:

@@ -15,6 +15,8 @@ from tsar_dask.core.combination.config import Config, Training
 from tsar_dask.core.combination.loss import Loss
 from tsar_dask.core.combination.network import SHAPES, Network, gap_scores
 from tsar_dask.core.combination.rolling_origin import Examples
+from tsar_dask.core.combination.sparse_means import learned_excess, sparsity_of
+from tsar_dask.core.distribution.quantiles import mean_weights
 
 GOLDEN_RATIO = (5**0.5 - 1) / 2  # steps of it spread evenly around a circle
 
@@ -28,7 +30,18 @@ def trained(examples: Examples, config: Config, training: Training) -> Combinati
     ridge_weight = (1 + training.regime_seasons / seasons) / evidence
     network = _descended(prior, ridge_weight, examples.take(np.argsort(examples.place)), config, training)
     widening = np.log1p(training.widening / evidence**0.5)
-    return Combination(config, replace(network, gap_bias=network.gap_bias + widening))
+    network = replace(network, gap_bias=network.gap_bias + widening)
+    return Combination(config, network, _sparse_excess(network, examples, config))
+
+
+def _sparse_excess(network: Network, examples: Examples, config: Config) -> float:
+    sparse = examples.take(np.flatnonzero(np.isfinite(examples.floor) & (examples.activity < 1)))
+    if not len(sparse.actual):
+        return 0.0
+    units = sparse.cells.scale / sparse.spread
+    means = mean_weights(config.knots) @ (network(sparse.cells, config).quantiles - sparse.floor).clip(0)
+    actual = (sparse.actual - sparse.floor).clip(0)
+    return learned_excess(units * actual, units * means, sparsity_of(sparse.activity), sparse.origin)
 
 
 def _descended(prior: Network, ridge_weight: float, examples: Examples, config: Config, training: Training) -> Network:

@@ -10,7 +10,8 @@ from tsar_dask.core.arrays import Array, PerSeries, Selection, ratio
 from tsar_dask.core.distribution.quantiles import QuantileFunction, mean_weights, normal_scores, normal_shares
 
 NEWTON_STEPS = 3
-BULK_SCORE = 1.0  # up to which a distribution is never tapered
+MOST_STRETCH = 1.5
+BULK_SCORE = 0.5  # up to which a distribution is never tapered
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,15 @@ class Predictive(PerSeries):
         """A mean alone, for callers that ask for nothing else."""
         return cls.continuous(mean, QuantileFunction((0.0,), mean[None]), mean, mean)
 
+    @property
+    def rounding_variance(self) -> Array:
+        variance = np.zeros(self.mean.shape)
+        fractions = self.curve.values[:, self.is_count[:, 0]] % 1
+        variance[self.is_count[:, 0]] = np.tensordot(
+            mean_weights(self.curve.knots), fractions * (1 - fractions), axes=1
+        )
+        return variance
+
     def quantiles(self, scores: Sequence[float]) -> Array:
         """Return the quantile at each normal score, shaped (scores, cases, steps)."""
         if not len(scores):
@@ -72,21 +82,24 @@ class Predictive(PerSeries):
         return scores
 
     def tapered(self, record: Array, room: Array, ceiling: Array) -> Self:
-        """Bend the upper tail so that it stays within `room` of the record, and cut it at the ceiling."""
-        highest = self.curve.values[-1]
-        cases = np.flatnonzero(((highest > record) | (highest > ceiling)).any(axis=1))
-        upper = np.minimum(self.upper, np.maximum(ceiling, self.lower))
-        if not len(cases):
+        """Bend the upper tail so that it stays within `room` of the record, and cut it at the ceiling.
+
+        The mean was learned from readings that obey both, so the other quantiles rise to keep it.
+        """
+        knots, values = self.curve.knots, self.curve.values
+        start = np.maximum(record, values[np.searchsorted(knots, BULK_SCORE)])
+        highest = np.where(self.is_count, np.ceil(start + room), start + room)
+        upper = np.minimum(self.upper, np.maximum(np.minimum(ceiling, highest), self.lower))
+        is_bent = values[-1] > np.minimum(start, upper)
+        if not is_bent.any():
             return replace(self, upper=upper)
-        values, mean = self.curve.values.copy(), self.mean.copy()
-        part = QuantileFunction(self.curve.knots, values[:, cases])
-        start = np.maximum(record[cases], part.quantiles([BULK_SCORE])[0])
-        is_beyond = part.values > start
-        start, reach = (np.broadcast_to(each, is_beyond.shape)[is_beyond] for each in (start, room[cases]))
-        part.values[is_beyond] = start + reach * np.tanh((part.values[is_beyond] - start) / reach)
-        values[:, cases] = np.minimum(part.values, upper[cases], out=part.values)
-        mean[cases] = part.mean
-        return replace(self, mean=mean, curve=QuantileFunction(part.knots, values), upper=upper)
+        part, start, room = values[:, is_bent], start[is_bent], room[is_bent]
+        excess = (part - start).clip(0)
+        part += np.multiply(room, np.tanh(excess / room), out=np.zeros(part.shape), where=excess > 0) - excess
+        values, mean = values.copy(), self.mean.copy()
+        values[:, is_bent] = _stretched(part, mean_weights(knots), mean[is_bent], upper[is_bent])
+        mean[is_bent] = QuantileFunction(knots, values[:, is_bent]).mean
+        return replace(self, mean=mean, curve=QuantileFunction(knots, values), upper=upper)
 
     def zero_inflated(self, chances: Array) -> Self:
         """Let each cell be 0 but for its chance. Where that is not 0 or 1, no value may be negative."""
@@ -109,7 +122,8 @@ class Predictive(PerSeries):
         if not cells.any():
             return self
         curve = QuantileFunction(self.curve.knots, np.where(cells, values, self.curve.values))
-        return replace(self, mean=np.where(cells, values, self.mean), curve=curve)
+        is_count = self.is_count & ~(cells & (np.floor(values) < values)).any(axis=1, keepdims=True)
+        return replace(self, mean=np.where(cells, values, self.mean), curve=curve, is_count=is_count)
 
     def take(self, series: Selection) -> Self:
         curve = QuantileFunction(self.curve.knots, self.curve.values[:, series])
@@ -136,3 +150,13 @@ def _cut(values: Array, weights: Array, mean: Array, lower: Array, upper: Array)
     # What is left of the difference goes by shrinking toward the lowest quantile or the highest.
     end = np.where(found > mean, np.minimum(cut[0], mean), np.maximum(cut[-1], mean))
     return end + (cut - end) * ratio(np.abs(mean - end), np.abs(found - end))
+
+
+def _stretched(values: Array, weights: Array, mean: Array, upper: Array) -> Array:
+    """Stretch quantiles, shaped (knots, cells), from the lowest toward the `mean`, under an upper bound."""
+    lowest = np.minimum(values[0], upper)
+    values = np.minimum(values, upper)
+    for _ in range(NEWTON_STEPS):
+        factors = ratio(mean - lowest, weights @ values - lowest, 1.0).clip(1, MOST_STRETCH)
+        values = np.minimum(lowest + factors * (values - lowest), upper)
+    return values

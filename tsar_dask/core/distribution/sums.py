@@ -29,6 +29,7 @@ class PartialSum:
     mean: Array
     lower: Array
     upper: Array
+    fractions: Array  # (1,): the series that are no counts
     centre: Array  # the mean of the quantile functions, which a model of format 2 has apart from its mean
     common: Array  # (factors, steps): the loadings of Λ
     own_variance: Array  # of Λ
@@ -47,7 +48,7 @@ class PartialSum:
 
         shared_quadratic = _shared(quadratic, even_variance, share, order=2)
         shared_cubic = _shared(cubic, variance - even_variance - linear**2, share, order=3)
-        higher_variance = variance - linear**2 - shared_quadratic**2 - shared_cubic**2
+        higher_variance = variance - linear**2 - shared_quadratic**2 - shared_cubic**2 + parts.rounding_variance
 
         p = np.sqrt(share) * (directions @ ratio(common, np.linalg.norm(common, axis=0)))
         q = linear * (1 - share)
@@ -56,6 +57,7 @@ class PartialSum:
             mean=parts.mean.sum(axis=0),
             lower=np.minimum(parts.lower, parts.mean).sum(axis=0),
             upper=np.maximum(parts.upper, parts.mean).sum(axis=0),
+            fractions=np.count_nonzero(~parts.is_count, axis=0),
             centre=centre.sum(axis=0),
             common=common,
             own_variance=np.sum(linear * q, axis=0),

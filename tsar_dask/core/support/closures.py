@@ -25,6 +25,7 @@ MOST_EVIDENCE = 30.0
 SURE = 0.7  # the chance from which a phase counts as usually closed
 SHARES = np.array([RARE, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999])  # of a panel's series that a phase may close
 ANY_CLOSED = 0.03  # the prior chance of any but the first of those
+PANEL_PHASES = 0.3  # of a period, that a whole panel is expected to close at
 MOST_INDEPENDENT_PHASES = 12  # of a year. Between more, a single stock-out would count many times over
 
 
@@ -47,7 +48,7 @@ class _Evidence(NamedTuple):
     def total(self) -> Array:
         """The log-likelihood of always closed over always open. One miss is no habit."""
         sales, misses, shut = (np.count_nonzero(each, axis=0) for each in (self.sold, self.missed, self.shut))
-        total = (misses - 1).clip(0) * self.surprise + PANEL_EVIDENCE * shut + np.log(SLIP) * sales
+        total = misses * (misses > 1) * self.surprise + PANEL_EVIDENCE * shut + np.log(SLIP) * sales
         return total.clip(-MOST_EVIDENCE, MOST_EVIDENCE)
 
     @property
@@ -75,9 +76,10 @@ class Closures:
     @classmethod
     def of_sample(cls, cycle: Cycle, states: Array, clock: Clock) -> Self:
         """Slow items together sell nearly always, so the sample as one series shows what none of them does."""
-        alone = cls(cycle, tuple(np.full(period, RARE) for period in cycle.periods), np.zeros(0, np.int64))
+        none = cls(cycle, tuple(np.full(period, RARE) for period in cycle.periods), np.zeros(0, np.int64))
         if not (states == ZERO).any():
-            return alone
+            return none
+        alone = replace(none, shares=tuple(np.maximum(each, PANEL_PHASES / len(each)) for each in none.shares))
         together = states.max(axis=0, keepdims=True)
         chances = alone.learn(together, clock).chances
         is_shut = (together[0] == ZERO) & (chances is not None and chances[0] > 0.5)

@@ -38,6 +38,7 @@ class Outlook:
 
     def applied(self, predictive: Predictive, gain: Array, events: Array) -> Predictive:
         """The record holds under usual conditions, so it moves with the `gain` and the `events`."""
+        predictive = replace(predictive, is_count=self.is_count)
         scale = np.where(gain > 0, gain, 1.0)
         predictive = predictive.tapered(scale * self.record + events.clip(0), scale * self.room, self.ceiling)
         if self.open_chances is not None:
@@ -45,4 +46,4 @@ class Outlook:
             is_possible = (self.open_chances >= LEAST_OPEN_CHANCE) & (predictive.lower == 0)
             chances = np.where(is_possible | (self.open_chances == 1), self.open_chances, 0.0)
             predictive = predictive.zero_inflated(chances)
-        return replace(predictive, is_count=self.is_count)
+        return predictive
