@@ -19,6 +19,7 @@ from benchmarks import (
     nights,
     real_speed,
     schedules,
+    shapes,
     speed,
     steadiness,
 )
@@ -48,6 +49,7 @@ REAL = {
     "board": board.board,
     "ablation": ablation.on_board,
     "drivers": drivers.drivers,
+    "shapes": shapes.shapes,
     "accuracy": accuracy.errors,
     "paper": accuracy.paper,
     "peers": accuracy.peers,

@@ -38,6 +38,12 @@ def test_totals():
     assert re.search(r"feeder A.*all.*stays below \d+", output("totals.py"), re.DOTALL)
 
 
+def test_till_lines():
+    printed = output("till_lines.py")
+    assert re.search(r"High Street/bread +live +Sun\n", printed)
+    assert re.search(r"Station/picnic box +new", printed)
+
+
 def test_the_faulty_meter_is_found():
     assert set(re.findall(r"meter \d+", output("faulty_meter.py"))) == {"meter 3"}
 

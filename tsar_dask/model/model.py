@@ -15,6 +15,7 @@ from tsar_dask.data.sources import Source
 from tsar_dask.model.answers.baseline_parts import baseline_parts, with_calendar_effects
 from tsar_dask.model.answers.fitted_values import fitted_values
 from tsar_dask.model.answers.groups import Groups
+from tsar_dask.model.answers.opening_hours import described
 from tsar_dask.model.answers.paths import Draws, paths
 from tsar_dask.model.answers.tables import as_frame, check_frame, joined_tables, labelled
 from tsar_dask.model.answers.wanted import Wanted
@@ -253,8 +254,8 @@ class Model:
 
     @property
     def series(self) -> pd.DataFrame:
-        """Per series: its observed and its wild cells, σ, its baseline's hyper-parameters, and each covariate's
-        effect.
+        """Per series: its observed and its wild cells, σ, its baseline's hyper-parameters, each covariate's effect,
+        its status, the times at which it is closed or has no rows, whether it counts, and its ceiling.
         """
         parameters, stats = self._parameters, self._parameters.stats
         chosen = stats.chosen if parameters.seasons.cells else stats.chosen.astype(int)
@@ -263,7 +264,7 @@ class Model:
         if parameters.effects:
             names = (f"effect of {name}" for name in parameters.settings.varying)
             columns |= dict(zip(names, parameters.effects.slopes.T, strict=True))
-        return pd.DataFrame(columns, parameters.names)
+        return pd.DataFrame(columns | described(parameters), parameters.names)
 
     @property
     def directions(self) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from tsar_dask.data.seasons import Seasons
 from tsar_dask.model.settings import Settings
 
 LEAST_SILENT_ROWS = 8  # a shorter run without readings is an ordinary gap
-ENDED_DAYS, ENDED_ROWS = 7, 28
+SILENT_DAYS, SILENT_ROWS = 7, 28
 
 
 @dataclass(frozen=True)
@@ -83,14 +84,19 @@ class Parameters:
         """The latest readings that a forecast uses."""
         return self.combination.history if self.combination else self.settings.past
 
+    @property
+    def long_silence(self) -> int:
+        """Rows that no ordinary outage lasts: a week, or 28 rows if those are longer, but no more than a year."""
+        grid = self.seasons.grid
+        a_week = 0 if grid.counting else SILENT_DAYS / grid.step_days
+        usual = max(a_week, np.clip(YEAR_DAYS / grid.step_days, 3, SILENT_ROWS))
+        return ceil(min(usual, max(self.seasons.rows / 3, LEAST_SILENT_ROWS)))
+
     @cached_property
     def patience(self) -> Array:
-        """The rows of silence after which each series has ended: well beyond an outage, and its own longest gap."""
-        days, rows = self.seasons.grid.step_days, self.seasons.rows
-        usual = max(ENDED_DAYS / days if not self.seasons.grid.counting else 0, min(ENDED_ROWS, YEAR_DAYS / days), 3)
-        least = min(usual, max(rows / 3, LEAST_SILENT_ROWS))
-        gaps = self.support.own.longest_gap if self.support else np.zeros(len(self.names))
-        return np.ceil(np.maximum(least, 1.5 * gaps)).astype(np.int64)
+        """The rows of silence after which each series has ended. One that has come back before gets longer."""
+        gaps = self.support.own.longest_gap if self.support else np.zeros(len(self.names), np.int64)
+        return np.maximum(self.long_silence, gaps + gaps // 2)
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:

@@ -24,6 +24,7 @@ from tsar_dask.evaluation.replays import usual_season
 from tsar_dask.evaluation.scorer import Pooling, figures, pooled, table_of
 from tsar_dask.model.answers.groups import Groups
 from tsar_dask.model.answers.wanted import Wanted
+from tsar_dask.model.forecasting.endings import ended
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.saved.loading import as_model, parameters_of, predictor_of
@@ -147,6 +148,7 @@ def page(model: Model, panel: Panel, backtest: Backtest, extras: Extras, client:
             **_recent_anomalies(backtest, panel, client),
             checks=list(_checked_forecasts(backtest, panel, ranked.index)),
             quality=_quality(model),
+            lives=_lives(model),
             insides=list(_insides(backtest.model, ranked.index)),
             summary={"Method": model.method} | summary(parameters_of(model), lambda time: _moment(time, panel)),
             version=__version__,
@@ -187,6 +189,9 @@ def _outlook(model: Model, panel: Panel, extras: Extras) -> dict[str, Any]:
         logger.info("The report has no forecast of the total. %s", error)
         return {"outlook": None, "known_ahead": parameters.settings.covariates or []}
     rows = shown_rows(inputs.origin(None, predictor.available, model.past), model.past, model.future)
+    targets = targets[~ended(parameters, inputs, rows.stop - model.future - 1, targets)]
+    if table.empty or not len(targets):
+        return {"outlook": None, "known_ahead": []}
     values = predictor.read(inputs, rows, targets).screened
     # A gap in one series must not look like a dip in the total.
     bridged = pd.DataFrame(values[:, : -model.future].T).interpolate(limit_direction="both").sum(axis=1)
@@ -250,6 +255,18 @@ def _quality(model: Model) -> dict[str, Any]:
         "constant": int(((parameters.stats.spread == 0) & (series["observed"] > 0)).sum()),
         "listed": pd.concat([emptiest, wildest]).sort_values("missing", ascending=False),
     }
+
+
+def _lives(model: Model) -> list[tuple[str, pd.Index]]:
+    """Group the series that are new or have ended, and those with the most usual hours."""
+    series = model.series
+    if "status" not in series:
+        return []
+    found = [(status.capitalize(), series.index[series["status"] == status]) for status in ("new", "ended")]
+    for column, label in {"closed": "Closed", "no_rows": "No rows"}.items():
+        usual = series.loc[series[column] != "", column].value_counts().head(LISTED // 2).index
+        found += [(f"{label}: {hours}", series.index[series[column] == hours]) for hours in usual]
+    return [(label, names) for label, names in found if len(names)]
 
 
 def _picture(title: str, caption: str, figure: Any) -> Picture:

@@ -23,13 +23,12 @@ def sparsity_of(activity: Array) -> Array:
 
 
 def learned_excess(actual: Array, means: Array, sparsity: Array, origins: Array) -> float:
-    """Return the share by which outcomes exceed the means, as far as it is more than chance. Both start at the bound."""
+    """Return the share by which outcomes exceed the means, as far as it is no chance. Both count from 0."""
     expected = np.sum(sparsity**2 * means)
     excess = ratio(np.sum(sparsity * (actual - means)), expected)
-    by_origin = np.bincount(
-        np.unique(origins, return_inverse=True)[1], sparsity * (actual - means * (1 + sparsity * excess))
-    )
-    variance = ratio(np.sum(by_origin**2), expected**2)
+    misses = sparsity * (actual - means * (1 + sparsity * excess))
+    by_origin = np.bincount(origins - origins.min(), misses)
+    variance = ratio(by_origin @ by_origin, expected**2)
     return float(np.clip(excess * ratio(excess**2, excess**2 + variance), -MOST_EXCESS, MOST_EXCESS))
 
 

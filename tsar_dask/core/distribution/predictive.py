@@ -51,12 +51,19 @@ class Predictive(PerSeries):
         return cls.continuous(mean, QuantileFunction((0.0,), mean[None]), mean, mean)
 
     @property
+    def is_rounded(self) -> Array:
+        """Mark the cells of counts, but for those that are certain."""
+        return self.is_count & (self.curve.values[-1] > self.curve.values[0])
+
+    @property
+    def is_whole(self) -> Array:
+        return self.is_rounded | ((self.curve.values[-1] == self.curve.values[0]) & (self.mean % 1 == 0))
+
+    @property
     def rounding_variance(self) -> Array:
-        variance = np.zeros(self.mean.shape)
-        fractions = self.curve.values[:, self.is_count[:, 0]] % 1
-        variance[self.is_count[:, 0]] = np.tensordot(
-            mean_weights(self.curve.knots), fractions * (1 - fractions), axes=1
-        )
+        variance, is_rounded = np.zeros(self.mean.shape), self.is_rounded
+        fractions = self.curve.values[:, is_rounded] % 1
+        variance[is_rounded] = mean_weights(self.curve.knots) @ (fractions * (1 - fractions))
         return variance
 
     def quantiles(self, scores: Sequence[float]) -> Array:
@@ -64,17 +71,17 @@ class Predictive(PerSeries):
         if not len(scores):
             return self.curve.values[:0]
         quantiles = self.curve.quantiles(scores)
-        if len(counts := np.flatnonzero(self.is_count)):
-            values, weights = self.curve.values[:, counts], mean_weights(self.curve.knots)
+        if (is_rounded := self.is_rounded).any():
+            values, weights = self.curve.values[:, is_rounded], mean_weights(self.curve.knots)
             for quantile, share in zip(quantiles, normal_shares(np.array(scores)), strict=True):
-                below = np.floor(quantile[counts])
-                share_up_to = np.tensordot(weights, (below + 1 - values).clip(0, 1), axes=1)
-                quantile[counts] = np.where(values[-1] > values[0], below + (share_up_to < share), quantile[counts])
+                below = np.floor(quantile[is_rounded])
+                share_up_to = weights @ (below + 1 - values).clip(0, 1)
+                quantile[is_rounded] = below + (share_up_to < share)
         return self.bounded(quantiles)
 
     def paths(self, scores: Array, rng: np.random.Generator) -> Array:
         """Turn normal scores, shaped (paths, cases, steps), into values, in place."""
-        is_rounded = self.is_count & (self.curve.values[-1] > self.curve.values[0])
+        is_rounded = self.is_rounded
         for path in scores:
             values = self.curve.transform(path)
             values[is_rounded] = np.floor(values[is_rounded] + rng.random(np.count_nonzero(is_rounded)))
@@ -122,8 +129,7 @@ class Predictive(PerSeries):
         if not cells.any():
             return self
         curve = QuantileFunction(self.curve.knots, np.where(cells, values, self.curve.values))
-        is_count = self.is_count & ~(cells & (np.floor(values) < values)).any(axis=1, keepdims=True)
-        return replace(self, mean=np.where(cells, values, self.mean), curve=curve, is_count=is_count)
+        return replace(self, mean=np.where(cells, values, self.mean), curve=curve)
 
     def take(self, series: Selection) -> Self:
         curve = QuantileFunction(self.curve.knots, self.curve.values[:, series])

@@ -29,7 +29,7 @@ class PartialSum:
     mean: Array
     lower: Array
     upper: Array
-    fractions: Array  # (1,): the series that are no counts
+    fractions: Array  # the series that are no counts
     centre: Array  # the mean of the quantile functions, which a model of format 2 has apart from its mean
     common: Array  # (factors, steps): the loadings of Λ
     own_variance: Array  # of Λ
@@ -57,7 +57,7 @@ class PartialSum:
             mean=parts.mean.sum(axis=0),
             lower=np.minimum(parts.lower, parts.mean).sum(axis=0),
             upper=np.maximum(parts.upper, parts.mean).sum(axis=0),
-            fractions=np.count_nonzero(~parts.is_count, axis=0),
+            fractions=np.count_nonzero(~parts.is_whole, axis=0),
             centre=centre.sum(axis=0),
             common=common,
             own_variance=np.sum(linear * q, axis=0),
@@ -90,9 +90,9 @@ class PartialSum:
         expected = QuantileFunction(knots, rises.cumsum(axis=0))
         moments = expected.moments()
         values = self.centre + (expected.values - moments.mean) * np.sqrt(ratio(variance.clip(0), moments.variance))
-        return Predictive.continuous(
-            self.mean[None], QuantileFunction(knots, values[:, None]), self.lower[None], self.upper[None]
-        )
+        curve = QuantileFunction(knots, values[:, None])
+        is_count = np.array([[not self.fractions.any()]])
+        return Predictive(self.mean[None], curve, self.lower[None], self.upper[None], is_count)
 
 
 def _shared(term: Array, variance: Array, share: Array, order: int) -> Array:

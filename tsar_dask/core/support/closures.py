@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tsar_dask.core.arrays import Array, ratio
-from tsar_dask.core.support.cycles import SALE, ZERO, Clock, Cycle, Folding, by_cycle
+from tsar_dask.core.support.cycles import GAP, SALE, ZERO, Clock, Cycle, Folding, by_cycle
 from tsar_dask.core.support.markov import forward_backward
 
 RARE, USUAL = 0.002, 0.98  # the prior chances of being closed, for a phase that is usually open or closed
@@ -24,7 +24,7 @@ PANEL_EVIDENCE = 2.0  # in a zero at which the whole panel was closed, as a loga
 MOST_EVIDENCE = 30.0
 SURE = 0.7  # the chance from which a phase counts as usually closed
 SHARES = np.array([RARE, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999])  # of a panel's series that a phase may close
-ANY_CLOSED = 0.03  # the prior chance of any but the first of those
+ANY_CLOSED = 0.03  # the prior chance of any but the first of those, and less among many phases
 PANEL_PHASES = 0.3  # of a period, that a whole panel is expected to close at
 MOST_INDEPENDENT_PHASES = 12  # of a year. Between more, a single stock-out would count many times over
 
@@ -40,7 +40,9 @@ class _Evidence(NamedTuple):
     @classmethod
     def of(cls, states: Array, shut: Array, period: int, rates: Array) -> Self:
         sold, missed = _sold_and_missed(states, period)
-        own_rates = _repeat_rates(sold, missed, rates, axis=0)
+        # The misses since the last sale are what is to be judged.
+        sells_again = np.logical_or.accumulate(sold[::-1])[::-1]
+        own_rates = _repeat_rates(sold, missed & (sells_again | (np.count_nonzero(sold, axis=0) < 2)), rates, axis=0)
         is_shut = by_cycle((states == ZERO) & shut[:, None], period)
         return cls(sold, missed, is_shut, -np.log1p(-np.minimum(own_rates, MOST_RATE)))
 
@@ -84,7 +86,7 @@ class Closures:
         chances = alone.learn(together, clock).chances
         is_shut = (together[0] == ZERO) & (chances is not None and chances[0] > 0.5)
         found = replace(alone, shut=np.unique(clock.slots[cycle.name][is_shut]))
-        evidence, _ = found._evidence(states, Folding.of(cycle, clock))
+        evidence, _ = found._evidence(found._since_reopening(states, clock), Folding.of(cycle, clock))
         return replace(found, shares=tuple(_closed_shares(each.total) for each in evidence))
 
     def learn(self, states: Array, clock: Clock) -> Learned:
@@ -96,7 +98,7 @@ class Closures:
             some = np.arange(len(states))
         if not len(some):
             return Learned(closed, rates, None)
-        evidence, rates[some] = self._evidence(states[some], folding)
+        evidence, rates[some] = self._evidence(self._since_reopening(states[some], clock), folding)
         usual = [self._usually_closed(each.total, shares) for each, shares in zip(evidence, self.shares, strict=True)]
         closed[some] = (usual[0] | np.resize(usual[-1], usual[0].shape)).T
         some_change = self._may_change(states[some], closed[some], rates[some])
@@ -115,6 +117,13 @@ class Closures:
         folding = Folding.of(self.cycle, clock)
         usual = [by_cycle(closed[some].T, period).mean(axis=0) for period in self.cycle.periods]
         return _by_row(self._by_slot(states[some], folding, rates[some], usual), folding, some, len(states))
+
+    def _since_reopening(self, states: Array, clock: Clock) -> Array:
+        """Make gaps of the times at which the panel used to be closed, and is no more."""
+        slots, phases = clock.slots[self.cycle.name], self.cycle.phases
+        still_shut = self.shut[self.shut > slots[-1] - 2 * phases] % phases
+        is_over = np.isin(slots, self.shut) & ~np.isin(slots % phases, still_shut)
+        return np.where(is_over & (states == ZERO), np.int8(GAP), states) if is_over.any() else states
 
     def _may_change(self, states: Array, closed: Array, rates: Array) -> Array:
         """Spare the chain those series that it would find open throughout."""
@@ -171,7 +180,7 @@ def _closed_shares(evidence: Array) -> Array:
     """Return each phase's posterior mean of the share of series that it closes."""
     excess = np.expm1(evidence)
     likelihoods = np.stack([np.log1p(share * excess).sum(axis=1) for share in SHARES], axis=1)
-    likelihoods[:, 1:] += np.log(ANY_CLOSED / (len(SHARES) - 1))
+    likelihoods[:, 1:] += np.log(min(ANY_CLOSED, 1 / len(evidence)) / (len(SHARES) - 1))
     weights = np.exp(likelihoods - likelihoods.max(axis=1, keepdims=True))
     return weights @ SHARES / weights.sum(axis=1)
 
