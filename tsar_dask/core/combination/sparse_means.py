@@ -29,7 +29,8 @@ def learned_excess(actual: Array, means: Array, sparsity: Array, origins: Array)
     misses = sparsity * (actual - means * (1 + sparsity * excess))
     by_origin = np.bincount(origins - origins.min(), misses)
     variance = ratio(by_origin @ by_origin, expected**2)
-    return float(np.clip(excess * ratio(excess**2, excess**2 + variance), -MOST_EXCESS, MOST_EXCESS))
+    trust = max(1 - ratio(variance, excess**2), 0)
+    return float(np.clip(trust * excess, -MOST_EXCESS, MOST_EXCESS))
 
 
 def corrected(quantiles: Array, values: Array, lower: Array, excess: float) -> None:

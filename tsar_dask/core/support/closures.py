@@ -19,7 +19,7 @@ SLIP = 0.002  # the chance of a sale while closed, beside that while open
 REOPENING = 0.2  # the chance that a closed stretch of phases ends at the next
 MOST_RATE = 0.982  # of sales while open: any shop may be shut for a day
 DENSE_RATE = 0.7  # below it, a series' own zeros cannot show a change of hours soon
-OWN_RATE_AFTER = 2  # sales, at which a phase's own rate counts as much as its series'
+PRIOR_REPEATS = 2  # that a prior rate is worth, so a slow item's few chance repeats move it little
 PANEL_EVIDENCE = 2.0  # in a zero at which the whole panel was closed, as a logarithm
 MOST_EVIDENCE = 30.0
 SURE = 0.7  # the chance from which a phase counts as usually closed
@@ -86,11 +86,27 @@ class Closures:
         chances = alone.learn(together, clock).chances
         is_shut = (together[0] == ZERO) & (chances is not None and chances[0] > 0.5)
         found = replace(alone, shut=np.unique(clock.slots[cycle.name][is_shut]))
-        evidence, _ = found._evidence(found._since_reopening(states, clock), Folding.of(cycle, clock))
+        evidence, _ = found._evidence(found._since_reopening(states, clock)[0], Folding.of(cycle, clock))
         return replace(found, shares=tuple(_closed_shares(each.total) for each in evidence))
 
     def learn(self, states: Array, clock: Clock) -> Learned:
-        folding, some = Folding.of(self.cycle, clock), np.flatnonzero((states == ZERO).any(axis=1))
+        states, was_shut = self._since_reopening(states, clock)
+        closed, rates, chances = self._learned(states, Folding.of(self.cycle, clock))
+        return Learned(closed, rates, _certain(chances, was_shut))
+
+    def chances(self, states: Array, clock: Clock, closed: Array, rates: Array) -> Array | None:
+        """Return each cell's chance of being closed, given what was learned. None stands for no chance."""
+        states, was_shut = self._since_reopening(states, clock)
+        some = np.flatnonzero(self._may_change(states, closed, rates))
+        if not len(some):
+            return _certain(None, was_shut)
+        folding = Folding.of(self.cycle, clock)
+        usual = [by_cycle(closed[some].T, period).mean(axis=0) for period in self.cycle.periods]
+        by_slot = self._by_slot(states[some], folding, rates[some], usual)
+        return _certain(_by_row(by_slot, folding, some, len(states)), was_shut)
+
+    def _learned(self, states: Array, folding: Folding) -> Learned:
+        some = np.flatnonzero((states == ZERO).any(axis=1))
         closed = np.tile(self.shares[0] > SURE, (len(states), 1))
         rates = np.ones(len(states))
         # Whoever has no zero is closed only where the panel is, and it has yet to show otherwise.
@@ -98,7 +114,7 @@ class Closures:
             some = np.arange(len(states))
         if not len(some):
             return Learned(closed, rates, None)
-        evidence, rates[some] = self._evidence(self._since_reopening(states[some], clock), folding)
+        evidence, rates[some] = self._evidence(states[some], folding)
         usual = [self._usually_closed(each.total, shares) for each, shares in zip(evidence, self.shares, strict=True)]
         closed[some] = (usual[0] | np.resize(usual[-1], usual[0].shape)).T
         some_change = self._may_change(states[some], closed[some], rates[some])
@@ -109,21 +125,15 @@ class Closures:
         closed[some] = by_slot[-self.cycle.phases :].T > 0.5
         return Learned(closed, rates, _by_row(by_slot, folding, some, len(states)))
 
-    def chances(self, states: Array, clock: Clock, closed: Array, rates: Array) -> Array | None:
-        """Return each cell's chance of being closed, given what was learned. None stands for no chance."""
-        some = np.flatnonzero(self._may_change(states, closed, rates))
-        if not len(some):
-            return None
-        folding = Folding.of(self.cycle, clock)
-        usual = [by_cycle(closed[some].T, period).mean(axis=0) for period in self.cycle.periods]
-        return _by_row(self._by_slot(states[some], folding, rates[some], usual), folding, some, len(states))
-
-    def _since_reopening(self, states: Array, clock: Clock) -> Array:
-        """Make gaps of the times at which the panel used to be closed, and is no more."""
+    def _since_reopening(self, states: Array, clock: Clock) -> tuple[Array, Array | None]:
+        """Make gaps of the zeros at which the panel used to be closed, and is no more. Also mark those, if any."""
         slots, phases = clock.slots[self.cycle.name], self.cycle.phases
         still_shut = self.shut[self.shut > slots[-1] - 2 * phases] % phases
         is_over = np.isin(slots, self.shut) & ~np.isin(slots % phases, still_shut)
-        return np.where(is_over & (states == ZERO), np.int8(GAP), states) if is_over.any() else states
+        if not is_over.any():
+            return states, None
+        was_shut = is_over & (states == ZERO)
+        return np.where(was_shut, np.int8(GAP), states), was_shut
 
     def _may_change(self, states: Array, closed: Array, rates: Array) -> Array:
         """Spare the chain those series that it would find open throughout."""
@@ -173,7 +183,7 @@ def _sold_and_missed(states: Array, period: int) -> tuple[Array, Array]:
 def _repeat_rates(sold: Array, missed: Array, prior: Array, axis: int | tuple[int, int]) -> Array:
     """Closed phases do not lower the share of sales that come again a cycle later, as they do the share of sales."""
     repeats, lapses = (np.count_nonzero(sold[:-1] & each[1:], axis=axis) for each in (sold, missed))
-    return (repeats + OWN_RATE_AFTER * prior) / (repeats + lapses + OWN_RATE_AFTER)
+    return prior * (repeats + PRIOR_REPEATS) / (prior * (repeats + lapses) + PRIOR_REPEATS)
 
 
 def _closed_shares(evidence: Array) -> Array:
@@ -183,6 +193,10 @@ def _closed_shares(evidence: Array) -> Array:
     likelihoods[:, 1:] += np.log(min(ANY_CLOSED, 1 / len(evidence)) / (len(SHARES) - 1))
     weights = np.exp(likelihoods - likelihoods.max(axis=1, keepdims=True))
     return weights @ SHARES / weights.sum(axis=1)
+
+
+def _certain(chances: Array | None, is_closed: Array | None) -> Array | None:
+    return chances if is_closed is None else np.maximum(0.0 if chances is None else chances, is_closed)
 
 
 def _by_row(by_slot: Array, folding: Folding, some: Array, count: int) -> Array:

@@ -10,7 +10,7 @@ from tsar_dask.core.distribution.predictive import Predictive
 from tsar_dask.core.support.limits import are_counts
 from tsar_dask.core.support.support import Traits
 
-LEAST_OPEN_CHANCE = 0.02  # below which a closed time is forecast as 0
+LEAST_OPEN_CHANCE = 0.03  # below which a closed time is forecast as 0. It exceeds the chance of a change of hours
 
 
 @dataclass(frozen=True)
