@@ -1,12 +1,15 @@
+import gc
 import os
 from typing import NamedTuple
 
 import pytest
 from hypothesis import HealthCheck, settings
 from panels import planted
+from trainings import remembered
 
 from tsar_dask import tsar
 from tsar_dask.cli import main
+from tsar_dask.core.combination import training
 
 pytest_plugins = ["clouds", "object_storage"]
 
@@ -21,6 +24,20 @@ settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection goes through all that the tests have imported
+
+
+@pytest.fixture(scope="session", autouse=True)
+def networks_are_trained_once(tmp_path_factory, worker_id):
+    """Training is most of a small fit, and many tests fit the same data. Their processes share the results."""
+    base = tmp_path_factory.getbasetemp()
+    folder = base if worker_id == "master" else base.parent
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(training, "_descended", remembered(training._descended, folder))
+        yield
 
 
 class Outcome(NamedTuple):

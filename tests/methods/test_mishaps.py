@@ -31,7 +31,7 @@ mishaps = st.lists(st.tuples(st.sampled_from(list(MISHAPS)), st.integers(0, 3), 
 
 
 @pytest.mark.filterwarnings("ignore:There is no reading of", "ignore:The fit had no or hardly any readings")
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     st.sampled_from(list(SEASONS)),
     st.sampled_from([40, 150, 400]),

@@ -44,6 +44,16 @@ class Blocks:
     def kept(self, engine: Engine, stage: str) -> "Blocks":
         return Blocks.held(self.spans, self.rows, engine.keep(stage, self.tasks()))
 
+    def sampled(self, engine: Engine, stage: str, series: Array) -> tuple["Blocks", Delayed]:
+        """Return a task for some series, which are in order. The blocks returned keep what was read for it."""
+        starts = [span.start for span in self.spans]
+        numbers = np.searchsorted(starts, series, side="right") - 1
+        touched, tasks = np.unique(numbers).tolist(), self.tasks()
+        kept = dict(zip(touched, engine.keep(stage, [tasks[number] for number in touched]), strict=True))
+        parts = [task(stage, _cut, kept[at], series=series[numbers == at] - starts[at]) for at in touched]
+        blocks = replace(self, tasks=lambda: [kept.get(number, each) for number, each in enumerate(self.tasks())])
+        return blocks, task(stage, np.concatenate, parts, axis=1)
+
     def is_small(self, engine: Engine, dtype: type) -> bool:
         """Tell whether memory can spare the room to keep their residuals."""
         return np.dtype(dtype).itemsize * self.count * self.rows <= 0.4 * engine.memory
@@ -124,7 +134,7 @@ def _place_computed(array: Array, placement: Placement, values: ArrayValues) -> 
     return placement.apply(as_floats(array, values.sentinels, values.valid))[None]
 
 
-def _cut(strip: Array, series: slice) -> Array:
+def _cut(strip: Array, series: Columns) -> Array:
     return strip[:, series].copy()
 
 

@@ -104,7 +104,7 @@ def fit(
         (basis,) = engine.compute("effects", [task("effects", _basis, fitter)])
     hours = None
     if plan.method.learns_support:
-        shared, hours = with_hours(engine, panel, shared, plan.seasons.cycles)
+        values, shared, hours = with_hours(engine, values, shared, plan.seasons.cycles)
     stage = fit_baselines(engine, values, shared, plan, fixed, roles, kinds if basis else None)
 
     engine.progress.phase((1 - on_all) / (1 - 0.75 * on_all), rounds=14)

@@ -8,9 +8,8 @@ from dask.delayed import Delayed
 from tsar_dask.core.arrays import Array, evenly
 from tsar_dask.core.support.cycles import Cycle
 from tsar_dask.core.support.support import Hours
-from tsar_dask.data.panel import Panel
 from tsar_dask.pipeline.baselines import SharedDesign
-from tsar_dask.pipeline.blocks import read_task
+from tsar_dask.pipeline.blocks import Blocks
 from tsar_dask.pipeline.engine import Engine, task
 
 STAGE = "hours"
@@ -18,12 +17,13 @@ SAMPLED_CELLS, LEAST_SERIES, MOST_SERIES = 1 << 21, 64, 2048
 RUNS = 4  # of neighbouring series, since a store is read in whole chunks
 
 
-def with_hours(engine: Engine, panel: Panel, shared: Delayed, cycles: tuple[Cycle, ...]) -> tuple[Delayed, Hours]:
-    """Return the `SharedDesign` with the hours, and those."""
-    sample = panel.select(_sampled(len(panel.names), panel.rows))
-    layers = read_task(engine, sample, slice(0, len(sample.names)), slice(0, panel.rows))
+def with_hours(
+    engine: Engine, values: Blocks, shared: Delayed, cycles: tuple[Cycle, ...]
+) -> tuple[Blocks, Delayed, Hours]:
+    """Return the blocks with the sample's kept, the `SharedDesign` with the hours, and those."""
+    values, layers = values.sampled(engine, STAGE, _sampled(values.count, values.rows))
     (shared,) = engine.keep(STAGE, [task(STAGE, _with_hours, shared, layers, cycles=cycles)])
-    return shared, engine.compute(STAGE, [task(STAGE, _hours, shared)])[0]
+    return values, shared, engine.compute(STAGE, [task(STAGE, _hours, shared)])[0]
 
 
 def _sampled(count: int, rows: int) -> Array:
