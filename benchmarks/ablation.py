@@ -14,6 +14,8 @@ from scipy.stats import gmean
 from benchmarks.board import board_panel, board_tasks, relative_scores
 from tsar_dask import Model, tsar
 from tsar_dask.core.combination.config import Config, Training
+from tsar_dask.core.combination.rolling_origin import Examples
+from tsar_dask.core.combination.training import trained
 from tsar_dask.core.process_settings import one_blas_thread, reused_memory
 from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.pipeline import combination
@@ -51,6 +53,7 @@ def ablated(data: pd.DataFrame, future: int) -> Iterator[Model]:
     """Fit once, and learn the combination again for each removal."""
     with mock.patch.object(combination, "_forecasts", wraps=combination._forecasts) as forecasts:
         fitted = parameters_of(tsar(data, future=future))
+    cycles = fitted.seasons.cycles
     folds = sorted((call.args for call in forecasts.call_args_list), key=lambda each: each[-1].origins.start)
 
     @cache
@@ -64,7 +67,8 @@ def ablated(data: pd.DataFrame, future: int) -> Iterator[Model]:
             for each in (fitted.combination.config, TRAINING)
         )
         with one_blas_thread, reused_memory:
-            learned = combination._trained(examples(config, training.farthest_outcome), config, training)
+            joined = Examples.join([each for part in examples(config, training.farthest_outcome) for each in part])
+            learned = trained(joined, config, training, cycles[0].periods if cycles else (1,))
         yield Model(replace(fitted, combination=learned))
 
 

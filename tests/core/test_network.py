@@ -34,7 +34,8 @@ def examples_of(context, actual, series=None):
     cells, (cases, steps) = cells_of(context, CONFIG), actual.shape
     origin, member = np.divmod(np.arange(cases).repeat(steps), series or 1)
     scaled, ones = (actual.ravel() - cells.anchor) / cells.scale, np.ones(actual.size)
-    return Examples(cells, scaled, -1e6 * ones, ones, member, ones, origin, hashed(np.arange(actual.size)))
+    places, step = hashed(np.arange(actual.size)), context.steps.ravel()
+    return Examples(cells, scaled, -1e6 * ones, ones, member, ones, origin, places, step, origin + step)
 
 
 def test_cells_do_not_depend_on_a_series_unit():

@@ -56,6 +56,19 @@ def test_slow_items_close_with_the_panel_from_when_it_does():
     assert_close(learned(values).closed_phases()[0].mean(axis=0), [0, 0, 1, 0, 0, 0, 0], atol=0.02)
 
 
+def test_a_shut_sunday_closes_no_hour_of_a_slow_item_s_other_days():
+    hours = np.arange(168 * 11)
+    is_open = (hours % 24 >= 8) & (hours % 24 < 20) & (hours % 168 < 144)
+    values = np.random.default_rng(0).poisson(np.r_[[0.05] * 20, 5, 20][:, None] * is_open).astype(float)
+    assert (learned(values, (Cycle("week", 168),)).closed_phases()[0] == ~is_open[:168]).all()
+
+
+def test_a_short_season_is_found_beside_series_that_never_close():
+    days = np.arange(3 * 372 + 280)
+    values = np.vstack([np.full((5, len(days)), 50.0), 80 * (days % 372 >= 341)])
+    assert (learned(values, (YEAR,)).closed_phases()[0][-1] == (days[:372] < 341)).all()
+
+
 def test_a_closed_season_is_called_off_when_it_opens_early():
     values = np.tile(np.where(np.arange(372) < 150, 0.0, 9), (1, 4))[:, 200:]
     values = np.hstack([np.full((1, 200), np.nan), values])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from panels import assert_close, assert_same_table, frame, long_form, wide
 
-from tsar_dask import TsarWarning, anomalies, cross_validation, impute, load_model, tsar
+from tsar_dask import TsarWarning, anomalies, cross_validation, impute, load_model, report, tsar
 from tsar_dask.pipeline.blocks import Blocks
 
 ROWS = 210  # from a Monday to a Sunday
@@ -141,6 +141,34 @@ def test_nights_without_rows_get_none():
     assert_close(model.predict(data), np.full((model.past + 48, 3), 100), atol=5)
 
 
+def test_a_friday_s_forecast_reaches_monday():
+    data = frame(100 + np.random.default_rng(0).normal(size=(24 * 40, 3)))
+    data = data[data.index.day_of_week < 5]
+    found = tsar(data, future=24).forecast(data, ids=["s0"])
+    assert found["ds"].dt.day_name().tolist() == ["Monday"] * 24
+
+
+def test_the_report_lists_who_is_closed_new_or_ended(model, tmp_path):
+    report(model, shops(), tmp_path / "report.html")
+    page = " ".join((tmp_path / "report.html").read_text("utf-8").split())
+    assert all(words in page for words in ("Closed: Sun", "s1, s2, s3", "No rows: Sat", "Ended"))
+
+
+def test_a_time_that_has_closed_stays_closed_and_a_launch_is_not_foreseen(model):
+    data = shops(ROWS + 70)
+    data.iloc[ROWS::7, 0] = 0
+    mondays = [model.forecast(data[: ROWS + 7 * weeks], ids=["s0"])["tsar"][0] for weeks in range(4, 11)]
+    assert mondays == [0] * 7
+    assert not model.forecast(data, prediction_time=data.index[ROWS - 8], ids=["s6"])["tsar"].any()
+
+
+def test_a_plan_s_fraction_is_a_total_s_floor_and_leaves_other_days_whole(model):
+    plan = pd.DataFrame({"unique_id": ["s0"], "ds": shops().index[ROWS], "y": [2.5]})
+    lows = model.forecast(shops()[:ROWS], [80], groups={"two": ["s0", "s1"]}, plan=plan)["tsar-lo-80"]
+    assert lows[0] > 2.5
+    assert not (lows[1:] % 1).any()
+
+
 def test_paths_stay_under_a_ceiling_and_near_a_record():
     rng = np.random.default_rng(0)
     hours = np.arange(24 * 42)[:, None]
@@ -154,7 +182,9 @@ def test_paths_stay_under_a_ceiling_and_near_a_record():
     assert (paths[..., 4:].max(axis=1) > 1.2 * 3.5).mean() < 0.02
     assert_close(paths[..., 4:].mean(), heaters.mean(), rtol=0.15)
     data.iloc[-48:, 0] *= 1.2
-    assert model.forecast(data, [95], ids=["s0"])["tsar-hi-95"].max() > 110
+    peak = model.forecast(data, [95], ids=["s0"]).iloc[6]
+    assert peak["tsar-hi-95"] > 110
+    assert peak["tsar-hi-95"] - peak["tsar-lo-95"] > 20  # as far as the ceiling was passed
 
 
 def test_with_covariates_a_launch_gets_its_peers_effects_and_one_shop_may_open():

@@ -20,7 +20,17 @@ def context_of(values, baseline=None, steps=8, **changes):
     every_step = np.broadcast_to(np.arange(steps), ones.shape)
     return replace(
         Context(
-            values, baseline[:, :rows], ones[:, 0], every_step, ahead, ahead, ones, 0 * ones, ones, np.zeros(cases)
+            values,
+            baseline[:, :rows],
+            ones[:, 0],
+            every_step,
+            ahead,
+            ahead,
+            ones,
+            0 * ones,
+            ones,
+            every_step,
+            np.zeros(cases),
         ),
         **changes,
     )

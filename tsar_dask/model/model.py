@@ -57,7 +57,7 @@ class Model:
 
         t is `prediction_time`, by default the last row of `data`. Values after t are used if `data` has them.
         """
-        request = self._request(data, prediction_time, read, storage_options, hide_future=False)
+        request = self._request(data, prediction_time, read, storage_options, h=self.future, hide_future=False)
         pieces = request.forecasts(np.arange(len(request.names)))
         values = np.concatenate([np.hstack([piece.past, piece.predictive.mean]) for piece in pieces])
         return pd.DataFrame(values.T, request.times(self.past), request.names, copy=False)

@@ -28,7 +28,7 @@ def warn_of_unseen(parameters: Parameters) -> None:
 def warn_of_ended(names: pd.Index) -> None:
     if len(names):
         warn(
-            f"The totals leave out {counted(names)}, which have long had no reading and seem to have ended. "
+            f"The totals leave out {counted(names)}, which have had no reading for long, or ever. "
             "If they go on, give their recent readings, or their values in a plan."
         )
 
@@ -64,6 +64,9 @@ def warn_of_window(predictor: Predictor, window: Window, series: Array, is_last_
             "them. Drop them, or name the last row that has readings as prediction_time (--at)."
         )
     silent = series[~seen[series].any(axis=1) & (inputs.columns[series] >= 0)]
+    if len(silent) and (support := predictor.parameters.support):
+        is_absent = support.hours.absent_cells(support.own.absent[silent], window.design.clock.at(slice(past)))
+        silent = silent[~is_absent.all(axis=1)]
     if len(silent) and past < LEAST_SILENT_ROWS:
         earlier = inputs.read(slice(window.origin + 1 - LEAST_SILENT_ROWS, window.origin + 1), silent)
         silent = silent[~np.isfinite(earlier).any(axis=1)]

@@ -3,7 +3,6 @@
 from itertools import chain, pairwise
 
 import numpy as np
-from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import bridged, spans
 from tsar_dask.core.baselines.block_fit import early_baselines
@@ -18,14 +17,17 @@ from tsar_dask.core.combination.rolling_origin import (
     cut_rows,
     rolling_forecasts,
 )
-from tsar_dask.core.combination.training import trained
+from tsar_dask.core.combination.training import held_out_errors, trained
 from tsar_dask.core.covariates.fitting import EffectFitter
+from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.woodbury import Conditioner
 from tsar_dask.data.grid import Grid, microseconds
+from tsar_dask.model.finite import is_finite
 from tsar_dask.pipeline.baselines import BaselineStage, SharedDesign, fitter_for
 from tsar_dask.pipeline.engine import Engine, task
 from tsar_dask.pipeline.plan import Plan
+from tsar_dask.pipeline.search import Search
 
 STAGE = "combination"
 TRAINING = Training()
@@ -33,11 +35,11 @@ LEAST_FOLDS = 2  # a fixed number, so that the result does not depend on the clu
 
 
 def learn_combination(
-    engine: Engine, plan: Plan, config: Config, stage: BaselineStage, kernel: Delayed, regularization: float
-) -> Combination | None:
-    """Return None if no row could be forecast. `kernel` is the training rows'."""
+    engine: Engine, plan: Plan, config: Config, stage: BaselineStage, search: Search
+) -> tuple[Combination | None, Copula]:
+    """Return None if no row could be forecast; and the search's copula, calibrated on the combination's errors."""
     joined = task(STAGE, CombinationSample.join, stage.combination_samples)
-    factored = task(STAGE, _conditioner, joined, kernel, regularization=regularization)
+    factored = task(STAGE, _conditioner, joined, search.kernel, regularization=search.result.chosen["regularization"])
     sample, conditioner = engine.keep(STAGE, [joined, factored])
     (cuts,) = engine.compute(STAGE, [task(STAGE, cut_rows, sample, split=plan.split.training, training=TRAINING)])
     parts, pieces = [], -(-LEAST_FOLDS // (len(cuts) - 1))
@@ -48,7 +50,8 @@ def learn_combination(
             origins, share = range(cut - 1, end - 1)[piece], 1 / pieces / (len(cuts) - 1)
             fold = task(STAGE, _fold, grid=plan.seasons.grid, origins=origins, share=share)
             parts.append(task(STAGE, _forecasts, sample, earlier, stage.shared, conditioner, fold, **details))
-    return engine.compute(STAGE, [task(STAGE, _trained, parts, **details)])[0]
+    periods = plan.seasons.cycles[0].periods if plan.seasons.cycles else (1,)
+    return engine.compute(STAGE, [task(STAGE, _trained, parts, periods=periods, errors=search.errors, **details)])[0]
 
 
 def _conditioner(sample: CombinationSample, kernel: Kernel, regularization: float) -> Conditioner:
@@ -88,6 +91,14 @@ def _forecasts(
     return rolling_forecasts(sample, earlier, shared.design, conditioner, fold, config, training)
 
 
-def _trained(parts: list[list[Examples]], config: Config, training: Training) -> Combination | None:
+def _trained(
+    parts: list[list[Examples]], config: Config, training: Training, periods: tuple[int, ...], errors: Copula
+) -> tuple[Combination | None, Copula]:
     found = [each for each in chain(*parts) if len(each.actual)]
-    return trained(Examples.join(found), config, training) if found else None
+    if not found:
+        return None, errors
+    examples = Examples.join(found)
+    combination = trained(examples, config, training, periods)
+    if not is_finite(combination):  # which the fit's trial will tell
+        return combination, errors
+    return combination, errors.calibrated(held_out_errors(combination, examples))

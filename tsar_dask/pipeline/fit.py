@@ -110,17 +110,15 @@ def fit(
     engine.progress.phase((1 - on_all) / (1 - 0.75 * on_all), rounds=14)
     search = _searched(engine, plan, stage) if plan.is_split and not warm else None
     tuning = warm.tuning if warm else search.result if search else untuned(plan)
-    combination, errors = (warm.combination, warm.errors) if warm else (None, None)
+    combination, errors = (warm.combination, warm.errors) if warm else (None, search.errors if search else None)
     if search and plan.combination:
-        combination = learn_combination(
-            engine, plan, plan.combination, stage, search.kernel, tuning.chosen["regularization"]
-        )
+        combination, errors = learn_combination(engine, plan, plan.combination, stage, search)
 
     engine.progress.phase(0.9, rounds=3)
     estimate = _estimated(engine, plan, stage, int(tuning.chosen["rank"]), warm)
     ((kernel, smoother),) = engine.compute("model", [task("model", _kernel, estimate, plan=plan, chosen=tuning.chosen)])
-    if search:
-        errors = search.errors.extended(stage.sampled, (smoother or kernel).directions)
+    if search and errors:
+        errors = errors.extended(stage.sampled, (smoother or kernel).directions)
     fitted = BaselineFit.gathered(len(panel.names), map(PackedFit.unpacked, engine.fetch("model", stage.fits)))
     parameters = Parameters(
         settings=settings,

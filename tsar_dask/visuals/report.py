@@ -257,7 +257,7 @@ def _quality(model: Model) -> dict[str, Any]:
     }
 
 
-def _lives(model: Model) -> list[tuple[str, pd.Index]]:
+def _lives(model: Model) -> list[tuple[str, list[Any]]]:
     """Group the series that are new or have ended, and those with the most usual hours."""
     series = model.series
     if "status" not in series:
@@ -266,7 +266,7 @@ def _lives(model: Model) -> list[tuple[str, pd.Index]]:
     for column, label in {"closed": "Closed", "no_rows": "No rows"}.items():
         usual = series.loc[series[column] != "", column].value_counts().head(LISTED // 2).index
         found += [(f"{label}: {hours}", series.index[series[column] == hours]) for hours in usual]
-    return [(label, names) for label, names in found if len(names)]
+    return [(label, names.tolist()) for label, names in found if len(names)]
 
 
 def _picture(title: str, caption: str, figure: Any) -> Picture:

@@ -41,7 +41,7 @@ class Combiner(Protocol):
 class Combination:
     config: Config
     network: Network
-    sparse_excess: float = 0.0  # the share by which the network's means of sparse series fall short
+    sparse_excess: Array  # by phase: the share by which the network's means of sparse series fall short
 
     @property
     def history(self) -> int:
@@ -62,8 +62,8 @@ class Combination:
         quantiles = quantiles.reshape(-1, *context.steps.shape)
         quantiles *= context.gain
         quantiles += context.events
-        if self.sparse_excess:
-            corrected(quantiles, context.values, lower, self.sparse_excess)
+        if self.sparse_excess.any():
+            corrected(quantiles, context.values, lower, self.sparse_excess[context.slots % len(self.sparse_excess)])
         curve = QuantileFunction(self.knots, quantiles).widened(effect_error)
         return Combined(Predictive.of(curve, lower, upper), process_weight.reshape(context.steps.shape))
 

@@ -11,7 +11,7 @@ from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.windows import windows
 
 FEW_READINGS = 3  # below which a history says nothing
-BY_STEP = ("steps", "baseline", "process", "error_scale", "events", "gain")
+BY_STEP = ("steps", "baseline", "process", "error_scale", "events", "gain", "slots")
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Context(PerSeries):
     error_scale: Array  # (cases, steps): `sigma` in that season
     events: Array  # (cases, steps): what holidays and covariates add
     gain: Array  # (cases, steps): and what they multiply by, before that
+    slots: Array  # (cases, steps): in the week, or else the year
     process_level: Array  # (cases,): the process less the baseline, on average over at least the fitted horizon
 
     def at(self, steps: Array) -> Self:
@@ -47,6 +48,7 @@ class Timeline:
     adjustment: Adjustment
     error_scale: Array  # perhaps of the last rows only
     sigma: Array  # (series,)
+    slots: Array  # (rows,)
 
     @classmethod
     def of(cls, adjustment: Adjustment, baselines: Baselines, design: Design, scaled_rows: int) -> Self:
@@ -55,7 +57,8 @@ class Timeline:
         if isinstance(calendar, np.ndarray):
             baseline -= calendar
         error_scale = baselines.error_scale(design.at(slice(-scaled_rows, None)))
-        return cls(baseline, calendar, adjustment, error_scale, baselines.sigma)
+        slots = next(iter(design.clock.slots.values()), design.clock.rows)
+        return cls(baseline, calendar, adjustment, error_scale, baselines.sigma, slots)
 
     def context(
         self, series: Selection, origins: Array | int, steps: int, usual: Array, process_residuals: Array
@@ -82,5 +85,6 @@ class Timeline:
             error_scale=windows(self.error_scale, series, origins - unscaled_rows, 0, steps),
             events=gain * ahead(self.calendar) + ahead(self.adjustment.shift),
             gain=gain,
+            slots=ahead(np.broadcast_to(self.slots, self.baseline.shape)),
             process_level=process_residuals.mean(axis=1),
         )

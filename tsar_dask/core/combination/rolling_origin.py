@@ -69,6 +69,8 @@ class Examples:
     spread: Array  # of the series
     origin: Array
     place: Array  # in [0, 1), from the series, the origin and the step
+    step: Array
+    slot: Array
 
     def take(self, cells: Array) -> Self:
         return type(self)(self.cells.take(cells), *(getattr(self, each.name)[cells] for each in fields(self)[1:]))
@@ -132,7 +134,7 @@ def rolling_forecasts(
             actual = unforeseen.removed(actual)
         actual[sample.available[series[:, None], past + steps] | _is_unforeseeable(actual, context, training)] = np.nan
         by_case = (activity_of(context.values), series, sample.fit.stats.spread[series], origins + first)
-        labels = (*(each[:, None] for each in by_case), hashed(keys[:, None], 2, steps))
+        labels = (*(each[:, None] for each in by_case), hashed(keys[:, None], 2, steps), steps, context.slots)
         examples += _examples(context, config, actual, _floors(sample.lower[series, None], context), *labels)
     return examples
 

@@ -1,14 +1,29 @@
 """The mean of a series that mostly rests on its lower bound lies in a few upper quantiles.
 
-The network's ridges and its robust loss leave that mean biased. One factor, from its own examples, takes the bias out.
+The network's ridges and its robust loss leave that mean biased. Such a series is also too slow to show its own seasons,
+though its total with others does. One factor for each phase of the week or the year, from held-out forecasts of all
+such series, puts both right.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from tsar_dask.core.arrays import Array, ratio
 
 SPARSE_RESTS = 0.3  # the share of rows at rest from which the factor applies in full
-MOST_EXCESS = 0.2
+MOST_BIAS = 0.2
+EXCESS_RANGE = (-0.9, 2.0)
+
+
+class Outcomes(NamedTuple):
+    """Held-out cells. Readings and means count from the bound."""
+
+    actual: Array
+    means: Array
+    sparsity: Array
+    origins: Array
+    slots: Array  # in the cycle
 
 
 def activity_of(values: Array) -> Array:
@@ -22,19 +37,45 @@ def sparsity_of(activity: Array) -> Array:
     return np.minimum((1 - activity) / SPARSE_RESTS, 1)
 
 
-def learned_excess(actual: Array, means: Array, sparsity: Array, origins: Array) -> float:
-    """Return the share by which outcomes exceed the means, as far as it is no chance. Both count from 0."""
-    expected = np.sum(sparsity**2 * means)
-    excess = ratio(np.sum(sparsity * (actual - means)), expected)
-    misses = sparsity * (actual - means * (1 + sparsity * excess))
-    by_origin = np.bincount(origins - origins.min(), misses)
-    variance = ratio(by_origin @ by_origin, expected**2)
-    trust = max(1 - ratio(variance, excess**2), 0)
-    return float(np.clip(trust * excess, -MOST_EXCESS, MOST_EXCESS))
+def learned_excess(outcomes: Outcomes, periods: tuple[int, ...]) -> Array:
+    """Return the share by which readings exceed the means at each phase of the first period, as far as it is no chance.
+
+    Any further period divides the first, as the day does the week.
+    """
+    actual, means, sparsity, origins, slots = outcomes
+    excess = np.full(periods[0], _bias(sparsity * (actual - means), sparsity**2 * means, origins))
+    for period in reversed(periods):
+        misses = sparsity * (actual - means * (1 + sparsity * excess[slots % len(excess)]))
+        excess += np.resize(_by_phase(misses, sparsity**2 * means, slots, period), len(excess))
+    return excess.clip(*EXCESS_RANGE)
 
 
-def corrected(quantiles: Array, values: Array, lower: Array, excess: float) -> None:
+def corrected(quantiles: Array, values: Array, lower: Array, excess: Array) -> None:
     """Stretch quantiles, shaped (knots, cases, steps), from a bound that their history of `values` reaches."""
     some = np.flatnonzero(np.fmin.reduce(values, axis=1) <= lower[:, 0])
-    factors = 1 + excess * sparsity_of(activity_of(values[some]))[:, None]
+    factors = 1 + excess[some] * sparsity_of(activity_of(values[some]))[:, None]
     quantiles[:, some] = lower[some] + factors * (quantiles[:, some] - lower[some])
+
+
+def _bias(misses: Array, expected: Array, origins: Array) -> float:
+    bias = ratio(misses.sum(), expected.sum())
+    by_origin = np.bincount(origins - origins.min(), misses - bias * expected)
+    variance = ratio(by_origin @ by_origin, expected.sum() ** 2)
+    trust = max(1 - ratio(variance, bias**2), 0)
+    return float(np.clip(trust * bias, -MOST_BIAS, MOST_BIAS))
+
+
+def _by_phase(misses: Array, expected: Array, slots: Array, period: int) -> Array:
+    """Shrink each phase's share of misses by an analysis of variance. All series share a slot's accidents."""
+    slots, numbers = np.unique(slots, return_inverse=True)
+    misses, expected, phases = np.bincount(numbers, misses), np.bincount(numbers, expected), slots % period
+    misses -= expected * ratio(misses.sum(), expected.sum())
+    sizes = np.bincount(phases, expected, period)
+    shares = ratio(np.bincount(phases, misses, period), sizes)
+    seen = np.count_nonzero(sizes)
+    freedom = np.count_nonzero(expected) - seen
+    if seen < 2 or freedom < seen:
+        return np.zeros(period)
+    within = ratio((misses - expected * shares[phases]) ** 2, expected).sum() / freedom
+    between = max(sizes @ shares**2 - (seen - 1) * within, 0) / sizes.sum()
+    return shares * ratio(between * sizes, between * sizes + within)

@@ -15,13 +15,15 @@ from tsar_dask.core.combination.config import Config, Training
 from tsar_dask.core.combination.loss import Loss
 from tsar_dask.core.combination.network import SHAPES, Network, gap_scores
 from tsar_dask.core.combination.rolling_origin import Examples
-from tsar_dask.core.combination.sparse_means import learned_excess, sparsity_of
-from tsar_dask.core.distribution.quantiles import mean_weights
+from tsar_dask.core.combination.sparse_means import Outcomes, learned_excess, sparsity_of
+from tsar_dask.core.distribution.copula import HeldOutErrors
+from tsar_dask.core.distribution.quantiles import QuantileFunction, mean_weights
 
 GOLDEN_RATIO = (5**0.5 - 1) / 2  # steps of it spread evenly around a circle
 
 
-def trained(examples: Examples, config: Config, training: Training) -> Combination:
+def trained(examples: Examples, config: Config, training: Training, periods: tuple[int, ...] = (1,)) -> Combination:
+    """`periods` are those of the examples' slots."""
     evidence = independent_forecasts(examples, config.horizon)
     prior = Network.prior(config, training.hidden, np.random.default_rng(training.random_state))
     prior.bias[1 + config.candidates.index("naive")] = training.caution / evidence**0.5
@@ -31,17 +33,31 @@ def trained(examples: Examples, config: Config, training: Training) -> Combinati
     network = _descended(prior, ridge_weight, examples.take(np.argsort(examples.place)), config, training)
     widening = np.log1p(training.widening / evidence**0.5)
     network = replace(network, gap_bias=network.gap_bias + widening)
-    return Combination(config, network, _sparse_excess(network, examples, config))
+    return Combination(config, network, _sparse_excess(network, examples, config, periods))
 
 
-def _sparse_excess(network: Network, examples: Examples, config: Config) -> float:
+def _sparse_excess(network: Network, examples: Examples, config: Config, periods: tuple[int, ...]) -> Array:
     sparse = examples.take(np.flatnonzero(np.isfinite(examples.floor) & (examples.activity < 1)))
     if not len(sparse.actual):
-        return 0.0
+        return np.zeros(1)
     units = sparse.cells.scale / sparse.spread
     means = mean_weights(config.knots) @ (network(sparse.cells, config).quantiles - sparse.floor).clip(0)
     actual = (sparse.actual - sparse.floor).clip(0)
-    return learned_excess(units * actual, units * means, sparsity_of(sparse.activity), sparse.origin)
+    outcomes = Outcomes(units * actual, units * means, sparsity_of(sparse.activity), sparse.origin, sparse.slot)
+    return learned_excess(outcomes, periods)
+
+
+def held_out_errors(combination: Combination, examples: Examples) -> HeldOutErrors:
+    """Return the errors that the combination makes on its examples."""
+    quantiles = np.maximum(combination.network(examples.cells, combination.config).quantiles, examples.floor)
+    excess = combination.sparse_excess[examples.slot % len(combination.sparse_excess)]
+    above_floor = np.where(np.isfinite(examples.floor), quantiles - examples.floor, 0.0)
+    quantiles += above_floor * excess * sparsity_of(examples.activity)
+    mean, (linear, _, _), _, _ = QuantileFunction(combination.knots, quantiles).moments()
+    scale = examples.cells.scale
+    return HeldOutErrors(
+        scale * (examples.actual - mean), scale * linear, examples.series, examples.origin, examples.step
+    )
 
 
 def _descended(prior: Network, ridge_weight: float, examples: Examples, config: Config, training: Training) -> Network:

@@ -1,7 +1,7 @@
 """The columns that a series is regressed on: its covariates' curves, delays and products, holidays and weeks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -147,6 +147,12 @@ class Basis:
     def has_ranges(self) -> bool:
         """Whether it is known what the fit saw of each covariate. A model of format 2 has not kept that."""
         return all(each.high < ENDLESS for each in self.covariates)
+
+    def within(self, calendar: Calendar) -> "Basis":
+        """Drop the columns of seasons that a calendar is too short to have."""
+        lacking = {kind for kind, lines in (("wave", calendar.waves), ("week", calendar.weeks)) if not len(lines)}
+        kept = (column for column in self.columns if not any(factor.kind in lacking for factor in column.factors))
+        return replace(self, columns=tuple(kept))
 
     @property
     def looks_back(self) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,20 @@ from tsar_dask.core.sampling import fixed_generator
 
 MOST_RANK = 12
 CELLS_AT_ONCE = 1 << 20
+LARGEST_SHARE = 0.95  # of the sizes. Larger ones count as that, or a few series would decide for all
+FARTHEST_ERROR = 8.0  # in sizes
+LEAST_PAIRS = 0.01  # for each error
 MOST_SHARED = 0.995  # of an error's variance
+
+
+class HeldOutErrors(NamedTuple):
+    """Of some cells, in their series' units."""
+
+    errors: Array
+    sizes: Array  # the linear Hermite terms of the forecasts
+    series: Array
+    origins: Array
+    steps: Array
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,28 @@ class Copula:
         common = kernel.directions @ (rotation * np.sqrt(sizes.clip(0)))
         variances = np.square(common).sum(axis=1) + kernel.lags_of(slice(None))[:, 0].clip(0)
         return cls(ratio(common, np.sqrt(variances)[:, None]), np.ones(future))
+
+    def calibrated(self, held_out: HeldOutErrors) -> Self:
+        """Give totals the variance that held-out errors had together. That includes a miss which all series share."""
+        errors, sizes, series, origins, steps = held_out
+        weights = np.minimum(sizes, np.quantile(sizes, LARGEST_SHARE))
+        times = np.unique(origins * len(self.gains) + steps, return_inverse=True)[1]
+
+        def pair_sum(terms: Array) -> float:
+            """Add up the products of different series at the same origin and step."""
+            return float(np.square(np.bincount(times, terms)).sum() - terms @ terms)
+
+        gained = weights * self.gains[steps]
+        if (pairs := pair_sum(gained)) <= LEAST_PAIRS * (gained @ gained):
+            return self
+        observed = pair_sum(weights * ratio(errors, sizes).clip(-FARTHEST_ERROR, FARTHEST_ERROR))
+        implied = sum(pair_sum(gained * factor[series]) for factor in self.loadings.T)
+        lacking = (observed - implied) / pairs  # of the mean correlation
+        if lacking >= 0:
+            return replace(self, loadings=np.column_stack([self.loadings, np.full(len(self.loadings), lacking**0.5)]))
+        usual = gained @ self.loadings[series] / gained.sum()
+        kept = np.sqrt(np.maximum(1 + ratio(np.array(lacking), usual @ usual), 0))
+        return replace(self, loadings=self.loadings - (1 - kept) * usual)
 
     def extended(self, sampled: Array, directions: Array) -> Self:
         """Give the series outside the sample the loadings of those that have like directions."""

@@ -22,7 +22,7 @@ class Predictive(PerSeries):
     curve: QuantileFunction  # (knots, cases, steps)
     lower: Array  # (cases, 1 or steps)
     upper: Array
-    is_count: Array  # (cases, 1). A count is the curve's value, rounded up or down at random so as to keep the mean
+    is_count: Array  # likewise. A count is the curve's value, rounded up or down at random so as to keep the mean
 
     @classmethod
     def continuous(cls, mean: Array, curve: QuantileFunction, lower: Array, upper: Array) -> Self:
@@ -51,13 +51,17 @@ class Predictive(PerSeries):
         return cls.continuous(mean, QuantileFunction((0.0,), mean[None]), mean, mean)
 
     @property
+    def is_certain(self) -> Array:
+        return self.curve.values[-1] == self.curve.values[0]
+
+    @property
     def is_rounded(self) -> Array:
         """Mark the cells of counts, but for those that are certain."""
-        return self.is_count & (self.curve.values[-1] > self.curve.values[0])
+        return self.is_count & ~self.is_certain
 
     @property
     def is_whole(self) -> Array:
-        return self.is_rounded | ((self.curve.values[-1] == self.curve.values[0]) & (self.mean % 1 == 0))
+        return self.is_rounded | (self.is_certain & (self.mean % 1 == 0))
 
     @property
     def rounding_variance(self) -> Array:

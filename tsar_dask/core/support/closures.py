@@ -38,11 +38,13 @@ class _Evidence(NamedTuple):
     surprise: Array  # (phases, series): in a miss while open, as a logarithm
 
     @classmethod
-    def of(cls, states: Array, shut: Array, period: int, rates: Array) -> Self:
+    def of(cls, states: Array, shut: Array, period: int, rates: Array, is_habit: bool) -> Self:
+        """`is_habit` asks what is usual, which a single sale does not show, rather than what has changed."""
         sold, missed = _sold_and_missed(states, period)
         # The misses since the last sale are what is to be judged.
         sells_again = np.logical_or.accumulate(sold[::-1])[::-1]
-        own_rates = _repeat_rates(sold, missed & (sells_again | (np.count_nonzero(sold, axis=0) < 2)), rates, axis=0)
+        is_single = is_habit & (np.count_nonzero(sold, axis=0) < 2)
+        own_rates = _repeat_rates(sold, missed & (sells_again | is_single), rates, axis=0)
         is_shut = by_cycle((states == ZERO) & shut[:, None], period)
         return cls(sold, missed, is_shut, -np.log1p(-np.minimum(own_rates, MOST_RATE)))
 
@@ -142,12 +144,14 @@ class Closures:
 
     def _evidence(self, states: Array, folding: Folding, rates: Array | None = None) -> tuple[list[_Evidence], Array]:
         folded, periods = folding.folded(states), self.cycle.periods
+        is_habit = rates is None
         if rates is None:
             sold, missed = _sold_and_missed(folded, periods[-1])
             sales, misses = (np.count_nonzero(each, axis=(0, 1)) for each in (sold, missed))
             rates = _repeat_rates(sold, missed, ratio(sales, sales + misses), axis=(0, 1))
         shut = np.isin(folding.first + np.arange(folding.slots), self.shut)
-        return [_Evidence.of(folded, shut, period, rates) for period in periods], rates
+        # A shut Sunday says nothing of the same hours on other days.
+        return [_Evidence.of(folded, shut & (each == periods[0]), each, rates, is_habit) for each in periods], rates
 
     def _usually_closed(self, evidence: Array, shares: Array) -> Array:
         """Closed phases come in stretches, which begin and end where the panel's do."""
@@ -183,7 +187,11 @@ def _sold_and_missed(states: Array, period: int) -> tuple[Array, Array]:
 def _repeat_rates(sold: Array, missed: Array, prior: Array, axis: int | tuple[int, int]) -> Array:
     """Closed phases do not lower the share of sales that come again a cycle later, as they do the share of sales."""
     repeats, lapses = (np.count_nonzero(sold[:-1] & each[1:], axis=axis) for each in (sold, missed))
-    return prior * (repeats + PRIOR_REPEATS) / (prior * (repeats + lapses) + PRIOR_REPEATS)
+    trials = repeats + lapses
+    shrunk = prior * (repeats + PRIOR_REPEATS) / (prior * trials + PRIOR_REPEATS)
+    # Wilson's bound at two standard errors lets a short season's many repeats overrule the prior.
+    least = (repeats + 2 - 2 * np.sqrt(ratio(repeats * lapses, trials) + 1)) / (trials + 4)
+    return np.maximum(shrunk, least)
 
 
 def _closed_shares(evidence: Array) -> Array:

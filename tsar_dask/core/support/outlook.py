@@ -10,6 +10,7 @@ from tsar_dask.core.distribution.predictive import Predictive
 from tsar_dask.core.support.limits import are_counts
 from tsar_dask.core.support.support import Traits
 
+LIFTED_ERROR = 0.35  # a standard deviation, as a share of how far a ceiling has been passed
 LEAST_OPEN_CHANCE = 0.03  # below which a closed time is forecast as 0. It exceeds the chance of a change of hours
 
 
@@ -20,6 +21,8 @@ class Outlook:
     open_chances: Array | None
     is_count: Array
     ceiling: Array
+    lifted: Array  # a ceiling that the history has passed
+    excess: Array  # by how much; 0 for the others
     record: Array
     room: Array
 
@@ -31,14 +34,17 @@ class Outlook:
         ceiling = traits.ceiling.copy()
         capped = np.flatnonzero(np.isfinite(ceiling))
         is_above = (values[capped] > ceiling[capped, None]) & ~np.isnan(usual[capped])
-        ceiling[capped[is_above.any(axis=1)]] = np.inf
+        passed = capped[is_above.any(axis=1)]
+        lifted, excess = np.zeros((2, len(ceiling)))
+        lifted[passed], ceiling[passed] = ceiling[passed], np.inf
+        excess[passed] = np.fmax.reduce(np.where(np.isnan(usual[passed]), np.nan, values[passed]), axis=1) - lifted[passed]
         record = np.fmax(traits.record, np.fmax.reduce(usual, axis=1))
         room = traits.room + np.subtract(record, traits.record, out=np.zeros(len(record)), where=record > traits.record)
-        return cls(open_chances, *(each[:, None] for each in (is_count, ceiling, record, room)))
+        return cls(open_chances, *(each[:, None] for each in (is_count, ceiling, lifted, excess, record, room)))
 
     def applied(self, predictive: Predictive, gain: Array, events: Array) -> Predictive:
         """The record holds under usual conditions, so it moves with the `gain` and the `events`."""
-        predictive = replace(predictive, is_count=self.is_count)
+        predictive = replace(self._widened(predictive), is_count=self.is_count)
         scale = np.where(gain > 0, gain, 1.0)
         predictive = predictive.tapered(scale * self.record + events.clip(0), scale * self.room, self.ceiling)
         if self.open_chances is not None:
@@ -47,3 +53,10 @@ class Outlook:
             chances = np.where(is_possible | (self.open_chances == 1), self.open_chances, 0.0)
             predictive = predictive.zero_inflated(chances)
         return predictive
+
+    def _widened(self, predictive: Predictive) -> Predictive:
+        """Errors at a ceiling were small, and say nothing of those above it."""
+        if not self.excess.any():
+            return predictive
+        nearness = (predictive.mean - (self.lifted - self.excess)).clip(0, self.excess)
+        return Predictive.of(predictive.curve.widened(LIFTED_ERROR * nearness), predictive.lower, predictive.upper)

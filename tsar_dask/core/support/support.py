@@ -135,7 +135,12 @@ class Support:
         states = states_of(values)
         # One that has yet to sell has only its zeros to go by.
         launch = np.where(schedule.launch > self.own.last_reading, -np.inf, schedule.launch)
-        found = 1.0 - _hide(states, launch, clock, explained)
+        last_reading = last_rows(states != GAP)
+        is_early = _hide(states, launch, clock, explained)
+        found = 1.0 - is_early
+        found[(last_reading >= 0) & (clock.rows[last_reading] < launch) & (values == 0).any(axis=1)] = (
+            0  # yet to launch
+        )
         for closures, closed, rates in zip(
             self.hours.closures, self.closed_phases(), schedule.sale_rates.T, strict=True
         ):

@@ -1,6 +1,6 @@
 """What a fit has learned of each series' life and hours, in words."""
 
-from calendar import day_abbr, month_abbr
+from calendar import day_abbr, month_abbr, monthrange
 from collections.abc import Callable
 from itertools import groupby
 
@@ -19,9 +19,11 @@ def described(parameters: Parameters) -> dict[str, Array]:
     if (support := parameters.support) is None:
         return {}
     own, cycles = support.own, support.hours.cycles
+    closed = own.schedule.closed.copy()
+    closed[:, : own.absent.shape[1]] &= ~own.absent
     return {
         "status": statuses(parameters),
-        "closed": _in_words(own.schedule.closed, cycles),
+        "closed": _in_words(closed, cycles),
         "no_rows": _in_words(own.absent, cycles[:1]),
         "counts": own.is_count,
         "ceiling": np.where(np.isfinite(own.ceiling), own.ceiling, np.nan),
@@ -75,6 +77,9 @@ def _year(marks: Array) -> str:
         month, day = divmod(place, 31)
         return month_abbr[month + 1] + (f" {day + 1}" if len(marks) > 12 else "")
 
+    if len(marks) == YEAR_PHASES:  # of which some are no dates
+        places = [31 * month + day for month in range(12) for day in range(monthrange(2001, month + 1)[1])]
+        return _stretches(marks[places], lambda first: date(places[first]), lambda last: date(places[last]))
     return _stretches(
         marks,
         lambda first: date(-(-first * YEAR_PHASES // len(marks))),

@@ -2,17 +2,32 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 
 from tsar_dask.core.arrays import Array, Selection
+from tsar_dask.data.grid import YEAR_DAYS
 from tsar_dask.errors import TsarError
 from tsar_dask.model.forecasting.inference import Inference, Window
 from tsar_dask.model.forecasting.predictor import Predictor
 from tsar_dask.model.inputs.alignment import Inputs
+from tsar_dask.model.parameters import Parameters
 
 BY_STEP = ("mean", "known", "baseline", "common", "process_residuals")
 MOST_HORIZONS = 1000  # each goes on from the last, so their time cannot be shared out
+CYCLE_DAYS = {"week": 7, "year": YEAR_DAYS}
+
+
+def usual_steps(parameters: Parameters, origin: int) -> int:
+    """Return `future`. If none of those steps ever has a row, as on a weekend, they count from the next that does."""
+    future, support = parameters.settings.future, parameters.support
+    if support is None or not support.hours.absent.any():
+        return future
+    cycle = support.hours.cycles[0]
+    rows = origin + 1 + np.arange(ceil(CYCLE_DAYS[cycle.name] / parameters.seasons.grid.step_days) + 1)
+    waiting = int(support.hours.absent[cycle.phases_of(parameters.seasons.clock(rows))].argmin())
+    return future + waiting * (waiting >= future)
 
 
 def check_horizon(steps: int, future: int) -> None:

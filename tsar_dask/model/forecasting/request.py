@@ -24,7 +24,7 @@ from tsar_dask.model.answers.totals import totals
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.forecasting.endings import Ending, ended
 from tsar_dask.model.forecasting.forecaster import Forecaster
-from tsar_dask.model.forecasting.horizons import check_horizon
+from tsar_dask.model.forecasting.horizons import check_horizon, usual_steps
 from tsar_dask.model.forecasting.inference import Forecast
 from tsar_dask.model.forecasting.overrides import with_overrides
 from tsar_dask.model.forecasting.pieces import Finish, Here, Place, Tabulated, as_it_is, as_numbers
@@ -72,7 +72,7 @@ class Request:
         takes_new_series = chosen.new_series is not False
         warnings.warn_of_inputs(parameters, inputs, takes_new_series)
         origin = inputs.origin(prediction_time, forecaster.available, forecaster.past)
-        steps = chosen.h or forecaster.future
+        steps = chosen.h or usual_steps(parameters, inputs.first_row + origin)
         check_horizon(steps, forecaster.future)
         refuse_beyond_memory(f"A forecast of {steps:,} steps", forecaster.case_cells(steps), "h", steps)
         if plan:

@@ -32,7 +32,7 @@ def arrays_of(learned: Combiner | None) -> dict[str, Array]:
     if isinstance(learned, Blend):
         return weights(HEADS[0], learned.for_mean) | weights(HEADS[1], learned.for_quantiles)
     if isinstance(learned, Combination):
-        return weights("network", learned.network) | {"sparse_excess": np.array(learned.sparse_excess)}
+        return weights("network", learned.network) | {"sparse_excess": learned.sparse_excess}
     return {}
 
 
@@ -50,5 +50,5 @@ def restored(attributes: dict[str, Any], arrays: dict[str, Array], future: int) 
         if unknown:
             raise TsarError(f"The model uses {listing(sorted(unknown))}, which this release lacks. Upgrade tsar-dask.")
         config = TypeAdapter(Config).validate_python(stored)
-        return Combination(config, weights(Network, "network", float), float(arrays["sparse_excess"]))
+        return Combination(config, weights(Network, "network", float), arrays["sparse_excess"])
     return None

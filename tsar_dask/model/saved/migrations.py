@@ -48,7 +48,7 @@ def _from_2(attributes: Attributes, arrays: Arrays) -> None:
 
 def _from_3(attributes: Attributes, arrays: Arrays) -> None:
     """Some fields had other names, and the means of sparse series had no correction."""
-    arrays["sparse_excess"] = np.array(0.0)
+    arrays["sparse_excess"] = np.zeros(1)
     for fields, old, new in (
         (arrays, "swing_coefficients", "scale_coefficients"),
         (attributes["seasons"], "swings", "seasonal_scale"),
