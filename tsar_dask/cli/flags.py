@@ -109,6 +109,7 @@ def _settings(given: dict[str, Any]) -> dict[str, Any]:
         "ahead": lambda texts: pairs(texts, int),
         "series_baselines": lambda entries: {name: terms((text,)) for name, text in entries},
         "holidays": _holidays,
+        "hierarchy": lambda texts: [text.split(",") if "," in text else text for text in texts if text != "total"],
         "lower": _bound,
         "upper": _bound,
     }
@@ -214,6 +215,9 @@ settings = group(
     option("--no-covariates", is_flag=True, help="Fit without those that a store has."),
     option("--attribute", "attributes", multiple=True, metavar="NAME", help="A column with one value for each series."),
     option(
+        "--hierarchy", multiple=True, metavar="KEY,…", help="A level of totals to fit too, such as store, or total."
+    ),
+    option(
         "--adapt/--no-adapt", default=None, help="Combine with simple forecasts, and learn quantiles.  [default: on]"
     ),
     option("--eigensolver", type=click.Choice(["auto", "eigsh"]), help="eigsh gives exact directions at any width."),
@@ -243,7 +247,7 @@ def groups(command: Command) -> Command:
 
     @option("--group", multiple=True, nargs=2, metavar="GROUP SERIES", help="Go by groups, and put a series into one.")
     @option("--groups", metavar="FILE", help="Go by the groups in a CSV file of the columns group and unique_id.")
-    @option("--group-by", multiple=True, metavar="PART", help="Go by groups that share a part of the series' names.")
+    @option("--group-by", multiple=True, metavar="KEY", help="Go by groups that share a name's part or an attribute.")
     @wraps(command)
     def gathering(group: tuple[Any, ...], groups: str | None, group_by: tuple[str, ...], **values: Any) -> Any:
         from tsar_dask.data.location import Location

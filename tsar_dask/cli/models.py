@@ -21,6 +21,9 @@ from tsar_dask.cli.console import deliver, say, say_outline
 @flags.new_series
 @flags.plan
 @click.option("--own-ends", is_flag=True, help="Forecast each series from its own last reading.")
+@click.option("--all-levels", is_flag=True, help="Give the series and every total of the model's hierarchy.")
+@click.option("--sum-over", metavar="ROWS|PERIOD", help="Give sums over time, such as over 7 rows or each W.")
+@click.option("--cumulative", is_flag=True, help="Give running sums.")
 @flags.table_output
 @flags.groups
 @flags.cluster
@@ -45,14 +48,16 @@ def predict(
     """
     from tsar_dask.data.location import Location
     from tsar_dask.data.publishing import names_a_folder, publish
+    from tsar_dask.model.answers.query import Query
     from tsar_dask.model.answers.wanted import Wanted
     from tsar_dask.model.saved.loading import request_of
     from tsar_dask.operations.predict import Prediction
 
-    storage, wanted, ids = options["storage_options"], Wanted.parse(levels, quantiles), options.pop("ids")
+    storage = options["storage_options"]
+    query = Query(Wanted.parse(levels, quantiles), options.pop("ids"), groups, options.pop("all_levels"))
     request = request_of(tsar_dask.load_model(model, storage), source, at, **options)
     with open_client() as client:
-        prediction = Prediction(request, wanted, ids, groups, client)
+        prediction = Prediction(request, query, client)
         if output and output != "-":
             place = Location.of(output, storage)
             is_folder = names_a_folder(output, place) or bool(
@@ -75,13 +80,14 @@ def predict(
 @flags.new_series
 @flags.plan
 @flags.table_output
+@flags.groups
 @flags.reading()
 @flags.storage
 def sample(model: str, source: tuple[str, ...], at: str | None, output: str | None, **options: Any) -> None:
     """Draw joint paths over series and time."""
     paths = tsar_dask.load_model(model, options["storage_options"]).sample(source, prediction_time=at, **options)
     table = paths.rename(series="unique_id", time="ds").to_dataframe(dim_order=["sample", "unique_id", "ds"])
-    deliver(table.reset_index(), output, options["storage_options"])
+    deliver(table.dropna().reset_index(), output, options["storage_options"])
 
 
 @click.command("fitted-values")
@@ -127,6 +133,7 @@ def anomalies(
 @flags.hide_future
 @flags.plan
 @flags.table_output
+@flags.groups
 @flags.reading()
 @flags.storage
 def explain(
@@ -137,19 +144,21 @@ def explain(
     at: str | None,
     hide_future: bool,
     plan: str | None,
+    groups: Any,
     output: str | None,
     **options: Any,
 ) -> None:
     """Split a forecast into baseline, common and own parts."""
-    if factors and (at or not hide_future or detail or plan):
+    if factors and (at or not hide_future or detail or plan or groups):
         raise click.UsageError(
-            "--factors covers all of SOURCE, so --at, --no-hide-future, --detail and --plan do not apply. Drop them."
+            "--factors covers all of SOURCE, so --at, --no-hide-future, --detail, --plan and groups do not apply."
+            " Drop them."
         )
     loaded = tsar_dask.load_model(model, options["storage_options"])
     if factors:
         table = loaded.factors(source, **options).reset_index(names="ds")
     else:
-        table = loaded.explain(source, at, plan=plan, detail=detail, hide_future=hide_future, **options)
+        table = loaded.explain(source, at, groups=groups, plan=plan, detail=detail, hide_future=hide_future, **options)
     deliver(table, output, options["storage_options"])
 
 

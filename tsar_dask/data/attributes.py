@@ -12,6 +12,8 @@ from tsar_dask.data.names import NameParts, split
 from tsar_dask.data.notes import Notes
 from tsar_dask.errors import TsarError, listing
 
+NONE = "(none)"  # the group of the series that lack an attribute
+
 
 class AttributeBook:
     """Each series' value as text, by its code among the names. The last one read counts."""
@@ -58,6 +60,20 @@ def attribute_codes(attributes: Mapping[str, Array], wanted: Sequence[str], name
     count, others = len(names), [name for name in wanted if name not in parts]
     columns = (coded(attributes[name])[0] if name in attributes else np.full(count, np.nan) for name in others)
     return np.column_stack([np.zeros((count, 0)), *columns])
+
+
+def attribute_words(attributes: Mapping[str, Array], wanted: Sequence[str], parts: NameParts) -> dict[str, list[str]]:
+    """Return the distinct texts of each column of `attribute_codes`."""
+    return {name: sorted(set(attributes.get(name, ())) - {""}) for name in wanted if name not in parts}
+
+
+def attribute_texts(codes: Array, words: Mapping[str, Sequence[str]]) -> dict[str, Array]:
+    """Undo `attribute_codes`."""
+    texts = {}
+    for column, (name, distinct) in zip(codes.T, words.items(), strict=False):
+        known = pd.Series(distinct, coded(np.array(distinct, object))[0], object)
+        texts[name] = known[~known.index.duplicated()].reindex(column).fillna(NONE).to_numpy()
+    return texts
 
 
 def part_codes(names: pd.Index, parts: NameParts) -> Array:

@@ -71,7 +71,7 @@ def backtest(
     pooling = Pooling.of(by, grid)
     added_up = None if "group" in pooling.by else groups
     sums, parameters = run(client, lambda engine: error_sums(engine, rolling, wanted, added_up, pooling.view))
-    return table_of(pooling.pooled(sums, groups, parameters.name_parts), grid)
+    return table_of(pooling.pooled(sums, groups, parameters.keys), grid)
 
 
 def error_sums(

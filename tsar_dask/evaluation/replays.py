@@ -14,7 +14,7 @@ from tsar_dask.core.naive import seasonal_naive
 from tsar_dask.data.grid import Grid
 from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.scorer import Measures, View, added, keys_of, measured, scaled, summed
-from tsar_dask.model.answers.groups import Grouping, Groups, refuse_predictors
+from tsar_dask.model.answers.groups import Grouping, Groups
 from tsar_dask.model.answers.totals import Totals, totals
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.finite import require_finite
@@ -51,10 +51,7 @@ class Scoring(NamedTuple):
 def grouping_of(groups: Groups | None, parameters: Parameters) -> Grouping | None:
     if groups is None:
         return None
-    targets = parameters.settings.targets(parameters.names)
-    grouping = Grouping.of(groups, parameters.names, parameters.name_parts, targets)
-    refuse_predictors(grouping.series, parameters.names, targets)
-    return grouping
+    return Grouping.of(groups, parameters.keys, parameters.settings.targets(parameters.names))
 
 
 def check_season(season: int | None, rows: int) -> None:

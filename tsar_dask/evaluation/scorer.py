@@ -11,10 +11,9 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array, ratio
 from tsar_dask.data.grid import Grid
-from tsar_dask.data.names import NameParts
 from tsar_dask.data.options import Options
 from tsar_dask.errors import TsarError
-from tsar_dask.model.answers.groups import Grouping, Groups
+from tsar_dask.model.answers.groups import Grouping, Groups, Keys
 
 Measures = dict[str, Array]  # each shaped (series, steps)
 View = tuple[str, ...]  # the keys of some sums: any of series, horizon, week and cutoff
@@ -37,14 +36,15 @@ class Pooling(Options):
         """Groups are pooled from their series' sums."""
         return tuple(dict.fromkeys("series" if key == "group" else key for key in self.by))
 
-    def pooled(self, sums: pd.DataFrame, groups: Groups | None, parts: NameParts) -> pd.DataFrame:
-        """Take sums in the `view`. Groups are by default the first part of the names."""
+    def pooled(self, sums: pd.DataFrame, groups: Groups | None, keys: Keys) -> pd.DataFrame:
+        """Take sums in the `view`. Groups are by default the first part of the names, or else the first attribute."""
         if "group" not in self.by:
             return sums
-        if groups is None and not parts:
+        groups = next(iter(keys.table), None) if groups is None else groups
+        if groups is None:
             raise TsarError('by="group" needs groups (--group, --groups), such as {"north": ["a", "b"]}. Give them.')
         names = pd.Index(sums.index.unique("series"))
-        grouping = Grouping.of(next(iter(parts)) if groups is None else groups, names, parts, np.ones(len(names), bool))
+        grouping = Grouping.of(groups, keys.of_series(names), np.ones(len(names), bool))
         sizes = [len(series) for series in grouping.members]
         pairs = {"group": grouping.names.repeat(sizes), "series": names[np.concatenate(grouping.members)]}
         return pooled(

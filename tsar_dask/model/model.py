@@ -12,16 +12,17 @@ from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.named_times import NamedTimes
 from tsar_dask.data.sources import Source
-from tsar_dask.model.answers.baseline_parts import baseline_parts, with_calendar_effects
+from tsar_dask.model.answers.baseline_parts import with_calendar_effects
+from tsar_dask.model.answers.explanations import explained
 from tsar_dask.model.answers.fitted_values import fitted_values
 from tsar_dask.model.answers.groups import Groups
 from tsar_dask.model.answers.opening_hours import described
 from tsar_dask.model.answers.paths import Draws, paths
-from tsar_dask.model.answers.tables import as_frame, check_frame, joined_tables, labelled
+from tsar_dask.model.answers.query import Query
+from tsar_dask.model.answers.tables import as_frame, check_frame, labelled
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecasting.forecaster import Forecaster
-from tsar_dask.model.forecasting.inference import Forecast
 from tsar_dask.model.forecasting.request import Request
 from tsar_dask.model.inputs.alignment import Inputs, open_plan
 from tsar_dask.model.parameters import Parameters
@@ -72,6 +73,9 @@ class Model:
         h: int | None = None,
         ids: Sequence[Any] | None = None,
         groups: Groups | None = None,
+        all_levels: bool = False,
+        sum_over: int | str | None = None,
+        cumulative: bool = False,
         plan: "Source | None" = None,
         own_ends: bool = False,
         new_series: bool | None = None,
@@ -88,7 +92,10 @@ class Model:
             quantiles: shares, which add tsar-q-10 and so on.
             h: the number of steps, if not the fitted `future`.
             ids: only these series.
-            groups: totals in place of series. Give the series by group, or name parts of the series' names.
+            groups: totals in place of series. Give the series by group, or name attributes or parts of the names.
+            all_levels: the series and every total of the model's hierarchy, told apart by the column `aggregation`.
+            sum_over: sums over a number of rows, or over periods such as "D", "W" or "MS" that lie wholly ahead.
+            cumulative: running sums from t+1 on.
             plan: a table of future covariates, which take the place of any in `data`. A value in its column `y` fixes
                 that cell's forecast.
             own_ends: forecast each series from its own last reading up to t.
@@ -98,14 +105,15 @@ class Model:
             client: a distributed.Client or a scheduler's address, whose workers then forecast pieces of the series.
         """
         check_frame(frame)
-        wanted = Wanted.parse(level, quantiles)
-        choices = {"h": h, "hide_future": hide_future, "new_series": new_series}
+        query = Query(Wanted.parse(level, quantiles), ids, groups, all_levels)
+        choices: dict[str, Any] = {"h": h, "hide_future": hide_future, "new_series": new_series}
+        choices |= {"sum_over": sum_over, "cumulative": cumulative}
         request = self._request(data, prediction_time, read, storage_options, plan, own_ends=own_ends, **choices)
         if client is None:
-            return as_frame(request.whole_table(wanted, ids, groups), frame)
+            return as_frame(query.table(request), frame)
         from tsar_dask.pipeline.prediction import on_cluster  # the one place at which a model needs Dask
 
-        return as_frame(on_cluster(client, request, lambda each: each.whole_table(wanted, ids, groups)), frame)
+        return as_frame(on_cluster(client, request, query.table), frame)
 
     def sample(
         self,
@@ -116,6 +124,7 @@ class Model:
         *,
         h: int | None = None,
         ids: Sequence[Any] | None = None,
+        groups: Groups | None = None,
         plan: "Source | None" = None,
         new_series: bool | None = None,
         hide_future: bool = True,
@@ -126,10 +135,10 @@ class Model:
         draws = Draws.parse({"n": n, "seed": seed})
         choices = {"h": h, "hide_future": hide_future, "new_series": new_series}
         request = self._request(data, prediction_time, read, storage_options, plan, **choices)
-        series, drawn = paths(request, request.series(ids), draws)
+        names, drawn = paths(request, ids, groups, draws)
         has_rows = ~np.isnan(drawn[0]).all(axis=0)
         drawn = drawn if has_rows.all() else drawn[..., has_rows]
-        return labelled(drawn.mT, request.names[series], request.times()[has_rows])
+        return labelled(drawn.mT, names, request.times()[has_rows])
 
     def fitted_values(
         self,
@@ -157,6 +166,7 @@ class Model:
         *,
         h: int | None = None,
         ids: Sequence[Any] | None = None,
+        groups: Groups | None = None,
         plan: "Source | None" = None,
         detail: bool = False,
         hide_future: bool = True,
@@ -167,19 +177,9 @@ class Model:
 
         `detail` adds the parts of the baseline: level, seasons, holidays, and "effect of NAME" for each covariate.
         """
-        request = self._request(data, prediction_time, read, storage_options, plan, h=h, hide_future=hide_future)
-
-        ((forecaster, inputs),) = request.models
-
-        def parts(piece: Forecast) -> pd.DataFrame:
-            mean = piece.predictive.mean
-            columns = {"tsar": np.where(piece.absent, np.nan, mean), "baseline": piece.baseline, "common": piece.common}
-            columns["own"] = mean - piece.baseline - piece.common
-            if detail:
-                columns |= baseline_parts(forecaster, inputs.seen_from(request.origin), request.rows, piece)
-            return request.table(piece.series, request.times(), columns)
-
-        return joined_tables(map(parts, request.forecasts(request.series(ids))))
+        choices = {"h": h, "hide_future": hide_future, "new_series": None}
+        request = self._request(data, prediction_time, read, storage_options, plan, **choices)
+        return explained(request, ids, groups, detail)
 
     def baseline(self, times: Any) -> pd.DataFrame:
         """Return every series' baseline at any times on the model's grid, however distant."""

@@ -18,9 +18,12 @@ from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.core.support.support import Support
+from tsar_dask.data.attributes import attribute_texts
 from tsar_dask.data.grid import YEAR_DAYS
 from tsar_dask.data.names import NameParts
 from tsar_dask.data.seasons import Seasons
+from tsar_dask.model.answers.groups import Grouping, Keys
+from tsar_dask.model.hierarchy import fitted_levels, levels_of
 from tsar_dask.model.settings import Settings
 
 LEAST_SILENT_ROWS = 8  # a shorter run without readings is an ordinary gap
@@ -35,6 +38,13 @@ class SearchResult:
     trace: list[dict[str, float]]  # each candidate, with its round, error and score
     held_out_error: float | None  # None if the rows were not split
     interval_multipliers: list[list[float]]  # see core.distribution.calibration
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    totals: "Parameters"  # of the fitted levels' totals, as series of their own
+    sizes: Array  # of each series; NaN for one that had ended
+    trust: Array  # in each fitted level: the share of its discrepancies that the series take on
 
 
 @dataclass(frozen=True)
@@ -57,6 +67,8 @@ class Parameters:
     combination: Combiner | None
     smoother: Smoother | None
     errors: Copula | None
+    attribute_words: dict[str, list[str]]  # the distinct texts of each; none before format 4
+    hierarchy: Hierarchy | None = None
 
     def take(self, series: Array) -> "Parameters":
         """Keep what forecasts of some series need. Settings that name series are dropped."""
@@ -67,9 +79,18 @@ class Parameters:
             support=self.support and self.support.take(series),
             smoother=None,
             errors=None,
+            hierarchy=None,
             **{name: getattr(self, name)[series] for name in ("names", "attributes", "stats", "fences", "baselines")},
             kernel=self.kernel.take(series),
         )
+
+    @cached_property
+    def keys(self) -> Keys:
+        return Keys(self.names, self.name_parts, attribute_texts(self.attributes, self.attribute_words))
+
+    @cached_property
+    def fitted_levels(self) -> dict[str, Grouping]:
+        return fitted_levels(levels_of(self.settings.hierarchy or (), self.keys, self.settings.targets(self.names)))
 
     @cached_property
     def smoothing(self) -> Smoother:
@@ -105,7 +126,11 @@ class Parameters:
     @property
     def margins(self) -> tuple[int, int]:
         """The further rows of covariates that it uses, before those and after its own."""
-        return self.effects.basis.margins if self.effects else (0, 0)
+        before, after = self.effects.basis.margins if self.effects else (0, 0)
+        if self.hierarchy:
+            totals = self.hierarchy.totals
+            return max(before, totals.history + totals.margins[0] - self.history), max(after, totals.margins[1])
+        return before, after
 
     @property
     def has_lost_combination(self) -> bool:

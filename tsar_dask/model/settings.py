@@ -23,7 +23,8 @@ Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(ge=0, le=1)]
 UNCHOSEN = 0  # `past`, until `for_panel` chooses it
 FAR_TOO_LONG = 100
-PER_SERIES_SETTINGS = ("series_baselines", "late", "ahead", "predictors", "lower", "upper")
+PER_SERIES_SETTINGS = ("series_baselines", "late", "ahead", "predictors", "lower", "upper", "hierarchy")
+Level = str | Annotated[list[str], Field(min_length=1)] | dict[str, list[str]]
 Bound = float | dict[str, float] | None
 
 
@@ -59,11 +60,29 @@ class Settings(FurtherColumns):
     upper: Bound = None
     adapt: bool | None = None
     eigensolver: Literal["auto", "eigsh"] | None = None
+    hierarchy: list[Level] | None = None
 
     _length: str | None = PrivateAttr(None)  # which stands for `future`, until `on_grid` counts its rows
 
     _zone_exists = field_validator("timezone")(checked_zone)
     _holidays_exist = field_validator("holidays")(checked_holidays)
+
+    @field_validator("hierarchy", mode="before")
+    @classmethod
+    def _list_the_levels(cls, given: Any) -> Any:
+        """One level may stand alone, and series may have names of any kind."""
+
+        def texts(series: Any) -> list[str]:
+            names = [series] if isinstance(series, str | int) else series
+            return [str(tuple(name) if isinstance(name, list) else name) for name in names]
+
+        levels = [given] if isinstance(given, str | dict) else given
+        if not isinstance(levels, list):
+            return given
+        return [
+            {group: texts(series) for group, series in level.items()} if isinstance(level, dict) else level
+            for level in levels
+        ]
 
     @model_validator(mode="after")
     def _refuse_contradictions(self) -> Self:
@@ -117,6 +136,12 @@ class Settings(FurtherColumns):
         """Drop what names single series."""
         named = [name for name in PER_SERIES_SETTINGS if isinstance(getattr(self, name), dict | list)]
         return self.model_copy(update=dict.fromkeys(named))
+
+    @property
+    def hierarchy_keys(self) -> list[str]:
+        """The parts of names and the attributes that the levels go by."""
+        levels = ([level] if isinstance(level, str) else level for level in self.hierarchy or ())
+        return list(dict.fromkeys(key for level in levels if isinstance(level, list) for key in level))
 
     @property
     def length(self) -> int:

@@ -33,10 +33,18 @@ def summary(parameters: Parameters, shown: Callable[[Any], str] = str) -> dict[s
         "Window": f"past {settings.past}, future {settings.future}",
         "History": f"uses up to {parameters.history + parameters.margins[0]:,} rows, and needs {settings.past:,}",
         **{role: listing(columns) for role, columns in further.items() if columns},
+        **_trust(parameters),
         "Baselines": ("calendar cells, with penalties " if seasons.cells else "") + ", ".join(terms),
         "Kernel": ", ".join(f"{name} {value:.4g}" for name, value in tuning.chosen.items()),
         "Held-out error": error,
     }
+
+
+def _trust(parameters: Parameters) -> dict[str, str]:
+    if parameters.hierarchy is None:
+        return {}
+    by_level = zip(parameters.fitted_levels, parameters.hierarchy.trust, strict=True)
+    return {"Trust in totals": ", ".join(f"{level} {trust:.0%}" for level, trust in by_level)}
 
 
 def aligned(lines: dict[str, str]) -> str:

@@ -72,7 +72,7 @@ def monitor(
         raise TsarError(
             f'{versions.location} has no kept forecast. Set keep_forecasts in the job, such as "90D", and run it.'
         )
-    sums = pooling.pooled(found[0], groups, parameters.name_parts)
+    sums = pooling.pooled(found[0], groups, parameters.keys)
     if not sums[["count", "wild"]].to_numpy().any():
         raise TsarError(
             f"The data has no reading yet of any kept forecast's series and times; it ends at "

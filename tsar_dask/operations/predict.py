@@ -1,13 +1,12 @@
 """Forecasts on their way to a file, a folder or the screen. Without a cluster, this imports no Dask."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
-from tsar_dask.model.answers.groups import Groups
-from tsar_dask.model.answers.wanted import Wanted
+from tsar_dask.model.answers.query import Query
 from tsar_dask.model.forecasting.request import Request
 
 if TYPE_CHECKING:
@@ -20,16 +19,14 @@ Write = Callable[[pd.DataFrame, int], Any]  # takes a piece and a number that or
 @dataclass(frozen=True)
 class Prediction:
     request: Request
-    wanted: Wanted
-    ids: Sequence[Any] | None
-    groups: Groups | None
+    query: Query
     client: "Client | None"
 
     def deliver(self, take: Callable[[Iterator[Any]], Result], write: Write | None = None) -> Result:
         """Hand `take` the pieces as they are made, or what `write` makes of each. A cluster may start again."""
 
         def work(request: Request) -> Result:
-            return take(request.tables(self.wanted, self.ids, self.groups, write))
+            return take(self.query.tables(request, write))
 
         if self.client is None:
             return work(self.request)

@@ -6,6 +6,7 @@ from typing import Any
 from tsar_dask.data.location import StorageOptions
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import Source
+from tsar_dask.model.answers.groups import Groups
 from tsar_dask.model.model import Model
 from tsar_dask.model.settings import Settings
 from tsar_dask.pipeline.cluster import ClientLike
@@ -41,6 +42,7 @@ def tsar(
     covariates: Sequence[str] | None = None,
     past_covariates: Sequence[str] | None = None,
     attributes: Sequence[str] | None = None,
+    hierarchy: Sequence[Groups] | None = None,
     adapt: bool | None = None,
     eigensolver: str | None = None,
     read: Mapping[str, Any] | None = None,
@@ -76,6 +78,8 @@ def tsar(
             They hold numbers, True and False, or categories. By default, a store's own; [] for none.
         past_covariates: the same, but known only up to the origin of a forecast.
         attributes: columns with one value for each series, which say which series are alike.
+        hierarchy: levels of totals to fit too, and to reconcile the series with. A level is a part of the names, an
+            attribute, a list of those, or series by group. The grand total is always one, so [] gives that alone.
         adapt: False for the baseline and the Gaussian process alone, as when `rank` and `regularization` are fixed.
         eigensolver: "eigsh" for exact directions at any width, at the cost of many passes over the residuals.
         read: how to read the source, where that cannot be detected.

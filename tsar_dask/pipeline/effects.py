@@ -14,6 +14,7 @@ from tsar_dask.core.covariates.survey import Given
 from tsar_dask.core.sampling import lowest
 from tsar_dask.core.support.support import Hours
 from tsar_dask.data.calendars import calendar_of, recurring_holidays, rival_seasons
+from tsar_dask.data.grid import YEAR_DAYS
 from tsar_dask.data.panel import Panel, name_keys
 from tsar_dask.pipeline.blocks import Blocks
 from tsar_dask.pipeline.engine import Engine, task
@@ -51,7 +52,10 @@ def _fitter(
     """In that `order`, the first few of the sample are a sample too, however the panel's series are ordered."""
     sample, seasons = Drivers.join(parts).take(order), plan.seasons
     holidays = basis.holidays if basis else recurring_holidays(seasons) if plan.has_holiday_effects else ()
-    shared = Regressors(calendar_of(seasons, holidays, np.arange(seasons.rows)), rival_seasons(seasons))
+    calendar = calendar_of(seasons, holidays, np.arange(seasons.rows))
+    if plan.are_totals and seasons.rows * seasons.grid.step_days < 2 * YEAR_DAYS:
+        calendar = calendar._replace(weeks=calendar.weeks[:0])  # one year's accidents would pass for events
+    shared = Regressors(calendar, rival_seasons(seasons))
     is_new = basis is None
     if basis is None:
         season = next((rows for rows in seasons.grid.season_rows if rows * seasons.grid.step_days < 8), 1)

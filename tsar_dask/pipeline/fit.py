@@ -15,13 +15,15 @@ from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEst
 from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.core.search import Candidate
 from tsar_dask.core.support.support import Support, Traits
-from tsar_dask.data.attributes import attribute_codes, part_codes, refuse_lacking_attributes
+from tsar_dask.data.attributes import attribute_codes, attribute_words, part_codes, refuse_lacking_attributes
 from tsar_dask.data.location import StorageOptions
 from tsar_dask.data.notes import warn_of_infinite
 from tsar_dask.data.options import Expected, ReadOptions
 from tsar_dask.data.panel import Panel, name_keys
 from tsar_dask.data.sources import Source, open_panel
 from tsar_dask.errors import TsarError
+from tsar_dask.model.answers.groups import Keys
+from tsar_dask.model.hierarchy import levels_of
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.inputs.covariate_checks import warn_of_sparse_covariates
 from tsar_dask.model.inputs.launches import with_launches
@@ -36,6 +38,7 @@ from tsar_dask.pipeline.directions import EstimateRequest
 from tsar_dask.pipeline.effects import learn_effects
 from tsar_dask.pipeline.engine import Engine, task
 from tsar_dask.pipeline.estimators import estimator_of
+from tsar_dask.pipeline.hierarchy import fit_hierarchy
 from tsar_dask.pipeline.hours import with_hours
 from tsar_dask.pipeline.limits import refuse_too_large
 from tsar_dask.pipeline.plan import Plan, make_plan
@@ -51,9 +54,15 @@ def open_for_fit(
     if options.covariates and options.covariates != settings.varying:
         raise TsarError("Covariates are a setting of the model, and no reading option here. Give them as `covariates`.")
     given = {"timezone": options.timezone or settings.timezone, "covariates": settings.varying}
-    options = options.model_copy(update=given).expecting(Expected(settings.attributes or ()))
+    wanted = [*(settings.attributes or ()), *settings.hierarchy_keys]
+    options = options.model_copy(update=given).expecting(Expected(tuple(dict.fromkeys(wanted))))
     panel = open_panel(data, options, storage_options)
     settings = settings.on_grid(panel.grid)
+    # A column that a level goes by is an attribute, unless it is a part of the names.
+    if further := [key for key in settings.hierarchy_keys if key in panel.attributes and key not in panel.name_parts]:
+        settings = settings.model_copy(
+            update={"attributes": list(dict.fromkeys([*(settings.attributes or ()), *further]))}
+        )
     refuse_lacking_attributes(settings.attributes or (), panel.attributes, panel.name_parts)
     if settings.covariates is None and settings.past_covariates is None and panel.covariates:
         past = [name for name in panel.covariates if _is_past(panel, name)]
@@ -78,7 +87,28 @@ def fit(
     """Fit a panel. `warm`, a model of the same series, lends all that was searched or learned from held-out rows."""
     panel = panel.between(0, Inputs.of(panel).rows_with_readings())
     settings = warm.settings if warm else settings.for_panel(panel.grid, panel.rows)
+    if settings.hierarchy is not None:  # a level that cannot be made is refused before any work
+        texts = {name: each for name, each in panel.attributes.items() if name in (settings.attributes or ())}
+        levels_of(settings.hierarchy, Keys(panel.names, panel.name_parts, texts), settings.targets(panel.names))
+    parameters, infinite = _fit_series(engine, panel, settings, warm)
+    parameters = replace(parameters, reading=reading)
+    if settings.hierarchy is not None:
+        hierarchy = fit_hierarchy(
+            engine, panel, parameters, lambda *given: _fit_series(engine, *given)[0], warm.hierarchy if warm else None
+        )
+        parameters = replace(parameters, hierarchy=hierarchy, stage_seconds=_stage_seconds(engine))
+    warn_of_infinite(infinite)
+    warn_of_unseen(parameters)
+    warn_of_sparse_covariates(parameters)
+    return parameters
+
+
+def _fit_series(
+    engine: Engine, panel: Panel, settings: Settings, warm: Parameters | None, are_totals: bool = False
+) -> tuple[Parameters, int]:
+    """Also count the infinite cells."""
     plan, fixed = make_plan(panel, settings, warm)
+    plan = replace(plan, are_totals=are_totals)
     refuse_too_large(engine, plan, len(panel.names))
     values = value_blocks(engine, panel, estimator_of(plan).most_block_width(settings.length))
     names = panel.names
@@ -122,7 +152,7 @@ def fit(
     fitted = BaselineFit.gathered(len(panel.names), map(PackedFit.unpacked, engine.fetch("model", stage.fits)))
     parameters = Parameters(
         settings=settings,
-        reading=reading,
+        reading={},
         names=panel.names,
         name_parts=panel.name_parts,
         seasons=plan.seasons,
@@ -132,18 +162,19 @@ def fit(
         effects=basis and Effects(basis, Coefficients.gathered(len(names), engine.fetch("model", stage.coefficients))),
         support=Support(hours, Traits.gathered(len(names), engine.fetch("model", stage.traits))) if hours else None,
         attributes=attributes,
+        attribute_words=attribute_words(panel.attributes, settings.attributes or (), panel.name_parts),
         kernel=kernel,
         tuning=tuning,
         combination=combination,
         smoother=smoother,
         errors=errors,
-        stage_seconds={name: round(spent, 3) for name, spent in engine.stage_seconds.items()},
+        stage_seconds=_stage_seconds(engine),
     )
-    parameters = checked(with_launches(parameters), *engine.compute("model", [stage.recent]))
-    warn_of_infinite(int(fitted.infinite.sum()))
-    warn_of_unseen(parameters)
-    warn_of_sparse_covariates(parameters)
-    return parameters
+    return checked(with_launches(parameters), *engine.compute("model", [stage.recent])), int(fitted.infinite.sum())
+
+
+def _stage_seconds(engine: Engine) -> dict[str, float]:
+    return {name: round(spent, 3) for name, spent in engine.stage_seconds.items()}
 
 
 def _basis(fitter: EffectFitter | None) -> Basis | None:

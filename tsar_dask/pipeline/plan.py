@@ -27,6 +27,7 @@ class Plan:
     kernel_ranges: Ranges
     split: Split
     combination: Config | None
+    are_totals: bool = False  # of the same series, so that their agreement is no evidence
 
     @property
     def method(self) -> Method:
@@ -73,9 +74,8 @@ def make_plan(panel: Panel, settings: Settings, warm: Parameters | None = None) 
     choices = _choices(settings, seasons)
     fixed = _fixed_values(settings, seasons, list(choices), panel.names)
     if warm:
-        fixed = (
-            pd.DataFrame(warm.stats.chosen, columns=warm.terms).reindex(columns=list(choices), fill_value=0).to_numpy()
-        )
+        lent = pd.DataFrame(warm.stats.chosen, columns=warm.terms).reindex(columns=list(choices), fill_value=0)
+        fixed = np.where(lent.isna(), fixed, lent)
     searched = {term: choices[term] for term, values in zip(choices, fixed.T, strict=True) if np.isnan(values).any()}
     if not seasons.cells:
         highest_fixed = dict(zip(choices, np.fmax.reduce(fixed, axis=0, initial=0), strict=True))

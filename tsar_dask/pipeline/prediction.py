@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
+from operator import call
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +15,9 @@ from tsar_dask.core.arrays import Array, spans
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.inference import Forecast, Window
 from tsar_dask.model.forecasting.pieces import Finish
+from tsar_dask.model.forecasting.reconciling import Adding, sums_here
 from tsar_dask.model.forecasting.request import Request
+from tsar_dask.model.hierarchy import Sums
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.pipeline.blocks import is_in_memory, read_task
 from tsar_dask.pipeline.cluster import ClientLike
@@ -78,6 +82,20 @@ class _Cluster:
             for names in failures:
                 forecaster.on_failure(names)
             yield result
+
+    def sums(self, inputs: Inputs, rows: slice, adding: Callable[[Array], Adding], threads: int) -> Iterator[Sums]:
+        if is_in_memory(inputs.panel.layer()):
+            return sums_here(inputs, rows, adding, threads)
+        present, lacking = np.flatnonzero(inputs.columns >= 0), np.flatnonzero(inputs.columns < 0)
+        present = present[np.argsort(inputs.columns[present], kind="stable")]
+        layers, height = len(inputs.panel.layers()), rows.stop - rows.start
+
+        def added(some: Array) -> Delayed:
+            return task("totals", call, self.engine.send("totals", adding(some)), self._read(inputs, some, rows))
+
+        makers = [partial(added, present[part]) for part in self._spans(inputs, len(present), layers * height)]
+        gaps = [adding(lacking)(np.full((layers, len(lacking), height), np.nan))] if len(lacking) else []
+        return chain(self.engine.stream("totals", makers), gaps)
 
     def _read(self, inputs: Inputs, series: Array, rows: slice) -> Delayed:
         return read_task(self.engine, inputs.panel.select(inputs.columns[series]), slice(0, len(series)), rows)

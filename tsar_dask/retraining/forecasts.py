@@ -14,8 +14,8 @@ from tsar_dask.data.location import Location, PathLike
 from tsar_dask.data.output import check_table_output, refuse_input
 from tsar_dask.data.panel import Panel
 from tsar_dask.data.publishing import Turn, check_folder, names_a_folder, publish
-from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.forecasting.request import Request
+from tsar_dask.model.hierarchy import BOTTOM
 from tsar_dask.model.model import Model
 from tsar_dask.model.saved.loading import request_of
 from tsar_dask.monitoring.archive import Archive, Kept, Part, Upload
@@ -53,9 +53,9 @@ def write_forecasts(
     written: Callable[[bool], None],
 ) -> None:
     """`written` is told whether the job's own file is out, or a later run's. Only what was published is kept."""
-    choices = job.model_dump(include={"h", "plan", "own_ends", "storage_options"})
+    choices = job.model_dump(include={"h", "plan", "own_ends", "sum_over", "cumulative", "storage_options"})
     request = request_of(Model(registry.load(version)), panel, new_series=True, **choices)
-    prediction = Prediction(request, wanted := Wanted.parse(job.levels, job.quantiles), job.ids, job.groups, client)
+    prediction = Prediction(request, job.query, client)
     archive, cutoff = Archive(registry.location), int(microseconds(panel.grid.times(np.array([request.origin])))[0])
     upload, parts = archive.begin(cutoff) if job.keep_forecasts else None, list[Part]()
 
@@ -72,18 +72,22 @@ def write_forecasts(
         output, ranked = Location.of(job.forecasts, job.storage_options), replace(turn, rank=(cutoff, *turn.rank))
         return publish(tables(pieces), output, names_a_folder(job.forecasts, output), ranked)
 
-    written(is_published := prediction.deliver(published, _Keep(upload)))
+    written(is_published := prediction.deliver(published, _Keep(upload, job.all_levels)))
     if upload and parts and is_published and (kept := job.keep_forecasts):
-        archive.add(Kept(upload.folder.name, version, request.steps, wanted.levels, parts, _members(job, request)))
+        archive.add(Kept(upload.folder.name, version, request.steps, job.levels, parts, _members(job, request)))
         archive.prune(pd.Timedelta(kept) if isinstance(kept, str) else kept, cutoff)
 
 
 @dataclass(frozen=True)
 class _Keep:
     upload: Upload | None
+    has_levels: bool
 
     def __call__(self, table: pd.DataFrame, number: int) -> tuple[pd.DataFrame, list[Part]]:
-        return table, self.upload(table, number) if self.upload else []
+        if self.upload is None:
+            return table, []
+        # Of all levels, the series are kept. The totals would count their errors again.
+        return table, self.upload(table[table["aggregation"] == BOTTOM] if self.has_levels else table, number)
 
 
 def _members(job: Job, request: Request) -> dict[str, list[str]] | None:

@@ -10,6 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from tsar_dask.data.location import Location, PathLike
 from tsar_dask.data.options import Options, ReadOptions
 from tsar_dask.errors import TsarError
+from tsar_dask.model.answers.query import Query
 from tsar_dask.model.answers.wanted import Wanted, checked_levels
 from tsar_dask.model.settings import Amount, Positive, Settings, Share
 from tsar_dask.pipeline.cluster import Tls, refuse_contradictions
@@ -69,6 +70,9 @@ class Job(Options):
     h: Positive | None = None
     ids: list[str | int] | None = None
     groups: dict[str, list[str | int]] | str | list[str] | None = None
+    all_levels: bool = False
+    sum_over: Positive | str | None = None
+    cumulative: bool = False
     plan: str | None = None
     own_ends: bool = False
     report: bool = False
@@ -82,9 +86,16 @@ class Job(Options):
     _are_levels = field_validator("levels")(checked_levels)
 
     @model_validator(mode="after")
-    def _are_quantiles(self) -> Self:
-        Wanted.parse(self.levels, self.quantiles)
+    def _is_possible(self) -> Self:
+        if self.query.all_levels and self.model.hierarchy is None:
+            raise TsarError("all_levels needs a model with levels. Add hierarchy under [model], or give groups.")
+        if self.keep_forecasts and (self.sum_over or self.cumulative):
+            raise TsarError("Sums over time cannot be kept and scored. Drop keep_forecasts, or the sums.")
         return self
+
+    @property
+    def query(self) -> Query:
+        return Query(Wanted.parse(self.levels, self.quantiles), self.ids, self.groups, self.all_levels)
 
 
 def read_job(path: PathLike) -> Job:

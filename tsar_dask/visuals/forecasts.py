@@ -18,6 +18,12 @@ def shown_rows(origin: int, past: int, future: int) -> slice:
     return slice(origin + 1 - max(past, 4 * future, 12), origin + 1 + future)
 
 
+def total_of(values: Array) -> Array:
+    """Add up series. A gap in one must not look like a dip in the total."""
+    bridged = pd.DataFrame(values.T).interpolate(limit_direction="both").sum(axis=1)
+    return np.where(np.isnan(values).all(axis=0), np.nan, bridged)
+
+
 def draw_forecast(times: pd.Index, values: Array, table: pd.DataFrame, steps: int, levels: list[float]) -> Figure:
     """Draw `values` at `times`, whose last `steps` rows `table` forecasts, but for any that never have a reading."""
     now = len(times) - steps

@@ -15,13 +15,15 @@ from tsar_dask.data.panel import find_series
 from tsar_dask.data.sources import Source
 from tsar_dask.data.zones import wall_clock
 from tsar_dask.errors import TsarError
+from tsar_dask.model.answers.groups import Groups
+from tsar_dask.model.answers.query import Query
 from tsar_dask.model.answers.responses import response
-from tsar_dask.model.answers.wanted import checked_levels
-from tsar_dask.model.inputs.alignment import Inputs
+from tsar_dask.model.answers.wanted import Wanted, checked_levels
+from tsar_dask.model.forecasting.endings import ended
 from tsar_dask.model.model import Model
-from tsar_dask.model.saved.loading import as_model, parameters_of, predictor_of
+from tsar_dask.model.saved.loading import as_model, parameters_of, predictor_of, request_of
 from tsar_dask.visuals.canvas import ACCENT, FAINT, INK, WARM, fonts_for, label, new_figure, time_axis, whole_ticks
-from tsar_dask.visuals.forecasts import draw_forecast, shown_rows
+from tsar_dask.visuals.forecasts import draw_forecast, shown_rows, total_of
 
 if TYPE_CHECKING:
     from tsar_dask.visuals.canvas import Figure
@@ -44,23 +46,35 @@ def forecast(
     level: float | Sequence[float] | None = (80, 95),
     prediction_time: TimeLike | None = None,
     *,
+    groups: Groups | None = None,
     plan: Source | None = None,
     read: Mapping[str, Any] | None = None,
     storage_options: StorageOptions = None,
 ) -> Figure:
-    """Draw one series' forecast with its history, gaps and intervals, and with what came to pass if `data` has it."""
+    """Draw one series' forecast with its history, gaps and intervals, and with what came to pass if `data` has it.
+
+    With `groups`, as in `Model.forecast`, `series` names one of their totals.
+    """
     model, levels = as_model(model, storage_options), checked_levels(level)
-    parameters, predictor, columns = parameters_of(model), predictor_of(model), _columns(model, [series])
-    if not predictor.targets[columns[0]]:
+    if groups is None and not predictor_of(model).targets[_columns(model, [series])[0]]:
         raise TsarError(f"{series!r} is a predictor only, and has no forecast. Choose another series.")
-    inputs = Inputs.open(parameters, data, read, storage_options)
-    rows = shown_rows(inputs.origin(prediction_time, predictor.available, model.past), model.past, model.future)
-    table = model.forecast(
-        inputs.panel, levels, prediction_time, ids=[series], plan=plan, storage_options=storage_options
-    )
-    (values,) = predictor.read(inputs, rows, columns).screened
-    figure = draw_forecast(inputs.panel.times(rows), values, table, model.future, levels)
-    _title(figure, model, columns)
+    new_series = False if groups is None else None
+    options = {"plan": plan, "new_series": new_series, "read": read, "storage_options": storage_options}
+    request = request_of(model, data, prediction_time, **options)
+    if groups is None:
+        members, query = request.series([series]), Query(Wanted(levels, []), ids=[series])
+    else:
+        grouping = request.grouping(groups)
+        members = grouping.members[find_series([series], grouping.names, "series")[0]]
+        query = Query(Wanted(levels, []), groups={series: list(request.names[members])})
+    rows = shown_rows(request.origin, model.past, request.steps)
+    readings = []
+    for _, predictor, inputs, own in request.by_model(members):
+        live = own if groups is None else own[~ended(predictor.parameters, inputs, request.origin, own)]
+        readings.append(predictor.read(inputs, rows, live).screened)
+    times = request.models[0][1].panel.times(rows)
+    figure = draw_forecast(times, total_of(np.vstack(readings)), query.table(request), request.steps, levels)
+    _title(figure, label(request.names[members[0]] if groups is None else series, members[0]))
     return figure
 
 
@@ -84,7 +98,7 @@ def baseline(model: Model | PathLike, series: Any) -> Figure:
         panels[0].set_xlabel(f"time in {seasons.zone}" if seasons.zone else "")
         panels[0].set_xticks(range(7), ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
         figure.legend(loc="outside upper center", ncols=4, frameon=False, columnspacing=1)
-    _title(figure, model, columns)
+    _title(figure, label(parameters_of(model).names[columns[0]], columns[0]))
     if has_slow_part:
         panels[-1].plot(time_axis(panels[-1], seasons.grid.labels(seasons.grid.times(rows))), slow, color=ACCENT)
         panels[-1].set_ylabel("weekly mean" if len(curve) > 2 * week > 2 else "baseline")
@@ -110,7 +124,7 @@ def effect(model: Model | PathLike, covariate: str, series: Any) -> Figure:
     name = label(covariate, 0) if fonts_for(covariate) else "covariate"
     axes.set_xlabel(name, family=fonts_for(name))
     axes.set_ylabel("change from usual")
-    _title(figure, model, columns)
+    _title(figure, label(parameters_of(model).names[columns[0]], columns[0]))
     return figure
 
 
@@ -200,8 +214,7 @@ def _columns(model: Model, series: Sequence[Any]) -> Array:
     return find_series(series, parameters_of(model).names, "series")
 
 
-def _title(figure: Figure, model: Model, columns: Array) -> None:
-    text = label(parameters_of(model).names[columns[0]], columns[0])
+def _title(figure: Figure, text: str) -> None:
     figure.axes[0].set_title(text, loc="left", family=fonts_for(text))
 
 

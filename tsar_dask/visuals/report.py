@@ -37,7 +37,7 @@ from tsar_dask.pipeline.engine import run
 from tsar_dask.version import __version__
 from tsar_dask.visuals import plot
 from tsar_dask.visuals.canvas import png, require_matplotlib
-from tsar_dask.visuals.forecasts import draw_forecast, shown_rows
+from tsar_dask.visuals.forecasts import draw_forecast, shown_rows, total_of
 from tsar_dask.visuals.live import Live, draw_live, live_record
 
 logger = logging.getLogger("tsar_dask")
@@ -171,7 +171,7 @@ def _by_group(backtest: Backtest, panel: Panel, groups: Groups | None) -> dict[s
     if not (groups := groups or next(iter(parts), None)):
         return {"groups": None}
     by_series = pooled(backtest.sums, ["series"]).assign(members=1)
-    sums = Pooling(by=["group"]).pooled(by_series, groups, parts)
+    sums = Pooling(by=["group"]).pooled(by_series, groups, parameters.keys)
     table = _side_by_side(sums).rename(index=str)
     table["series", ""] = sums["members"].to_numpy()
     largest = (table["volume", "tsar"] * table["series", ""]).sort_values(ascending=False, kind="stable")
@@ -192,10 +192,8 @@ def _outlook(model: Model, panel: Panel, extras: Extras) -> dict[str, Any]:
     targets = targets[~ended(parameters, inputs, rows.stop - model.future - 1, targets)]
     if table.empty or not len(targets):
         return {"outlook": None, "known_ahead": []}
-    values = predictor.read(inputs, rows, targets).screened
-    # A gap in one series must not look like a dip in the total.
-    bridged = pd.DataFrame(values[:, : -model.future].T).interpolate(limit_direction="both").sum(axis=1)
-    history = np.r_[bridged.where(~np.isnan(values[:, : -model.future]).all(axis=0)), np.full(model.future, np.nan)]
+    history = total_of(predictor.read(inputs, rows, targets).screened)
+    history[-model.future :] = np.nan
     picture = _picture("", "", draw_forecast(panel.times(rows), history, table, model.future, LEVELS))
     return {"outlook": picture.url, "count": len(targets), "total": table, "peak": table.loc[table["tsar"].idxmax()]}
 

@@ -104,8 +104,8 @@ class Copula:
         """
         steps = responses.shape[1]
         directions, share = self.shared(series, steps)
-        common_errors = _accumulator(self._of_the_correlated(series, responses))
-        own_errors = _accumulator(responses)
+        common_errors = accumulator(self._of_the_correlated(series, responses))
+        own_errors = accumulator(responses)
         scores = np.empty((count, len(series), steps))
         for part in spans(count, max(CELLS_AT_ONCE // responses.size, 1)):
             paths = part.stop - part.start
@@ -123,7 +123,7 @@ class Copula:
         return np.where(averages[:, :1] > 0, ratio(averages, averages[:, :1]), responses)
 
 
-def _accumulator(responses: Array) -> Callable[[Array], Array]:
+def accumulator(responses: Array) -> Callable[[Array], Array]:
     """Return what turns standard normal shocks, shaped (..., series, steps), into standard normal errors."""
     steps = responses.shape[1]
     spectrum = np.fft.rfft(responses, 2 * steps)

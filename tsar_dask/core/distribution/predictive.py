@@ -6,9 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries, Selection, ratio
+from tsar_dask.core.arrays import Array, PerSeries, Selection, ratio, spans
 from tsar_dask.core.distribution.quantiles import QuantileFunction, mean_weights, normal_scores, normal_shares
 
+CELLS_AT_ONCE = 1 << 18
 NEWTON_STEPS = 3
 MOST_STRETCH = 1.5
 BULK_SCORE = 0.5  # up to which a distribution is never tapered
@@ -64,6 +65,12 @@ class Predictive(PerSeries):
         return self.is_rounded | (self.is_certain & (self.mean % 1 == 0))
 
     @property
+    def ends(self) -> tuple[Array, Array]:
+        """The lowest and the highest value of each cell."""
+        lower, upper = (np.where(self.is_certain, self.mean, bound) for bound in (self.lower, self.upper))
+        return np.minimum(lower, self.mean), np.maximum(upper, self.mean)
+
+    @property
     def rounding_variance(self) -> Array:
         variance, is_rounded = np.zeros(self.mean.shape), self.is_rounded
         fractions = self.curve.values[:, is_rounded] % 1
@@ -85,12 +92,29 @@ class Predictive(PerSeries):
 
     def paths(self, scores: Array, rng: np.random.Generator) -> Array:
         """Turn normal scores, shaped (paths, cases, steps), into values, in place."""
-        is_rounded = self.is_rounded
-        for path in scores:
-            values = self.curve.transform(path)
-            values[is_rounded] = np.floor(values[is_rounded] + rng.random(np.count_nonzero(is_rounded)))
-            path[:] = self.bounded(values)
+        for part in spans(len(scores), max(CELLS_AT_ONCE // self.mean.size, 1)):
+            scores[part] = self.at_scores(scores[part], rng.random(scores[part].shape) if self.is_count.any() else 0.0)
         return scores
+
+    def at_scores(self, scores: Array, uniforms: Array | float) -> Array:
+        """Return the values at normal scores, shaped (paths, cases, steps). Uniform numbers round the counts."""
+        values = self.curve.transform(scores)
+        if (is_rounded := self.is_rounded).any():
+            np.floor(values + uniforms, out=values, where=is_rounded)
+        return self.bounded(values)
+
+    def moved_to(self, mean: Array) -> Self:
+        """Stretch each distribution from its lower bound, so that zeros stay, or shift it if it has none."""
+        is_bounded = np.isfinite(self.lower)
+        floor = np.where(is_bounded, self.lower, 0.0)
+        factors = np.where(is_bounded, ratio(mean - floor, self.mean - floor, 1.0), 1.0)
+        values = mean + factors * (self.curve.values - self.mean)
+        is_cut = (values[-1] > self.upper) & ~self.is_certain
+        if is_cut.any():
+            low, high = (np.broadcast_to(bound, mean.shape)[is_cut] for bound in (self.lower, self.upper))
+            values[:, is_cut] = _cut(values[:, is_cut], mean_weights(self.curve.knots), mean[is_cut], low, high)
+        values = np.where(mean == self.mean, self.curve.values, np.maximum(values, self.lower))
+        return replace(self, mean=mean, curve=QuantileFunction(self.curve.knots, values))
 
     def tapered(self, record: Array, room: Array, ceiling: Array) -> Self:
         """Bend the upper tail so that it stays within `room` of the record, and cut it at the ceiling.

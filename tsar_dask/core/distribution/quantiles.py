@@ -43,10 +43,12 @@ class QuantileFunction:
         return self._combined(interpolation(scores, self.knots))
 
     def transform(self, scores: Array) -> Array:
-        """Return Q of one normal score for each cell."""
+        """Return Q of one normal score for each cell, or of several along a first axis."""
         knots = np.array(self.knots)
         left = _segments(scores, knots)
-        below, above = (np.take_along_axis(self.values, at[None], axis=0)[0] for at in (left, left + 1))
+        cells = self.values[0].size
+        places = left * cells + np.arange(cells).reshape(self.values.shape[1:])
+        below, above = (np.take(self.values, at) for at in (places, places + cells))
         return below + (above - below) * (scores - knots[left]) / np.diff(knots)[left]
 
     def widened(self, deviation: Array | None) -> Self:

@@ -53,11 +53,11 @@ class PartialSum:
         p = np.sqrt(share) * (directions @ ratio(common, np.linalg.norm(common, axis=0)))
         q = linear * (1 - share)
         remainder = curve.values - centre - np.tensordot(hermite(np.array(curve.knots))[:2].T, [linear, quadratic], 1)
-        is_certain = parts.is_certain
+        lower, upper = parts.ends
         return cls(
             mean=parts.mean.sum(axis=0),
-            lower=np.where(is_certain, parts.mean, np.minimum(parts.lower, parts.mean)).sum(axis=0),
-            upper=np.where(is_certain, parts.mean, np.maximum(parts.upper, parts.mean)).sum(axis=0),
+            lower=lower.sum(axis=0),
+            upper=upper.sum(axis=0),
             fractions=np.count_nonzero(~parts.is_whole, axis=0),
             centre=centre.sum(axis=0),
             common=common,

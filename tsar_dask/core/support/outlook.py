@@ -37,7 +37,9 @@ class Outlook:
         passed = capped[is_above.any(axis=1)]
         lifted, excess = np.zeros((2, len(ceiling)))
         lifted[passed], ceiling[passed] = ceiling[passed], np.inf
-        excess[passed] = np.fmax.reduce(np.where(np.isnan(usual[passed]), np.nan, values[passed]), axis=1) - lifted[passed]
+        excess[passed] = (
+            np.fmax.reduce(np.where(np.isnan(usual[passed]), np.nan, values[passed]), axis=1) - lifted[passed]
+        )
         record = np.fmax(traits.record, np.fmax.reduce(usual, axis=1))
         room = traits.room + np.subtract(record, traits.record, out=np.zeros(len(record)), where=record > traits.record)
         return cls(open_chances, *(each[:, None] for each in (is_count, ceiling, lifted, excess, record, room)))

@@ -9,14 +9,37 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.data.attributes import NONE
 from tsar_dask.data.names import NameParts, joined, split
-from tsar_dask.data.panel import find_series
+from tsar_dask.data.panel import find_series, match
 from tsar_dask.errors import TsarError, listing, suggestion
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-Groups = Mapping[Any, Sequence[Any]] | str | Sequence[str]  # series by group, or parts of the series' names
+Groups = Mapping[Any, Sequence[Any]] | str | Sequence[str]  # series by group, or parts of names and attributes
+
+
+@dataclass(frozen=True)
+class Keys:
+    """What some series can be grouped by."""
+
+    names: pd.Index
+    parts: NameParts
+    attributes: Mapping[str, Array]  # as text
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        names = self.names
+        parts = names.to_frame(index=False) if isinstance(names, pd.MultiIndex) else None
+        if parts is None:
+            parts = split(names, self.parts) if self.parts else pd.DataFrame(index=range(len(names)))
+        return parts.assign(**{name: texts for name, texts in self.attributes.items() if name not in parts})
+
+    def of_series(self, names: pd.Index) -> "Keys":
+        places = match(names, self.names)
+        attributes = {name: np.where(places < 0, NONE, texts[places]) for name, texts in self.attributes.items()}
+        return Keys(names, self.parts, attributes)
 
 
 @dataclass(frozen=True)
@@ -26,10 +49,11 @@ class Grouping:
     count: int  # of all series
 
     @classmethod
-    def of(cls, groups: Groups, names: pd.Index, parts: NameParts, targets: Array) -> Self:
-        """Find each group's series among `names`. Groups by parts of the names take in only the `targets`."""
-        by_group = _members(groups, names, parts, targets)
-        return cls(pd.Index(list(by_group), tupleize_cols=False), list(by_group.values()), len(names))
+    def of(cls, groups: Groups, keys: Keys, targets: Array) -> Self:
+        """Find each group's series. Groups by parts of the names or by attributes take in only the `targets`."""
+        by_group = _listed(groups, keys.names) if isinstance(groups, Mapping) else _by_keys(groups, keys, targets)
+        refuse_predictors(np.concatenate(list(by_group.values())), keys.names, targets)
+        return cls(pd.Index(list(by_group), tupleize_cols=False), list(by_group.values()), len(keys.names))
 
     @property
     def series(self) -> Array:
@@ -55,10 +79,7 @@ def refuse_predictors(series: Array, names: pd.Index, targets: Array) -> None:
         raise TsarError(f"Predictors have no forecast: {listing(names[predictors])}. Choose other series.")
 
 
-def _members(groups: Groups, names: pd.Index, parts: NameParts, targets: Array) -> dict[Any, Array]:
-    if not isinstance(groups, Mapping):
-        by_part = _by_parts([groups] if isinstance(groups, str) else list(groups), names, parts)
-        return {group: each[targets[each]] for group, each in by_part.items() if targets[each].any()}
+def _listed(groups: Mapping[Any, Sequence[Any]], names: pd.Index) -> dict[Any, Array]:
     listed = {group: [series] if isinstance(series, str) else list(series) for group, series in groups.items()}
     if not listed or (empty := [group for group, series in listed.items() if not series]):
         raise TsarError(f"groups has nothing to add up{f' in {listing(empty)}' if listed else ''}. Name some series.")
@@ -70,16 +91,14 @@ def _members(groups: Groups, names: pd.Index, parts: NameParts, targets: Array) 
     return by_group
 
 
-def _by_parts(chosen: list[str], names: pd.Index, parts: NameParts) -> dict[Any, Array]:
-    table = names.to_frame(index=False) if isinstance(names, pd.MultiIndex) else split(names, parts)
-    if not chosen or any(part not in table for part in chosen):
-        cure = (
-            suggestion(chosen[0], table)
-            if chosen and table.shape[1]
-            else 'Give series by group, as {"all": ["a", "b"]}.'
-        )
-        raise TsarError(
-            f"The series' names have no part {listing(part for part in chosen if part not in table)}. {cure}"
-        )
+def _by_keys(groups: str | Sequence[str], keys: Keys, targets: Array) -> dict[Any, Array]:
+    chosen, table = [groups] if isinstance(groups, str) else list(groups), keys.table
+    if not chosen or (unknown := [key for key in chosen if key not in table]):
+        if chosen and table.shape[1]:
+            cure = suggestion(unknown[0], table)
+        else:
+            cure = 'Fit with it among the attributes, or give series by group, as {"all": ["a", "b"]}.'
+        raise TsarError(f"The series' names have no part {listing(chosen and unknown)}, nor is it an attribute. {cure}")
     by_key = table.groupby(chosen if len(chosen) > 1 else chosen[0], sort=False).indices
-    return {joined(key) if len(chosen) > 1 else key: series for key, series in by_key.items()}
+    by_group = {joined(key) if len(chosen) > 1 else key: series[targets[series]] for key, series in by_key.items()}
+    return {group: series for group, series in by_group.items() if len(series)}

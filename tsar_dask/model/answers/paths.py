@@ -1,11 +1,17 @@
 """Joint paths, which count the correlation of errors across series and along the horizon."""
 
-import numpy as np
+from collections.abc import Sequence
+from typing import Any
 
-from tsar_dask.core.arrays import Array
+import numpy as np
+import pandas as pd
+
+from tsar_dask.core.arrays import Array, zero_filled
 from tsar_dask.core.distribution.quantiles import KNOTS
 from tsar_dask.data.machine import refuse_beyond_memory
 from tsar_dask.data.options import Options
+from tsar_dask.model.answers.groups import Groups
+from tsar_dask.model.answers.query import refuse_ids_with_groups
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecasting.inference import Forecast
 from tsar_dask.model.forecasting.request import Request
@@ -19,12 +25,24 @@ class Draws(Options):
     seed: Count | None
 
 
-def paths(request: Request, series: Array, draws: Draws) -> tuple[Array, Array]:
-    """Return the series in the order drawn, and their paths, shaped (n, series, steps), with NaN at absent times."""
+def paths(request: Request, ids: Sequence[Any] | None, groups: Groups | None, draws: Draws) -> tuple[pd.Index, Array]:
+    """Return the names of the series or totals, and their paths, shaped (n, names, steps), with NaN at absent times."""
+    refuse_ids_with_groups(ids, groups)
+    if groups is None:
+        series, drawn = _drawn(request, request.series(ids), draws, for_totals=False)
+        return request.names[series], drawn
+    grouping = request.grouping(groups)
+    series, drawn = _drawn(request, grouping.series, draws, for_totals=True)
+    matrix = grouping.matrix[:, series]
+    has_rows = matrix @ ~np.isnan(drawn[0]) > 0
+    return grouping.names, np.stack([np.where(has_rows, matrix @ zero_filled(path), np.nan) for path in drawn])
+
+
+def _drawn(request: Request, series: Array, draws: Draws, for_totals: bool) -> tuple[Array, Array]:
     cells, count = len(series) * request.steps, f"{len(series):,} series"
     refuse_beyond_memory(f"The quantiles of {count}", 2 * cells * len(KNOTS), "h", request.steps)
     refuse_beyond_memory(f"Paths of {count}", PATH_COPIES * cells * draws.n, "n", draws.n, "pick some with ids")
-    forecast = Forecast.join(list(request.forecasts(series, has_spread=True)))
+    forecast = Forecast.join(list(request.forecasts(series, True, for_totals)))
     responses = request.impulse_responses(forecast.series)
     rng = np.random.default_rng(draws.seed)
     drawn = forecast.predictive.paths(request.copula.draw(forecast.series, responses, draws.n, rng), rng)

@@ -39,11 +39,11 @@ def _is_announced(parameters: Parameters, inputs: Inputs, origin: int, series: A
 
 @dataclass(frozen=True)
 class Ending:
-    """Makes the forecasts of some series 0, on their way to a total."""
+    """Takes some series' rows away, on their way to a total."""
 
     finish: Finish
     series: Array
 
     def __call__(self, piece: Forecast, names: pd.Index) -> Any:
         is_ended = np.isin(piece.series, self.series)[:, None]
-        return self.finish(replace(piece, predictive=piece.predictive.fixed(is_ended, 0.0)), names)
+        return self.finish(replace(piece, absent=piece.absent | is_ended), names)

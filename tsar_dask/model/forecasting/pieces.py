@@ -13,6 +13,8 @@ from tsar_dask.model.answers.tables import forecast_table
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.inference import Forecast, Window
+from tsar_dask.model.forecasting.reconciling import Adding, sums_here
+from tsar_dask.model.hierarchy import Sums
 from tsar_dask.model.inputs.alignment import Inputs
 
 Finish = Callable[[Forecast, pd.Index], Any]  # takes a piece and its names, where it was made
@@ -27,8 +29,12 @@ class Place(Protocol):
         self, forecaster: Forecaster, window: Window, series: Array, steps: int, has_spread: bool, finish: Finish
     ) -> Iterator[Any]: ...
 
+    def sums(self, inputs: Inputs, rows: slice, adding: Callable[[Array], Adding], threads: int) -> Iterator[Sums]: ...
+
 
 class Here:
+    sums = staticmethod(sums_here)
+
     def window(self, forecaster: Forecaster, inputs: Inputs, origin: int, hide_future: bool) -> Window:
         return forecaster.condition(inputs, origin, hide_future)
 

@@ -1,6 +1,6 @@
 """The baseline and the Gaussian process at one origin, reusing the factors of earlier windows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -119,13 +119,17 @@ class Predictor:
 
     def impulse_responses(self, inputs: Inputs, origin: int, series: Array, steps: int) -> Array:
         """Return how long each series' errors last, shaped (series, steps)."""
+        parts = self.recent_residuals(inputs, origin, series)
+        return np.vstack([impulse_responses(lags, residuals, steps) for _, lags, residuals in parts])
+
+    def recent_residuals(self, inputs: Inputs, origin: int, series: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield some series at a time, their kernel's autocovariances, and their history's normalized residuals."""
         rows = slice(origin + 1 - self.history, origin + 1)
-        responses = []
         for part in self.pieces(inputs, len(series), WINDOW_CELLS // self.history):
-            usual = self.read(inputs.seen_from(origin), rows, series[part]).usual
-            residuals = self.parameters.baselines.take(series[part]).normalize(usual, self.design(inputs, rows))
-            responses.append(impulse_responses(self.parameters.kernel.autocovariances(series[part]), residuals, steps))
-        return np.vstack(responses)
+            some = series[part]
+            usual = self.read(inputs.seen_from(origin), rows, some).usual
+            residuals = self.parameters.baselines.take(some).normalize(usual, self.design(inputs, rows))
+            yield some, self.parameters.kernel.autocovariances(some), residuals
 
     def lower_bounds(self, readings: Array, series: Selection = slice(None)) -> Array:
         """A bound that the fit has only inferred yields to the readings; shaped (series, 1)."""

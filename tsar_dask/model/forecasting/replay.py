@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from tsar_dask.model.forecasting.cases import Cases, absent_ahead
 from tsar_dask.model.forecasting.forecaster import CELLS_AT_ONCE, Forecaster
 from tsar_dask.model.forecasting.inference import Forecast, Inference, Readings
 from tsar_dask.model.forecasting.predictor import Predictor
+from tsar_dask.model.forecasting.reconciling import reconciled_forecast, sums_here
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.inputs.cold_start import young_series
 
@@ -29,6 +31,18 @@ def replayed(
     forecaster: Forecaster, inputs: Inputs, origins: Array, series: Array, steps: int, has_spread: bool
 ) -> Iterator[Forecast]:
     """Yield the forecast at each of the sorted origins. What the factors add is not told apart."""
+    if forecaster.parameters.hierarchy is None:
+        yield from _unreconciled(forecaster, inputs, origins, series, steps, has_spread)
+        return
+    everyone, read = np.arange(len(forecaster.targets)), partial(sums_here, threads=forecaster.threads)
+    made = _unreconciled(forecaster, inputs, origins, everyone, steps, has_spread=True)
+    for origin, forecast in zip(origins.tolist(), made, strict=True):
+        yield reconciled_forecast(forecaster, inputs, origin, True, forecast, read)[series]
+
+
+def _unreconciled(
+    forecaster: Forecaster, inputs: Inputs, origins: Array, series: Array, steps: int, has_spread: bool
+) -> Iterator[Forecast]:
     parameters = forecaster.parameters
     size = CELLS_AT_ONCE // (len(forecaster.targets) * forecaster.case_cells(steps))
     # Beyond the horizon, and with a past covariate, even the rows before an origin depend on it.

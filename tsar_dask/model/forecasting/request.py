@@ -1,6 +1,6 @@
 """One request for forecasts: its data, its origin, and the series that it is for."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsar_dask.core.arrays import Array
+from tsar_dask.core.arrays import Array, observed_mean, spans, zero_filled
 from tsar_dask.core.distribution.copula import Copula
+from tsar_dask.core.distribution.persistence import impulse_responses
+from tsar_dask.core.distribution.quantiles import KNOTS
 from tsar_dask.core.process_settings import reused_memory
 from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.machine import refuse_beyond_memory
@@ -18,23 +20,24 @@ from tsar_dask.data.options import Options
 from tsar_dask.data.panel import Panel, find_series
 from tsar_dask.errors import TsarError
 from tsar_dask.model import warnings
-from tsar_dask.model.answers.groups import Grouping, Groups, refuse_predictors
-from tsar_dask.model.answers.tables import forecast_table, joined_tables
-from tsar_dask.model.answers.totals import totals
-from tsar_dask.model.answers.wanted import Wanted
+from tsar_dask.model.answers.groups import Grouping, Groups, Keys, refuse_predictors
+from tsar_dask.model.answers.tables import forecast_table
 from tsar_dask.model.forecasting.endings import Ending, ended
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.horizons import check_horizon, usual_steps
-from tsar_dask.model.forecasting.inference import Forecast
+from tsar_dask.model.forecasting.inference import Forecast, Window
 from tsar_dask.model.forecasting.overrides import with_overrides
-from tsar_dask.model.forecasting.pieces import Finish, Here, Place, Tabulated, as_it_is, as_numbers
+from tsar_dask.model.forecasting.pieces import Finish, Here, Place, Tabulated, as_it_is
+from tsar_dask.model.forecasting.reconciling import reconciled_forecast
+from tsar_dask.model.forecasting.spans import Spans, spans_within
+from tsar_dask.model.hierarchy import levels_of
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.inputs.cold_start import cold_start
 from tsar_dask.model.inputs.covariate_checks import check_covariates
 from tsar_dask.model.settings import Positive
 
-TABLE_LABELS = 3  # the numbers in a row beside its quantiles
-PIECEWISE = "pick some with ids, or have `tsar-dask predict` write them piece by piece"
+PIECE_SERIES = 4096  # of a reconciled forecast
+RECONCILED_COPIES = 4  # of its quantiles, that memory holds at once
 
 
 class Choices(Options):
@@ -42,6 +45,8 @@ class Choices(Options):
     hide_future: bool = True
     new_series: bool | None = False
     own_ends: bool = False
+    sum_over: Positive | str | None = None
+    cumulative: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,9 @@ class Request:
     hide_future: bool
     own_ends: bool
     plan: Panel | None
+    spans: Spans | None  # that the steps are summed over
     place: Place
+    is_reconciled: bool
 
     @classmethod
     def of(
@@ -74,6 +81,12 @@ class Request:
         origin = inputs.origin(prediction_time, forecaster.available, forecaster.past)
         steps = chosen.h or usual_steps(parameters, inputs.first_row + origin)
         check_horizon(steps, forecaster.future)
+        summed = None
+        if chosen.sum_over is not None or chosen.cumulative:
+            sum_over, zone = chosen.sum_over or 1, parameters.seasons.zone
+            summed = spans_within(sum_over, inputs.panel, zone, origin, steps, is_limit=chosen.h is not None)
+            summed, steps = summed.running() if chosen.cumulative else summed, int(summed.stops[-1])
+            check_horizon(steps, forecaster.future)
         refuse_beyond_memory(f"A forecast of {steps:,} steps", forecaster.case_cells(steps), "h", steps)
         if plan:
             first = int(inputs.last_readings(origin).min()) if chosen.own_ends else origin
@@ -88,7 +101,8 @@ class Request:
         # From the last row on, all that the data has is known.
         is_last_row = prediction_time is None
         hide_future = chosen.hide_future and not is_last_row
-        return cls(models, names, origin, is_last_row, steps, hide_future, chosen.own_ends, plan, Here())
+        choice = (hide_future, chosen.own_ends, plan, summed)
+        return cls(models, names, origin, is_last_row, steps, *choice, Here(), parameters.hierarchy is not None)
 
     @property
     def rows(self) -> slice:
@@ -99,16 +113,32 @@ class Request:
         return self.models[0][1].panel.times(slice(self.rows.start - past, self.rows.stop))
 
     @property
+    def labels(self) -> pd.Index:
+        """The times of the steps, or of the spans."""
+        return self.spans.labels if self.spans else self.times()
+
+    @property
     def copula(self) -> Copula:
         copulas = [forecaster.parameters.copula for forecaster, _ in self.models]
         return replace(copulas[0], loadings=np.concatenate([each.loadings for each in copulas]))
 
     def impulse_responses(self, series: Array) -> Array:
         """The model's own `series` must come before new ones."""
-        by_model = self._by_model(series)
+        by_model = self.by_model(series)
         return np.vstack(
             [each.impulse_responses(inputs, self.origin, own, self.steps) for _, each, inputs, own in by_model]
         )
+
+    def responses_of_totals(self, grouping: Grouping) -> Array:
+        """A total's errors last as the sum of its members' residuals says."""
+        matrix, lags, residuals = grouping.matrix.tocsc(), np.zeros(1), np.zeros(1)
+        for offset, forecaster, inputs, own in self.by_model(grouping.series):
+            for some, own_lags, own_residuals in forecaster.recent_residuals(inputs, self.origin, own):
+                sigma, members = forecaster.parameters.baselines.sigma[some, None], matrix[:, offset + some]
+                centred = zero_filled(own_residuals - observed_mean(own_residuals)[:, None])
+                lags = lags + members @ (sigma**2 * own_lags)
+                residuals = residuals + members @ (sigma * centred)
+        return impulse_responses(lags, np.where(residuals == 0, np.nan, residuals), self.steps)
 
     def series(self, ids: Sequence[Any] | None) -> Array:
         """Find the series that a user has picked, by default all but the predictors."""
@@ -116,62 +146,16 @@ class Request:
             return np.flatnonzero(self._targets() & self._is_wanted())
         if not len(picked := [ids] if isinstance(ids, str | int) else list(ids)):
             raise TsarError("ids names no series. Name some, or leave it out.")
-        return self._forecast_only(pd.unique(find_series(picked, self.names, "ids")))
+        series = pd.unique(find_series(picked, self.names, "ids"))
+        refuse_predictors(series, self.names, self._targets())
+        return series
 
     def forecasts(self, series: Array, has_spread: bool = False, for_totals: bool = False) -> Iterator[Forecast]:
         """Yield pieces, whose `series` count through `names`. The model's own come before new ones."""
-        for offset, piece in self._pieces(series, has_spread, as_it_is, for_totals):
+        for offset, piece in self.pieces(series, has_spread, as_it_is, for_totals):
             yield replace(piece, series=piece.series + offset)
 
-    def tables(
-        self,
-        wanted: Wanted,
-        ids: Sequence[Any] | None,
-        groups: Groups | None,
-        write: Callable[[pd.DataFrame, int], Any] | None = None,
-    ) -> Iterator[Any]:
-        """Yield the long table in pieces; or what `write` returns of each piece and a number that orders them."""
-        if self.own_ends or groups is not None:
-            table = self.whole_table(wanted, ids, groups)
-            yield write(table, 0) if write else table
-            return
-        series = self.series(ids)
-        if write and ids is not None and (np.diff(series) < 0).any():  # whose order the parts' numbers would not keep
-            yield write(self.whole_table(wanted, ids, None), 0)
-            return
-        finish = Tabulated(wanted, self.times(), self._name_parts, write, self._has_mixed_names)
-        yield from (each for _, each in self._pieces(series, wanted.has_spread, finish))
-
-    def whole_table(self, wanted: Wanted, ids: Sequence[Any] | None, groups: Groups | None) -> pd.DataFrame:
-        if groups is not None:
-            if self.own_ends:
-                raise TsarError("Series that end apart have no common times to add up. Drop groups, or own_ends.")
-            if ids is not None:
-                raise TsarError(
-                    "groups gives totals in place of series, so ids cannot apply. Make a group of one series."
-                )
-            return self._totals(wanted, groups)
-        if self.own_ends:
-            return self._from_own_ends(wanted, self.series(ids))
-        return self._of_series(wanted, self.series(ids))
-
-    def _of_series(self, wanted: Wanted, series: Array) -> pd.DataFrame:
-        """The numbers go straight to their place, and the labels are made once the window is gone."""
-        width = TABLE_LABELS + 2 * len(wanted.levels) + len(wanted.quantiles)
-        cells = len(series) * self.steps * width
-        refuse_beyond_memory(f"A table of {len(series):,} series", cells, "h", self.steps, PIECEWISE)
-        order = np.empty(len(series), dtype=np.int64)
-        columns: dict[str, Array] = {}
-        part = slice(0, 0)
-        for offset, (some, numbers) in self._pieces(series, wanted.has_spread, partial(as_numbers, wanted=wanted)):
-            part = slice(part.stop, part.stop + len(some))
-            order[part] = some + offset
-            columns = columns or {name: np.empty((len(series), self.steps)) for name in numbers}
-            for name, values in numbers.items():
-                columns[name][part] = values
-        return self.table(order, self.times(), columns)
-
-    def _by_model(self, series: Array) -> Iterator[tuple[int, Forecaster, Inputs, Array]]:
+    def by_model(self, series: Array) -> Iterator[tuple[int, Forecaster, Inputs, Array]]:
         """Yield each model that has some of the series: its first series' number, and those in its own numbers."""
         offset = 0
         for forecaster, inputs in self.models:
@@ -181,14 +165,15 @@ class Request:
                 yield offset, forecaster, inputs, own
             offset += count
 
-    def _pieces(
+    def pieces(
         self, series: Array, has_spread: bool, finish: Finish, for_totals: bool = False
     ) -> Iterator[tuple[int, Any]]:
         """Yield each finished piece after the number of its model's first series."""
-        for offset, forecaster, inputs, own in self._by_model(series):
+        for offset, forecaster, inputs, own in self.by_model(series):
             check_covariates(forecaster.parameters, inputs, own, self.rows)
             with reused_memory:
-                window = self.place.window(forecaster, inputs, self.origin, self.hide_future)
+                whole = self._reconciled if self.is_reconciled and not offset else None
+                window = whole[0] if whole else self.place.window(forecaster, inputs, self.origin, self.hide_future)
                 numbered = replace(finish, offset=offset) if isinstance(finish, Tabulated) else finish
                 numbered = self._overridden(numbered, forecaster, inputs)
                 live = own
@@ -198,8 +183,25 @@ class Request:
                     warnings.warn_of_ended(forecaster.parameters.names[gone])
                     numbered, live = Ending(numbered, gone), np.setdiff1d(own, gone)
                 warnings.warn_of_window(forecaster, window, live, self.is_last_row and not offset)
-                for piece in self.place.pieces(forecaster, window, own, self.steps, has_spread, numbered):
+                if whole:
+                    parts = (own[part] for part in spans(len(own), PIECE_SERIES))
+                    made: Iterator[Any] = (numbered(whole[1][some], self.names[some]) for some in parts)
+                else:
+                    made = self.place.pieces(forecaster, window, own, self.steps, has_spread, numbered)
+                for piece in made:
                     yield offset, piece
+
+    @cached_property
+    def _reconciled(self) -> tuple[Window, Forecast]:
+        """Each series' forecast depends on all the others', so all are held."""
+        forecaster, inputs = self.models[0]
+        everyone = np.arange(len(forecaster.targets))
+        cells = RECONCILED_COPIES * len(KNOTS) * len(everyone) * self.steps
+        refuse_beyond_memory(f"Reconciling {len(everyone):,} series", cells, "h", self.steps)
+        window = self.place.window(forecaster, inputs, self.origin, self.hide_future)
+        forecast = Forecast.join(list(self.place.pieces(forecaster, window, everyone, self.steps, True, as_it_is)))
+        read = partial(self.place.sums, threads=forecaster.threads)
+        return window, reconciled_forecast(forecaster, inputs, self.origin, self.hide_future, forecast, read)
 
     def _overridden(self, finish: Finish, forecaster: Forecaster, inputs: Inputs) -> Finish:
         if self.plan is None:
@@ -208,47 +210,32 @@ class Request:
         return with_overrides(finish, self.plan, forecaster.parameters.names, slice(first, first + self.steps))
 
     def table(self, series: Array, times: pd.Index, columns: dict[str, Array]) -> pd.DataFrame:
-        return forecast_table(self.names[series], times, columns, self._name_parts)
+        return forecast_table(self.names[series], times, columns, self.name_parts)
 
     @cached_property
-    def _name_parts(self) -> NameParts:
+    def name_parts(self) -> NameParts:
         """Each piece of a table has the same types, though new series may have words where the model's have numbers."""
         parameters = self.models[0][0].parameters
         parts, new = parameters.name_parts, self.names[len(parameters.names) :]
         kinds = split(new, parts).dtypes if parts and len(new) else {}
         return {part: "text" if part in kinds and kinds[part].kind != "i" else kind for part, kind in parts.items()}
 
-    @property
-    def _has_mixed_names(self) -> bool:
-        return self.names.inferred_type.startswith("mixed")
-
     def grouping(self, groups: Groups) -> Grouping:
-        name_parts = self.models[0][0].parameters.name_parts
-        return Grouping.of(groups, self.names, name_parts, self._targets() & self._is_wanted())
+        return Grouping.of(groups, self._keys, self._targets() & (isinstance(groups, Mapping) | self._is_wanted()))
 
-    def _from_own_ends(self, wanted: Wanted, series: Array) -> pd.DataFrame:
-        """Series that end together are one request, which sees nothing after that end."""
-        last_rows = []
-        for forecaster, inputs in self.models:
-            delays = np.maximum(forecaster.past - forecaster.available.sum(axis=1), 0)
-            last_rows.append(np.minimum(inputs.last_readings(self.origin) + delays, self.origin))
-        ends = np.concatenate(last_rows)[series]
-        tables, order = [], []
-        for end in np.unique(ends).tolist():
-            from_end = replace(self, origin=end, is_last_row=False, hide_future=True)
-            for piece in from_end.forecasts(series[ends == end], wanted.has_spread):
-                tables.append(
-                    from_end.table(piece.series, from_end.times(), wanted.columns(piece.predictive, piece.absent))
-                )
-                order.append(piece.series.repeat(np.count_nonzero(~piece.absent, axis=1)))
-        places = pd.Index(series).get_indexer(np.concatenate(order))
-        return joined_tables(tables).take(np.argsort(places, kind="stable")).reset_index(drop=True)
+    def levels(self) -> dict[str, Grouping]:
+        """Those of the model's hierarchy, with any new series."""
+        if (hierarchy := self.models[0][0].parameters.settings.hierarchy) is None:
+            raise TsarError("all_levels needs a model with levels. Fit with hierarchy (--hierarchy), or give groups.")
+        return levels_of(hierarchy, self._keys, self._targets())
 
-    def _totals(self, wanted: Wanted, groups: Groups) -> pd.DataFrame:
-        grouping = self.grouping(groups)
-        pieces = self.forecasts(self._forecast_only(grouping.series), wanted.has_spread, for_totals=True)
-        total = totals(pieces, grouping, self.copula if wanted.has_spread else None)
-        return forecast_table(grouping.names, self.times(), wanted.columns(*total))
+    @cached_property
+    def _keys(self) -> Keys:
+        first, *new = (forecaster.parameters.keys for forecaster, _ in self.models)
+        if not new:
+            return first
+        attributes = {name: np.r_[texts, new[0].attributes[name]] for name, texts in first.attributes.items()}
+        return Keys(self.names, first.parts, attributes)
 
     def _is_wanted(self) -> Array:
         """Data that holds new series alone asks for those alone."""
@@ -256,7 +243,3 @@ class Request:
 
     def _targets(self) -> Array:
         return np.concatenate([forecaster.targets for forecaster, _ in self.models])
-
-    def _forecast_only(self, series: Array) -> Array:
-        refuse_predictors(series, self.names, self._targets())
-        return series

@@ -12,7 +12,7 @@ from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.process.kernel import Kernel, Shapes
 from tsar_dask.core.sampling import lowest
 from tsar_dask.core.support.support import traits_of
-from tsar_dask.data.attributes import attribute_codes
+from tsar_dask.data.attributes import attribute_codes, attribute_words
 from tsar_dask.data.panel import name_keys
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.inputs.launches import Peers
@@ -74,9 +74,11 @@ def cold_start(
     if series is None:
         names = panel.names
         attributes = attribute_codes(panel.attributes, settings.attributes or (), names, parameters.name_parts)
+        words = attribute_words(panel.attributes, settings.attributes or (), parameters.name_parts)
     else:
-        names, attributes = parameters.names[series], parameters.attributes[series]
+        names, attributes, words = parameters.names[series], parameters.attributes[series], parameters.attribute_words
     new_parameters = replace(parameters, settings=settings.for_other_series(), names=names, attributes=attributes)
+    new_parameters = replace(new_parameters, attribute_words=words, hierarchy=None)
     peers, effects = Peers(parameters, new_parameters), parameters.effects
     support, is_seen, is_closed = parameters.support, ~np.isnan(values), None
     if support:

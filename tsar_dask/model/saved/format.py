@@ -35,7 +35,7 @@ from tsar_dask.data.store.values import open_array
 from tsar_dask.data.store.writing import refuse_occupied
 from tsar_dask.errors import TsarError
 from tsar_dask.model.finite import is_finite
-from tsar_dask.model.parameters import Parameters, SearchResult
+from tsar_dask.model.parameters import Hierarchy, Parameters, SearchResult
 from tsar_dask.model.saved import combinations, holidays, supports
 from tsar_dask.model.saved.migrations import migrate
 from tsar_dask.model.settings import Settings
@@ -43,6 +43,7 @@ from tsar_dask.model.trial import check_numbers
 from tsar_dask.version import __version__
 
 FORMAT_VERSION = 4
+TOTALS = "totals/"  # before the names of their model's arrays
 CHUNK_CELLS = 1 << 22
 ARRAYS = {"per_series": ("series", "column"), "shared": ("number",)}
 ARRAY_NAME = re.compile(r"(per_series|shared|factor_lags)-[0-9a-f]{12}")
@@ -91,8 +92,7 @@ def load(location: Location) -> Parameters:
         arrays = {role: _read(location, **entry) for role, entry in attributes["arrays"].items()}
         fields = _fields(attributes, arrays)
         migrate(attributes, fields)
-        parameters = _parameters(attributes, fields)
-        return _usable(holidays.respelled(parameters, attributes.get("holiday_dates", {})), location)
+        return _usable(_parameters(attributes, fields), location)
     except (KeyError, TypeError, ValueError, RuntimeError, FileNotFoundError) as error:
         if root_attributes(location).get("arrays") != attributes.get("arrays"):  # replaced while it was being read
             return load(location)
@@ -135,20 +135,28 @@ def _write(parameters: Parameters, location: Location, paths: dict[str, str]) ->
         arrays={role: {"path": paths[role], "crc32": checksums[role]} for role in paths},
         columns=[[name, list(array.shape[1:])] for name, array in by_series.items()],
         shared=[[name, list(array.shape)] for name, array in shared.items()],
-        names=[_label(name) for name in parameters.names.tolist()],
-        name_levels=[_label(level) for level in parameters.names.names],
-        name_parts=list(parameters.name_parts.items()),
-        # As text, because JSON has no infinity for bounds.
-        settings=parameters.settings.model_dump_json(exclude_none=True),
-        reading=parameters.reading,
-        seasons=asdict(parameters.seasons) | {"counts": list(parameters.seasons.counts.items())},
-        tuning=asdict(parameters.tuning),
-        **combinations.attributes_of(parameters.combination),
-        effects=parameters.effects and asdict(parameters.effects.basis),
-        holiday_dates=holidays.dates_of(parameters),
-        stage_seconds=parameters.stage_seconds,
+        **_attributes_of(parameters),
     )
     return draft.describe(attributes)
+
+
+def _attributes_of(parameters: Parameters) -> dict[str, Any]:
+    return {
+        "names": [_label(name) for name in parameters.names.tolist()],
+        "name_levels": [_label(level) for level in parameters.names.names],
+        "name_parts": list(parameters.name_parts.items()),
+        "attribute_words": list(parameters.attribute_words.items()),
+        # As text, because JSON has no infinity for bounds.
+        "settings": parameters.settings.model_dump_json(exclude_none=True),
+        "reading": parameters.reading,
+        "seasons": asdict(parameters.seasons) | {"counts": list(parameters.seasons.counts.items())},
+        "tuning": asdict(parameters.tuning),
+        **combinations.attributes_of(parameters.combination),
+        "effects": parameters.effects and asdict(parameters.effects.basis),
+        "holiday_dates": holidays.dates_of(parameters),
+        "stage_seconds": parameters.stage_seconds,
+        "totals": parameters.hierarchy and _attributes_of(parameters.hierarchy.totals),
+    }
 
 
 def _arrays_of(parameters: Parameters) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -168,6 +176,9 @@ def _arrays_of(parameters: Parameters) -> tuple[dict[str, Array], dict[str, Arra
     if errors:
         by_series["error_loadings"] = errors.loadings
         shared["error_gains"] = errors.gains
+    if hierarchy := parameters.hierarchy:
+        by_series["sizes"], shared["trust"] = hierarchy.sizes, hierarchy.trust
+        shared |= {TOTALS + name: array for arrays in _arrays_of(hierarchy.totals) for name, array in arrays.items()}
     traits, hours = supports.arrays_of(parameters.support)
     return by_series | traits, shared | hours | combinations.arrays_of(parameters.combination)
 
@@ -225,7 +236,7 @@ def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Paramet
     levels, seasons = attributes["name_levels"], attributes["seasons"]
     seasons |= {"grid": Grid(**seasons["grid"]), "counts": dict(seasons["counts"])}
     directions = fields["directions"]
-    effects = shapes = smoother = errors = None
+    effects = shapes = smoother = errors = hierarchy = None
     if basis := attributes.get("effects"):
         effects = Effects(TypeAdapter(Basis).validate_python(basis), record(Coefficients, "effects/"))
     if "shape_numbers" in fields:
@@ -235,7 +246,10 @@ def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Paramet
     if "error_loadings" in fields:
         errors = Copula(fields["error_loadings"], fields["error_gains"])
     leading = np.ascontiguousarray(directions[:, : fields["factor_lags"].shape[1]])
-    return Parameters(
+    if totals := attributes.get("totals"):
+        own = {name.removeprefix(TOTALS): array for name, array in fields.items() if name.startswith(TOTALS)}
+        hierarchy = Hierarchy(_parameters(totals, own), fields["sizes"], fields["trust"])
+    parameters = Parameters(
         settings=settings,
         reading=attributes["reading"],
         names=pd.Index(names, tupleize_cols=len(levels) > 1).set_names(levels),
@@ -253,4 +267,7 @@ def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Paramet
         smoother=smoother,
         errors=errors,
         stage_seconds=attributes["stage_seconds"],
+        attribute_words=dict(attributes["attribute_words"]),
+        hierarchy=hierarchy,
     )
+    return holidays.respelled(parameters, attributes.get("holiday_dates", {}))

@@ -1,0 +1,81 @@
+"""The forecasts of a hierarchy's totals, and the series' forecasts moved toward those."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array
+from tsar_dask.core.distribution.reconciliation import Level, reconciled
+from tsar_dask.data.prefetch import mapped_ahead
+from tsar_dask.model.forecasting.forecaster import CELLS_AT_ONCE, Forecaster
+from tsar_dask.model.forecasting.inference import Forecast
+from tsar_dask.model.hierarchy import Summing, Sums, by_level, stacked
+from tsar_dask.model.inputs.alignment import Inputs
+from tsar_dask.model.parameters import LEAST_SILENT_ROWS
+
+Adding = Callable[[Array], Sums]  # takes the layers of some series
+# Reads some rows of all series, part by part. It is given what makes the `Adding` of a part.
+Reader = Callable[[Inputs, slice, Callable[[Array], Adding]], Iterator[Sums]]
+
+
+def sums_here(inputs: Inputs, rows: slice, adding: Callable[[Array], Adding], threads: int) -> Iterator[Sums]:
+    everyone = np.arange(len(inputs.columns))
+    cells = (rows.stop - rows.start) * len(inputs.panel.layers())
+
+    def added(part: slice) -> Sums:
+        layers = np.concatenate([inputs.read(rows, part)[None], inputs.read_covariates(rows, part)])
+        return adding(everyone[part])(layers)
+
+    return mapped_ahead(added, Forecaster.pieces(inputs, len(everyone), CELLS_AT_ONCE // cells), threads)
+
+
+def reconciled_forecast(
+    forecaster: Forecaster, inputs: Inputs, origin: int, hide_future: bool, forecast: Forecast, read: Reader
+) -> Forecast:
+    """`forecast` is of all the model's series, in order."""
+    parameters, steps = forecaster.parameters, forecast.predictive.mean.shape[1]
+    assert parameters.hierarchy
+    levels, is_member = list(parameters.fitted_levels.values()), ~np.isnan(parameters.hierarchy.sizes)
+    means = _forecast_totals(forecaster, inputs, origin, hide_future, steps, read)
+    matrices = (each.matrix.multiply(is_member).tocsr() for each in levels)
+    by_totals = list(map(Level, matrices, by_level(means, levels)))
+    return replace(forecast, predictive=reconciled(forecast.predictive, by_totals, parameters.hierarchy.trust))
+
+
+def _forecast_totals(
+    forecaster: Forecaster, inputs: Inputs, origin: int, hide_future: bool, steps: int, read: Reader
+) -> Array:
+    """Return their means, with NaN where a total has nothing to say."""
+    parameters = forecaster.parameters
+    assert parameters.hierarchy
+    totals, sizes = Forecaster(parameters.hierarchy.totals, compiled=forecaster.compiled), parameters.hierarchy.sizes
+    before = max(totals.history, totals.recent_rows) + totals.margins[0]
+    after = totals.future * -(-steps // totals.future) + totals.margins[1]
+    rows = slice(origin + 1 - before, origin + 1 + after)
+    summing = Summing(stacked(parameters.fitted_levels.values()), parameters.stats.never_negative > 0)
+    by_series = summing.matrix.tocsc()
+
+    def adding(series: Array) -> Adding:
+        hidden = ~forecaster.available[series, : forecaster.past] & hide_future
+        details = {"matrix": by_series[:, series].tocsr(), "sizes": sizes[series], "fences": parameters.fences[series]}
+        return partial(_known_sums, origin=before - 1, hidden=hidden, **details)
+
+    layers = summing.layers(read(inputs, rows, adding), sizes)
+    everyone = np.arange(layers.shape[1])
+    summed = Inputs.in_memory(totals.parameters, layers, everyone, inputs.first_row + rows.start)
+    window = totals.condition(summed, before - 1, hide_future=True)
+    forecast = Forecast.join(list(totals.forecasts(window, everyone, steps, has_spread=False)))
+    # Without recent readings, as when the data lacks most of its series, a total knows less than they do.
+    recent = layers[0, :, :before][:, -max(totals.past, LEAST_SILENT_ROWS) :]
+    is_silent = np.isnan(recent).all(axis=1, keepdims=True)
+    return np.where(is_silent | forecast.absent, np.nan, forecast.predictive.mean)
+
+
+def _known_sums(layers: Array, origin: int, hidden: Array, **details: object) -> Sums:
+    """`hidden` marks the cells up to the origin that arrive late."""
+    values = layers[0].copy()
+    values[:, origin + 1 :] = np.nan
+    values[:, : origin + 1][:, -hidden.shape[1] :][hidden[:, -origin - 1 :]] = np.nan
+    return Sums.of(np.concatenate([values[None], layers[1:]]), **details)  # type: ignore[arg-type]
