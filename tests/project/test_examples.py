@@ -34,8 +34,16 @@ def test_the_example_shows_its_gain(script, better):
     assert errors[better] < 0.5 * errors[1 - better]
 
 
-def test_totals():
-    assert re.search(r"feeder A.*all.*stays below \d+", output("totals.py"), re.DOTALL)
+def test_feeder_peak():
+    assert re.search(r"total.*feeder A.*chance that feeder B passes \d+ is \d+%", output("feeder_peak.py"), re.DOTALL)
+
+
+def test_order_quantities():
+    (units, served), (added_units, _) = re.findall(
+        r"order (\d+) units, enough for (\d+)%", output("order_quantities.py")
+    )
+    assert int(served) >= 92
+    assert int(added_units) > 1.3 * int(units)
 
 
 def test_till_lines():

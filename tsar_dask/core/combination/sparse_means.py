@@ -13,6 +13,7 @@ from tsar_dask.core.arrays import Array, ratio
 
 SPARSE_RESTS = 0.3  # the share of rows at rest from which the factor applies in full
 MOST_BIAS = 0.2
+LEAST_F = 3.0  # the ratio of variances from which phases differ. Patterns drift, so a faint one does not last
 EXCESS_RANGE = (-0.9, 2.0)
 
 
@@ -77,5 +78,5 @@ def _by_phase(misses: Array, expected: Array, slots: Array, period: int) -> Arra
     if seen < 2 or freedom < seen:
         return np.zeros(period)
     within = ratio((misses - expected * shares[phases]) ** 2, expected).sum() / freedom
-    between = max(sizes @ shares**2 - (seen - 1) * within, 0) / sizes.sum()
+    between = max(sizes @ shares**2 - LEAST_F * (seen - 1) * within, 0) / sizes.sum()
     return shares * ratio(between * sizes, between * sizes + within)

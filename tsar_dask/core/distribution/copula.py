@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tsar_dask.core.arrays import Array, observed_mean, ratio, spans, zero_filled
+from tsar_dask.core.distribution.quantiles import QuantileFunction
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.sampling import fixed_generator
 
@@ -79,10 +80,24 @@ class Copula:
         implied = sum(pair_sum(gained * factor[series]) for factor in self.loadings.T)
         lacking = (observed - implied) / pairs  # of the mean correlation
         if lacking >= 0:
-            return replace(self, loadings=np.column_stack([self.loadings, np.full(len(self.loadings), lacking**0.5)]))
+            return self.with_factor(np.full(len(self.loadings), lacking**0.5))
         usual = gained @ self.loadings[series] / gained.sum()
         kept = np.sqrt(np.maximum(1 + ratio(np.array(lacking), usual @ usual), 0))
         return replace(self, loadings=self.loadings - (1 - kept) * usual)
+
+    def with_factor(self, loadings: Array) -> Self:
+        return replace(self, loadings=np.column_stack([self.loadings, loadings])) if loadings.any() else self
+
+    def lacking_loading(self, series: Array, curve: QuantileFunction, variance: Array) -> float:
+        """Return the loading on one more factor that would give the series' total this variance, over all steps."""
+        _, (linear, _, _), variances, _ = curve.moments()
+        directions, share = self.shared(series, len(variance))
+        implied = np.square(directions.T @ (linear * np.sqrt(share))).sum(axis=0) + (variances - linear**2 * share).sum(
+            0
+        )
+        pairs = self._gains(len(variance)) ** 2 * (linear.sum(axis=0) ** 2 - np.square(linear).sum(axis=0))
+        is_known = ~np.isnan(variance)
+        return float(np.sqrt(ratio((variance - implied)[is_known].sum(), pairs[is_known].sum()).clip(0, 1)))
 
     def extended(self, sampled: Array, directions: Array) -> Self:
         """Give the series outside the sample the loadings of those that have like directions."""
@@ -94,8 +109,7 @@ class Copula:
     def shared(self, series: Array, steps: int) -> tuple[Array, Array]:
         """Return the loadings at unit length, and the share of each error that is common; shaped (series, steps)."""
         lengths = np.linalg.norm(self.loadings[series], axis=1, keepdims=True)
-        gains = np.pad(self.gains, (0, steps), mode="edge")[:steps]
-        return ratio(self.loadings[series], lengths), np.minimum(np.square(lengths * gains), MOST_SHARED)
+        return ratio(self.loadings[series], lengths), np.minimum(np.square(lengths * self._gains(steps)), MOST_SHARED)
 
     def draw(self, series: Array, responses: Array, count: int, rng: np.random.Generator) -> Array:
         """Draw standard normal scores, shaped (count, series, steps).
@@ -113,6 +127,9 @@ class Copula:
             own = own_errors(rng.standard_normal((paths, len(series), steps)))
             scores[part] = np.sqrt(share) * common + np.sqrt(1 - share) * own
         return scores
+
+    def _gains(self, steps: int) -> Array:
+        return np.pad(self.gains, (0, steps), mode="edge")[:steps]
 
     def _of_the_correlated(self, series: Array, responses: Array) -> Array:
         """Average the responses by the series' squared correlations. A shock that they share must last alike in all."""

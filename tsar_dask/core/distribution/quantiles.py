@@ -60,15 +60,11 @@ class QuantileFunction:
         return replace(self, values=self.median + np.sign(scores) * distances)
 
     def moments(self) -> Moments:
-        scores, masses, basis = _quadrature(self.knots)
+        by_term, *forms = _moment_weights(self.knots)
         mean = self.mean
         centred = self.values - mean
-
-        def variance(weights: Array) -> Array:
-            return np.sum(np.tensordot((weights.T * masses) @ weights, centred, axes=1) * centred, axis=0).clip(0)
-
-        terms = np.tensordot((masses * hermite(scores)) @ basis, centred, axes=1)
-        return Moments(mean, terms, variance(basis), variance((basis + basis[::-1]) / 2))
+        variances = (np.sum(np.tensordot(form, centred, axes=1) * centred, axis=0).clip(0) for form in forms)
+        return Moments(mean, np.tensordot(by_term, centred, axes=1), *variances)
 
     def _combined(self, weights: Array) -> Array:
         """Around the median, so that a distribution without spread gives its one value exactly."""
@@ -99,6 +95,14 @@ def _normal_table() -> tuple[Array, Array]:
 def mean_weights(knots: tuple[float, ...]) -> Array:
     _, masses, basis = _quadrature(knots)
     return masses @ basis
+
+
+@cache
+def _moment_weights(knots: tuple[float, ...]) -> tuple[Array, Array, Array]:
+    """Return the knots' weights in the Hermite terms, and the quadratic forms of the variance and of its even part."""
+    scores, masses, basis = _quadrature(knots)
+    even = (basis + basis[::-1]) / 2
+    return (masses * hermite(scores)) @ basis, (basis.T * masses) @ basis, (even.T * masses) @ even
 
 
 def interpolation(scores: Sequence[float] | Array, knots: Sequence[float] | Array) -> Array:

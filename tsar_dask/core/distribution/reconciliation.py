@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 REACH = 3.0  # in standard deviations: the room of a series that is far from its bounds
 MOST_MOVE = 0.9  # of that room, at one level
-PRIOR_TRUST, PRIOR_DEVIATION = 0.25, 0.15
+PRIOR_TRUST, PRIOR_DEVIATION = 0.15, 0.2
+CHANCE_CORRELATION = 0.12  # of errors with discrepancies, that lasts through all origins since they share one fit
 
 
 class Level(NamedTuple):
@@ -72,12 +73,12 @@ def learned_trust(
         errors, discrepancies = (np.where(is_known, ratio(each, units), 0.0) for each in (errors, discrepancies))
         products = (errors * discrepancies).sum(axis=0).reshape(origins, -1).sum(axis=1)
         squares = np.square(discrepancies).sum(axis=0).reshape(origins, -1).sum(axis=1)
-        trust.append(_shrunk_slope(products, squares, overlap))
+        trust.append(_shrunk_slope(products, squares, np.square(errors).sum(), overlap))
         bottom = bottom.moved(level, trust[-1])
     return np.array(trust)
 
 
-def _shrunk_slope(products: Array, squares: Array, overlap: float) -> float:
+def _shrunk_slope(products: Array, squares: Array, error_squares: float, overlap: float) -> float:
     """The slope's variance is from how the origins differ."""
     independent = np.count_nonzero(squares) / overlap
     if independent <= 1:
@@ -85,5 +86,6 @@ def _shrunk_slope(products: Array, squares: Array, overlap: float) -> float:
     slope = products.sum() / squares.sum()
     scatter = np.square(products - slope * squares).sum() / squares.sum() ** 2
     variance = scatter * overlap * independent / (independent - 1)
+    variance += CHANCE_CORRELATION**2 * error_squares / squares.sum()
     weight = PRIOR_DEVIATION**2 / (PRIOR_DEVIATION**2 + variance)
     return float(np.clip(PRIOR_TRUST + weight * (slope - PRIOR_TRUST), 0, 1))

@@ -40,7 +40,8 @@ class PartialSum:
     higher_shape: Array  # (4, knots, steps)
 
     @classmethod
-    def of(cls, parts: Predictive, series: Array, copula: Copula) -> Self:
+    def of(cls, parts: Predictive, series: Array, copula: Copula, is_complete: bool = False) -> Self:
+        """A sum that `is_complete` takes no further series, which makes a small one much cheaper."""
         curve = QuantileFunction(parts.curve.knots, parts.bounded(parts.curve.values))
         centre, (linear, quadratic, cubic), variance, even_variance = curve.moments()
         directions, share = copula.shared(series, centre.shape[1])
@@ -54,6 +55,7 @@ class PartialSum:
         q = linear * (1 - share)
         remainder = curve.values - centre - np.tensordot(hermite(np.array(curve.knots))[:2].T, [linear, quadratic], 1)
         lower, upper = parts.ends
+        pairs = _paired if is_complete else _projected
         return cls(
             mean=parts.mean.sum(axis=0),
             lower=lower.sum(axis=0),
@@ -63,8 +65,8 @@ class PartialSum:
             common=common,
             own_variance=np.sum(linear * q, axis=0),
             higher_variance=higher_variance.sum(axis=0),
-            quadratic_pairs=_projected(shared_quadratic, directions, order=2),
-            cubic_pairs=_projected(shared_cubic, directions, order=3),
+            quadratic_pairs=pairs(shared_quadratic, directions, order=2),
+            cubic_pairs=pairs(shared_cubic, directions, order=3),
             quadratic_shape=np.sum(_binomial_terms(p, q, order=2) * quadratic, axis=1),
             higher_shape=np.einsum("nsh,ksh->nkh", _binomial_terms(p, q, order=3), remainder),
         )
@@ -114,3 +116,8 @@ def _projected(terms: Array, directions: Array, order: int) -> Array:
 
     parts = spans(len(directions), max(CELLS_AT_ONCE // max(directions.shape[1], 1) ** order, 1))
     return reduce(np.add, (reduce(outer, [directions[part]] * order).T @ terms[part] for part in parts))
+
+
+def _paired(terms: Array, directions: Array, order: int) -> Array:
+    """Return the norm of `_projected`, from each pair of series."""
+    return np.sqrt(np.sum(terms * ((directions @ directions.T) ** order @ terms), axis=0, keepdims=True).clip(0))

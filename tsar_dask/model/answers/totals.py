@@ -62,7 +62,7 @@ def _distributions(pieces: Iterable[Forecast], groups: Sequence[Array], copula: 
         starts = np.array([each.series[0] for each in held])
         while blocks and blocks[-1].series[-1] <= piece.series[-1]:
             group, series, is_last = blocks.pop()
-            added = PartialSum.of(_gathered(held, starts, series), series, copula)
+            added = PartialSum.of(_gathered(held, starts, series), series, copula, is_last and group not in sums)
             sums[group] = sums[group] + added if group in sums else added
             if is_last:
                 finished[group] = sums.pop(group).predictive(piece.predictive.curve.knots)

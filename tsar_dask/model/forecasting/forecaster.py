@@ -69,7 +69,9 @@ class Forecaster(Predictor):
         predictive = predictive.fixed(process.known, process.mean)
         require_finite("forecast", self.parameters.names, *_extremes(predictive), series=process.series)
         absent = np.zeros(process.mean.shape, bool) if cases.absent is None else cases.absent
-        return Forecast(process.series, predictive, process.past, process.baseline, common, absent)
+        return Forecast(
+            process.series, predictive, process.past, process.baseline, common, absent, np.zeros(len(absent))
+        )
 
     def forecasts(self, window: Window, series: Array, steps: int, has_spread: bool) -> Iterator[Forecast]:
         """Yield some series' forecasts from a window, in pieces. Without `has_spread`, the means may be all."""

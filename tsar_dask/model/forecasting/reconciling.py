@@ -11,9 +11,11 @@ from tsar_dask.core.distribution.reconciliation import Level, reconciled
 from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.model.forecasting.forecaster import CELLS_AT_ONCE, Forecaster
 from tsar_dask.model.forecasting.inference import Forecast
-from tsar_dask.model.hierarchy import Summing, Sums, by_level, stacked
+from tsar_dask.model.hierarchy import GRAND_TOTAL, Summing, Sums, by_level, stacked
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import LEAST_SILENT_ROWS
+
+BULK_SCORE = 1.28
 
 Adding = Callable[[Array], Sums]  # takes the layers of some series
 # Reads some rows of all series, part by part. It is given what makes the `Adding` of a part.
@@ -38,16 +40,20 @@ def reconciled_forecast(
     parameters, steps = forecaster.parameters, forecast.predictive.mean.shape[1]
     assert parameters.hierarchy
     levels, is_member = list(parameters.fitted_levels.values()), ~np.isnan(parameters.hierarchy.sizes)
-    means = _forecast_totals(forecaster, inputs, origin, hide_future, steps, read)
+    means, variance = _forecast_totals(forecaster, inputs, origin, hide_future, steps, read)
     matrices = (each.matrix.multiply(is_member).tocsr() for each in levels)
     by_totals = list(map(Level, matrices, by_level(means, levels)))
-    return replace(forecast, predictive=reconciled(forecast.predictive, by_totals, parameters.hierarchy.trust))
+    predictive = reconciled(forecast.predictive, by_totals, parameters.hierarchy.trust)
+    # The grand total's own record shows when its series begin to miss together.
+    members = np.flatnonzero(is_member & forecaster.targets)
+    loading = parameters.copula.lacking_loading(members, predictive[members].curve, variance)
+    return replace(forecast, predictive=predictive, shared_miss=loading * is_member)
 
 
 def _forecast_totals(
     forecaster: Forecaster, inputs: Inputs, origin: int, hide_future: bool, steps: int, read: Reader
-) -> Array:
-    """Return their means, with NaN where a total has nothing to say."""
+) -> tuple[Array, Array]:
+    """Return their means and the grand total's variance, with NaN where a total has nothing to say."""
     parameters = forecaster.parameters
     assert parameters.hierarchy
     totals, sizes = Forecaster(parameters.hierarchy.totals, compiled=forecaster.compiled), parameters.hierarchy.sizes
@@ -66,11 +72,15 @@ def _forecast_totals(
     everyone = np.arange(layers.shape[1])
     summed = Inputs.in_memory(totals.parameters, layers, everyone, inputs.first_row + rows.start)
     window = totals.condition(summed, before - 1, hide_future=True)
-    forecast = Forecast.join(list(totals.forecasts(window, everyone, steps, has_spread=False)))
+    forecast = Forecast.join(list(totals.forecasts(window, everyone, steps, has_spread=True)))
     # Without recent readings, as when the data lacks most of its series, a total knows less than they do.
     recent = layers[0, :, :before][:, -max(totals.past, LEAST_SILENT_ROWS) :]
     is_silent = np.isnan(recent).all(axis=1, keepdims=True)
-    return np.where(is_silent | forecast.absent, np.nan, forecast.predictive.mean)
+    means = np.where(is_silent | forecast.absent, np.nan, forecast.predictive.mean)
+    grand = totals.parameters.names.get_loc(f"{GRAND_TOTAL}={GRAND_TOTAL}")
+    # Its bulk, since the tails of a single series are mostly the prior's.
+    low, high = forecast.predictive.curve.quantiles([-BULK_SCORE, BULK_SCORE])[:, grand]
+    return means, np.where(np.isnan(means[grand]), np.nan, ((high - low) / (2 * BULK_SCORE)) ** 2)
 
 
 def _known_sums(layers: Array, origin: int, hidden: Array, **details: object) -> Sums:

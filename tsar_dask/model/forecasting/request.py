@@ -120,7 +120,11 @@ class Request:
     @property
     def copula(self) -> Copula:
         copulas = [forecaster.parameters.copula for forecaster, _ in self.models]
-        return replace(copulas[0], loadings=np.concatenate([each.loadings for each in copulas]))
+        copula = replace(copulas[0], loadings=np.concatenate([each.loadings for each in copulas]))
+        if not self.is_reconciled:
+            return copula
+        shared_miss = self._reconciled[1].shared_miss
+        return copula.with_factor(np.pad(shared_miss, (0, len(self.names) - len(shared_miss))))
 
     def impulse_responses(self, series: Array) -> Array:
         """The model's own `series` must come before new ones."""

@@ -1,0 +1,45 @@
+"""How series move toward their totals, how far they should, and what the copula and slow items learn of totals."""
+
+import numpy as np
+import pytest
+from panels import assert_close
+from scipy.sparse import csr_array
+
+from tsar_dask.core.combination.sparse_means import Outcomes, learned_excess
+from tsar_dask.core.distribution.copula import Copula, HeldOutErrors
+from tsar_dask.core.distribution.reconciliation import Bottom, Level, learned_trust
+
+
+def bottom_of(means):
+    return Bottom(*np.broadcast_arrays(means, 10.0, 0.0, np.inf))
+
+
+def test_series_move_in_proportion_and_zeros_stay():
+    level = Level(csr_array([[1.0, 1, 1, 0], [0, 0, 0, 1]]), np.array([[6.0], [np.nan]]))
+    assert_close(bottom_of(np.array([[0.0], [1], [3], [5]])).moved(level, 0.5).means[:, 0], [0, 1.25, 3.75, 5])
+
+
+@pytest.mark.parametrize(("own_error", "bottom_error", "least", "most"), [(0.1, 3, 0.7, 1), (3, 0.1, 0, 0.05)])
+def test_a_level_is_trusted_as_far_as_it_has_been_right(own_error, bottom_error, least, most):
+    noise = np.random.default_rng(0).normal(size=(3, 20, 80))
+    level = Level(csr_array(np.eye(20)), 50 + own_error * noise[0])
+    (trust,) = learned_trust(bottom_of(50 + bottom_error * noise[1]), [level], [50 + noise[2]], 8, 1.0)
+    assert least <= trust <= most
+
+
+@pytest.mark.parametrize(("before", "correlation"), [(0.0, 0.3), (0.5, 0.1)])
+def test_the_copula_takes_on_the_correlation_of_held_out_errors(before, correlation):
+    rng = np.random.default_rng(0)
+    series, origins = (each.ravel() for each in np.mgrid[:30, :2000])
+    errors = correlation**0.5 * rng.normal(size=2000)[origins] + (1 - correlation) ** 0.5 * rng.normal(size=len(series))
+    held_out = HeldOutErrors(errors, np.ones(len(series)), series, origins, 0 * origins)
+    loadings = Copula(np.full((30, 1), before**0.5), np.ones(1)).calibrated(held_out).loadings
+    assert_close(loadings[0] @ loadings[1], correlation, rtol=0.1)
+
+
+@pytest.mark.parametrize("swing", [0.0, 0.3])
+def test_slow_items_share_a_season_only_if_they_have_one(swing):
+    slots, week = np.arange(140).repeat(300), swing * np.cos(np.arange(7) * 2 * np.pi / 7)
+    actual = np.random.default_rng(0).poisson(0.5 * (1 + week[slots % 7]))
+    found = learned_excess(Outcomes(actual, np.full(len(slots), 0.5), np.ones(len(slots)), slots, slots), (7,))
+    assert_close(found, week, atol=0.01 + swing / 6)
