@@ -112,6 +112,16 @@ def test_bounds_hold_and_a_total_gets_the_covariates():
     assert (parameters_of(model).hierarchy.totals.effects.slopes > 100).all()
 
 
+@pytest.mark.parametrize(("rows", "changed"), [(slice(-10, None), 1), (slice(-3), 8)], ids=["outage", "launch"])
+def test_what_befalls_some_members_leaves_the_others_alone(rows, changed):
+    values = np.random.default_rng(0).normal(50, 2, (300, 12)) * np.r_[10, [1] * 11]
+    values[rows, :changed] = 0
+    shops = pd.MultiIndex.from_product([["north", "south"], range(6)], names=["region", "shop"])
+    data = frame(values, "D").set_axis(shops, axis=1)
+    found = tsar(data, future=7, hierarchy=["total", "region"]).predict(data)
+    assert_close(found.iloc[-7:, changed:].mean(), np.full(12 - changed, 50), rtol=0.04)
+
+
 def test_an_ended_series_is_in_no_level():
     data = frame(np.random.default_rng(0).normal(50, 1, (200, 4)), "D")
     data.iloc[100:, 3] = np.nan

@@ -109,7 +109,7 @@ def _settings(given: dict[str, Any]) -> dict[str, Any]:
         "ahead": lambda texts: pairs(texts, int),
         "series_baselines": lambda entries: {name: terms((text,)) for name, text in entries},
         "holidays": _holidays,
-        "hierarchy": lambda texts: [text.split(",") if "," in text else text for text in texts if text != "total"],
+        "hierarchy": lambda texts: [text.split(",") if "," in text else text for text in texts],
         "lower": _bound,
         "upper": _bound,
     }

@@ -32,7 +32,7 @@ def wide_frame(frame: pd.DataFrame, options: ReadOptions) -> Wide | None:
     is_long = options.series_column or options.time_column or options.covariates or "unique_id" in frame.columns
     is_long = (
         is_long
-        or frame.columns.isin(options.expected.attributes).any()
+        or frame.columns.to_flat_index().isin(options.expected.attributes).any()
         or options.layout
         or _has_spellings(frame.columns)
     )

@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from tsar_dask.core.arrays import Array, observed_mean, ratio, zero_filled
+from tsar_dask.core.arrays import Array, Selection, observed_mean, ratio, zero_filled
 from tsar_dask.core.baselines.outliers import Fences
 from tsar_dask.core.covariates.basis import FIRST_LABEL
 from tsar_dask.data.panel import ArrayValues, Panel
 from tsar_dask.model.answers.groups import Grouping, Groups, Keys
+from tsar_dask.model.settings import GRAND_TOTAL
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-GRAND_TOTAL, BOTTOM = "total", "series"
+BOTTOM = "series"
 # A level of more totals than this, and of small ones, is only added up: they would tell little and cost much.
 MOST_TOTALS, LEAST_MEMBERS = 512, 32
 RECENT_SHARE = 1 / 3  # of the fitted rows, which say how large a series is
@@ -52,9 +53,23 @@ def stacked(levels: Iterable[Grouping]) -> "csr_array":
     return vstack([each.matrix for each in levels], format="csr")
 
 
-def sizes_of(values: Array, fences: Fences) -> Array:
+class Screen(NamedTuple):
+    """Makes gaps of the cells that must not move a total: absurd ones, and the zeros before a launch."""
+
+    fences: Fences
+    launches: Array  # among the rows that it is given
+
+    def take(self, series: Selection) -> "Screen":
+        return Screen(self.fences[series], self.launches[series])
+
+    def __call__(self, values: Array) -> Array:
+        is_early = (values == 0) & (np.arange(values.shape[1]) < self.launches[:, None])
+        return np.where(np.isinf(values) | self.fences.absurd(values) | is_early, np.nan, values)
+
+
+def sizes_of(values: Array) -> Array:
     """Return each series' recent mean. One without recent readings gets NaN, and is in no total's readings."""
-    recent = _sound(values[:, int((1 - RECENT_SHARE) * values.shape[1]) :], fences)
+    recent = values[:, int((1 - RECENT_SHARE) * values.shape[1]) :]
     return np.where(np.isnan(recent).all(axis=1), np.nan, observed_mean(recent))
 
 
@@ -66,17 +81,16 @@ class Sums(NamedTuple):
     words: Array  # the highest code of each covariate, or NaN
 
     @classmethod
-    def of(cls, layers: Array, matrix: "csr_array", sizes: Array, fences: Fences) -> Self:
-        """`layers` are shaped (1 + covariates, series, rows), and the `matrix` has a column for each of those."""
+    def of(cls, values: Array, covariates: Array, matrix: "csr_array", sizes: Array) -> Self:
+        """The `matrix` has a column for each series of the screened `values`."""
         totals = np.flatnonzero(np.diff(matrix.indptr))
         matrix, is_member = matrix[totals], ~np.isnan(sizes)[:, None]
         sizes = zero_filled(sizes)[:, None]
         weights = (np.abs(sizes) + TINY) * is_member
-        values = _sound(layers[0], fences)
         is_gap = np.isnan(values)
         added = [matrix @ each for each in (zero_filled(values) * is_member, sizes * is_gap, weights * is_gap)]
-        words = np.full((len(layers) - 1, len(totals), layers.shape[2]), np.nan)
-        for at, covariate in enumerate(layers[1:]):
+        words = np.full((len(covariates), len(totals), values.shape[1]), np.nan)
+        for at, covariate in enumerate(covariates):
             is_number = np.abs(covariate) < FIRST_LABEL
             added += [matrix @ np.where(is_number, weights * covariate, 0.0), matrix @ (weights * is_number)]
             if (covariate >= FIRST_LABEL).any():
@@ -117,10 +131,6 @@ def in_memory(like: Panel, layers: Array, names: pd.Index) -> Panel:
 
 def by_level(values: Array, levels: Sequence[Grouping]) -> list[Array]:
     return np.split(values, np.cumsum([len(each.names) for each in levels])[:-1])
-
-
-def _sound(values: Array, fences: Fences) -> Array:
-    return np.where(np.isinf(values) | fences.absurd(values), np.nan, values)
 
 
 def _highest(matrix: "csr_array", codes: Array) -> Array:

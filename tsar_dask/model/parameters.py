@@ -23,7 +23,7 @@ from tsar_dask.data.grid import YEAR_DAYS
 from tsar_dask.data.names import NameParts
 from tsar_dask.data.seasons import Seasons
 from tsar_dask.model.answers.groups import Grouping, Keys
-from tsar_dask.model.hierarchy import fitted_levels, levels_of
+from tsar_dask.model.hierarchy import Screen, fitted_levels, levels_of
 from tsar_dask.model.settings import Settings
 
 LEAST_SILENT_ROWS = 8  # a shorter run without readings is an ordinary gap
@@ -91,6 +91,10 @@ class Parameters:
     @cached_property
     def fitted_levels(self) -> dict[str, Grouping]:
         return fitted_levels(levels_of(self.settings.hierarchy or (), self.keys, self.settings.targets(self.names)))
+
+    def screen(self, first_row: int) -> Screen:
+        launches = self.support.own.schedule.launch if self.support else np.zeros(len(self.names))
+        return Screen(self.fences, launches - first_row)
 
     @cached_property
     def smoothing(self) -> Smoother:

@@ -22,6 +22,7 @@ Positive = Annotated[int, Field(ge=1)]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(ge=0, le=1)]
 UNCHOSEN = 0  # `past`, until `for_panel` chooses it
+GRAND_TOTAL = "total"
 FAR_TOO_LONG = 100
 PER_SERIES_SETTINGS = ("series_baselines", "late", "ahead", "predictors", "lower", "upper", "hierarchy")
 Level = str | Annotated[list[str], Field(min_length=1)] | dict[str, list[str]]
@@ -82,6 +83,7 @@ class Settings(FurtherColumns):
         return [
             {group: texts(series) for group, series in level.items()} if isinstance(level, dict) else level
             for level in levels
+            if level != GRAND_TOTAL  # which is always one
         ]
 
     @model_validator(mode="after")

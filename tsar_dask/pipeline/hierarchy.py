@@ -7,15 +7,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tsar_dask.core.arrays import Array, evenly, ratio, zero_filled
-from tsar_dask.core.baselines.outliers import Fences
 from tsar_dask.core.distribution.reconciliation import PRIOR_TRUST, Bottom, Level, learned_trust
 from tsar_dask.core.sampling import lowest
 from tsar_dask.data.panel import Panel, name_keys
 from tsar_dask.errors import TsarError
+from tsar_dask.methods import METHODS
 from tsar_dask.model.answers.groups import Grouping
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.replay import replayed
-from tsar_dask.model.hierarchy import Summing, Sums, by_level, in_memory, sizes_of, stacked, total_names
+from tsar_dask.model.hierarchy import Screen, Summing, Sums, by_level, in_memory, sizes_of, stacked, total_names
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Hierarchy, Parameters
 from tsar_dask.model.settings import Settings
@@ -36,7 +36,7 @@ def fit_hierarchy(engine: Engine, panel: Panel, parameters: Parameters, fit: Fit
     count = np.clip(SAMPLED_CELLS // (panel.rows * len(panel.layers())), LEAST_SAMPLED, MOST_SAMPLED)
     members = np.unique(summing.matrix.indices)
     sampled = members[:0] if warm else members[lowest(name_keys(panel.names[members]), int(count))]
-    layers, sizes, sample_layers = _summed(engine, panel, summing, parameters.fences, sampled)
+    layers, sizes, sample_layers = _summed(engine, panel, summing, parameters.screen(0), sampled)
 
     names = total_names(levels)
     totals_panel = replace(in_memory(panel, layers, names), name_parts={}, attributes={}, habits={})
@@ -52,24 +52,25 @@ def fit_hierarchy(engine: Engine, panel: Panel, parameters: Parameters, fit: Fit
 def _for_totals(settings: Settings) -> Settings:
     """Bounds and a kernel that were given for the series do not hold for their totals."""
     dropped = dict.fromkeys(["attributes", "lower", "upper", "rank", "regularization", "kernel"])
-    is_plain = settings.method == "auto" and not settings.rules.learns_support
+    is_plain = settings.rules is METHODS[settings.method]
     return settings.for_other_series().model_copy(update=dropped | ({"adapt": False} if is_plain else {}))
 
 
-def _summed(engine: Engine, panel: Panel, summing: Summing, fences: Fences, sampled: Array) -> tuple[Array, ...]:
+def _summed(engine: Engine, panel: Panel, summing: Summing, screen: Screen, sampled: Array) -> tuple[Array, ...]:
     """Return the totals' layers, the series' sizes, and the layers of the sampled ones."""
     blocks, by_series, tasks = value_blocks(engine, panel), summing.matrix.tocsc(), []
     for span, block in zip(blocks.spans, blocks.tasks(), strict=True):
         picks = sampled[(sampled >= span.start) & (sampled < span.stop)] - span.start
-        details = {"matrix": by_series[:, span].tocsr(), "fences": fences[span], "picks": picks}
+        details = {"matrix": by_series[:, span].tocsr(), "screen": screen.take(span), "picks": picks}
         tasks.append(task(STAGE, _block_sums, block, **details))
     sums, sizes, picked = zip(*engine.compute(STAGE, tasks), strict=True)
     return summing.layers(sums, np.concatenate(sizes)), np.concatenate(sizes), np.concatenate(picked, axis=1)
 
 
-def _block_sums(layers: Array, matrix: csr_array, fences: Fences, picks: Array) -> tuple[Sums, Array, Array]:
-    sizes = sizes_of(layers[0], fences)
-    return Sums.of(layers, matrix, sizes, fences), sizes, layers[:, picks]
+def _block_sums(layers: Array, matrix: csr_array, screen: Screen, picks: Array) -> tuple[Sums, Array, Array]:
+    values = screen(layers[0])
+    sizes = sizes_of(values)
+    return Sums.of(values, layers[1:], matrix, sizes), sizes, layers[:, picks]
 
 
 def _trust(

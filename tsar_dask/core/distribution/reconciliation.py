@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 REACH = 3.0  # in standard deviations: the room of a series that is far from its bounds
+FAR = 1.5  # in the sum of the series' standard deviations: a discrepancy that counts for half
 MOST_MOVE = 0.9  # of that room, at one level
 PRIOR_TRUST, PRIOR_DEVIATION = 0.15, 0.2
 CHANCE_CORRELATION = 0.12  # of errors with discrepancies, that lasts through all origins since they share one fit
@@ -40,11 +41,17 @@ class Bottom(NamedTuple):
         deviations = (values[-2] - values[1]) / (knots[-2] - knots[1])
         return cls(*np.broadcast_arrays(predictive.mean, deviations, predictive.lower, predictive.upper))
 
+    def discrepancies(self, level: Level) -> Array:
+        """A total that its series cannot come near has seen something else, such as one member's outage, and fades."""
+        differences = level.means - level.matrix @ self.means
+        distances = ratio(np.abs(differences), level.matrix @ self.deviations, np.inf)
+        return differences / (1 + np.minimum(distances / FAR, 1e3) ** 4)
+
     def moved(self, level: Level, trust: float) -> Self:
         """Share out a part of each total's discrepancy by the room that its series have. Closed ones have none."""
         to_bound = np.minimum(self.means - self.lower, self.upper - self.means)
         room = np.minimum(to_bound, REACH * self.deviations).clip(0)
-        discrepancies = zero_filled(level.means - level.matrix @ self.means)
+        discrepancies = zero_filled(self.discrepancies(level))
         moves = ratio(trust * discrepancies, level.matrix @ room).clip(-MOST_MOVE, MOST_MOVE)
         memberships = level.matrix.sum(axis=0)[:, None]  # groups may overlap
         return self._replace(means=self.means + room * ratio(level.matrix.T @ moves, memberships))
@@ -66,8 +73,7 @@ def learned_trust(
     """
     trust = []
     for level, readings in zip(levels, actual, strict=True):
-        summed = level.matrix @ bottom.means
-        errors, discrepancies = readings - summed, level.means - summed
+        errors, discrepancies = readings - level.matrix @ bottom.means, bottom.discrepancies(level)
         units = np.sqrt(observed_mean(errors**2 + (errors - discrepancies) ** 2))[:, None]
         is_known = ~np.isnan(errors + discrepancies)
         errors, discrepancies = (np.where(is_known, ratio(each, units), 0.0) for each in (errors, discrepancies))

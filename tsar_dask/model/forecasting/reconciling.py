@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,9 +12,13 @@ from tsar_dask.core.distribution.reconciliation import Level, reconciled
 from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.model.forecasting.forecaster import CELLS_AT_ONCE, Forecaster
 from tsar_dask.model.forecasting.inference import Forecast
-from tsar_dask.model.hierarchy import GRAND_TOTAL, Summing, Sums, by_level, stacked
+from tsar_dask.model.hierarchy import Screen, Summing, Sums, by_level, stacked
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import LEAST_SILENT_ROWS
+from tsar_dask.model.settings import GRAND_TOTAL
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 BULK_SCORE = 1.28
 
@@ -61,12 +66,13 @@ def _forecast_totals(
     after = totals.future * -(-steps // totals.future) + totals.margins[1]
     rows = slice(origin + 1 - before, origin + 1 + after)
     summing = Summing(stacked(parameters.fitted_levels.values()), parameters.stats.never_negative > 0)
-    by_series = summing.matrix.tocsc()
+    by_series, screen = summing.matrix.tocsc(), parameters.screen(inputs.first_row + rows.start)
 
     def adding(series: Array) -> Adding:
         hidden = ~forecaster.available[series, : forecaster.past] & hide_future
-        details = {"matrix": by_series[:, series].tocsr(), "sizes": sizes[series], "fences": parameters.fences[series]}
-        return partial(_known_sums, origin=before - 1, hidden=hidden, **details)
+        return partial(
+            _known_sums, before - 1, hidden, screen.take(series), by_series[:, series].tocsr(), sizes[series]
+        )
 
     layers = summing.layers(read(inputs, rows, adding), sizes)
     everyone = np.arange(layers.shape[1])
@@ -83,9 +89,9 @@ def _forecast_totals(
     return means, np.where(np.isnan(means[grand]), np.nan, ((high - low) / (2 * BULK_SCORE)) ** 2)
 
 
-def _known_sums(layers: Array, origin: int, hidden: Array, **details: object) -> Sums:
+def _known_sums(origin: int, hidden: Array, screen: Screen, matrix: "csr_array", sizes: Array, layers: Array) -> Sums:
     """`hidden` marks the cells up to the origin that arrive late."""
-    values = layers[0].copy()
+    values = screen(layers[0])
     values[:, origin + 1 :] = np.nan
     values[:, : origin + 1][:, -hidden.shape[1] :][hidden[:, -origin - 1 :]] = np.nan
-    return Sums.of(np.concatenate([values[None], layers[1:]]), **details)  # type: ignore[arg-type]
+    return Sums.of(values, layers[1:], matrix, sizes)

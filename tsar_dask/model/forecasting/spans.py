@@ -14,7 +14,7 @@ from tsar_dask.data.panel import Panel
 from tsar_dask.errors import TsarError
 
 DAY = pd.Timedelta(days=1)
-CURE = "Give a number of rows, or for dates a period that holds whole rows, such as h, D, W, W-SAT, MS, QS or YS."
+CURE = "Give a number of rows, or for dates a period such as h, D, W, W-SAT, MS, QS or YS."
 
 
 class Spans(NamedTuple):
@@ -52,8 +52,10 @@ def _periods(alias: str, panel: Panel, zone: str | None, origin: int, steps: int
     length = (start + offset - start) / DAY
     rows = length / grid.step_days
     is_nested = offset.rule_code[0] in "MQY" if grid.kind in MONTH_KINDS else grid.step_days < 2
-    if grid.counting or not is_nested or rows < 0.7 or (length <= 1 and abs(rows - round(rows)) > 1e-6 < 1 - length):
-        raise TsarError(f"sum_over cannot be {alias!r} at a step of {grid}. {CURE}")
+    if length <= 1 and rows > 1:
+        is_nested = is_nested and abs(rows - round(rows)) < 1e-6
+    if grid.counting or not is_nested or rows < 0.7:
+        raise TsarError(f"Periods of {alias!r} do not hold whole rows of {grid}. Give sum_over a number of rows.")
     if offset.n > 1 and length > 1:
         raise TsarError(f"It is unclear where a span of {alias!r} would begin. Give rows, as sum_over={round(rows)}.")
     times = panel.times(slice(origin, origin + steps + 2 * ceil(1.2 * rows) + 2))
