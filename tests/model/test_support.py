@@ -141,6 +141,27 @@ def test_nights_without_rows_get_none():
     assert_close(model.predict(data), np.full((model.past + 48, 3), 100), atol=5)
 
 
+def test_future_covariates_announce_a_time_that_never_had_a_row():
+    rng, data = np.random.default_rng(0), shops()[["s0", "s8"]][: ROWS + 14]
+    table = long_form(data).dropna()
+    table = table.assign(price=rng.uniform(1, 2, len(table)), y=table["y"].where(table["ds"] < data.index[ROWS]))
+    model, saturday = tsar(table, future=14, covariates=["price"]), data.index[ROWS + 12]
+    opening = pd.DataFrame({"unique_id": ["s8"], "ds": saturday, "price": 1.5})
+    found = wide(model.forecast(pd.concat([table, opening])))["s8"]
+    assert found.isna().tolist() == [step == 5 for step in range(14)]
+    assert_close(found[saturday], 50, rtol=0.2)
+
+
+def test_rows_that_never_have_a_reading_are_forecast_and_count_in_no_sum():
+    data = shops()[["s0", "s8"]][: ROWS + 7].copy()
+    data.iloc[ROWS:] = np.nan
+    table = long_form(data).assign(price=np.random.default_rng(0).uniform(1, 2, data.size))
+    model = tsar(table, future=7, covariates=["price"])
+    assert_close(wide(model.forecast(table)), np.full((7, 2), 50), rtol=0.2)
+    assert_close(model.forecast(table, groups={"all": list(data)})["tsar"], [100] * 5 + [50, 100], rtol=0.2)
+    assert_close(model.forecast(table, sum_over=7)["tsar"], [350, 300], rtol=0.1)
+
+
 def test_a_friday_s_forecast_reaches_monday():
     data = frame(100 + np.random.default_rng(0).normal(size=(24 * 40, 3)))
     data = data[data.index.day_of_week < 5]

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, Selection
+from tsar_dask.core.arrays import Array, Selection, padded
 from tsar_dask.core.combination.context import Context, Timeline
 from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.distribution.quantiles import QuantileFunction
@@ -13,6 +13,7 @@ from tsar_dask.core.support.cycles import Clock
 from tsar_dask.core.support.outlook import Outlook
 from tsar_dask.model.forecasting.inference import Inference, Readings, Window
 from tsar_dask.model.forecasting.predictor import Predictor
+from tsar_dask.model.inputs.alignment import Inputs
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,9 @@ class Cases:
         baselines = predictor.parameters.baselines.take(process.series)
         timeline = Timeline.of(adjustment, baselines, design, steps)
         cases = cls.on(timeline, slice(None), predictor.history - 1, predictor, readings, process, effect_error)
-        return replace(cases, absent=absent_ahead(predictor, readings.values, design.clock, process.series))
+        return replace(
+            cases, absent=absent_ahead(predictor, window.inputs, readings.values, design.clock, process.series)
+        )
 
     @classmethod
     def on(
@@ -66,10 +69,18 @@ class Cases:
         return cls(replace(process, lower=np.minimum(lower, process.lower)), effect_error, context, outlook=outlook)
 
 
-def absent_ahead(predictor: Predictor, values: Array, clock: Clock, series: Array) -> Array | None:
-    """`values` are a history and the steps that follow it."""
-    support = predictor.parameters.support
-    return support.take(series).absent_cells(values, clock)[:, predictor.history :] if support else None
+def absent_ahead(predictor: Predictor, inputs: Inputs, values: Array, clock: Clock, series: Array) -> Array | None:
+    """`values` are a history and the steps that follow it. A covariate at a time that had none announces a row."""
+    if (support := predictor.parameters.support) is None:
+        return None
+    absent, history = support.take(series).absent_cells(values, clock), predictor.history
+    known_ahead = len(predictor.parameters.settings.covariates or ())
+    if known_ahead and len(some := np.flatnonzero(absent.any(axis=1))):
+        rows = slice(int(clock.rows[0]) - inputs.first_row, int(clock.rows[-1]) + 1 - inputs.first_row)
+        for covariate in inputs.read_covariates(rows, series[some])[:known_ahead]:
+            had_none = support.take(series[some]).absent_cells(padded(covariate[:, :history], len(clock.rows)), clock)
+            absent[some] &= ~(had_none & np.isfinite(covariate))
+    return absent[:, history:]
 
 
 def _read(predictor: Predictor, window: Window, series: Array, rows: slice) -> tuple[Array, Adjustment]:

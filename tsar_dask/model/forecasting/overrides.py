@@ -1,4 +1,4 @@
-"""Cells that a plan fixes. They are decisions and no readings, so no other cell follows them."""
+"""Cells that a plan fixes, or that the data asks for. They are no readings, so no other cell follows them."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.data.panel import Panel
+from tsar_dask.data.panel import Panel, SharedValues
 from tsar_dask.data.plans import plan_columns
 from tsar_dask.model.forecasting.inference import Forecast
 from tsar_dask.model.forecasting.pieces import Finish
+from tsar_dask.model.inputs.alignment import Inputs
+from tsar_dask.model.parameters import Parameters
 
 
 def with_overrides(finish: Finish, plan: Panel, names: pd.Index, rows: slice) -> Finish:
@@ -36,3 +38,26 @@ class _Overriding:
         is_fixed = np.isfinite(values)
         predictive = piece.predictive.fixed(is_fixed, values)
         return self.finish(replace(piece, predictive=predictive, absent=piece.absent & ~is_fixed), names)
+
+
+def with_listed_rows(finish: Finish, parameters: Parameters, inputs: Inputs, rows: slice) -> Finish:
+    """A row that has its series' own covariates gets a forecast, though its time has never had a reading."""
+    known_ahead = parameters.settings.covariates or ()
+    own = [at for at, name in enumerate(known_ahead) if not isinstance(inputs.panel.covariates[name], SharedValues)]
+    if not own or parameters.support is None or not parameters.support.own.absent.any():
+        return finish
+    series = np.flatnonzero(parameters.support.own.absent.any(axis=1))
+    given = np.count_nonzero(np.isfinite(inputs.read_covariates(rows, series)[own]), axis=0)
+    return _Listing(finish, pd.Index(series), given > 0)
+
+
+@dataclass(frozen=True)
+class _Listing:
+    finish: Finish
+    series: pd.Index
+    is_listed: Array  # (series, steps)
+
+    def __call__(self, piece: Forecast, names: pd.Index) -> Any:
+        places = self.series.get_indexer(piece.series)
+        is_listed = self.is_listed[places] & (places >= 0)[:, None]
+        return self.finish(replace(piece, absent=piece.absent & ~is_listed), names)

@@ -104,7 +104,7 @@ class _Batch:
             return cases
         absent = np.empty(process.mean.shape, bool)
         for some, clock in self._by_origin(predictor.history, steps):
-            absent[some] = absent_ahead(predictor, readings.values[some], clock, series)
+            absent[some] = absent_ahead(predictor, self.inputs, readings.values[some], clock, series)
         return replace(cases, absent=absent)
 
     def _inferred(self, steps: int) -> Inference:

@@ -26,7 +26,7 @@ from tsar_dask.model.forecasting.endings import Ending, ended
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.horizons import check_horizon, usual_steps
 from tsar_dask.model.forecasting.inference import Forecast, Window
-from tsar_dask.model.forecasting.overrides import with_overrides
+from tsar_dask.model.forecasting.overrides import with_listed_rows, with_overrides
 from tsar_dask.model.forecasting.pieces import Finish, Here, Place, Tabulated, as_it_is
 from tsar_dask.model.forecasting.reconciling import reconciled_forecast
 from tsar_dask.model.forecasting.spans import Spans, spans_within
@@ -180,6 +180,8 @@ class Request:
                 window = whole[0] if whole else self.place.window(forecaster, inputs, self.origin, self.hide_future)
                 numbered = replace(finish, offset=offset) if isinstance(finish, Tabulated) else finish
                 numbered = self._overridden(numbered, forecaster, inputs)
+                if not for_totals and self.spans is None:
+                    numbered = with_listed_rows(numbered, forecaster.parameters, inputs, self.rows)
                 live = own
                 if for_totals:
                     silent = own[~np.isfinite(window.values[own, forecaster.past - 1])]
