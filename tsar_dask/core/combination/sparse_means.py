@@ -54,8 +54,12 @@ def learned_excess(outcomes: Outcomes, periods: tuple[int, ...]) -> Array:
 def corrected(quantiles: Array, values: Array, lower: Array, excess: Array) -> None:
     """Stretch quantiles, shaped (knots, cases, steps), from a bound that their history of `values` reaches."""
     some = np.flatnonzero(np.fmin.reduce(values, axis=1) <= lower[:, 0])
-    factors = 1 + excess[some] * sparsity_of(activity_of(values[some]))[:, None]
-    quantiles[:, some] = lower[some] + factors * (quantiles[:, some] - lower[some])
+    if len(some):
+        factors, floors = np.ones(excess.shape), np.zeros(lower.shape)
+        factors[some] += excess[some] * sparsity_of(activity_of(values[some]))[:, None]
+        floors[some] = lower[some]
+        quantiles *= factors
+        quantiles += (1 - factors) * floors
 
 
 def _bias(misses: Array, expected: Array, origins: Array) -> float:

@@ -125,16 +125,20 @@ class Predictive(PerSeries):
         start = np.maximum(record, values[np.searchsorted(knots, BULK_SCORE)])
         highest = np.where(self.is_count, np.ceil(start + room), start + room)
         upper = np.minimum(self.upper, np.maximum(np.minimum(ceiling, highest), self.lower))
-        is_bent = values[-1] > np.minimum(start, upper)
-        if not is_bent.any():
+        bent = np.flatnonzero(values[-1] > np.minimum(start, upper))
+        if not len(bent):
             return replace(self, upper=upper)
-        part, start, room = values[:, is_bent], start[is_bent], room[is_bent]
-        excess = (part - start).clip(0)
-        part += np.multiply(room, np.tanh(excess / room), out=np.zeros(part.shape), where=excess > 0) - excess
-        values, mean = values.copy(), self.mean.copy()
-        values[:, is_bent] = _stretched(part, mean_weights(knots), mean[is_bent], upper[is_bent])
-        mean[is_bent] = QuantileFunction(knots, values[:, is_bent]).mean
-        return replace(self, mean=mean, curve=QuantileFunction(knots, values), upper=upper)
+        values, mean = values.reshape(len(knots), -1).copy(), self.mean.copy()
+        part, start, room = values.take(bent, axis=1), start.take(bent), room.take(bent)
+        for quantile in part[np.searchsorted(knots, BULK_SCORE) + 1 :]:
+            above = np.flatnonzero(quantile > start)
+            quantile[above] = start[above] + room[above] * np.tanh((quantile[above] - start[above]) / room[above])
+        part = _stretched(part, mean_weights(knots), mean.take(bent), upper.take(bent))
+        for whole, quantile in zip(values, part, strict=True):
+            whole[bent] = quantile
+        np.put(mean, bent, QuantileFunction(knots, part).mean)
+        curve = QuantileFunction(knots, values.reshape(self.curve.values.shape))
+        return replace(self, mean=mean, curve=curve, upper=upper)
 
     def zero_inflated(self, chances: Array) -> Self:
         """Let each cell be 0 but for its chance. Where that is not 0 or 1, no value may be negative."""
@@ -187,10 +191,12 @@ def _cut(values: Array, weights: Array, mean: Array, lower: Array, upper: Array)
 
 
 def _stretched(values: Array, weights: Array, mean: Array, upper: Array) -> Array:
-    """Stretch quantiles, shaped (knots, cells), from the lowest toward the `mean`, under an upper bound."""
+    """Stretch quantiles, shaped (knots, cells), from the lowest toward the `mean`, under an upper bound, in place."""
     lowest = np.minimum(values[0], upper)
-    values = np.minimum(values, upper)
+    np.minimum(values, upper, out=values)
     for _ in range(NEWTON_STEPS):
         factors = ratio(mean - lowest, weights @ values - lowest, 1.0).clip(1, MOST_STRETCH)
-        values = np.minimum(lowest + factors * (values - lowest), upper)
+        values *= factors
+        values += (1 - factors) * lowest
+        np.minimum(values, upper, out=values)
     return values

@@ -42,8 +42,10 @@ class _Evidence(NamedTuple):
         """`is_habit` asks what is usual, which a single sale does not show, rather than what has changed."""
         sold, missed = _sold_and_missed(states, period)
         # The misses since the last sale are what is to be judged.
-        sells_again = np.logical_or.accumulate(sold[::-1])[::-1]
-        is_single = is_habit & (np.count_nonzero(sold, axis=0) < 2)
+        sells_again = sold.copy()
+        for cycle in range(len(sold) - 1, 0, -1):  # many times as fast as NumPy's `accumulate`
+            sells_again[cycle - 1] |= sells_again[cycle]
+        is_single = is_habit & (_count(sold, 0) < 2)
         own_rates = _repeat_rates(sold, missed & (sells_again | is_single), rates, axis=0)
         is_shut = by_cycle((states == ZERO) & shut[:, None], period)
         return cls(sold, missed, is_shut, -np.log1p(-np.minimum(own_rates, MOST_RATE)))
@@ -51,7 +53,7 @@ class _Evidence(NamedTuple):
     @property
     def total(self) -> Array:
         """The log-likelihood of always closed over always open. One miss is no habit."""
-        sales, misses, shut = (np.count_nonzero(each, axis=0) for each in (self.sold, self.missed, self.shut))
+        sales, misses, shut = (_count(each, 0) for each in (self.sold, self.missed, self.shut))
         total = misses * (misses > 1) * self.surprise + PANEL_EVIDENCE * shut + np.log(SLIP) * sales
         return total.clip(-MOST_EVIDENCE, MOST_EVIDENCE)
 
@@ -99,7 +101,8 @@ class Closures:
     def chances(self, states: Array, clock: Clock, closed: Array, rates: Array) -> Array | None:
         """Return each cell's chance of being closed, given what was learned. None stands for no chance."""
         states, was_shut = self._since_reopening(states, clock)
-        some = np.flatnonzero(self._may_change(states, closed, rates))
+        has_come_round = np.ptp(clock.slots[self.cycle.name]) >= self.cycle.periods[-1]
+        some = np.flatnonzero(self._may_change(states, closed, rates) if has_come_round else closed.any(axis=1))
         if not len(some):
             return _certain(None, was_shut)
         folding = Folding.of(self.cycle, clock)
@@ -147,7 +150,7 @@ class Closures:
         is_habit = rates is None
         if rates is None:
             sold, missed = _sold_and_missed(folded, periods[-1])
-            sales, misses = (np.count_nonzero(each, axis=(0, 1)) for each in (sold, missed))
+            sales, misses = (_count(each, (0, 1)) for each in (sold, missed))
             rates = _repeat_rates(sold, missed, ratio(sales, sales + misses), axis=(0, 1))
         shut = np.isin(folding.first + np.arange(folding.slots), self.shut)
         # A shut Sunday says nothing of the same hours on other days.
@@ -179,6 +182,12 @@ class Closures:
         return np.where(np.resize(losses[1] < losses[0], chances[0].shape), chances[1], chances[0])
 
 
+def _count(marks: Array, axis: int | tuple[int, int]) -> Array:
+    """Small integers add up several times as fast."""
+    counts = np.add.reduce(marks.view(np.uint8), axis=0, dtype=np.uint8 if len(marks) < 256 else np.uint32)
+    return counts.astype(float) if axis == 0 else counts.sum(axis=0, dtype=float)
+
+
 def _sold_and_missed(states: Array, period: int) -> tuple[Array, Array]:
     sold = by_cycle(states == SALE, period)
     return sold, by_cycle(states == ZERO, period) & sold.any(axis=1, keepdims=True)
@@ -186,7 +195,7 @@ def _sold_and_missed(states: Array, period: int) -> tuple[Array, Array]:
 
 def _repeat_rates(sold: Array, missed: Array, prior: Array, axis: int | tuple[int, int]) -> Array:
     """Closed phases do not lower the share of sales that come again a cycle later, as they do the share of sales."""
-    repeats, lapses = (np.count_nonzero(sold[:-1] & each[1:], axis=axis) for each in (sold, missed))
+    repeats, lapses = (_count(sold[:-1] & each[1:], axis) for each in (sold, missed))
     trials = repeats + lapses
     shrunk = prior * (repeats + PRIOR_REPEATS) / (prior * trials + PRIOR_REPEATS)
     # Wilson's bound at two standard errors lets a short season's many repeats overrule the prior.
