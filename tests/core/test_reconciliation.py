@@ -10,13 +10,15 @@ from tsar_dask.core.distribution.copula import Copula, HeldOutErrors
 from tsar_dask.core.distribution.reconciliation import Bottom, Level, learned_trust
 
 
-def bottom_of(means):
-    return Bottom(*np.broadcast_arrays(means, 10.0, 0.0, np.inf))
+def bottom_of(means, deviation=10.0):
+    return Bottom(*np.broadcast_arrays(means, deviation, 0.0, np.inf))
 
 
 def test_series_move_in_proportion_and_zeros_stay():
     level = Level(csr_array([[1.0, 1, 1, 0], [0, 0, 0, 1]]), np.array([[6.0], [np.nan]]))
-    assert_close(bottom_of(np.array([[0.0], [1], [3], [5]])).moved(level, 0.5).means[:, 0], [0, 1.25, 3.75, 5])
+    means = np.array([[0.0], [1], [3], [5]])
+    assert_close(bottom_of(means, 1e3).moved(level, 0.5).means[:, 0], [0, 1.25, 3.75, 5])
+    assert_close(bottom_of(means, 1e-3).moved(level, 0.5).means, means)  # a total that is out of their reach
 
 
 @pytest.mark.parametrize(("own_error", "bottom_error", "least", "most"), [(0.1, 3, 0.7, 1), (3, 0.1, 0, 0.05)])
