@@ -30,7 +30,9 @@ class Cells:
     scale: Array  # (cells,)
 
     def take(self, cells: Array | slice) -> Self:
-        return type(self)(*(getattr(self, each.name)[..., cells] for each in fields(self)))
+        """Cells stay side by side in memory, which indexing by an array would not leave them."""
+        arrays = (getattr(self, each.name) for each in fields(self))
+        return type(self)(*(each[..., cells] if isinstance(cells, slice) else each.take(cells, -1) for each in arrays))
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:

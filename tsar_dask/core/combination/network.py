@@ -56,19 +56,18 @@ class Network:
         return cls(hidden[:, :-1].copy(), hidden[:, -1:].copy(), *map(np.zeros, zeros))
 
     def __call__(self, cells: Cells, config: Config) -> Pass:
-        # A rectifier with a rounded corner: a kink would let the least change of the data send training elsewhere.
-        summed = self.hidden @ cells.features + self.hidden_bias
-        rounded = np.sqrt(summed**2 + CORNER)
-        activations = (summed + rounded) / 2 - ACTIVATION_MEAN
-        outputs = self.output @ activations + self.direct @ _direct(cells, config) + self.bias
+        activations, slopes = _rectified(self.hidden @ cells.features, self.hidden_bias)
+        outputs = self.output @ activations
+        outputs += self.direct @ _direct(cells, config)
+        outputs += self.bias
 
         weights = softmax(cells.prior_logits + outputs[: -SHAPES - 1])
-        risks = config.risk_power * np.log1p(np.abs(cells.deviations))
+        risks = config.risk_power * np.log(1 + np.abs(cells.deviations))
         average, risk = (np.einsum("kc,kc->c", weights, each) for each in (cells.deviations, risks))
         basis, accumulation = shape_basis(config.knots)
         gaps = np.exp(basis @ outputs[-SHAPES:] + (self.gap_bias + prior_log_gaps(config)) + risk)
         quantiles = accumulation @ gaps + (average + config.offset_unit * outputs[-SHAPES - 1])
-        return Pass(activations, (1 + summed / rounded) / 2, weights, average, risks, risk, gaps, quantiles)
+        return Pass(activations, slopes, weights, average, risks, risk, gaps, quantiles)
 
     def gradient(self, cells: Cells, config: Config, made: Pass, by_quantile: Array) -> Self:
         """Carry a loss's derivative by the quantiles back to each array."""
@@ -76,7 +75,8 @@ class Network:
         by_median, by_log_gap = by_quantile.sum(axis=0), accumulation.T @ by_quantile * made.gaps
         by_weight = (cells.deviations - made.average) * by_median + (made.risks - made.risk) * by_log_gap.sum(axis=0)
         by_output = np.vstack([made.weights * by_weight, config.offset_unit * by_median, basis.T @ by_log_gap])
-        by_sum = self.output.T @ by_output * made.slopes
+        by_sum = self.output.T @ by_output
+        by_sum *= made.slopes
         return type(self)(
             hidden=by_sum @ cells.features.T,
             hidden_bias=by_sum.sum(axis=1, keepdims=True),
@@ -85,6 +85,22 @@ class Network:
             bias=by_output.sum(axis=1, keepdims=True),
             gap_bias=by_log_gap.sum(axis=1, keepdims=True),
         )
+
+
+def _rectified(sums: Array, bias: Array) -> tuple[Array, Array]:
+    """Return the activations and their slopes. The work is done in place, as it is most of a small fit's.
+
+    The corner is rounded: a kink would let the least change of the data send training elsewhere.
+    """
+    sums += bias
+    root = np.square(sums)
+    root += CORNER
+    np.sqrt(root, out=root)
+    sums += root
+    sums *= 0.5
+    slopes = np.divide(sums, root, out=root)
+    sums -= ACTIVATION_MEAN
+    return sums, slopes
 
 
 def _direct(cells: Cells, config: Config) -> Array:
