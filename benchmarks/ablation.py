@@ -68,7 +68,7 @@ def ablated(data: pd.DataFrame, future: int) -> Iterator[Model]:
         )
         with one_blas_thread, reused_memory:
             joined = Examples.join([each for part in examples(config, training.farthest_outcome) for each in part])
-            learned = trained(joined, config, training, cycles[0].periods if cycles else (1,))
+            learned = trained(joined, config, training, cycles[0].periods if cycles else (1,)).combination
         yield Model(replace(fitted, combination=learned))
 
 

@@ -97,13 +97,19 @@ def bridged(values: Array, is_off: Array | None) -> Array:
     """Draw straight lines through the gaps that are off. Harmonics would run away where no cycle has a reading."""
     if is_off is None or not is_off.any():
         return values
-    values = values.copy()
-    for series in np.flatnonzero(is_off.any(axis=1)):
-        is_gap = np.isnan(values[series])
-        seen, off = np.flatnonzero(~is_gap), np.flatnonzero(is_gap & is_off[series])
-        if len(seen):
-            values[series, off] = np.interp(off, seen, values[series, seen], np.nan, np.nan)
-    return values
+    line, is_gap, rows = values.flatten(), np.isnan(values), values.shape[1]
+    # All series in one line, in which each run of gaps lies between two readings or an end of its series.
+    edges = np.flatnonzero(np.diff(is_gap, axis=1, prepend=False, append=False))
+    series, first = np.divmod(edges[::2], rows + 1)
+    lengths = edges[1::2] - edges[::2]
+    is_inside = (first > 0) & (first + lengths < rows)
+    before, lengths = (series * rows + first - 1)[is_inside], lengths[is_inside]
+    slopes = (line[before + lengths + 1] - line[before]) / (lengths + 1)
+    distances = np.arange(1, lengths.sum() + 1) - (np.cumsum(lengths) - lengths).repeat(lengths)
+    starts = before.repeat(lengths)
+    cells = starts + distances
+    line[cells] = np.where(is_off.take(cells), line[starts] + slopes.repeat(lengths) * distances, np.nan)
+    return line.reshape(values.shape)
 
 
 def observed_mean(values: Array) -> Array:

@@ -17,7 +17,7 @@ from tsar_dask.core.combination.rolling_origin import (
     cut_rows,
     rolling_forecasts,
 )
-from tsar_dask.core.combination.training import held_out_errors, trained
+from tsar_dask.core.combination.training import trained
 from tsar_dask.core.covariates.fitting import EffectFitter
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.process.kernel import Kernel
@@ -97,8 +97,7 @@ def _trained(
     found = [each for each in chain(*parts) if len(each.actual)]
     if not found:
         return None, errors
-    examples = Examples.join(found)
-    combination = trained(examples, config, training, periods)
+    combination, held_out = trained(Examples.join(found), config, training, periods)
     if not is_finite(combination):  # which the fit's trial will tell
         return combination, errors
-    return combination, errors.calibrated(held_out_errors(combination, examples))
+    return combination, errors.calibrated(held_out)

@@ -51,9 +51,7 @@ class Fences(PerSeries):
 
     def wild(self, values: Array, spared_rows: Array | None = None) -> tuple[Array, Array]:
         """Return the series and the row of each wild cell. Spared rows are marked for all series, or for each."""
-        suspects = np.flatnonzero(
-            (np.fmin.reduce(values, axis=1) < self.low) | (np.fmax.reduce(values, axis=1) > self.high)
-        )
+        suspects = self._suspects(values)
         if len(suspects) == 0:
             return suspects, suspects
         values, fences = values[suspects], self.take(suspects)
@@ -83,6 +81,13 @@ class Fences(PerSeries):
         if found.any():
             found &= ~_lasting(outside, edge, np.repeat(stuck, lengths)) & ~is_usual_now
         return series[found], cells[found] % values.shape[1]
+
+    def _suspects(self, values: Array) -> Array:
+        """Find the series that pass a fence, and have room for a jump or lie absurdly far out."""
+        least, most = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+        beyond = np.fmax(self.low - least, most - self.high)
+        may_be_wild = (most - least > self.jump) | (beyond > ABSURD * (self.high - self.low))
+        return np.flatnonzero((beyond > 0) & may_be_wild)
 
     def _admitting_recurrent(self, values: Array, timetable: Timetable) -> "Fences":
         """Widen the fences of a series whose spikes keep a timetable."""

@@ -6,6 +6,7 @@ as evidence is lacking, and each example has its own place in the order of train
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +23,31 @@ from tsar_dask.core.distribution.quantiles import QuantileFunction, mean_weights
 GOLDEN_RATIO = (5**0.5 - 1) / 2  # steps of it spread evenly around a circle
 
 
-def trained(examples: Examples, config: Config, training: Training, periods: tuple[int, ...] = (1,)) -> Combination:
+class Trained(NamedTuple):
+    combination: Combination
+    errors: HeldOutErrors  # that it makes on its examples
+
+
+def trained(examples: Examples, config: Config, training: Training, periods: tuple[int, ...] = (1,)) -> Trained:
     """`periods` are those of the examples' slots."""
+    network = _learned_network(examples, config, training)
+    quantiles = np.maximum(network(examples.cells, config).quantiles, examples.floor)
+    sparse = np.flatnonzero(np.isfinite(examples.floor) & (examples.activity < 1))
+    above_floor, sparsity = quantiles[:, sparse] - examples.floor[sparse], sparsity_of(examples.activity[sparse])
+    excess = np.zeros(1)
+    if len(sparse):
+        units = (examples.cells.scale / examples.spread)[sparse]
+        actual = units * (examples.actual - examples.floor)[sparse].clip(0)
+        means = units * (mean_weights(config.knots) @ above_floor)
+        excess = learned_excess(
+            Outcomes(actual, means, sparsity, examples.origin[sparse], examples.slot[sparse]), periods
+        )
+        quantiles[:, sparse] += above_floor * sparsity * excess[examples.slot[sparse] % len(excess)]
+    errors = _errors(QuantileFunction(config.knots, quantiles), examples)
+    return Trained(Combination(config, network, excess), errors)
+
+
+def _learned_network(examples: Examples, config: Config, training: Training) -> Network:
     evidence = independent_forecasts(examples, config.horizon)
     prior = Network.prior(config, training.hidden, np.random.default_rng(training.random_state))
     prior.bias[1 + config.candidates.index("naive")] = training.caution / evidence**0.5
@@ -32,28 +56,11 @@ def trained(examples: Examples, config: Config, training: Training, periods: tup
     ridge_weight = (1 + training.regime_seasons / seasons) / evidence
     network = _descended(prior, ridge_weight, examples.take(np.argsort(examples.place)), config, training)
     widening = np.log1p(training.widening / evidence**0.5)
-    network = replace(network, gap_bias=network.gap_bias + widening)
-    return Combination(config, network, _sparse_excess(network, examples, config, periods))
+    return replace(network, gap_bias=network.gap_bias + widening)
 
 
-def _sparse_excess(network: Network, examples: Examples, config: Config, periods: tuple[int, ...]) -> Array:
-    sparse = examples.take(np.flatnonzero(np.isfinite(examples.floor) & (examples.activity < 1)))
-    if not len(sparse.actual):
-        return np.zeros(1)
-    units = sparse.cells.scale / sparse.spread
-    means = mean_weights(config.knots) @ (network(sparse.cells, config).quantiles - sparse.floor).clip(0)
-    actual = (sparse.actual - sparse.floor).clip(0)
-    outcomes = Outcomes(units * actual, units * means, sparsity_of(sparse.activity), sparse.origin, sparse.slot)
-    return learned_excess(outcomes, periods)
-
-
-def held_out_errors(combination: Combination, examples: Examples) -> HeldOutErrors:
-    """Return the errors that the combination makes on its examples."""
-    quantiles = np.maximum(combination.network(examples.cells, combination.config).quantiles, examples.floor)
-    excess = combination.sparse_excess[examples.slot % len(combination.sparse_excess)]
-    above_floor = np.where(np.isfinite(examples.floor), quantiles - examples.floor, 0.0)
-    quantiles += above_floor * excess * sparsity_of(examples.activity)
-    mean, (linear, _, _), _, _ = QuantileFunction(combination.knots, quantiles).moments()
+def _errors(curve: QuantileFunction, examples: Examples) -> HeldOutErrors:
+    mean, (linear, _, _), _, _ = curve.moments()
     scale = examples.cells.scale
     return HeldOutErrors(
         scale * (examples.actual - mean), scale * linear, examples.series, examples.origin, examples.step

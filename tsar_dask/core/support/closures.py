@@ -5,6 +5,7 @@ the prior for that. From one cycle to the next it is a hidden Markov chain, so r
 """
 
 from dataclasses import dataclass, replace
+from math import log
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -54,15 +55,36 @@ class _Evidence(NamedTuple):
     def total(self) -> Array:
         """The log-likelihood of always closed over always open. One miss is no habit."""
         sales, misses, shut = (_count(each, 0) for each in (self.sold, self.missed, self.shut))
-        total = misses * (misses > 1) * self.surprise + PANEL_EVIDENCE * shut + np.log(SLIP) * sales
+        total = misses * (misses > 1) * self.surprise + PANEL_EVIDENCE * shut + log(SLIP) * sales
         return total.clip(-MOST_EVIDENCE, MOST_EVIDENCE)
 
+    def followed(self, usual: Array) -> tuple[Array, Array]:
+        """Return each cycle's chance of being closed: from the cycles before it, and from all; shaped (slots, series).
+
+        The chain runs only where it could find a phase closed.
+        """
+        most = self._longest_lapse * self.surprise + PANEL_EVIDENCE * _count(self.shut, 0)
+        lines = np.flatnonzero((usual > 0) | (most > -log(RARE)))
+        sold, missed, shut = (each.reshape(len(each), -1).take(lines, axis=1) for each in self[:3])
+        ratios = np.where(missed, np.exp(self.surprise.take(lines), dtype=float), np.where(sold, SLIP, 1.0))
+        ratios[shut] *= np.exp(PANEL_EVIDENCE)
+        prior = RARE + (USUAL - RARE) * usual.take(lines)
+        chances = np.zeros((2, len(sold), usual.size), np.float32)
+        chances[0][:, lines], chances[1][:, lines] = forward_backward(
+            ratios, prior, CHANGE * prior, CHANGE * (1 - prior)
+        )
+        foreseen, found = chances.reshape(2, -1, usual.shape[1])
+        return foreseen, found
+
     @property
-    def ratios(self) -> Array:
-        """The likelihood of closed over open, in each cycle."""
-        ratios = np.where(self.missed, np.exp(self.surprise), np.where(self.sold, SLIP, 1.0))
-        ratios[self.shut] *= np.exp(PANEL_EVIDENCE)
-        return ratios
+    def _longest_lapse(self) -> Array:
+        """The most misses without a sale between them."""
+        lapse, longest = np.zeros((2, *self.surprise.shape), np.uint16)
+        for is_unsold, missed in zip(~self.sold, self.missed, strict=True):
+            lapse *= is_unsold
+            lapse += missed
+            np.maximum(longest, lapse, out=longest)
+        return longest
 
 
 class Learned(NamedTuple):
@@ -159,23 +181,21 @@ class Closures:
     def _usually_closed(self, evidence: Array, shares: Array) -> Array:
         """Closed phases come in stretches, which begin and end where the panel's do."""
         share = shares[:, None]
-        ratios = np.exp(evidence)
         if self.cycle.name == "year" and self.cycle.phases > MOST_INDEPENDENT_PHASES:
-            return share * ratios * (1 - SURE) > (1 - share) * SURE
+            return evidence > np.log((1 - share) * SURE / (share * (1 - SURE)))
         before = np.roll(share, 1, axis=0)
         closing = np.maximum((share - before) / (1 - before), REOPENING * share)
         opening = np.maximum((before - share) / before, REOPENING * (1 - share))
-        return forward_backward(ratios, share[0], closing, opening)[1] > SURE
+        return forward_backward(np.exp(evidence, dtype=float), share[0], closing, opening)[1] > SURE
 
     def _by_slot(self, states: Array, folding: Folding, rates: Array, usual: list[Array]) -> Array:
         """Follow the week and the day. Each time of day takes the one that has foreseen its sales better."""
         chances, losses = [], []
         for evidence, is_usual in zip(self._evidence(states, folding, rates)[0], usual, strict=True):
-            prior = RARE + (USUAL - RARE) * is_usual
-            foreseen, found = forward_backward(evidence.ratios, prior, CHANGE * prior, CHANGE * (1 - prior))
-            chances.append(found.reshape(folding.slots, -1))
+            foreseen, found = evidence.followed(is_usual)
+            chances.append(found)
             if len(usual) > 1:
-                errors = (evidence.sold - (1 - foreseen) * rates).reshape(folding.slots, -1)
+                errors = evidence.sold.reshape(foreseen.shape) - (1 - foreseen) * rates
                 losses.append(by_cycle(errors**2 * (folding.folded(states) > 0), self.cycle.periods[-1]).sum(axis=0))
         if not losses:
             return chances[0]
@@ -183,9 +203,9 @@ class Closures:
 
 
 def _count(marks: Array, axis: int | tuple[int, int]) -> Array:
-    """Small integers add up several times as fast."""
+    """Small integers add up several times as fast, and evidence needs no more than single precision."""
     counts = np.add.reduce(marks.view(np.uint8), axis=0, dtype=np.uint8 if len(marks) < 256 else np.uint32)
-    return counts.astype(float) if axis == 0 else counts.sum(axis=0, dtype=float)
+    return counts.astype(np.float32) if axis == 0 else counts.sum(axis=0, dtype=float)
 
 
 def _sold_and_missed(states: Array, period: int) -> tuple[Array, Array]:
@@ -197,15 +217,16 @@ def _repeat_rates(sold: Array, missed: Array, prior: Array, axis: int | tuple[in
     """Closed phases do not lower the share of sales that come again a cycle later, as they do the share of sales."""
     repeats, lapses = (_count(sold[:-1] & each[1:], axis) for each in (sold, missed))
     trials = repeats + lapses
+    prior = prior.astype(trials.dtype)
     shrunk = prior * (repeats + PRIOR_REPEATS) / (prior * trials + PRIOR_REPEATS)
     # Wilson's bound at two standard errors lets a short season's many repeats overrule the prior.
-    least = (repeats + 2 - 2 * np.sqrt(ratio(repeats * lapses, trials) + 1)) / (trials + 4)
+    least = (repeats + 2 - 2 * np.sqrt(repeats * lapses / np.maximum(trials, 1) + 1)) / (trials + 4)
     return np.maximum(shrunk, least)
 
 
 def _closed_shares(evidence: Array) -> Array:
     """Return each phase's posterior mean of the share of series that it closes."""
-    excess = np.expm1(evidence)
+    excess = np.expm1(evidence, dtype=float)
     likelihoods = np.stack([np.log1p(share * excess).sum(axis=1) for share in SHARES], axis=1)
     likelihoods[:, 1:] += np.log(min(ANY_CLOSED, 1 / len(evidence)) / (len(SHARES) - 1))
     weights = np.exp(likelihoods - likelihoods.max(axis=1, keepdims=True))
@@ -217,6 +238,6 @@ def _certain(chances: Array | None, is_closed: Array | None) -> Array | None:
 
 
 def _by_row(by_slot: Array, folding: Folding, some: Array, count: int) -> Array:
-    chances = np.zeros((count, len(folding.places)))
+    chances = np.zeros((count, len(folding.places)), by_slot.dtype)
     chances[some] = by_slot[folding.places].T
     return chances

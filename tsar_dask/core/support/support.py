@@ -138,9 +138,8 @@ class Support:
         last_reading = last_rows(states != GAP)
         is_early = _hide(states, launch, clock, explained)
         found = 1.0 - is_early
-        found[(last_reading >= 0) & (clock.rows[last_reading] < launch) & (values == 0).any(axis=1)] = (
-            0  # yet to launch
-        )
+        is_yet_to_launch = (last_reading >= 0) & (clock.rows[last_reading] < launch) & (values == 0).any(axis=1)
+        found[is_yet_to_launch] = 0
         for closures, closed, rates in zip(
             self.hours.closures, self.closed_phases(), schedule.sale_rates.T, strict=True
         ):
@@ -149,7 +148,7 @@ class Support:
                 continue
             if closures.cycle.name == "year":
                 chances[_opened_early(closures.cycle, states, clock, closed)] = 0
-            found *= np.where(chances > 0.5, 1 - chances, 1)
+            found *= 1 - chances * (chances > 0.5)
             _closed_zeros(states, chances)
         return found if (found < 1).any() else None
 
@@ -174,7 +173,7 @@ def _closed_zeros(states: Array, chances: Array | None) -> Array | bool:
 def _opened_early(year: Cycle, states: Array, clock: Clock, closed: Array) -> Array:
     """Mark the rows that follow soon on a sale in a closed season. Waiting a year for each would be too slow."""
     slots = clock.slots[year.name]
-    is_broken = (states == SALE) & closed[:, year.phases_of(clock)]
+    is_broken = (states == SALE) & closed.take(year.phases_of(clock), axis=1)
     last_sale, last_reading = last_rows(is_broken), last_rows(states != GAP)
     is_recent = (last_sale >= 0) & (slots[last_reading] - slots[last_sale] <= RECENT_SHARE * year.phases)
     is_soon = (slots > slots[last_sale, None]) & (slots < slots[last_sale, None] + year.phases // 2)
