@@ -48,6 +48,7 @@ REAL = {
     "warm": real_speed.warm_start,
     "sketch": real_speed.sketch,
     "board": board.board,
+    "short": board.short,
     "ablation": ablation.on_board,
     "drivers": drivers.drivers,
     "shapes": shapes.shapes,

@@ -2,6 +2,7 @@
 
 `board/tasks.json` in the folder of panels maps each task's name to its `file`, `horizon`, `windows` and `season`. A
 task of GIFT-Eval also has seasonal naive's MASE and CRPS under `naive`, and the peers' relative to those.
+`short/tasks.json` has tasks of the same form with short histories, and peers' figures from the same windows.
 """
 
 import json
@@ -15,16 +16,18 @@ from benchmarks.measure import finite, timed
 from tsar_dask import Model, tsar
 
 SHARES = np.linspace(0.1, 0.9, 9).round(1)
-PEERS = ("Chronos-2", "PatchTST", "auto_arima")
+PEERS = ("Chronos-2", "PatchTST", "auto_arima", "AutoTheta")
+SET_ASIDE = ["m3/quarterly", "hospital/M", "air/D", "ett1/W"]  # short tasks that no default was chosen by
 
 
-def board_tasks(panels: Path) -> dict[str, dict]:
-    return json.loads((panels / "board/tasks.json").read_text())
+def board_tasks(panels: Path, folder: str = "board") -> dict[str, dict]:
+    tasks = json.loads((panels / folder / "tasks.json").read_text())
+    return {name: task | {"file": f"{folder}/{task['file']}"} for name, task in tasks.items()}
 
 
 def board_panel(panels: Path, task: dict) -> tuple[pd.DataFrame, range]:
     """Return a task's panel, and the first row of each test window."""
-    data = pd.read_parquet(panels / "board" / task["file"]).astype(float)
+    data = pd.read_parquet(panels / task["file"]).astype(float)
     return data, range(len(data) - task["windows"] * task["horizon"], len(data), task["horizon"])
 
 
@@ -73,10 +76,25 @@ def scored_task(panels: Path, task: dict) -> pd.Series:
     return pd.concat([ours, pd.Series({"fit, s": seconds} | published_scores)])
 
 
-def board(panels: Path) -> None:
-    table = pd.DataFrame({name: scored_task(panels, task) for name, task in board_tasks(panels).items()}).T
+def scored_tasks(panels: Path, folder: str) -> pd.DataFrame:
+    table = pd.DataFrame({name: scored_task(panels, task) for name, task in board_tasks(panels, folder).items()}).T
     print(table.to_string(float_format="{:.3f}".format, na_rep=""))
-    published = table.dropna(subset=f"{PEERS[0]} MASE").filter(regex="MASE|CRPS")
-    means = pd.Series(gmean(finite(published)), published.columns)
-    print(f"Geometric means of the {len(published)} published tasks:\n{means.round(3).to_string()}")
     print(f"The 80% interval's coverage lies {(table['covers'] - 80).abs().mean():.1f} points from 80, on average")
+    return table
+
+
+def print_means(table: pd.DataFrame, which: str) -> None:
+    errors = table.filter(regex="MASE|CRPS")
+    means = pd.Series(gmean(finite(errors)), errors.columns)
+    print(f"Geometric means of the {len(errors)} {which}:\n{means.round(3).to_string()}")
+
+
+def board(panels: Path) -> None:
+    print_means(scored_tasks(panels, "board").dropna(subset=f"{PEERS[0]} MASE"), "published tasks")
+
+
+def short(panels: Path) -> None:
+    table = scored_tasks(panels, "short")
+    print_means(table, "tasks")
+    print_means(table.drop(SET_ASIDE), "that were in view")
+    print_means(table.loc[SET_ASIDE], "that were set aside")

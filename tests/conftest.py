@@ -10,6 +10,10 @@ from trainings import remembered
 from tsar_dask import tsar
 from tsar_dask.cli import main
 from tsar_dask.core.combination import training
+from tsar_dask.core.combination.config import Training
+from tsar_dask.pipeline import combination
+
+BRIEFLY = Training(steps=60, batch=256)
 
 pytest_plugins = ["clouds", "object_storage"]
 
@@ -40,6 +44,15 @@ def networks_are_trained_once(tmp_path_factory, worker_id):
         yield
 
 
+@pytest.fixture(scope="module", autouse=True)
+def networks_are_trained_briefly(request):
+    """Only where no test is about accuracy."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name not in ("core", "methods", "model", "project"):
+            patch.setattr(combination, "TRAINING", BRIEFLY)
+        yield
+
+
 class Outcome(NamedTuple):
     code: int
     out: str
@@ -63,4 +76,6 @@ def data():
 
 @pytest.fixture(scope="session")
 def model():
-    return tsar(planted(), past=12, future=6)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(combination, "TRAINING", Training())
+        return tsar(planted(), past=12, future=6)

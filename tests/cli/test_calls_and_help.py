@@ -88,7 +88,7 @@ def test_the_logger_silences_the_bar(data, monkeypatch, caplog):
 
 
 def test_a_new_process_knows_whether_the_loops_are_compiled(model, tmp_path):
-    asking = "from tsar_dask.pipeline.baselines import _is_compiled; print(_is_compiled())"
+    asking = "from tsar_dask.pipeline.shared_design import _is_compiled; print(_is_compiled())"
     assert python(asking).stdout == "True\n"
     assert python(asking, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}).stdout == "False\n"
 

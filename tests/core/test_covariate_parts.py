@@ -52,7 +52,11 @@ def shop_columns(rng, count=5, rows=70):
     pairs = [(factors[0], Factor("wave", 1)), (factors[4], factors[3])]
     basis = Basis((), tuple(Column("", each) for each in [*zip(factors), *pairs]), (), (), 7)
     lines = [rng.normal(size=(count, rows)), 1.0 * (rng.random((count, rows)) < 0.4), rng.normal(size=(1, rows))]
-    return basis, lines, Calendar(*(rng.normal(size=(*shape, rows)) for shape in ((2,), (2, 3), (1,))))
+    return (
+        basis,
+        lines,
+        Calendar(*(rng.normal(size=(*shape, rows)) for shape in ((2,), (2, 3), (2, 0), (1,), (0,), (1,)))),
+    )
 
 
 @pytest.mark.parametrize("rows", [slice(0, 70), slice(9, 50)])

@@ -103,7 +103,9 @@ def test_training_finds_the_one_candidate_that_knows_and_narrows_the_intervals()
         return context_of(values[:, :60], process=values[:, 60:] + 0.2 * noise(600, 9)[:, :8]), values[:, 60:]
 
     context, actual = informed(1)
-    found, weight = trained(examples_of(*informed(0)), CONFIG, UNHINDERED).combination.forecast(context, *UNBOUNDED, None, False)
+    found, weight = trained(examples_of(*informed(0)), CONFIG, UNHINDERED).combination.forecast(
+        context, *UNBOUNDED, None, False
+    )
     low, high = found.quantiles([-1.2816, 1.2816])
     assert weight.mean() > 0.8
     assert np.std(finite(found.mean) - actual) < 0.25

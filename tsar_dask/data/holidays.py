@@ -46,8 +46,14 @@ def holiday_names(wall: pd.DatetimeIndex | Array, holidays: Holidays) -> Array:
     return np.array([names.get(day, "") for day in days.astype(str)], dtype=object)[places]
 
 
-def is_holiday(wall: pd.DatetimeIndex, holidays: Holidays) -> Array:
-    return holiday_names(wall, holidays) != ""
+def weekend_of(holidays: Holidays | None) -> list[int]:
+    """Return the days of the week that are off, with Monday as 0."""
+    return _country_weekend(holidays) if isinstance(holidays, str) else [5, 6]
+
+
+@lru_cache(maxsize=64)
+def _country_weekend(code: str) -> list[int]:
+    return sorted(_calendar(code).weekend)
 
 
 @lru_cache(maxsize=1024)

@@ -1,6 +1,7 @@
 """Time zones, and wall-clock times around clock changes."""
 
 from datetime import tzinfo
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from tsar_dask.errors import TsarError
 
 TICK = pd.Timedelta(1, "us")
+MONTH = pd.Timedelta(days=30) // TICK
 CHANGE_MONTHS = (3, 4, 9, 10, 11)
 
 
@@ -34,6 +36,13 @@ def zone_name(zone: tzinfo | None) -> str | None:
 def wall_clock(times: pd.DatetimeIndex, zone: str | None) -> pd.DatetimeIndex:
     """What a clock in `zone`, or in UTC, shows at these times. Naive times stay as they are."""
     return times if times.tz is None else times.tz_convert(zone or "UTC").tz_localize(None)
+
+
+@lru_cache(maxsize=16)
+def utc_offsets(zone: str, first: int, last: int) -> np.ndarray:
+    """Sample a zone's offsets from one time to a year after another. All are in microseconds."""
+    instants = np.arange(first, last + 13 * MONTH, MONTH)
+    return wall_clock(pd.DatetimeIndex(instants.view("M8[us]"), tz="UTC"), zone).as_unit("us").asi8 - instants
 
 
 def localize(wall: pd.DatetimeIndex, zone: str, at_end: bool = False) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:

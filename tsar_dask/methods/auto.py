@@ -10,6 +10,7 @@ from types import MappingProxyType
 import numpy as np
 
 from tsar_dask.core.arrays import Array, observed_mean, ratio
+from tsar_dask.core.baselines.annual import LEAST_YEARS
 from tsar_dask.core.baselines.design import BaselineFit, Design, HarmonicRules, Term
 from tsar_dask.core.combination.config import Config, Cycle
 from tsar_dask.core.combination.features import FEATURES
@@ -18,7 +19,7 @@ from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEst
 from tsar_dask.core.process.shapes import with_shared_shapes
 from tsar_dask.core.sampling import scattered
 from tsar_dask.data.grid import YEAR_DAYS
-from tsar_dask.data.seasons import Seasons
+from tsar_dask.data.seasons import SOLAR_TERMS, Seasons
 from tsar_dask.methods.method import Method, Ranges, Split
 
 # Steps grow, because one more harmonic matters less and less, and steps of one stall.
@@ -58,8 +59,14 @@ SCORE_NOISE, MOST_MARGIN = 0.15, 0.01
 ODD_SERIES = 4.0  # times the typical size of held-out residuals
 
 # The additions
-EVENT_COUNTS: dict[str, Sequence[int]] = {"each_holiday": (0, 1), "day_of_month": (0, 2, 5, 13, 30)}
+EVENT_COUNTS: dict[str, Sequence[int]] = {
+    "each_holiday": (0, 1),
+    "day_of_month": (0, 2, 5, 13, 30),
+    "workday_of_month": (0, 2, 6),
+}
 EVENT_PENALTY = 1.02  # a few dates can seem to matter by chance
+YOUNG_YEARS = 8.5  # beyond which held-out rows are enough to choose the year's harmonics
+STRONG_PERIOD = 0.25  # the share of variance from which the candidates follow a found period
 LEAST_TREND_ROWS = 12
 LARGE_PANEL_CELLS = 1 << 25
 LEAST_HISTORY, MOST_HISTORY, HISTORY_SHARE = 8, 3000, 0.7  # the last is of the fitted rows
@@ -167,16 +174,24 @@ class Adaptive(Auto):
     pools_holidays = True
     learns_support = True
 
-    def calendar(self, seasons: Seasons) -> Seasons:
-        return seasons.with_named_holidays()
+    def calendar(self, seasons: Seasons, is_annual_free: bool) -> Seasons:
+        years, is_harmonic = seasons.rows * seasons.grid.step_days / YEAR_DAYS, not seasons.cells
+        is_young = LEAST_YEARS <= years <= YOUNG_YEARS and seasons.grid.step_days < YEAR_DAYS / 3
+        shrinks_annual = is_young and is_annual_free and is_harmonic
+        return replace(seasons, shrinks_annual=shrinks_annual, damps_trend=True, is_civil=True).with_named_holidays()
 
     def term_counts(self, seasons: Seasons, training_days: float) -> dict[str, Sequence[int]]:
-        events = {term: ladder for term, ladder in EVENT_COUNTS.items() if seasons.limit(term)}
-        if "day_of_month" in events:
+        counts = super().term_counts(seasons, training_days)
+        for term, ladder in EVENT_COUNTS.items():
             # Each column costs time, and below a daily step the design is wide already.
-            most = 0 if training_days < seasons.period("day_of_month") else 5 if seasons.grid.step_days < 1 else 30
-            events["day_of_month"] = [count for count in events["day_of_month"] if count <= most]
-        return super().term_counts(seasons, training_days) | events
+            most = 0 if training_days < seasons.period(term) else 5 if seasons.grid.step_days < 1 else ladder[-1]
+            if seasons.limit(term):
+                counts[term] = [count for count in ladder if count <= most]
+        if seasons.shrinks_annual:
+            counts["annual"] = TERM_COUNTS["annual"][-1:]
+        if seasons.found.has_solar:
+            counts |= {term: counts[twin] for term, twin in SOLAR_TERMS.items()}
+        return counts
 
     def complete_fixed_terms(self, fixed: dict[str, float]) -> dict[str, float]:
         return dict.fromkeys([*TERM_COUNTS, *EVENT_COUNTS], 0.0) | fixed if set(fixed) >= BASIC_TERMS else fixed
@@ -185,7 +200,7 @@ class Adaptive(Auto):
         term = super().restrict(term, seasons, split)
         if term.name == "trend":
             return term._replace(least_rows=max(LEAST_TREND_ROWS, min(2 * split.future, split.training)))
-        return term._replace(penalty_factor=EVENT_PENALTY) if term.name == "day_of_month" else term
+        return term._replace(penalty_factor=EVENT_PENALTY) if term.name.endswith("of_month") else term
 
     def kernel(self, estimate: PairwiseEstimate | ProjectedEstimate, candidate: Mapping[str, float]) -> Kernel:
         kernel = estimate.kernel(candidate)
@@ -220,6 +235,8 @@ def _cycles(seasons: Seasons) -> tuple[Cycle, Cycle]:
     else:
         wanted = [Cycle(4, 4), Cycle(per_year, 3)] if per_year > 12 else [Cycle(3, 4), Cycle(max(per_year, 4), 4)]
     wanted += [Cycle(round(days * per_day), 4) for days in seasons.periods.values()]
+    strong = [rows for name, rows in seasons.found.periods.items() if seasons.found.gains[name] > STRONG_PERIOD]
+    wanted += [Cycle(round(rows), 7) for rows in strong if abs(rows - round(rows)) < 0.01 * rows]
     # Where no season has come round yet, a cycle is still a measure of time.
     seen = [cycle for cycle in wanted if cycle.rows <= min(0.8 * seasons.rows, MOST_HISTORY)]
     seen = sorted(seen[-2:]) or [Cycle(int(np.clip(seasons.rows // 8, 2, 60)), 8)]

@@ -59,7 +59,8 @@ class Method(ABC):
     def residual_type(self, cells: int) -> type:
         return np.float64
 
-    def calendar(self, seasons: Seasons) -> Seasons:
+    def calendar(self, seasons: Seasons, is_annual_free: bool) -> Seasons:
+        """`is_annual_free` unless the user has set that term for any series."""
         return seasons
 
     def combination_config(self, seasons: Seasons, split: Split) -> Config | None:

@@ -18,13 +18,14 @@ from tsar_dask.data.store.draft import Draft, Spec
 from tsar_dask.data.store.writing import commit_new, create_group
 from tsar_dask.errors import TsarError
 from tsar_dask.model.settings import Count, Settings
-from tsar_dask.pipeline.baselines import fit_baselines, share_design
+from tsar_dask.pipeline.baselines import fit_baselines
 from tsar_dask.pipeline.blocks import value_blocks
 from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run, task
 from tsar_dask.pipeline.fit import open_for_fit
 from tsar_dask.pipeline.pairwise_kernel import tile_width
 from tsar_dask.pipeline.plan import make_plan
+from tsar_dask.pipeline.shared_design import share_design
 
 FORMAT_VERSION = 1
 MOST_BYTES = 1 << 40

@@ -11,39 +11,18 @@ import numpy as np
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.baselines.block_fit import Part, early_baselines, fit_part, parts_of, residuals_of
-from tsar_dask.core.baselines.block_loops import damp
-from tsar_dask.core.baselines.calendar_cells import CellFitter
-from tsar_dask.core.baselines.design import BaselineFit, Design, Fitter, PackedFit, SeriesTerms
-from tsar_dask.core.baselines.harmonic import HarmonicFitter
-from tsar_dask.core.baselines.outliers import Timetable
+from tsar_dask.core.baselines.block_fit import early_baselines, fit_part, parts_of, residuals_of
+from tsar_dask.core.baselines.design import BaselineFit, PackedFit, SeriesTerms
 from tsar_dask.core.combination.rolling_origin import CombinationSample
-from tsar_dask.core.compiling import is_ready
-from tsar_dask.core.covariates.closures import closed_cells
 from tsar_dask.core.covariates.drivers import Drivers
-from tsar_dask.core.covariates.effects import Adjustment, Coefficients, Effects
-from tsar_dask.core.covariates.fitting import EffectFitter
+from tsar_dask.core.covariates.effects import Coefficients, Effects
 from tsar_dask.core.sampling import lowest
-from tsar_dask.core.support.support import Hours, Schedule, Traits, traits_of
-from tsar_dask.methods.method import Split
+from tsar_dask.core.support.support import Traits
 from tsar_dask.model.trial import trial_input
 from tsar_dask.pipeline.blocks import Blocks
 from tsar_dask.pipeline.engine import Engine, task
 from tsar_dask.pipeline.plan import Plan
-
-
-@dataclass(frozen=True)
-class SharedDesign:
-    """What all blocks use. One task makes it, and Dask copies it to each worker."""
-
-    design: Design
-    fitter: Fitter
-    timetable: Timetable | None  # None where nothing is screened
-    effects: EffectFitter | None = None
-    hours: Hours | None = None
-
-    def closed_by_covariates(self, values: Array, covariates: Array) -> Array | None:
-        return closed_cells(self.effects.basis, values, covariates) if self.effects else None
+from tsar_dask.pipeline.shared_design import SharedDesign, closing
 
 
 class Roles(NamedTuple):
@@ -70,16 +49,6 @@ class BaselineStage:
     sampled: Array
     sampled_terms: SeriesTerms
     shared: Delayed
-
-
-def share_design(engine: Engine, plan: Plan) -> tuple[Delayed, bool]:
-    """Return the `SharedDesign`, and whether the workers' loops are compiled yet."""
-    shared, ready = engine.keep("design", [task("design", _shared_design, plan=plan), task("design", _is_compiled)])
-    return shared, engine.compute("design", [ready])[0]
-
-
-def with_effects(shared: SharedDesign, effects: EffectFitter | None) -> SharedDesign:
-    return replace(shared, effects=effects)
 
 
 def fit_baselines(
@@ -151,26 +120,6 @@ def _sampled(plan: Plan, roles: Roles) -> Array:
     return sampled
 
 
-def fitter_for(plan: Plan, design: Design, split: Split) -> Fitter:
-    seasons, width = plan.seasons, plan.settings.search_width
-    if seasons.cells:
-        cells = seasons.cell_numbers(np.arange(split.rows))
-        return CellFitter(cells, tuple(seasons.cell_axes.values()), split.training, width)
-    return HarmonicFitter(design.mean[: split.rows], plan.method.harmonic_rules(split, width), seasons.ridge_weights)
-
-
-def _is_compiled() -> bool:
-    return is_ready(damp)  # the last loop of a block's fit
-
-
-def _shared_design(plan: Plan) -> SharedDesign:
-    design = plan.seasons.design(np.arange(plan.seasons.rows))
-    if isinstance(design.mean, np.ndarray):  # each part picks the columns that its series use
-        design = design._replace(mean=np.asfortranarray(design.mean))
-    timetable = plan.seasons.timetable if plan.settings.screens else None
-    return SharedDesign(design, fitter_for(plan, design, plan.split), timetable)
-
-
 def _fit_block(
     raw: Array,
     shared: SharedDesign,
@@ -182,32 +131,21 @@ def _fit_block(
     kinds: Array | None,
 ) -> dict[str, Any]:
     """Return the "fit", "coefficients" and "traits"; with a `dtype` "residuals"; with `roles` the `picks`' samples."""
-    fits, coefficients, traits, training, picked, drivers, off = [], [], [], [], [], [], []
+    fits, coefficients, traits, training, picked, drivers, off, solar = [], [], [], [], [], [], [], []
     residuals: Array | None = np.empty(raw.shape[1:], dtype) if dtype else None
-    clock = shared.design.clock
     for part in parts_of(raw):
         inside = picks[(picks >= part.series.start) & (picks < part.series.stop)] - part.series.start
-        schedule, is_closed = _scheduled(part, raw, shared)
-        adjustment, part_drivers = None, Drivers.none(len(part.values))
-        if shared.effects and kinds is not None:
-            part_drivers = Drivers.of(raw[:, part.series], kinds[part.series]).without(is_closed)
-            effects, adjustment = shared.effects.fit_in_full(part_drivers)
-            coefficients.append(effects.own)
-        is_seen, is_off = ~np.isnan(part.values), np.zeros(part.values.shape, bool)
-        if shared.hours:
-            absent = shared.hours.absences(is_seen, clock)
-            is_off = shared.hours.absent_cells(absent, clock) | (is_closed is not None and is_closed)
-        fitting = (shared.design, shared.fitter, terms.take(part.series), shared.timetable, is_off)
-        fitted = fit_part(part, _closing(adjustment, is_closed), *fitting)
+        prepared = shared.prepared(part, raw, kinds)
+        part_terms = terms.take(part.series).by_clock(prepared.is_solar)
+        fitted = fit_part(part, prepared.screen, shared.design, shared.fitter, part_terms, prepared.is_off)
         fits.append(fitted.fit)
-        if schedule:
-            traits.append(traits_of(schedule, absent, is_seen, clock, fitted.readings, part.values))
+        coefficients += [prepared.coefficients] if prepared.coefficients else []
+        traits += [prepared.traits] if prepared.traits else []
         training.append(fitted.training[inside])
         picked.append(part.values[inside])
-        off.append(is_off[inside])
-        drivers.append(part_drivers.take(inside))
-        if adjustment:
-            drivers[-1].values[np.isnan(picked[-1]) & (adjustment.gain > 0)[inside]] = np.nan  # type: ignore[index]
+        off.append(prepared.is_off[inside])
+        solar.append(prepared.is_solar[inside])
+        drivers.append(prepared.drivers.take(inside))
         if residuals is not None:
             residuals[part.series] = plan.method.prepare(fitted.residuals)
     outputs: dict[str, Any] = {"fit": PackedFit.of(fit := BaselineFit.join(fits)), "residuals": residuals}
@@ -221,19 +159,10 @@ def _fit_block(
     sample = plan.method.search_sample(values, early, shared.design, plan.split, roles.available, roles.targets)
     lower = np.where(np.isnan(roles.lower), np.where(early.stats.never_negative, 0.0, -np.inf), roles.lower)
     details = (Drivers.join(drivers), early, lower, roles.available, roles.targets, np.concatenate(off))
-    return outputs | {"sample": sample, "combination": CombinationSample(roles.keys, values, *details)}
-
-
-def _scheduled(part: Part, raw: Array, shared: SharedDesign) -> tuple[Schedule | None, Array | None]:
-    """Return a part's schedule, and the zeros that it explains."""
-    if shared.hours is None:
-        return None, None
-    explained = shared.closed_by_covariates(part.values, raw[1:, part.series])
-    return shared.hours.schedule(part.values, shared.design.clock, explained)
-
-
-def _closing(adjustment: Adjustment | None, is_closed: Array | None) -> Adjustment | None:
-    return adjustment if is_closed is None else (adjustment or Adjustment()).closing(is_closed)
+    return outputs | {
+        "sample": sample,
+        "combination": CombinationSample(roles.keys, values, *details, np.concatenate(solar)),
+    }
 
 
 def _residuals(
@@ -246,7 +175,7 @@ def _residuals(
         if shared.effects and coefficients:
             effects = Effects(shared.effects.basis, coefficients.take(part.series))
             adjustment = shared.effects.adjustment(effects, raw[1:, part.series])
-        adjustment = _closing(adjustment, _scheduled(part, raw, shared)[1])
+        adjustment = closing(adjustment, shared.scheduled(part, raw)[1])
         part_residuals = residuals_of(part, adjustment, fit.take(part.series), shared.design)
         residuals[part.series] = plan.method.prepare(part_residuals)
     return residuals

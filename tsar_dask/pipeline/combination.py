@@ -24,10 +24,11 @@ from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.woodbury import Conditioner
 from tsar_dask.data.grid import Grid, microseconds
 from tsar_dask.model.finite import is_finite
-from tsar_dask.pipeline.baselines import BaselineStage, SharedDesign, fitter_for
+from tsar_dask.pipeline.baselines import BaselineStage
 from tsar_dask.pipeline.engine import Engine, task
 from tsar_dask.pipeline.plan import Plan
 from tsar_dask.pipeline.search import Search
+from tsar_dask.pipeline.shared_design import SharedDesign, fitter_for
 
 STAGE = "combination"
 TRAINING = Training()
@@ -69,9 +70,14 @@ def _refitted(sample: CombinationSample, shared: SharedDesign, plan: Plan, terms
     elif rows == plan.split.training and plan.seasons.rows * len(sample.values) > 1 << 20:
         return earlier
     split = plan.split._replace(rows=rows, training=min(max(round(plan.settings.train_fraction * rows), 1), rows - 1))
-    estimates = fitter_for(plan, shared.design, split).fit(
-        bridged(earlier.values[:, :rows], sample.is_off[:, :rows]), terms
-    )
+    values = bridged(earlier.values[:, :rows], sample.is_off[:, :rows])
+    # The year's season stays the whole fit's. Earlier rows may not hold a year, and the weights would then ignore it.
+    annual = list(shared.design.annual_columns)
+    season = sample.fit.baselines.coefficients[:, annual]
+    if annual:
+        values = values - season @ shared.design.mean[:rows, annual].T
+    estimates = fitter_for(plan, shared.design, split).fit(values, terms.by_clock(sample.is_solar))
+    estimates.final[:, annual] = season
     return earlier._replace(baselines=early_baselines(estimates.final, earlier.values, shared.design, rows))
 
 

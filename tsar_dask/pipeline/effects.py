@@ -53,8 +53,10 @@ def _fitter(
     sample, seasons = Drivers.join(parts).take(order), plan.seasons
     holidays = basis.holidays if basis else recurring_holidays(seasons) if plan.has_holiday_effects else ()
     calendar = calendar_of(seasons, holidays, np.arange(seasons.rows))
-    if plan.are_totals and seasons.rows * seasons.grid.step_days < 2 * YEAR_DAYS:
-        calendar = calendar._replace(weeks=calendar.weeks[:0])  # one year's accidents would pass for events
+    # Totals would all agree on one year's accidents. What was only found asks for no further columns.
+    is_young = seasons.rows * seasons.grid.step_days < 2 * YEAR_DAYS
+    if (plan.are_totals and is_young) or not (given or seasons.holidays):
+        calendar = calendar._replace(weeks=calendar.weeks[:0])
     shared = Regressors(calendar, rival_seasons(seasons))
     is_new = basis is None
     if basis is None:

@@ -20,6 +20,7 @@ from tsar_dask.data.location import StorageOptions
 from tsar_dask.data.notes import warn_of_infinite
 from tsar_dask.data.options import Expected, ReadOptions
 from tsar_dask.data.panel import Panel, name_keys
+from tsar_dask.data.seasons import Findings
 from tsar_dask.data.sources import Source, open_panel
 from tsar_dask.errors import TsarError
 from tsar_dask.model.answers.groups import Keys
@@ -31,7 +32,7 @@ from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.settings import Settings
 from tsar_dask.model.trial import checked
 from tsar_dask.model.warnings import warn_of_unseen
-from tsar_dask.pipeline.baselines import BaselineStage, Roles, fit_baselines, share_design, with_effects
+from tsar_dask.pipeline.baselines import BaselineStage, Roles, fit_baselines
 from tsar_dask.pipeline.blocks import value_blocks
 from tsar_dask.pipeline.combination import learn_combination
 from tsar_dask.pipeline.directions import EstimateRequest
@@ -39,10 +40,12 @@ from tsar_dask.pipeline.effects import learn_effects
 from tsar_dask.pipeline.engine import Engine, task
 from tsar_dask.pipeline.estimators import estimator_of
 from tsar_dask.pipeline.hierarchy import fit_hierarchy
-from tsar_dask.pipeline.hours import with_hours
 from tsar_dask.pipeline.limits import refuse_too_large
 from tsar_dask.pipeline.plan import Plan, make_plan
+from tsar_dask.pipeline.priors import Sample, with_priors
 from tsar_dask.pipeline.search import Search, search_kernel, untuned
+from tsar_dask.pipeline.shared_design import SharedDesign, share_design
+from tsar_dask.pipeline.survey import surveyed
 
 SAMPLE_STAGES_CELLS = 3e7  # the search and the combination take about as long as the other stages do on this many cells
 
@@ -108,7 +111,6 @@ def _fit_series(
 ) -> tuple[Parameters, int]:
     """Also count the infinite cells."""
     plan, fixed = make_plan(panel, settings, warm)
-    plan = replace(plan, are_totals=are_totals)
     refuse_too_large(engine, plan, len(panel.names))
     values = value_blocks(engine, panel, estimator_of(plan).most_block_width(settings.length))
     names = panel.names
@@ -120,6 +122,12 @@ def _fit_series(
     # The shares of time are rough: the stages on all series grow with the panel, and those on the sample do not.
     on_all = len(panel.names) * panel.rows / (len(panel.names) * panel.rows + (0 if warm else SAMPLE_STAGES_CELLS))
     engine.progress.phase(0.0)
+    sample = None
+    if plan.method.learns_support:
+        values, sample = Sample.of(engine, values, name_keys(names))
+    if sample and plan.is_surveyed and not warm and (found := surveyed(engine, sample, plan.seasons)) != Findings():
+        plan, fixed = make_plan(panel, settings, found=found)
+    plan = replace(plan, are_totals=are_totals)
     shared, is_compiled = share_design(engine, plan)
     engine.progress.phase(0.75 * on_all if is_compiled else 0.75)
     if not is_compiled:
@@ -130,11 +138,11 @@ def _fit_series(
         kinds = kinds_of(np.hstack([attributes, part_codes(names, panel.name_parts)]))
         lent = warm.effects.basis if warm and warm.effects else None
         fitter = learn_effects(engine, panel, values, plan, kinds, lent)
-        (shared,) = engine.keep("effects", [task("effects", with_effects, shared, fitter)])
+        (shared,) = engine.keep("effects", [task("effects", SharedDesign.with_effects, shared, fitter)])
         (basis,) = engine.compute("effects", [task("effects", _basis, fitter)])
     hours = None
-    if plan.method.learns_support:
-        values, shared, hours = with_hours(engine, values, shared, plan.seasons.cycles)
+    if sample:
+        shared, hours = with_priors(engine, sample, shared, plan, kinds if basis else None)
     stage = fit_baselines(engine, values, shared, plan, fixed, roles, kinds if basis else None)
 
     engine.progress.phase((1 - on_all) / (1 - 0.75 * on_all), rounds=14)

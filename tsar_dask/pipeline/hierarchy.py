@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -30,6 +31,12 @@ ORIGINS, LEAST_HELD_OUT_ROWS, MOST_HELD_OUT = 8, 64, 0.25
 Fit = Callable[[Panel, Settings, Parameters | None, bool], Parameters]  # takes a warm start, and whether of totals
 
 
+class _Fitted(NamedTuple):
+    panel: Panel
+    parameters: Parameters
+    are_totals: bool
+
+
 def fit_hierarchy(engine: Engine, panel: Panel, parameters: Parameters, fit: Fit, warm: Hierarchy | None) -> Hierarchy:
     levels = parameters.fitted_levels
     summing = Summing(stacked(levels.values()), parameters.stats.never_negative > 0)
@@ -45,8 +52,8 @@ def fit_hierarchy(engine: Engine, panel: Panel, parameters: Parameters, fit: Fit
     if warm:
         return Hierarchy(totals, sizes, warm.trust)
     sample = in_memory(panel.select(sampled), sample_layers, panel.names[sampled])
-    fitted = [(sample, parameters.take(sampled)), (totals_panel, totals)]
-    return Hierarchy(totals, sizes, _trust(fit, fitted, list(levels.values()), sizes, sampled))
+    of_sample, of_totals = _Fitted(sample, parameters.take(sampled), False), _Fitted(totals_panel, totals, True)
+    return Hierarchy(totals, sizes, _trust(fit, of_sample, of_totals, list(levels.values()), sizes, sampled))
 
 
 def _for_totals(settings: Settings) -> Settings:
@@ -73,18 +80,15 @@ def _block_sums(layers: Array, matrix: csr_array, screen: Screen, picks: Array) 
     return Sums.of(values, layers[1:], matrix, sizes), sizes, layers[:, picks]
 
 
-def _trust(
-    fit: Fit, fitted: list[tuple[Panel, Parameters]], levels: list[Grouping], sizes: Array, sampled: Array
-) -> Array:
+def _trust(fit: Fit, sample: _Fitted, totals: _Fitted, levels: list[Grouping], sizes: Array, sampled: Array) -> Array:
     """Fit the sample and the totals again without their last rows, and forecast those."""
-    totals_panel, totals = fitted[1]
-    rows, future = totals_panel.rows, totals.settings.future
+    rows, future = totals.panel.rows, totals.parameters.settings.future
     cut = rows - int(min(MOST_HELD_OUT * rows, max(ORIGINS * future, LEAST_HELD_OUT_ROWS)))
-    if cut + future >= rows or not all(_can_fit(panel.between(0, cut), each) for panel, each in fitted):
+    if cut + future >= rows or not all(_can_fit(each, cut) for each in (sample, totals)):
         return np.full(len(levels), PRIOR_TRUST)
     origins = evenly(cut - 1, rows - future, ORIGINS)
-    bottom, upper = (_held_out(fit, *each, origins, are_totals=each is fitted[1]) for each in fitted)
-    actual = np.hstack([totals_panel.read(rows=slice(origin + 1, origin + 1 + future)) for origin in origins])
+    bottom, upper = (_held_out(fit, each, origins) for each in (sample, totals))
+    actual = np.hstack([totals.panel.read(rows=slice(origin + 1, origin + 1 + future)) for origin in origins])
 
     # The sample stands for its share of each total.
     weights, is_member = zero_filled(np.abs(sizes)), ~np.isnan(sizes[sampled])
@@ -97,9 +101,9 @@ def _trust(
     return learned_trust(bottom, list(map(Level, matrices, forecasts)), readings, len(origins), overlap)
 
 
-def _can_fit(panel: Panel, parameters: Parameters) -> bool:
+def _can_fit(fitted: _Fitted, rows: int) -> bool:
     try:
-        make_plan(panel, parameters.settings, _lender(parameters))
+        make_plan(fitted.panel.between(0, rows), fitted.parameters.settings, _lender(fitted.parameters))
     except TsarError:  # too few rows
         return False
     return True
@@ -112,7 +116,8 @@ def _lender(parameters: Parameters) -> Parameters:
     return replace(parameters, stats=stats, kernel=kernel, smoother=None)
 
 
-def _held_out(fit: Fit, panel: Panel, parameters: Parameters, origins: Array, are_totals: bool) -> Bottom:
+def _held_out(fit: Fit, fitted: _Fitted, origins: Array) -> Bottom:
+    panel, parameters, are_totals = fitted
     earlier = fit(panel.between(0, int(origins[0]) + 1), parameters.settings, _lender(parameters), are_totals)
     everyone, steps = np.arange(len(panel.names)), parameters.settings.future
     forecasts = replayed(Forecaster(earlier), Inputs.of(panel), origins, everyone, steps, has_spread=True)

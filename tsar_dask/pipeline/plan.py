@@ -1,5 +1,6 @@
 """What a fit will search: the choices for each baseline term and for the kernel."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from tsar_dask.core.baselines.calendar_cells import PENALTIES
 from tsar_dask.core.baselines.design import SeriesTerms, Term
 from tsar_dask.core.combination.config import Config
 from tsar_dask.data.panel import Panel, find_series
-from tsar_dask.data.seasons import Seasons
+from tsar_dask.data.seasons import SOLAR_TERMS, Findings, Seasons
 from tsar_dask.methods.method import Method, Ranges, Split
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.settings import PER_SERIES_SETTINGS, Settings
@@ -41,11 +42,20 @@ class Plan:
     def has_holiday_effects(self) -> bool:
         holidays, is_off = self.seasons.holidays, (self.settings.baseline or {}).get("holiday") == 0
         is_wanted = self.method.pools_holidays or isinstance(holidays, dict) or not self.seasons.has_holiday_rows
-        return bool(holidays) and is_wanted and not is_off
+        return self.seasons.has_holidays and is_wanted and not is_off
 
     @property
     def has_effects(self) -> bool:
-        return bool(self.settings.varying) or self.has_holiday_effects
+        return bool(self.settings.varying) or self.has_holiday_effects or self.seasons.found.has_workdays
+
+    @property
+    def is_surveyed(self) -> bool:
+        """Whether the fit looks for cycles and dates. Whoever fixes the whole baseline asks for exactly that."""
+        given = {term: count for term, count in (self.settings.baseline or {}).items() if count is not None}
+        is_fixed = set(self.choices) - set(self.seasons.requested_counts) <= set(
+            self.method.complete_fixed_terms(given)
+        )
+        return self.method.learns_support and not self.seasons.cells and not is_fixed
 
     def terms(self, fixed: Array) -> SeriesTerms:
         """Return each series' terms, given its fixed values, shaped (series, terms), with NaN for searched ones."""
@@ -54,8 +64,18 @@ class Plan:
             distinct, numbers = codes[:1], np.zeros(len(codes), dtype=np.intp)
         else:
             distinct, numbers = np.unique(codes, axis=0, return_inverse=True)
-        kinds = [tuple(self._term(*pair) for pair in zip(self.choices, row, strict=True)) for row in distinct]
-        return SeriesTerms(kinds, numbers.ravel().astype(np.min_scalar_type(len(kinds))))
+        numbers = numbers.ravel().astype(np.min_scalar_type(2 * len(distinct)))
+        if not self.seasons.found.has_solar:
+            return SeriesTerms([self._kind(row, ()) for row in distinct], numbers)
+        kinds = [self._kind(row, unused) for row in distinct for unused in (SOLAR_TERMS, SOLAR_TERMS.values())]
+        return SeriesTerms(kinds, 2 * numbers, has_solar=True)
+
+    def _kind(self, fixed: Array, unused: Collection[str]) -> tuple[Term, ...]:
+        """A shrunk season of the year is not the search's either."""
+        unused = [*unused, *["annual"] * self.seasons.shrinks_annual]
+        return tuple(
+            self._term(name, 0 if name in unused else each) for name, each in zip(self.choices, fixed, strict=True)
+        )
 
     def _term(self, name: str, fixed: float) -> Term:
         choices = self.choices[name] if fixed < 0 else (fixed,)
@@ -67,16 +87,27 @@ class Plan:
         )
 
 
-def make_plan(panel: Panel, settings: Settings, warm: Parameters | None = None) -> tuple[Plan, Array]:
-    """Return the plan and each series' fixed baseline values. A `warm` model fixes those, and the kernel's."""
+def make_plan(
+    panel: Panel, settings: Settings, warm: Parameters | None = None, found: Findings | None = None
+) -> tuple[Plan, Array]:
+    """Return the plan and each series' fixed baseline values.
+
+    A `warm` model fixes those, the kernel's, and what was `found`.
+    """
     settings.check_against(panel.names)
-    seasons = _seasons(panel, settings)
+    seasons = _seasons(panel, settings, warm.seasons.found if warm else found or Findings())
     choices = _choices(settings, seasons)
     fixed = _fixed_values(settings, seasons, list(choices), panel.names)
     if warm:
         lent = pd.DataFrame(warm.stats.chosen, columns=warm.terms).reindex(columns=list(choices), fill_value=0)
         fixed = np.where(lent.isna(), fixed, lent)
-    searched = {term: choices[term] for term, values in zip(choices, fixed.T, strict=True) if np.isnan(values).any()}
+    by_term = dict(zip(choices, fixed.T, strict=True))  # whose arrays are views
+    if seasons.shrinks_annual:
+        by_term["annual"][:] = np.nan
+    for term, twin in SOLAR_TERMS.items():
+        if term in by_term:  # a count holds on either clock
+            by_term[term][:] = by_term[twin][:] = np.fmax(by_term[term], by_term[twin])
+    searched = {term: choices[term] for term, values in by_term.items() if np.isnan(values).any()}
     if not seasons.cells:
         highest_fixed = dict(zip(choices, np.fmax.reduce(fixed, axis=0, initial=0), strict=True))
         counts = {term: int(max([highest, *searched.get(term, ())])) for term, highest in highest_fixed.items()}
@@ -96,14 +127,16 @@ def make_plan(panel: Panel, settings: Settings, warm: Parameters | None = None) 
     ), fixed
 
 
-def _seasons(panel: Panel, settings: Settings) -> Seasons:
+def _seasons(panel: Panel, settings: Settings, found: Findings) -> Seasons:
     grid, method = panel.grid, settings.rules
     check_holidays(settings.holidays, grid)
     needs_clock = settings.holidays or settings.calendar_cells or grid.kind != "elapsed"
     zone = settings.timezone or (grid.zone if method.follows_local_clock or needs_clock else None)
     periods = {name: period_days(name, text, grid) for name, text in (settings.periods or {}).items()}
     calendar = (zone, periods, settings.holidays, settings.calendar_cells)
-    return method.calendar(Seasons(grid, panel.rows, *calendar, seasonal_scale=method.seasonal_scale))
+    seasons = Seasons(grid, panel.rows, *calendar, seasonal_scale=method.seasonal_scale, found=found)
+    baselines = [settings.baseline or {}, *(settings.series_baselines or {}).values()]
+    return method.calendar(seasons, is_annual_free=all(each.get("annual") is None for each in baselines))
 
 
 def _choices(settings: Settings, seasons: Seasons) -> Ranges:

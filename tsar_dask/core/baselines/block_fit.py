@@ -11,6 +11,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, bridged, spans
 from tsar_dask.core.baselines.block_loops import copy_finite, damp, described, subtract_and_measure
+from tsar_dask.core.baselines.damping import recent_rows, slowing
 from tsar_dask.core.baselines.design import (
     LEAST_SCALE,
     ROUNDING,
@@ -27,6 +28,7 @@ from tsar_dask.core.covariates.effects import Adjustment
 
 # A part is large enough for huge pages and for fast products with the design, and bounds a task's working memory.
 PART_CELLS, LEAST_PART = 1 << 19, 48
+TREND, SLOWING = 1, 2  # columns of the design
 
 
 class Part(NamedTuple):
@@ -39,7 +41,6 @@ class PartFit(NamedTuple):
     fit: BaselineFit
     training: Array  # the coefficients from the training rows
     residuals: Array
-    readings: Array  # as given, but for the wild ones
 
 
 def parts_of(raw: Array) -> Iterator[Part]:
@@ -52,34 +53,44 @@ def parts_of(raw: Array) -> Iterator[Part]:
         yield Part(series, values, copy_finite(by_row, series.start, values))
 
 
-def fit_part(
-    part: Part,
-    adjustment: Adjustment | None,
-    design: Design,
-    fitter: Fitter,
-    terms: SeriesTerms,
-    timetable: Timetable | None,
-    is_off: Array | None,
-) -> PartFit:
-    """Fit a part, screened if there is a `timetable`. Its values are left as they were fitted.
+class Screened(NamedTuple):
+    """What is left of a part, besides its values."""
 
-    `is_off` marks the times that are closed or never have a row.
-    """
-    values, given = part.values, None
+    fences: Fences
+    wild: Array  # (series,): how many
+    readings: Array  # as given, but for the wild ones
+
+
+def screened(part: Part, adjustment: Adjustment | None, design: Design, timetable: Timetable | None) -> Screened:
+    """Take the effects out of a part's values, in place; and with a `timetable`, the wild readings."""
+    values = readings = part.values
     if adjustment:
-        given = values.copy()
-        values[:] = adjustment.removed(given)
+        readings = values.copy()
+        values[:] = adjustment.removed(readings)
     fences = Fences.learn(values, timetable) if timetable else Fences.none(len(values))
-    wild_series, wild_rows = fences.wild(values, design.holidays)
-    values[wild_series, wild_rows] = np.nan
-    estimates = fitter.fit(bridged(values, is_off), terms)
-    readings = values if given is None else given
-    readings[wild_series, wild_rows] = np.nan
-    observed, spread, never_negative = described(readings)
-    wild = np.bincount(wild_series, minlength=len(values)).astype(float)
-    stats = SeriesStats(observed, wild, spread, never_negative, estimates.chosen)
-    baselines, residuals = measured(estimates.final, values, design)
-    return PartFit(BaselineFit(stats, fences, baselines, part.infinite), estimates.training, residuals, readings)
+    wild = fences.wild(values, design.holidays)
+    values[wild] = readings[wild] = np.nan
+    return Screened(fences, np.bincount(wild[0], minlength=len(values)).astype(float), readings)
+
+
+def fit_part(
+    part: Part, screen: Screened, design: Design, fitter: Fitter, terms: SeriesTerms, is_off: Array
+) -> PartFit:
+    """`is_off` marks the times that are closed or never have a row."""
+    estimates = fitter.fit(bridged(part.values, is_off), terms)
+    observed, spread, never_negative = described(screen.readings)
+    stats = SeriesStats(observed, screen.wild, spread, never_negative, estimates.chosen)
+    baselines, residuals = measured(estimates.final, part.values, design)
+    if len(design.level_columns) > SLOWING:
+        _slow_down(baselines.coefficients, part.values, design)
+    return PartFit(BaselineFit(stats, screen.fences, baselines, part.infinite), estimates.training, residuals)
+
+
+def _slow_down(coefficients: Array, values: Array, design: Design) -> None:
+    """Set how the trends change after the last row. Each runs from 0 to 1 over the rows."""
+    some, rows = np.flatnonzero(coefficients[:, TREND]), values.shape[1]
+    residuals = values[some, recent_rows(rows)] - combine(coefficients[some], design.mean[recent_rows(rows)])
+    coefficients[some, SLOWING] = rows * slowing(coefficients[some, TREND] / rows, residuals)
 
 
 def measured(coefficients: Array, values: Array, design: Design) -> tuple[Baselines, Array]:

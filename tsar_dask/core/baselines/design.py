@@ -26,10 +26,12 @@ class Design(NamedTuple):
     clock: Clock
     holidays: Array | None = None  # marks the rows that are never screened
     event_columns: tuple[int, ...] = ()  # of `mean`: holidays and days of the month
+    level_columns: tuple[int, ...] = ()  # likewise: the constant and the trend
+    annual_columns: tuple[int, ...] = ()  # and the year's season, if simple forecasts are to do without it
 
     def at(self, rows: slice | Array) -> "Design":
         holidays = None if self.holidays is None else self.holidays[rows]
-        return Design(self.mean[rows], self.scale[rows], self.clock.at(rows), holidays, self.event_columns)
+        return self._replace(mean=self.mean[rows], scale=self.scale[rows], clock=self.clock.at(rows), holidays=holidays)
 
 
 class Term(NamedTuple):
@@ -60,9 +62,13 @@ class SeriesTerms(NamedTuple):
 
     kinds: list[tuple[Term, ...]]
     numbers: Array  # (series,)
+    has_solar: bool = False  # whether each kind is followed by its like for series that keep to standard time
 
     def take(self, series: Selection) -> "SeriesTerms":
-        return SeriesTerms(self.kinds, self.numbers[series])
+        return self._replace(numbers=self.numbers[series])
+
+    def by_clock(self, is_solar: Array) -> "SeriesTerms":
+        return SeriesTerms(self.kinds, self.numbers + is_solar) if self.has_solar else self
 
 
 class Estimates(NamedTuple):
@@ -88,10 +94,10 @@ class Baselines(PerSeries):
     def mean(self, design: Design) -> Array:
         return combine(self.coefficients, design.mean)
 
-    def events(self, design: Design) -> Array | float:
-        """The part of the mean that comes on certain dates only."""
-        columns = [column for column in design.event_columns if self.coefficients[:, column].any()]
-        return combine(self.coefficients[:, columns], design.mean[:, columns]) if columns else 0.0
+    def part(self, design: Design, columns: tuple[int, ...]) -> Array | float:
+        """What some columns add to the mean."""
+        used = [column for column in columns if self.coefficients[:, column].any()]
+        return combine(self.coefficients[:, used], design.mean[:, used]) if used else 0.0
 
     def scale(self, design: Design) -> Array:
         return self.sigma[:, None] * _damped_scale(self.scale_coefficients, design)

@@ -34,6 +34,10 @@ class Targets:
     def residual_level(self, width: int) -> Array:
         return self.history.residuals.mean(self.origin, width)
 
+    def slope(self, half: Array) -> Array:
+        """Between the means of the last `half` rows and of those before them."""
+        return 2 * (self.level(half) - self.level(2 * half)) / half
+
     def phase(self, cycle: Cycle) -> Array:
         """Return the latest row that has the target's phase."""
         return self.origin + 1 + (self.lead - 1) % cycle.rows - cycle.rows
@@ -51,9 +55,13 @@ class Targets:
         return self.history.values.at(self.origin)
 
     @cached_property
+    def known_rows(self) -> Array:
+        return self.origin + 1 - self.history.values.first
+
+    @cached_property
     def drifting_rows(self) -> Array:
         """h, but no slope is followed for longer than the history that showed it."""
-        return np.minimum(self.lead, self.origin + 1 - self.history.values.first)
+        return np.minimum(self.lead, self.known_rows)
 
 
 Candidate = Callable[[Targets], Array]
@@ -130,8 +138,14 @@ def span_median(at: Targets) -> Array:
 @candidate
 def drift(at: Targets) -> Array:
     """y[t] + h times the slope between the means of the two halves of all rows."""
-    half = np.maximum((at.origin + 1 - at.history.values.first) // 2, 1)
-    return at.last + at.drifting_rows * 2 * (at.level(half) - at.level(2 * half)) / half
+    return at.last + at.drifting_rows * at.slope(np.maximum(at.known_rows // 2, 1))
+
+
+@candidate
+def steady_drift(at: Targets) -> Array:
+    """The same, times the square of the share of that slope which the last eighth of the rows has kept."""
+    overall, recent = at.slope(np.maximum(at.known_rows // 2, 1)), at.slope(np.maximum(at.known_rows // 16, 2))
+    return at.last + at.drifting_rows * overall * ratio(recent * overall, overall**2).clip(0, 1) ** 2
 
 
 @candidate

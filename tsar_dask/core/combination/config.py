@@ -27,7 +27,9 @@ CANDIDATES = (
     "long_median_profile",
     "long_profile_from_last",
     "long_profile_scaled",
+    "steady_drift",
 )
+SAFE_CANDIDATES = ("naive", "steady_drift")  # which gain weight where there is little to learn from
 
 
 class Cycle(NamedTuple):
@@ -140,7 +142,7 @@ class Training:
     shape_ridge: float = 40.0  # and for the distribution's width and shape
     gap_ridge: float = 3.0  # on each single gap between knots, times the normal density there over that at 0
     regime_seasons: float = 25.0  # origins that span this many seasons may show one regime, and double the ridges
-    caution: float = 10.0  # the last value's prior logit rises by caution / √(independent forecasts)
+    caution: float = 10.0  # the safe candidates' prior logits rise by caution / √(independent forecasts)
     widening: float = 0.5  # the distribution is 1 + widening / √(independent forecasts) times as wide as it was learned
 
     # The network and Adam

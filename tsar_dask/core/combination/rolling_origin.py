@@ -38,6 +38,7 @@ class CombinationSample(PerSeries):
     available: Array  # (series, P + F)
     targets: Array
     is_off: Array  # (series, rows): closed, or never with a row
+    is_solar: Array
 
 
 class EarlierFit(NamedTuple):
@@ -111,8 +112,10 @@ def rolling_forecasts(
     within = rows.clip(0, sample.values.shape[1] - 1)
     design = design.at(within)
     values = np.where(rows == within, earlier.values[:, within], np.nan)
-    timeline = Timeline.of(earlier.adjustment.at(np.s_[:, within]), earlier.baselines, design, len(rows))
-    outcomes = values - timeline.calendar
+    adjustment = earlier.adjustment.at(np.s_[:, within])
+    timeline = Timeline.of(adjustment, earlier.baselines, sample.fit.stats.never_negative, design, len(rows))
+    timeline = timeline.on_wall_clock(design.clock, ~sample.is_solar, config.season)
+    outcomes = timeline.removed(values)
     effects = earlier.effects if earlier.effects and earlier.effects.basis.looks_back else None
     lines = effects.basis.lines(sample.drivers.by_covariate, effects.own.centres) if effects else []
 

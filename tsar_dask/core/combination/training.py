@@ -12,7 +12,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, ratio
 from tsar_dask.core.combination.combination import Combination
-from tsar_dask.core.combination.config import Config, Training
+from tsar_dask.core.combination.config import SAFE_CANDIDATES, Config, Training
 from tsar_dask.core.combination.loss import Loss
 from tsar_dask.core.combination.network import SHAPES, Network, gap_scores
 from tsar_dask.core.combination.rolling_origin import Examples
@@ -50,7 +50,8 @@ def trained(examples: Examples, config: Config, training: Training, periods: tup
 def _learned_network(examples: Examples, config: Config, training: Training) -> Network:
     evidence = independent_forecasts(examples, config.horizon)
     prior = Network.prior(config, training.hidden, np.random.default_rng(training.random_state))
-    prior.bias[1 + config.candidates.index("naive")] = training.caution / evidence**0.5
+    is_safe = np.isin(config.candidates, SAFE_CANDIDATES)
+    prior.bias[1 + np.flatnonzero(is_safe)] = training.caution / evidence**0.5
 
     seasons = (np.ptp(examples.origin) + 1) / config.season
     ridge_weight = (1 + training.regime_seasons / seasons) / evidence

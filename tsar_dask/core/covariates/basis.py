@@ -15,7 +15,7 @@ EXTRAPOLATION = 0.4  # a curve levels off within this share of a covariate's ran
 WILD = 10.0  # and this many ranges beyond it, a value counts as a gap
 ENDLESS = 1e100  # a range that takes in any value; JSON has no infinity
 LEAST_CARRIED_ROWS = 3
-CALENDAR_KINDS = ("wave", "holiday", "week")
+CALENDAR_KINDS = ("wave", "holiday", "stretch", "weekday", "days", "week")
 PROFILE_CYCLES, LEAST_PROFILE_ROWS = 4, 16  # from which a past covariate is continued
 
 
@@ -24,15 +24,19 @@ class Calendar(NamedTuple):
 
     waves: Array  # (waves, rows), such as the day's harmonics
     holidays: Array  # (holidays, distances, rows): how many of each lie that far back
+    stretches: Array  # (holidays, stretches, rows): how much of some days around each a long row holds
+    weekdays: Array  # (1, rows), where a holiday may fall on a weekend
+    days: Array  # (kinds, rows): the workdays and the like that a month has beyond the usual
     weeks: Array  # (weeks of the year, rows): 1 in the middle of each, and 0 from the next one's middle on
 
     def at(self, rows: slice | Array) -> "Calendar":
         return Calendar(*(each[..., rows] for each in self))
 
     def line(self, factor: "Factor") -> Array:
-        if factor.kind == "holiday":
-            return self.holidays[factor.source, factor.lag]
-        return (self.waves if factor.kind == "wave" else self.weeks)[factor.source]
+        if factor.kind in ("holiday", "stretch"):
+            return (self.holidays if factor.kind == "holiday" else self.stretches)[factor.source, factor.lag]
+        lines = {"wave": self.waves, "weekday": self.weekdays, "days": self.days, "week": self.weeks}
+        return lines[factor.kind][factor.source]
 
 
 @dataclass(frozen=True)
@@ -93,10 +97,10 @@ class Covariate:
 
 
 class Factor(NamedTuple):
-    kind: Literal["line", "above", "below", "level", "wave", "holiday", "week"]
+    kind: Literal["line", "above", "below", "level", "wave", "holiday", "stretch", "weekday", "days", "week"]
     source: int  # the covariate, or else the place in the calendar
     value: float = 0.0  # the knot of a hinge, or the level
-    lag: int = 0  # rows back; for a holiday, the place among the calendar's distances
+    lag: int = 0  # rows back; for a holiday, the place among the calendar's distances or stretches
     width: int = 1  # the rows of a moving mean
 
     @property

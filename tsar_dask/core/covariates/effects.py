@@ -156,12 +156,13 @@ class Effects:
     def standard_error(self, conditions: Conditions, recent: int) -> Array:
         """Return the standard deviation of η after the first few rows, which are `recent`, against its mean in those.
 
-        A forecast starts from the latest readings, which hold whatever error η had there. The error is that of the
-        coefficients, of numbers that have left their range, and of values that are guessed in a gap.
+        A forecast starts from about as many of the latest readings as it has steps, and they hold whatever error η had
+        there. The error is that of the coefficients, of numbers that have left their range, and of guesses in a gap.
         """
 
         def squared_change(lines: Array) -> Array:
-            return np.square(lines[:, recent:] - lines[:, :recent].mean(axis=1, keepdims=True))
+            latest_means = np.cumsum(lines[:, recent - 1 :: -1], axis=1) / np.arange(1, recent + 1)
+            return np.square(lines[:, recent:] - latest_means.take(np.arange(lines.shape[1] - recent), 1, mode="clip"))
 
         basis, own = self.basis, self.own
         covariates, calendar, rows, known = conditions

@@ -153,8 +153,15 @@ def _curves(at: int, line: Array, waves: list[Factor], rows_per_day: float, lear
 def calendar_columns(calendar: Calendar) -> Iterator[Column]:
     """A holiday itself, the days before it and the days after it each have their own prior. So has each week."""
     yield from (Column(f"week {week}", (Factor("week", week),)) for week in range(len(calendar.weeks)))
+    yield from (Column(f"days {kind}", (Factor("days", kind),)) for kind in range(len(calendar.days)))
     count, distances, _ = calendar.holidays.shape
     for holiday, place in np.ndindex(count, distances):
         distance = place - distances // 2
         group = f"holiday {holiday} {np.sign(distance) * min((abs(distance) + 1) // 2, 2)}"
         yield Column(group, (Factor("holiday", holiday, lag=place),))
+    for holiday, place in np.ndindex(calendar.stretches.shape[:2]):
+        yield Column(f"holiday {holiday} stretches", (Factor("stretch", holiday, lag=place),))
+    # What only closes an office changes nothing on a weekend.
+    for holiday in range(count * len(calendar.weekdays)):
+        itself = Factor("holiday", holiday, lag=distances // 2)
+        yield Column(f"{'named' if holiday else 'any'} holiday on a weekday", (itself, Factor("weekday", 0)))

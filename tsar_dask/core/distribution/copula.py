@@ -92,9 +92,8 @@ class Copula:
         """Return the loading on one more factor that would give the series' total this variance, over all steps."""
         _, (linear, _, _), variances, _ = curve.moments()
         directions, share = self.shared(series, len(variance))
-        implied = np.square(directions.T @ (linear * np.sqrt(share))).sum(axis=0) + (variances - linear**2 * share).sum(
-            0
-        )
+        common_variance = np.square(directions.T @ (linear * np.sqrt(share))).sum(axis=0)
+        implied = common_variance + (variances - linear**2 * share).sum(axis=0)
         pairs = self._gains(len(variance)) ** 2 * (linear.sum(axis=0) ** 2 - np.square(linear).sum(axis=0))
         is_known = ~np.isnan(variance)
         return float(np.sqrt(ratio((variance - implied)[is_known].sum(), pairs[is_known].sum()).clip(0, 1)))

@@ -10,14 +10,24 @@ GAP, ZERO, SALE = 0, 1, 2  # a sale is any reading but 0
 WEEKDAYS = 7
 
 
+class SummerTime(NamedTuple):
+    """Of some rows, in a zone whose clocks change."""
+
+    ahead: Array  # the rows by which the wall clock is ahead of standard time
+    day_rows: int
+    first_phase: int  # of the grid's row 0 in the week, by standard time
+
+
 class Clock(NamedTuple):
     """Where some rows lie. A slot is a cycle's number times its phases, plus the phase."""
 
     rows: Array  # on the model's grid
     slots: dict[str, Array]  # by the name of the cycle
+    summer: SummerTime | None = None
 
     def at(self, rows: slice | Array) -> "Clock":
-        return Clock(self.rows[rows], {name: slots[rows] for name, slots in self.slots.items()})
+        summer = self.summer and self.summer._replace(ahead=self.summer.ahead[rows])
+        return Clock(self.rows[rows], {name: slots[rows] for name, slots in self.slots.items()}, summer)
 
 
 class Cycle(NamedTuple):

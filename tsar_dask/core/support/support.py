@@ -11,6 +11,7 @@ from tsar_dask.core.support.closures import Closures
 from tsar_dask.core.support.cycles import GAP, SALE, ZERO, Clock, Cycle, states_of
 from tsar_dask.core.support.lifetimes import last_rows, launches, longest_runs
 from tsar_dask.core.support.limits import are_counts, ceilings, records
+from tsar_dask.core.support.sunlight import follows_sun, from_wall_clock, to_wall_clock
 
 RECENT_SHARE = 1 / 26  # of a year, within which a sale calls a closed season off
 
@@ -22,6 +23,7 @@ class Schedule(PerSeries):
     launch: Array  # the row at which its history begins
     closed: Array  # the phases of each cycle in turn
     sale_rates: Array  # (series, cycles)
+    is_solar: Array  # whether it keeps to standard time when the clocks change
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Hours:
         states = states_of(values)
         absent = absent_in_panel(cycles[0], states != GAP, clock) if cycles else np.zeros(0, bool)
         _hide(states, launches(states), clock, explained)
+        to_wall_clock(states, follows_sun(values, clock), clock)
         found = []
         for cycle in cycles:
             found.append(Closures.of_sample(cycle, states, clock))
@@ -67,13 +70,16 @@ class Hours:
     def schedule(self, values: Array, clock: Clock, explained: Array | None) -> Scheduled:
         states = states_of(values)
         launch = clock.rows[0] + launches(states)
-        is_closed = _hide(states, launch, clock, explained)
+        is_early, is_solar = _hide(states, launch, clock, explained), follows_sun(values, clock)
+        to_wall_clock(states, is_solar, clock)
+        is_closed = np.zeros(values.shape, bool)
         phases, rates = [np.zeros((len(values), 0), bool)], np.empty((len(values), len(self.closures)))
         for at, closures in enumerate(self.closures):
             closed, rates[:, at], chances = closures.learn(states, clock)
             phases.append(closed)
             is_closed |= _closed_zeros(states, chances)
-        schedule = Schedule(launch, np.packbits(np.hstack(phases), axis=1), rates)
+        schedule = Schedule(launch, np.packbits(np.hstack(phases), axis=1), rates, is_solar)
+        is_closed = is_early | (from_wall_clock(is_closed, is_solar, clock) & (values == 0))
         return Scheduled(schedule, is_closed if is_closed.any() else None)
 
     def absences(self, is_seen: Array, clock: Clock) -> Array:
@@ -112,7 +118,7 @@ class Support:
         is_closed = np.zeros((len(self.own.absent), len(clock.rows)), bool)
         for cycle, phases in zip(self.hours.cycles, self.closed_phases(), strict=True):
             is_closed |= phases[:, cycle.phases_of(clock)]
-        return is_closed
+        return from_wall_clock(is_closed, self.own.schedule.is_solar, clock)
 
     def absent_cells(self, values: Array, clock: Clock) -> Array:
         """Mark the cells at times that have never had a row, in these readings either."""
@@ -137,12 +143,16 @@ class Support:
         launch = np.where(schedule.launch > self.own.last_reading, -np.inf, schedule.launch)
         last_reading = last_rows(states != GAP)
         is_early = _hide(states, launch, clock, explained)
-        found = 1.0 - is_early
         is_yet_to_launch = (last_reading >= 0) & (clock.rows[last_reading] < launch) & (values == 0).any(axis=1)
-        found[is_yet_to_launch] = 0
-        for closures, closed, rates in zip(
-            self.hours.closures, self.closed_phases(), schedule.sale_rates.T, strict=True
-        ):
+        found = self._by_cycles(to_wall_clock(states, schedule.is_solar, clock), clock)
+        found = from_wall_clock(found, schedule.is_solar, clock)
+        found[is_early] = found[is_yet_to_launch] = 0
+        return found if (found < 1).any() else None
+
+    def _by_cycles(self, states: Array, clock: Clock) -> Array:
+        found = np.ones(states.shape)
+        by_cycle = zip(self.hours.closures, self.closed_phases(), self.own.schedule.sale_rates.T, strict=True)
+        for closures, closed, rates in by_cycle:
             chances = closures.chances(states, clock, closed, rates)
             if chances is None:
                 continue
@@ -150,7 +160,7 @@ class Support:
                 chances[_opened_early(closures.cycle, states, clock, closed)] = 0
             found *= 1 - chances * (chances > 0.5)
             _closed_zeros(states, chances)
-        return found if (found < 1).any() else None
+        return found
 
 
 def _hide(states: Array, launch: Array, clock: Clock, explained: Array | None) -> Array:

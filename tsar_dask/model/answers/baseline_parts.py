@@ -6,6 +6,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, ratio
 from tsar_dask.core.baselines.design import combine
+from tsar_dask.core.covariates.basis import CALENDAR_KINDS
 from tsar_dask.core.covariates.effects import Conditions, Effects
 from tsar_dask.data.calendars import calendar_of
 from tsar_dask.model.forecasting.inference import Forecast
@@ -51,7 +52,8 @@ def _shares(effects: Effects, conditions: Conditions, usual: Array) -> Array:
     basis, covariates = effects.basis, conditions.covariates[..., conditions.rows]
     halves = np.array([1 / max(len(column.covariates), 1) for column in basis.columns])
     halved = replace(effects, own=replace(effects.own, values=effects.own.values * halves))
-    causes = [*map(halved.of_calendar, ("week", "holiday")), *map(halved.of_covariate, range(len(basis.covariates)))]
+    by_calendar = [halved.of_calendar("week", "days"), halved.of_calendar("holiday", "stretch")]
+    causes = [*by_calendar, *map(halved.of_covariate, range(len(basis.covariates)))]
     parts = np.stack([each.effect(conditions) for each in causes])
     whole = parts.sum(axis=0)
     always_open = replace(effects, own=replace(effects.own, closes=0 * effects.own.closes))
@@ -69,6 +71,6 @@ def with_calendar_effects(parameters: Parameters, rows: Array, baseline: Array) 
     """Give all series' baseline, at any rows of the model's grid, the effects of their holidays and weeks."""
     if not parameters.effects or not len(rows):
         return baseline
-    effects = parameters.effects.of_calendar("week", "holiday")
+    effects = parameters.effects.of_calendar(*CALENDAR_KINDS)
     effect = effects.total([], calendar_of(parameters.seasons, effects.basis.holidays, rows), slice(0, len(rows)))
     return effects.adjusting(effect, np.full((len(effects.basis.covariates), *effect.shape), np.nan)).applied(baseline)

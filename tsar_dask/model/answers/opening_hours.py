@@ -8,7 +8,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.support.cycles import WEEKDAYS, Cycle
-from tsar_dask.data.seasons import YEAR_PHASES
+from tsar_dask.data.clocks import YEAR_PHASES
 from tsar_dask.model.parameters import Parameters
 
 DAY_MINUTES = 24 * 60

@@ -6,6 +6,8 @@ from typing import Self
 import numpy as np
 
 from tsar_dask.core.arrays import Array, Selection, padded
+from tsar_dask.core.baselines.design import Design
+from tsar_dask.core.combination.combination import Combination
 from tsar_dask.core.combination.context import Context, Timeline
 from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.distribution.quantiles import QuantileFunction
@@ -14,6 +16,7 @@ from tsar_dask.core.support.outlook import Outlook
 from tsar_dask.model.forecasting.inference import Inference, Readings, Window
 from tsar_dask.model.forecasting.predictor import Predictor
 from tsar_dask.model.inputs.alignment import Inputs
+from tsar_dask.model.parameters import Parameters
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,7 @@ class Cases:
         design = predictor.design(window.inputs, rows)
         values, adjustment = _read(predictor, window, process.series, rows)
         readings = predictor.readings(values, adjustment, design, process.series)
-        baselines = predictor.parameters.baselines.take(process.series)
-        timeline = Timeline.of(adjustment, baselines, design, steps)
+        timeline = timeline_of(predictor.parameters, process.series, adjustment, design, steps)
         cases = cls.on(timeline, slice(None), predictor.history - 1, predictor, readings, process, effect_error)
         return replace(
             cases, absent=absent_ahead(predictor, window.inputs, readings.values, design.clock, process.series)
@@ -67,6 +69,17 @@ class Cases:
             chances = None if readings.open_chances is None else readings.open_chances[:, predictor.history :]
             outlook = Outlook.of(support.own.take(process.series), readings.values[history], usual, chances)
         return cls(replace(process, lower=np.minimum(lower, process.lower)), effect_error, context, outlook=outlook)
+
+
+def timeline_of(
+    parameters: Parameters, series: Selection, adjustment: Adjustment, design: Design, scaled_rows: int
+) -> Timeline:
+    baselines, never_negative = parameters.baselines.take(series), parameters.stats.never_negative[series]
+    timeline = Timeline.of(adjustment, baselines, never_negative, design, scaled_rows)
+    if not parameters.support or not isinstance(parameters.combination, Combination):
+        return timeline
+    follows = ~parameters.support.own.schedule.is_solar[series]
+    return timeline.on_wall_clock(design.clock, follows, parameters.combination.config.season)
 
 
 def absent_ahead(predictor: Predictor, inputs: Inputs, values: Array, clock: Clock, series: Array) -> Array | None:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from tsar_dask.core.arrays import Array, ratio, spans
-from tsar_dask.core.combination.context import Timeline
 from tsar_dask.core.covariates.effects import Adjustment
 from tsar_dask.core.process.many_windows import completed
 from tsar_dask.core.process.woodbury import Mean
@@ -16,7 +15,7 @@ from tsar_dask.core.process_settings import one_blas_thread
 from tsar_dask.core.support.cycles import Clock
 from tsar_dask.core.windows import windows
 from tsar_dask.data.prefetch import mapped_ahead
-from tsar_dask.model.forecasting.cases import Cases, absent_ahead
+from tsar_dask.model.forecasting.cases import Cases, absent_ahead, timeline_of
 from tsar_dask.model.forecasting.forecaster import CELLS_AT_ONCE, Forecaster
 from tsar_dask.model.forecasting.inference import Forecast, Inference, Readings
 from tsar_dask.model.forecasting.predictor import Predictor
@@ -85,7 +84,7 @@ class _Batch:
         self.values = inputs.read(rows)
         self.design = predictor.design(inputs, rows)
         adjustment = predictor.adjustment(inputs, rows, slice(None))
-        self.timeline = Timeline.of(adjustment, predictor.parameters.baselines, self.design, rows.stop - rows.start)
+        self.timeline = timeline_of(predictor.parameters, slice(None), adjustment, self.design, rows.stop - rows.start)
 
     def cases(self, series: Array, steps: int) -> Cases:
         predictor, count = self.predictor, len(self.origins)
@@ -113,7 +112,7 @@ class _Batch:
         past, future = predictor.past, predictor.future
         everyone = np.arange(len(self.values))
         readings = self._readings(everyone, past, future)
-        baseline = self._cut(self.timeline.baseline + self.timeline.calendar, everyone, past, future)
+        baseline = self._cut(self.timeline.usual_baseline, everyone, past, future)
         scale = self._cut(predictor.parameters.baselines.scale(self.design), everyone, past, future)
         residuals = ratio(readings.usual - baseline, scale, np.nan).reshape(len(everyone), count, -1).mT
         odd = predictor.odd(residuals)

@@ -27,7 +27,7 @@ from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.location import Location
 from tsar_dask.data.notes import warn
-from tsar_dask.data.seasons import Seasons
+from tsar_dask.data.seasons import Findings, Seasons
 from tsar_dask.data.store.documents import MARKER, ROOT, STAMP, quiet_zarr, refuse_newer, root_attributes, stamp
 from tsar_dask.data.store.draft import Draft, Spec
 from tsar_dask.data.store.lock import Overtaken, in_turn
@@ -234,7 +234,11 @@ def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Paramet
     settings = Settings.model_validate_json(attributes["settings"])
     names = [tuple(name) if isinstance(name, list) else name for name in attributes["names"]]
     levels, seasons = attributes["name_levels"], attributes["seasons"]
-    seasons |= {"grid": Grid(**seasons["grid"]), "counts": dict(seasons["counts"])}
+    seasons |= {
+        "grid": Grid(**seasons["grid"]),
+        "counts": dict(seasons["counts"]),
+        "found": Findings(**seasons["found"]),
+    }
     directions = fields["directions"]
     effects = shapes = smoother = errors = hierarchy = None
     if basis := attributes.get("effects"):

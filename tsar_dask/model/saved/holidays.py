@@ -27,6 +27,7 @@ def respelled(parameters: Parameters, saved_dates: Mapping[str, Sequence[str]]) 
     """Give the holidays today's names. A model that has no dates goes by the most similar name."""
     seasons, effects = parameters.seasons, parameters.effects
     known = [*(seasons.named_holidays or ()), *(effects.basis.holidays if effects else ())]
+    known = [name for name in known if name not in seasons.found.dates]
     today = dates_of(parameters) if any(known) else {}
     free, new_names = {name: dates for name, dates in today.items() if name not in known}, {}
     for name in (name for name in dict.fromkeys(known) if name and name not in today):

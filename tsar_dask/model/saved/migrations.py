@@ -49,6 +49,7 @@ def _from_2(attributes: Attributes, arrays: Arrays) -> None:
 def _from_3(attributes: Attributes, arrays: Arrays) -> None:
     """Some fields had other names, attributes had codes alone, and sparse series' means had no correction."""
     attributes["attribute_words"] = []
+    attributes["seasons"]["found"] = {}
     arrays["sparse_excess"] = np.zeros(1)
     for fields, old, new in (
         (arrays, "swing_coefficients", "scale_coefficients"),

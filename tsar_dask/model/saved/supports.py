@@ -43,7 +43,7 @@ def restored(fields: dict[str, Array], cycles: tuple[Cycle, ...]) -> Support | N
     hours = Hours(tuple(closures), fields["hours/absent"].astype(bool))
     closed = packed("closed", sum(cycle.phases for cycle in cycles))
     traits = Traits(
-        schedule=Schedule(own("launch", np.int64), closed, own("sale_rates")),
+        schedule=Schedule(own("launch", np.int64), closed, own("sale_rates"), own("is_solar", bool)),
         absent=packed("absent", len(hours.absent)),
         last_reading=own("last_reading", np.int64),
         longest_gap=own("longest_gap", np.int64),

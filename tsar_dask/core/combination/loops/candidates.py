@@ -23,7 +23,7 @@ NAMES = (
     *("span_median", "median_drift", "median_profile", "long_median_profile"),
     *("baseline", "baseline_from_last", "baseline_from_season", "baseline_with_drift", "residual_profile"),
     *("naive", "overall_mean", "drift", "recent_drift", "seasonal_naive", "profile_from_moment"),
-    *("long_seasonal_naive", "long_seasonal_drift", "long_profile_from_last", "long_profile_scaled"),
+    *("long_seasonal_naive", "long_seasonal_drift", "long_profile_from_last", "long_profile_scaled", "steady_drift"),
 )
 ORIGIN, LEAD, SHORT_PHASE, LONG_PHASE = range(4)  # the rows that describe targets
 MOST_MEDIAN_TERMS = 9
@@ -65,7 +65,7 @@ def forecasts(lines: Array, case: Case, spans: Spans, targets: Array, baselines:
     stride, slope_stride, cycles = -(-span // median_rows), max(season // 3, 1), max(rows // season, 1)
     known, last, level, residual, overall = -1 << 40, 0.0, 0.0, 0.0, 0.0
     earlier = from_last = from_moment = residual_slope = slope = recent_slope = growth = centre = moved = 0.0
-    span_median = median_slope = 0.0
+    span_median = median_slope = steady_slope = 0.0
     for target in range(count):
         origin, lead, baseline = targets[ORIGIN, target], targets[LEAD, target], baselines[target]
         if origin != known:  # a forecast's targets share all of this
@@ -74,8 +74,9 @@ def forecasts(lines: Array, case: Case, spans: Spans, targets: Array, baselines:
             residual_slope = (
                 _residual(lines, first, origin, span) - _residual(lines, first, origin - span, span)
             ) / span
-            half = max((origin + 1 - first) // 2, 1)
-            slope = 2 * (_level(lines, first, origin, half) - _level(lines, first, origin, 2 * half)) / half
+            slope = _slope(lines, first, origin, max((origin + 1 - first) // 2, 1))
+            late_slope = _slope(lines, first, origin, max((origin + 1 - first) // 16, 2))
+            steady_slope = slope * min(late_slope / slope, 1.0) ** 2 if late_slope * slope > 0 else 0.0
             recent_slope = (last - at(lines, VALUES, first, origin - season)) / season
             growth = level - _level(lines, first, origin - long, season)
             centre = _residual(lines, first, origin, season * cycles)
@@ -114,6 +115,7 @@ def forecasts(lines: Array, case: Case, spans: Spans, targets: Array, baselines:
         out[18, target] = (
             gain * (long_profile + case.last) - case.last if is_plausible else long_profile + level - earlier
         )
+        out[19, target] = last + drifting * steady_slope
     for place in range(len(out)):
         for target in range(count):
             out[place, target] = _or(out[place, target], out[9, target])
@@ -127,6 +129,11 @@ def _or(value: float, otherwise: float) -> float:
 @inlined
 def _level(lines: Array, first: int, last: int, width: int) -> float:
     return mean(lines, VALUE_SUMS, first, last, width, 1)
+
+
+@inlined
+def _slope(lines: Array, first: int, last: int, half: int) -> float:
+    return 2 * (_level(lines, first, last, half) - _level(lines, first, last, 2 * half)) / half
 
 
 @inlined
