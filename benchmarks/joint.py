@@ -13,7 +13,9 @@ from tsar_dask import anomalies, cross_validation, tsar
 
 
 def _board(panels: Path, file: str) -> tuple[pd.DataFrame, range]:
-    return board_panel(panels, next(task for task in board_tasks(panels).values() if task["file"] == f"{file}.parquet"))
+    return board_panel(
+        panels, next(task for task in board_tasks(panels).values() if task["file"] == f"board/{file}.parquet")
+    )
 
 
 def covariates(panels: Path) -> None:

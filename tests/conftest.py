@@ -74,8 +74,6 @@ def data():
     return planted()
 
 
-@pytest.fixture(scope="session")
-def model():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(combination, "TRAINING", Training())
-        return tsar(planted(), past=12, future=6)
+@pytest.fixture(scope="module")
+def model(networks_are_trained_briefly):
+    return tsar(planted(), past=12, future=6)

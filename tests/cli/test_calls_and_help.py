@@ -11,7 +11,7 @@ from processes import python
 
 from tsar_dask import anomalies, cross_validation, progress, tsar
 from tsar_dask.cli import program
-from tsar_dask.pipeline import baselines
+from tsar_dask.pipeline import shared_design
 
 CALLS = {
     "predict MODEL DATA --quantile 0.9 --horizon 9 --id s1": lambda m, d: m.forecast(
@@ -97,7 +97,7 @@ def test_only_a_first_fit_says_that_it_is_compiling(model, data, monkeypatch, ca
     with caplog.at_level(logging.INFO, "tsar_dask"):
         tsar(data, 12, 6, rank=1, regularization=0.1)
         assert "Compiling" not in caplog.text
-        monkeypatch.setattr(baselines, "is_ready", lambda _: False)
+        monkeypatch.setattr(shared_design, "is_ready", lambda _: False)
         tsar(data, 12, 6, rank=1, regularization=0.1)
     assert "Compiling" in caplog.text
 

@@ -58,7 +58,8 @@ def test_noise_has_no_periods_dates_or_workdays(noise):
     rng = np.random.default_rng(0)
     for count in (1, 1, 3, 30):
         assert not found_periods(NOISES[noise](rng, (count, rng.integers(30, 2000))), [])
-        assert not dates_in(NOISES[noise](rng, (count, rng.integers(500, 2000))))
+        # Two spikes may fall on one date, and nothing tells those from an event.
+        assert len(dates_in(NOISES[noise](rng, (count, rng.integers(500, 2000))))) <= (noise == "spikes")
         assert not follows(NOISES[noise](rng, (count, 90)), rng.normal(size=90), 12)
 
 

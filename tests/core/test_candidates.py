@@ -1,5 +1,7 @@
 """Each candidate against its formula, written plainly for one series."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from contexts import CONFIG, context_of
@@ -30,6 +32,7 @@ def plainly(y, b, h):
     def earlier(width, rows, repeats):
         return of(np.mean, [level(y, width, rows * cycle) for cycle in range(1, repeats + 1)])
 
+    slope, late_slope = ((level(y, rows) - level(y, rows, rows)) / rows for rows in (half, max(count // 16, 2)))
     short, long = phases(y, 6, 5), phases(y, 18, 3)
     return {
         "baseline": ahead,
@@ -42,7 +45,8 @@ def plainly(y, b, h):
         "naive": y[-1],
         "overall_mean": y.mean(),
         "span_median": of(np.median, [at(y, back) for back in range(0, 24, 3)]),
-        "drift": y[-1] + followed * (level(y, half) - level(y, half, half)) / half,
+        "drift": y[-1] + followed * slope,
+        "steady_drift": y[-1] + followed * slope * np.clip(late_slope / slope, 0, 1) ** 2,
         "recent_drift": y[-1] + followed * (y[-1] - at(y, 6)) / 6,
         "median_drift": y[-1]
         + followed * of(np.median, [at(y, back) - at(y, back + 2) for back in range(0, 18, 2)]) / 2,
@@ -62,10 +66,11 @@ def test_each_candidate_follows_its_formula_or_else_the_last_value(lengths):
     rng, leads = np.random.default_rng(0), np.arange(1, 41)
     values, baseline = rng.uniform(5, 9, (len(lengths), 60)), rng.uniform(5, 9, (len(lengths), 100))
     values[np.arange(60) < 60 - np.array(lengths)[:, None]] = np.nan
+    every = replace(CONFIG, candidates=tuple(CANDIDATES))
     history = History.of(context_of(values, baseline, steps=40), CONFIG)
-    found = history.last + forecasts(Targets(history, CONFIG, np.array([[59]]), leads[:, None], baseline[:, 60:].T))
+    found = history.last + forecasts(Targets(history, every, np.array([[59]]), leads[:, None], baseline[:, 60:].T))
     for case, length in enumerate(lengths):
         expected = [plainly(values[case, -length:], baseline[case, 60 - length :], lead) for lead in leads]
         assert set(expected[0]) == set(CANDIDATES)
-        for name, ours in zip(CONFIG.candidates, found[..., case], strict=True):
+        for name, ours in zip(every.candidates, found[..., case], strict=True):
             assert_close(ours, np.nan_to_num([each[name] for each in expected], nan=values[case, -1]), err_msg=name)

@@ -61,7 +61,7 @@ def _fitter(
     is_new = basis is None
     if basis is None:
         season = next((rows for rows in seasons.grid.season_rows if rows * seasons.grid.step_days < 8), 1)
-        bare = Basis((), (), (), holidays, 5 if seasons.grid.kind == "business" else season)
+        bare = Basis((), (), (), holidays, 5 if seasons.grid.kind == "business" else season, starts_late=True)
         basis = with_covariates(bare, sample, given, learning)
     basis = basis.within(shared.calendar)  # a warm start may have fewer rows than its model had
     if plan.method.learns_support:  # closed times teach nothing of an effect

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, bridged, has_variation, observed_mean, ratio
+from tsar_dask.core.arrays import Array, bridged, has_variation, observed_mean, ratio, zero_filled
 from tsar_dask.core.baselines.annual_models import MODELS, Algebra, Family, Model
 from tsar_dask.core.baselines.design import Estimates, Fitter, SeriesTerms
 
@@ -19,6 +19,7 @@ LEAST_YEARS = 0.95  # that a series' readings must span
 SHORTER = 0.85  # windows come in lengths of this ratio, so that series share their matrices
 LEAST_SEEN = 0.6  # of a bin's rows, and of a window's bins
 FAINT = 0.1  # a season's size, beside that of a step between bins
+REACH = 1.5  # of a loading from its prior mean, in deviations
 MOST_BINS = 260
 TEMPER = 0.5  # of the log-likelihood, since real series have jumps and heavy tails
 ACCIDENTS = 0.15  # the share of one year's season that does not come back
@@ -65,7 +66,11 @@ class AnnualPrior:
             common = prior._posterior(_average(means), waves)[0]
             prior = cls(bins, common, MODELS, _first_shares(MODELS))
         found = [prior._evidence(each, waves)[0] for each in _windows(means, bins)]
-        return prior._narrowed(np.hstack(found)) if found else replace(prior, models=(), shares=np.zeros(0))
+        return (
+            prior._narrowed(np.hstack(found), _separate_series(means))
+            if found
+            else replace(prior, models=(), shares=np.zeros(0))
+        )
 
     def coefficients(self, values: Array, waves: Array) -> Array:
         """Return each series' posterior mean, shaped (series, columns)."""
@@ -105,9 +110,11 @@ class AnnualPrior:
             products -= usual * shape_squares
             noise = np.maximum(squares - ratio(products**2, shape_squares), 1e-12 * squares) / freedom
             gain = ratio(deviation**2, noise)
-            moves = gain * products / (1 + gain * shape_squares)
+            # The panel's season has the series' own accidents in it, so even a faint one would be blown up to fit them.
+            moves = (gain * products / (1 + gain * shape_squares)).clip(-REACH * deviation, REACH * deviation)
+            squares += moves * (moves * shape_squares - 2 * products) + ratio(moves**2, gain)
             determinants = algebra.log_determinants(own_sizes)[:, None] + np.log1p(gain * shape_squares)
-            evidence[members] = -(determinants + freedom * np.log(np.maximum(squares - moves * products, 1e-300))) / 2
+            evidence[members] = -(determinants + freedom * np.log(np.maximum(squares, 1e-300))) / 2
             loadings[members] = usual + moves
         return evidence, loadings
 
@@ -122,12 +129,12 @@ class AnnualPrior:
         for family, members in families.items():
             yield Algebra.of(family, windows.means.shape[1], self.bins.years, len(waves) // 2), members
 
-    def _narrowed(self, evidence: Array) -> Self:
+    def _narrowed(self, evidence: Array, series: float) -> Self:
         """Learn the models' shares by expectation maximization, and keep the few that serve the sample best."""
         shares = self.shares
         for _ in range(ROUNDS):
             weights = _weights(evidence, shares)
-            shares = (weights.sum(axis=1) + PRIOR_SERIES * self.shares) / (weights.shape[1] + PRIOR_SERIES)
+            shares = (series * weights.mean(axis=1) + PRIOR_SERIES * self.shares) / (series + PRIOR_SERIES)
         likelihoods = np.exp(evidence - evidence.max(axis=0)) * shares[:, None]
         likelihoods /= likelihoods.sum(axis=0)
         kept: list[int] = []
@@ -188,6 +195,16 @@ def _average(means: Array) -> Array:
     weights = ratio(1.0 * (variances > 0), variances + np.median(variances[variances > 0]))
     average = ratio(weights @ np.where(is_seen, steps, 0.0), weights @ is_seen)
     return np.r_[0.0, np.cumsum(average)][None]
+
+
+def _separate_series(means: Array) -> float:
+    """Series whose steps agree, as in shared weather, count as fewer."""
+    steps = zero_filled(np.diff(means))
+    steps = ratio(steps, np.linalg.norm(steps, axis=1, keepdims=True))
+    correlations = steps @ steps.T
+    count = np.trace(correlations)
+    beyond_chance = np.square(correlations).sum() - count * (count - 1) / steps.shape[1]
+    return float(ratio(count**2, np.maximum(beyond_chance, count)))
 
 
 def _first_shares(models: tuple[Model, ...]) -> Array:

@@ -22,7 +22,9 @@ class Drift(NamedTuple):
 
 DRIFTS = (
     *(Drift(white, weather, walk, 0) for white, weather in ((1, 0), (0.3, 1)) for walk in (0.1, 2, 20)),
-    Drift(0.0005, 0, 1, 0),
+    Drift(0, 0, 1, 0),
+    Drift(0.004, 0, 1, 0),
+    Drift(0.05, 1, 1, 0),
     Drift(1, 0, 3, 300),
     Drift(0.002, 0, 1, 1000),
 )
@@ -69,6 +71,7 @@ class Algebra(NamedTuple):
         white, weather, walk, bend = family.drift
         covariance = white * np.eye(bins) + weather * np.exp((earlier - later) / WEATHER_YEARS)
         covariance += walk * earlier + bend * earlier**2 * (3 * later - earlier) / 6
+        covariance -= walk * years / 6 * np.eye(bins)  # since a bin holds the walk's mean
         covariance /= np.diag(covariance).mean() - covariance.mean()
         covariance += family.trend * np.outer(times, times)
         steps = np.diff(np.eye(bins), axis=0)

@@ -1,6 +1,7 @@
 """Days on which a panel departs from its weeks in the same way, year after year. Arrays are shaped (series, days)."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ LEAST_SCORE = 10.0  # for one series, about a mean that lies four standard error
 ROUTINE = 1.5  # the size of the anomalies on days that stand out every month, beside that of others
 REACH = 2  # days around a date, which its own effects cover
 MOST_DATES = 12
+CONTROL_SHIFTS = (-87, -38, 23, 52, 109, 137)  # in days, from one year to the next
 CLEAR_SCORE, LEAST_FOLLOWERS = 5.0, 0.1  # in standard errors, and as a share of the series
 
 
@@ -20,29 +22,54 @@ def found_dates(values: Array, rules: Mapping[str, Array], routines: Sequence[Ar
 
     `taken` marks the days that are holidays already.
     """
-    anomalies = _anomalies(values)
-    sizes = np.sqrt(observed_mean(anomalies.T**2))
-    is_left = (sizes > 0) & ~np.isin(np.arange(len(sizes)), _around(np.flatnonzero(taken)))
-    if not is_left.any():
+    sizes = np.sqrt(observed_mean(_anomalies(values).T ** 2))
+    if not sizes.any():
         return []
-    anomalies = zero_filled(anomalies)
+    is_left = (sizes > 0) & ~np.isin(np.arange(len(sizes)), _around(np.flatnonzero(taken)))
     is_left &= ~np.any([_is_routine(sizes, labels) for labels in routines], axis=0)
+    anomalies = zero_filled(_anomalies(np.where(is_left, values, np.nan)))
     # What two days agree by chance includes the weather that all series share.
-    by_chance = np.concatenate([np.sum(anomalies * np.roll(anomalies, lag, axis=1), axis=0) for lag in (45, 100, 200)])
-    chance = np.sqrt(np.mean(by_chance**2))
+    by_chance = [np.sum(anomalies * np.roll(anomalies, lag, axis=1), axis=0) for lag in (45, 100, 200)]
+    products = _Products(anomalies, float(np.sqrt(np.mean(np.square(by_chance)))))
+    found = _picked(products, rules, is_left)
+    if not found:
+        return []
 
-    def score(name: str) -> float:
-        seen = anomalies[:, rules[name][is_left[rules[name]]]]
-        pairs = seen.shape[1] * (seen.shape[1] - 1) / 2
+    # Spikes agree by chance too. Rules whose years are out of step show how often, and how well.
+    controls = [_picked(products, _out_of_step(rules, shift, len(sizes)), is_left) for shift in CONTROL_SHIFTS]
+    scores = [score for each in controls for score in each.values()]
+    are_many = len(found) > 1 + 2 * len(scores) / len(controls)
+    return [name for name, score in found.items() if are_many or score > max(scores, default=0)]
+
+
+class _Products(NamedTuple):
+    anomalies: Array
+    chance: float  # the usual size of two days' product
+
+    def score(self, days: Array) -> float:
+        """Add up the products of all pairs of days, in standard errors."""
+        seen = self.anomalies[:, days]
         agreement = (np.square(seen.sum(axis=1)).sum() - np.square(seen).sum()) / 2
-        return float(ratio(agreement, chance * pairs**0.5))
+        error = self.chance * (len(days) * (len(days) - 1) / 2) ** 0.5
+        return float(agreement / error) if error else 0.0
 
-    found: list[str] = []
-    hopeful = list(rules)
-    while len(found) < MOST_DATES and (hopeful := [name for name in hopeful if score(name) > LEAST_SCORE]):
-        found.append(max(hopeful, key=score))
-        is_left[_around(rules[found[-1]]).clip(0, len(is_left) - 1)] = False
+
+def _picked(products: _Products, rules: Mapping[str, Array], is_left: Array) -> dict[str, float]:
+    """Take the best rule, and go on without its days and those around them."""
+    found: dict[str, float] = {}
+    is_left, hopeful = is_left.copy(), list(rules)
+    while len(found) < MOST_DATES:
+        scores = {name: products.score(rules[name][is_left[rules[name]]]) for name in hopeful}
+        if not (hopeful := [name for name, score in scores.items() if score > LEAST_SCORE]):
+            break
+        best = max(hopeful, key=scores.__getitem__)
+        found[best] = scores[best]
+        is_left[_around(rules[best]).clip(0, len(is_left) - 1)] = False
     return found
+
+
+def _out_of_step(rules: Mapping[str, Array], shift: int, total: int) -> dict[str, Array]:
+    return {name: (days + shift * np.arange(len(days))) % total for name, days in rules.items()}
 
 
 def follows(values: Array, line: Array, year: int) -> bool:

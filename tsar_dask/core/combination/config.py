@@ -16,7 +16,7 @@ CANDIDATES = (
     "naive",
     "overall_mean",
     "span_median",
-    "drift",
+    "steady_drift",
     "recent_drift",
     "median_drift",
     "seasonal_naive",
@@ -27,7 +27,6 @@ CANDIDATES = (
     "long_median_profile",
     "long_profile_from_last",
     "long_profile_scaled",
-    "steady_drift",
 )
 SAFE_CANDIDATES = ("naive", "steady_drift")  # which gain weight where there is little to learn from
 

@@ -137,6 +137,7 @@ class Basis:
     holidays: tuple[str, ...]  # those of the calendar
     season: int  # rows
     multiplies: bool = False  # for the series that are never negative
+    starts_late: bool = False  # whether an effect's error at a short lead counts from the last few rows alone
 
     @cached_property
     def margins(self) -> tuple[int, int]:

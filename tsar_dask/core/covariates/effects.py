@@ -162,11 +162,12 @@ class Effects:
 
         def squared_change(lines: Array) -> Array:
             latest_means = np.cumsum(lines[:, recent - 1 :: -1], axis=1) / np.arange(1, recent + 1)
-            return np.square(lines[:, recent:] - latest_means.take(np.arange(lines.shape[1] - recent), 1, mode="clip"))
+            return np.square(lines[:, recent:] - latest_means.take(starts, axis=1, mode="clip"))
 
         basis, own = self.basis, self.own
         covariates, calendar, rows, known = conditions
         variance = np.zeros((len(own.units), rows.stop - rows.start - recent))
+        starts = np.arange(variance.shape[1]) if basis.starts_late else np.array([recent])
         for at, column in enumerate(basis.expanded(basis.lines(covariates, own.centres, known), calendar, rows)):
             variance += own.variances[:, at, None] * squared_change(column)
             kind, source, *_ = basis.columns[at].factors[0]

@@ -119,26 +119,31 @@ class Predictive(PerSeries):
     def tapered(self, record: Array, room: Array, ceiling: Array) -> Self:
         """Bend the upper tail so that it stays within `room` of the record, and cut it at the ceiling.
 
-        The mean was learned from readings that obey both, so the other quantiles rise to keep it.
+        The mean was learned from readings that obey both, so the bent quantiles are stretched to keep it.
         """
         knots, values = self.curve.knots, self.curve.values
         start = np.maximum(record, values[np.searchsorted(knots, BULK_SCORE)])
-        highest = np.where(self.is_count, np.ceil(start + room), start + room)
-        upper = np.minimum(self.upper, np.maximum(np.minimum(ceiling, highest), self.lower))
-        bent = np.flatnonzero(values[-1] > np.minimum(start, upper))
+        highest = start + room
+        limit = np.broadcast_to(np.minimum(self.upper, np.maximum(ceiling, self.lower)), start.shape)
+
+        def upper() -> Array:
+            return np.minimum(limit, np.where(self.is_count, np.ceil(highest), highest))
+
+        bent = np.flatnonzero(values[-1] > np.minimum(start, limit))
         if not len(bent):
-            return replace(self, upper=upper)
+            return replace(self, upper=upper())
         values, mean = values.reshape(len(knots), -1).copy(), self.mean.copy()
         part, start, room = values.take(bent, axis=1), start.take(bent), room.take(bent)
         for quantile in part[np.searchsorted(knots, BULK_SCORE) + 1 :]:
             above = np.flatnonzero(quantile > start)
             quantile[above] = start[above] + room[above] * np.tanh((quantile[above] - start[above]) / room[above])
-        part = _stretched(part, mean_weights(knots), mean.take(bent), upper.take(bent))
+        part = _stretched(part, mean_weights(knots), mean.take(bent), limit.flat[bent])
+        np.put(highest, bent, np.maximum(highest.take(bent), part[-1]))
         for whole, quantile in zip(values, part, strict=True):
             whole[bent] = quantile
         np.put(mean, bent, QuantileFunction(knots, part).mean)
         curve = QuantileFunction(knots, values.reshape(self.curve.values.shape))
-        return replace(self, mean=mean, curve=curve, upper=upper)
+        return replace(self, mean=mean, curve=curve, upper=upper())
 
     def zero_inflated(self, chances: Array) -> Self:
         """Let each cell be 0 but for its chance. Where that is not 0 or 1, no value may be negative."""
