@@ -51,9 +51,30 @@ def test_the_first_workday_of_a_month_waits_for_the_weekend():
     assert_close(forecast_of(usual, days, 0.04, 14)[2], usual[-14:], atol=6)
 
 
-def test_months_follow_their_workdays():
-    workdays = pd.Series(1, pd.bdate_range("2017-01-01", "2024-12-31")).resample("ME").sum()
-    assert_close(forecast_of(workdays, workdays.index, 0.01, 12)[2], workdays[-12:], rtol=0.02)
+@pytest.mark.parametrize("stamp", ["ME", "BMS"])
+def test_months_follow_their_workdays(stamp):
+    workdays = pd.Series(1, pd.bdate_range("2017-01-01", "2024-12-31")).resample(stamp).sum()
+    model, _, found = forecast_of(workdays, workdays.index, 0.01, 12)
+    assert_close(found, workdays[-12:], rtol=0.02)
+    assert "workdays" in str(model)
+    assert "Cycles" not in str(model)
+
+
+def test_sharp_edges_are_no_cycles_but_a_quarter_of_weeks_is_one():
+    times = pd.date_range("2025-01-06", periods=96 * 42, freq="15min")
+    office = 10 + 80 * ((times.hour >= 8) & (times.hour < 17) & (times.day_of_week < 5))
+    assert "Cycles" not in str(tsar(noisy(office, times, 0.03, 2), future=4))
+    weeks = pd.date_range("2021-01-03", periods=210, freq="W")
+    assert "Cycles" not in str(tsar(noisy(50 + 60 * (weeks.isocalendar().week == 51), weeks, 0.03), future=4))
+    assert "91D" in str(tsar(noisy(50 + 60 * (np.arange(210) % 13 == 2), weeks, 0.03), future=4))
+
+
+def test_a_shut_holiday_is_explained_as_one():
+    days = pd.date_range("2021-01-01", "2024-12-20")
+    is_open = (days.day_of_week < 6) & (days.strftime("%m-%d") != "12-25")
+    data = noisy(np.full(len(days), 200), days, 0.03).mul(is_open, axis=0)
+    parts = tsar(data, future=7).explain(data, ids=["s0"], detail=True).set_index("ds")
+    assert_close(parts.loc[["2024-12-22", "2024-12-25"], ["seasons", "holidays"]], [[-200, 0], [0, -200]], atol=15)
 
 
 def test_a_holiday_on_a_weekend_closes_no_office():
@@ -90,10 +111,11 @@ def test_offices_follow_the_clocks_and_panels_the_sun(first, last):
     assert (model.series["solar_daily"] > 0).tolist() == [False, False, True, True]
 
 
-def test_thirteen_months_show_a_plain_season():
-    days = pd.date_range("2023-01-01", periods=460)
-    usual = 100 + 40 * np.cos(2 * np.pi * np.arange(460) / 365.25)
-    assert np.abs(forecast_of(usual, days, 0.03, 60)[2] - usual[-60:]).max() < 0.25 * np.ptp(usual[-60:])
+@pytest.mark.parametrize("rows", [370, 400])
+def test_a_little_over_a_year_shows_a_plain_season(rows):
+    days = pd.date_range("2023-01-01", periods=rows + 150)
+    usual = 100 + 50 * np.cos(2 * np.pi * np.arange(len(days)) / 365.25)
+    assert np.abs(forecast_of(usual, days, 0.04, 150)[2] - usual[-150:]).max() < 0.25 * np.ptp(usual)
 
 
 def test_three_years_of_quarters_show_theirs():

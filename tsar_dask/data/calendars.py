@@ -64,6 +64,8 @@ def rival_seasons(seasons: Seasons) -> Array:
         RIVAL_COUNTS | dict.fromkeys([*seasons.periods, *seasons.found.periods], OWN_PERIOD_COUNT),
         np.arange(seasons.rows),
     )
+    if seasons.has_holidays:  # or the day after New Year would get the credit for a month's first workday
+        wanted |= {"workday_of_month": 2}
     most = seasons.rows // ROWS_PER_HARMONIC
     counts = {term: min(count, most) for term, count in wanted.items() if _has_seen(seasons, term, 0.9)}
     trends = (TREND_RISE * (rows / len(rows)) ** power for power in TREND_POWERS)

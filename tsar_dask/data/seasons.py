@@ -206,6 +206,9 @@ class Seasons:
         """Return each row's first day, and the day after its last. A month's end stands for the month before it."""
         if self.grid.step_days < 2:
             return self.days(rows), self.days(rows) + 1
+        if self.grid.kind.startswith("business month"):
+            first = self.days(rows).astype("M8[M]") - (self.grid.step - 1) * self.grid.kind.endswith("end")
+            return first.astype("M8[D]"), (first + self.grid.step).astype("M8[D]")
         if self.grid.kind.endswith("end"):
             return self.days(rows - 1) + 1, self.days(rows) + 1
         return self.days(rows), self.days(rows + 1)

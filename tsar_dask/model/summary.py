@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tsar_dask.data.seasons import Findings
 from tsar_dask.errors import listing
 from tsar_dask.model.parameters import Parameters
 
@@ -22,7 +23,6 @@ def summary(parameters: Parameters, shown: Callable[[Any], str] = str) -> dict[s
         "Covariates": settings.covariates,
         "Past covariates": settings.past_covariates,
         "Attributes": settings.attributes,
-        "Cycles found": list(seasons.found.periods),
     }
     unit = settings.rules.error_unit
     error = "none: nothing was searched" if tuning.held_out_error is None else f"{tuning.held_out_error:.4g} ({unit})"
@@ -34,12 +34,21 @@ def summary(parameters: Parameters, shown: Callable[[Any], str] = str) -> dict[s
         "Window": f"past {settings.past}, future {settings.future}",
         "History": f"uses up to {parameters.history + parameters.margins[0]:,} rows, and needs {settings.past:,}",
         **{role: listing(columns) for role, columns in further.items() if columns},
-        **({"Dates found": ", ".join(seasons.found.dates)} if seasons.found.dates else {}),
+        **_found(seasons.found),
         **_trust(parameters),
         "Baselines": ("calendar cells, with penalties " if seasons.cells else "") + ", ".join(terms),
         "Kernel": ", ".join(f"{name} {value:.4g}" for name, value in tuning.chosen.items()),
         "Held-out error": error,
     }
+
+
+def _found(found: Findings) -> dict[str, str]:
+    names = {
+        "Cycles found": found.periods,
+        "Dates found": found.dates,
+        "Months follow": ["workdays"] * found.has_workdays,
+    }
+    return {label: ", ".join(each) for label, each in names.items() if each}
 
 
 def _trust(parameters: Parameters) -> dict[str, str]:

@@ -34,8 +34,10 @@ def _findings(layers: Array, keys: Array, seasons: Seasons) -> Findings:
         return np.where(np.isinf(values), np.nan, values)
 
     has_solar = follows_sun(layers[0], seasons.clock(np.arange(seasons.rows))).any()
-    periods = _periods(some(PERIOD_SERIES)[:, -PERIOD_ROWS:], seasons)
-    dates, has_workdays = _dates(some(DATE_SERIES), seasons), _has_workdays(some(DATE_SERIES), seasons)
+    has_workdays = _has_workdays(some(DATE_SERIES), seasons)
+    # Workdays come and go in several cycles, which say less than the calendar does.
+    periods = Findings() if has_workdays else _periods(some(PERIOD_SERIES)[:, -PERIOD_ROWS:], seasons)
+    dates = _dates(some(DATE_SERIES), seasons)
     return replace(periods, dates=dates, has_workdays=has_workdays, has_solar=bool(has_solar))
 
 
@@ -43,6 +45,7 @@ def _periods(values: Array, seasons: Seasons) -> Findings:
     step = seasons.grid.step_days
     rows = np.arange(seasons.rows)[-values.shape[1] :]
     known = [Known(days / step, int(days / step)) for days in seasons.periods.values()]
+    folds = []
     if seasons.grid.counting != "integer":
         times = microseconds(seasons.wall(rows))
         known += [Known(YEAR_DAYS / step, 12), *[Known(YEAR_DAYS / 12 / step, 15)] * (step < 2)]
@@ -51,7 +54,10 @@ def _periods(values: Array, seasons: Seasons) -> Findings:
                 harmonics = int(days / step) if step * COARSE_DAY_ROWS > 0.99 else smooth
                 values = without_profile(values, times % round(days * DAY), harmonics)
                 known.append(Known(days / step, harmonics, BLUR * step * (days == 1)))
-    found = {_name(each.rows, seasons.grid): each for each in found_periods(values, known)}
+                folds = [times % round(days * DAY)] if harmonics < days / step / 2 else []
+        if step >= 2 and len(rows) * step >= 2 * YEAR_DAYS and seasons.cycles[-1:]:
+            folds = [seasons.cycles[-1].phases_of(seasons.clock(rows))]
+    found = {_name(each.rows, seasons.grid): each for each in found_periods(values, known, folds)}
     found = {name: each for name, each in found.items() if name not in seasons.periods}
     return Findings(
         {name: each.rows for name, each in found.items()}, {name: each.gain for name, each in found.items()}

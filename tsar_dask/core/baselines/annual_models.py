@@ -29,8 +29,8 @@ DRIFTS = (
     Drift(0.002, 0, 1, 1000),
 )
 TRENDS = (0.0, 10.0)  # the variance of a steady slope, beside the drift's over the window
-DECAYS = (1, 3)  # the power of its order by which a harmonic's variance falls
-SIZES = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # the variance of a series' own season, beside the drift's
+DECAYS = (1, 3, 6)  # the power of its order by which a harmonic's variance falls
+SIZES = (0.0, 0.2, 1.0, 3.0, 10.0, 50.0, 500.0)  # the variance of a series' own season, beside the drift's
 LOADINGS = ((0.0, 0.0), (1.0, 0.3), (0.5, 1.5))  # on the panel's season: the mean and the deviation, by a series' size
 
 
@@ -64,7 +64,7 @@ class Algebra(NamedTuple):
     to_waves: Array  # (parts, columns), of waves that start at the last bin
 
     @staticmethod
-    @lru_cache(maxsize=256)
+    @lru_cache(maxsize=384)
     def of(family: Family, bins: int, years: float, harmonics: int) -> "Algebra":
         times = years * np.arange(1, bins + 1)
         earlier, later = np.minimum.outer(times, times), np.maximum.outer(times, times)

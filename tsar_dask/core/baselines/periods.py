@@ -1,6 +1,7 @@
 """Cycles that nobody has named. A peak of the spectrum proposes one, and held-out rows must bear it out."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from tsar_dask.core.arrays import Array, has_variation, observed_mean, observed_
 MOST_PERIODS, PEAKS = 2, 3
 LEAST_CYCLES, LEAST_ROWS = 5, 24
 LEAST_PEAK, NEIGHBOURS = 15.0, 20  # a peak's power, over the median of that many frequencies on each side
-LEAST_GAIN = 0.05
+LEAST_GAIN, RULING_GAIN = 0.05, 0.6
 TRAINING_SHARE = 2 / 3
 HARMONICS = (1, 4, 24)
 MOST_ORDER = 7  # of the harmonic that a peak may be
@@ -35,14 +36,19 @@ class Period(NamedTuple):
     gain: float  # the share of held-out variance within a cycle that it explains, on average over the series
 
 
-def found_periods(values: Array, known: Sequence[Known]) -> list[Period]:
-    """`values` are shaped (series, rows), and the known cycles are out of them. The strongest period comes first."""
+def found_periods(values: Array, known: Sequence[Known], folds: Sequence[Array] = ()) -> list[Period]:
+    """`values` are shaped (series, rows), and the known harmonics are out of them. The strongest period comes first.
+
+    `folds` are the rows' phases in those known cycles whose sharp edges are still in the values.
+    """
     values, known = _standardized(values[has_variation(values)]), list(known)
     found: list[Period] = []
     while values.size and values.shape[1] >= LEAST_ROWS and len(found) < MOST_PERIODS:
-        tried = [Period(rows, _held_out_gain(values, rows)) for rows in dict.fromkeys(_proposals(values, known))]
-        best = max((each.gain for each in tried), default=0.0)
-        if best < LEAST_GAIN:
+        if not (proposed := dict.fromkeys(_proposals(values, known))):
+            break
+        rest = reduce(without_profile, folds, values)
+        tried = [Period(rows, _gain(values, rest, rows)) for rows in proposed]
+        if (best := max(each.gain for each in tried)) < LEAST_GAIN:
             break
         # Any multiple of a period explains as much.
         found.append(min(each for each in tried if each.gain > 0.95 * best))
@@ -52,7 +58,7 @@ def found_periods(values: Array, known: Sequence[Known]) -> list[Period]:
     return sorted(found, key=lambda each: -each.gain)
 
 
-def without_profile(values: Array, phases: Array, harmonics: int) -> Array:
+def without_profile(values: Array, phases: Array, harmonics: int = 1 << 30) -> Array:
     """Take out each series' mean by phase, as far as that many harmonics hold it."""
     order = np.argsort(phases, kind="stable")
     present, starts = np.unique(phases[order], return_index=True)
@@ -71,7 +77,7 @@ def _proposals(values: Array, known: Sequence[Known]) -> Iterator[float]:
     """Yield the periods, in rows, that the highest peaks may be harmonics of."""
     from scipy.ndimage import median_filter
 
-    def is_new(frequencies: Array) -> Array:
+    def is_new(frequencies: Array, known: Sequence[Known]) -> Array:
         is_covered = [each.covers(frequencies, 1 / rows) for each in known]
         return ~np.any([frequencies * rows < LEAST_CYCLES, *is_covered], axis=0)
 
@@ -81,15 +87,16 @@ def _proposals(values: Array, known: Sequence[Known]) -> Iterator[float]:
     background = median_filter(power, 4 * NEIGHBOURS + 1, mode="mirror")
     frequencies, heights = np.fft.rfftfreq(2 * rows), ratio(power, background)
     around = np.pad(power, 1)
-    is_peak = (heights > LEAST_PEAK) & (power >= np.maximum(around[:-2], around[2:])) & is_new(frequencies)
+    is_peak = (heights > LEAST_PEAK) & (power >= np.maximum(around[:-2], around[2:])) & is_new(frequencies, known)
     if not is_peak.any():
         return
     # The highest are those of the values, and not of their steps.
     peaks = frequencies[is_peak][np.argsort(-power[is_peak] / np.sin(np.pi * frequencies[is_peak]) ** 2)[:PEAKS]]
     fine = _power(steps, PADDING * rows)
+    themselves = [each._replace(harmonics=1) for each in known]
     for peak in peaks:
         fundamentals = peak / np.arange(1, MOST_ORDER + 1)
-        for order in 1 + np.flatnonzero(is_new(fundamentals)):
+        for order in 1 + np.flatnonzero(is_new(fundamentals, themselves)):
             yield _refined(fine, peak / order, 0.5 / rows / order)
 
 
@@ -105,7 +112,15 @@ def _refined(power: Array, frequency: float, reach: float) -> float:
     return float(periods[0] if sums[0] > 0.9 * sums.max() else periods[sums.argmax()])
 
 
-def _held_out_gain(values: Array, period: float) -> float:
+def _gain(values: Array, rest: Array, period: float) -> float:
+    """Any period catches a little of a known cycle's edges. So it must show without those too, unless it rules."""
+    gains = _held_out_gains(values, period)
+    if rest is not values:
+        gains = np.where(gains > RULING_GAIN, gains, np.minimum(gains, _held_out_gains(rest, period)))
+    return float(gains.mean())
+
+
+def _held_out_gains(values: Array, period: float) -> Array:
     """Series that lack the cycle count as 0, since their baselines will do without it."""
     detrended, split = _detrended(values, period), int(TRAINING_SHARE * values.shape[1])
     held_out, gains = detrended[:, split:], [np.zeros(len(values))]
@@ -113,7 +128,7 @@ def _held_out_gain(values: Array, period: float) -> float:
     for harmonics in HARMONICS:
         errors = held_out - _fitted(detrended, waves[: 2 * harmonics], split)[:, split:]
         gains.append(1 - ratio(observed_mean(errors**2), observed_mean(held_out**2), 1.0))
-    return float(np.max(gains, axis=0).mean())
+    return np.max(gains, axis=0)
 
 
 def _detrended(values: Array, period: float) -> Array:

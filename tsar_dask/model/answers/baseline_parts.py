@@ -16,9 +16,19 @@ from tsar_dask.model.parameters import Parameters
 
 
 def baseline_parts(predictor: Predictor, inputs: Inputs, rows: slice, forecast: Forecast) -> dict[str, Array]:
-    """Return parts shaped (series, rows) that add up to the forecast's baseline. Closed times count as seasons."""
+    """Return parts shaped (series, rows) that add up to the forecast's baseline.
+
+    A closed time counts as a holiday if it is one and the series is open then in other weeks; or else as seasons.
+    """
     parts = _while_open(predictor, inputs, rows, forecast.series)
-    return parts | {"seasons": parts["seasons"] + forecast.baseline - sum(parts.values())}
+    closing = forecast.baseline - sum(parts.values())
+    design, support = predictor.design(inputs, rows), predictor.parameters.support
+    is_holiday = np.zeros(closing.shape, bool)
+    if support and design.holidays is not None:
+        weekly = support.take(forecast.series).closed_phases()[0]
+        is_holiday = design.holidays & ~weekly[:, support.hours.cycles[0].phases_of(design.clock)]
+    seasons, holidays = parts["seasons"] + closing * ~is_holiday, parts["holidays"] + closing * is_holiday
+    return parts | {"seasons": seasons, "holidays": holidays}
 
 
 def _while_open(predictor: Predictor, inputs: Inputs, rows: slice, series: Array) -> dict[str, Array]:
