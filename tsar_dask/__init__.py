@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from tsar_dask.operations.anomalies import anomalies
     from tsar_dask.operations.correlate import correlate
     from tsar_dask.operations.impute import impute
+    from tsar_dask.operations.incidents import incidents
     from tsar_dask.operations.ingest import ingest
     from tsar_dask.operations.trim import trim
     from tsar_dask.pipeline.api import tsar
@@ -31,6 +32,7 @@ _HOMES = {
     "backtest": "evaluation.backtest",
     "correlate": "operations.correlate",
     "impute": "operations.impute",
+    "incidents": "operations.incidents",
     "ingest": "operations.ingest",
     "load_model": "model.saved.loading",
     "monitor": "monitoring.monitor",
@@ -52,6 +54,7 @@ __all__ = [
     "correlate",
     "cross_validation",
     "impute",
+    "incidents",
     "ingest",
     "load_model",
     "monitor",

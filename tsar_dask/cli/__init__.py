@@ -28,7 +28,7 @@ def program(context: click.Context, quiet: bool) -> None:
 
 for command in (
     *(data.ingest, data.trim, data.correlate, fitting.fit, fitting.backtest, fitting.cross_validation),
-    *(models.sample, models.fitted_values, models.anomalies),
+    *(models.sample, models.fitted_values, models.anomalies, models.incidents),
     *(models.predict, models.explain, models.inspect, models.impute, models.report),
     *(registries.retrain, registries.monitor, registries.versions, registries.rollback),
 ):

@@ -127,6 +127,24 @@ def anomalies(
 @click.command()
 @click.argument("model")
 @flags.sources
+@click.option("--threshold", type=float, default=4.0, show_default=True, help="Only incidents that score this or more.")
+@click.option("--start", metavar="TIME", help="Only incidents that are open at this time, or begin later.")
+@flags.table_output
+@flags.cluster
+@flags.reading()
+@flags.storage
+def incidents(
+    model: str, source: tuple[str, ...], output: str | None, open_client: flags.OpenClient, **options: Any
+) -> None:
+    """List what went wrong, such as a silent or stuck meter."""
+    with open_client() as client:
+        table = tsar_dask.incidents(model, source, client=client, **options)
+    deliver(table, output, options["storage_options"])
+
+
+@click.command()
+@click.argument("model")
+@flags.sources
 @click.option("--factors", is_flag=True, help="Give the factor series of SOURCE instead.")
 @click.option("--detail", is_flag=True, help="Also split the baseline: level, seasons, holidays and each covariate.")
 @flags.at

@@ -53,6 +53,13 @@ def warn_of_inputs(parameters: Parameters, inputs: Inputs, takes_new_series: boo
         )
 
 
+def warn_of_unjudged(parameters: Parameters, inputs: Inputs) -> None:
+    if len(unknown := inputs.panel.names[inputs.unknown_columns]):
+        warn(f"The model does not know {counted(unknown)} in the data, which are not judged. Fit again.")
+    if (absent := inputs.columns < 0).any():
+        warn(f"The data lacks {counted(parameters.names[absent])} of the model, which are not judged. Add their rows.")
+
+
 def warn_of_window(predictor: Predictor, window: Window, series: Array, is_last_row: bool) -> None:
     values, inputs, past = window.values, window.inputs, predictor.past
     warn_of_infinite(int(np.isinf(values).sum()))

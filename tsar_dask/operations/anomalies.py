@@ -20,7 +20,7 @@ from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.model.settings import Amount
-from tsar_dask.model.warnings import warn_of_inputs
+from tsar_dask.model.warnings import warn_of_unjudged
 from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run
 from tsar_dask.pipeline.slabs import Slabs, slab_height
@@ -51,7 +51,7 @@ def anomalies(
     check_frame(frame)
     least, parameters = Request.parse({"threshold": threshold}).threshold, parameters_of(model, storage_options)
     inputs = Inputs.open(parameters, data, read, storage_options)
-    warn_of_inputs(parameters, inputs)
+    warn_of_unjudged(parameters, inputs)
     panel, first = inputs.panel, 0
     if start is not None:
         first = int(np.clip(NamedTimes.of(panel).row_of(start, last=False), 0, panel.rows - 1))

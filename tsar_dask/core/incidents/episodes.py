@@ -1,0 +1,135 @@
+"""From a series' scores to its incidents. Whether one has started, or is over, never depends on later rows."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array, observed_mean, ratio
+from tsar_dask.core.incidents.signs import SHORT, Series, View, runs, views
+
+KINDS = ("silent", "zero", "stuck", "spike", "shift", "scale", "noise")
+QUIET_ROWS = 24  # without a high score, after which the next one is another incident
+LONGEST_SPIKE = 3
+MOST_GROWTH = 4.0  # of a departure. A spike within a shift should not pass for all of it
+RETURN_ROWS, RETURN_VARIANCES = 6.0, 8.0  # the evidence that a departure has ended
+
+
+@dataclass
+class Incident:
+    start: int  # the first row that shows it
+    end: int  # its last row
+    over: int  # the first row that shows that it has ended; the number of rows while it is open
+    kind: str
+    score: float
+
+
+def incidents_of(series: Series, threshold: float, settling_rows: int) -> list[Incident]:
+    """A shift that has lasted `settling_rows` is the series' new level."""
+    dead = [each for kind, scores in runs(series).items() for each in _runs(kind, scores, threshold)]
+    dead.sort(key=lambda each: each.start)
+    readings = series.readings.copy()
+    for each, following in zip(dead, [*dead[1:], None], strict=False):
+        _cut_short(each, following.start if following else len(readings))
+        readings[each.start : each.over] = np.nan
+    live = _departures(series._replace(readings=readings), threshold, settling_rows, dead)
+    return sorted(_joined(live, dead, series.readings), key=lambda each: each.start)
+
+
+def _runs(kind: str, scores: Array, threshold: float) -> list[Incident]:
+    if scores.max() < threshold:
+        return []
+    edges = np.flatnonzero(np.diff(scores >= threshold, prepend=False, append=False)).reshape(-1, 2)
+    return [Incident(start, stop - 1, stop, kind, scores[stop - 1]) for start, stop in edges.tolist()]
+
+
+def _cut_short(incident: Incident, row: int) -> None:
+    incident.end, incident.over = min(incident.end, row - 1), min(incident.over, row)
+
+
+def _departures(series: Series, threshold: float, settling_rows: int, dead: list[Incident]) -> list[Incident]:
+    """Each high score that no earlier incident accounts for starts a new one."""
+    seen = views(series)
+    scores = np.array([view.scores for view in seen])
+    found: list[Incident] = []
+    departure, last_high = None, -np.inf
+    for row in np.flatnonzero(scores.max(axis=0) >= threshold).tolist():
+        view = seen[np.argmax(scores[:, row] >= threshold)]
+        reach = row - view.span - QUIET_ROWS
+        is_echo = any(each.start <= row and each.over > reach for each in dead)
+        if found and (last_high >= reach or (departure and departure.is_return(row, reach))):
+            found[-1].score = max(found[-1].score, scores[:, row].max())
+            if departure is None and view.is_of_noise:
+                found[-1].end, found[-1].over = row, row + 1
+        elif not is_echo:
+            departure = None if view.is_of_noise else _Departure.of(series, row, view, settling_rows)
+            end, over, kind = departure.outline if departure else (row, row + 1, "noise")
+            found.append(Incident(row, end, over, kind, scores[:, row].max()))
+        last_high = row
+    return found
+
+
+class _Departure(NamedTuple):
+    """How far the residuals lie from their level before an incident."""
+
+    first: int  # the row at which the view that showed it begins
+    sizes: Array  # from that row on
+    outline: tuple[int, int, str]  # the incident's end, when it is over, and its kind
+
+    @classmethod
+    def of(cls, series: Series, start: int, view: View, settling_rows: int) -> "_Departure":
+        first, stop = max(start + 1 - view.span, 0), min(start + settling_rows, len(series.readings))
+        earliest = max(first - max(view.span, SHORT), 0)
+        part = series.at(slice(earliest, stop))
+        residuals = part.residuals if part.implied is None else part.residuals - part.implied
+        before, after = np.split(residuals, [first - earliest])
+        level, shown = observed_mean(before), start - first + 1
+        most = MOST_GROWTH * np.nanmax(np.abs(after[:shown] - level))
+        sizes, noise = (after - level).clip(-most, most), observed_mean((before - level) ** 2)
+        shapes = {"shift": np.ones(len(sizes)), "scale": (part.baseline / part.scale)[first - earliest :]}
+        fits = {kind: _Fit.of(sizes, shape, shown, noise) for kind, shape in shapes.items()}
+        kind = max(fits, key=lambda kind: fits[kind].gain)
+        over = first + max(fit.over for fit in fits.values())
+        end = over - 1 if over == stop else first + fits[kind].end
+        is_brief = end - first < LONGEST_SPIKE
+        return cls(first, sizes, (end, over, "spike" if is_brief else kind))
+
+    def is_return(self, row: int, reach: int) -> bool:
+        """Tell whether a high score at that row only marks the way back."""
+        _, over, _ = self.outline
+        if over <= row:
+            return over > reach
+        so_far = self.sizes[: row - self.first + 1]
+        return bool(abs(so_far[-1]) < abs(observed_mean(so_far)) / 2)
+
+
+class _Fit(NamedTuple):
+    gain: float  # the squares that it explains
+    end: int
+    over: int
+
+    @classmethod
+    def of(cls, sizes: Array, shape: Array, shown: int, noise: Array) -> "_Fit":
+        """Fit a multiple of a shape to the rows up to each end. It is over once longer fits explain clearly less."""
+        is_seen, sizes = ~np.isnan(sizes), np.nan_to_num(sizes)
+        gains = ratio(np.cumsum(sizes * shape) ** 2, np.cumsum(is_seen * shape**2))
+        gains[: shown - 1] = 0
+        best, square = np.maximum.accumulate(gains), ratio(np.cumsum(sizes**2), np.cumsum(is_seen))
+        is_over = gains < np.maximum(best / 2.5, best - RETURN_ROWS * square - RETURN_VARIANCES * noise)
+        over = int(is_over.argmax()) if is_over.any() else len(sizes)
+        return cls(best[over - 1], max(int(gains[:over].argmax()), shown - 1), over)
+
+
+def _joined(live: list[Incident], dead: list[Incident], readings: Array) -> list[Incident]:
+    """A meter that drops to 0 shows as a departure first. That and its run are one incident, which keeps the start."""
+    for run in dead:
+        others = np.flatnonzero(np.abs(readings[: run.start] - readings[run.start]) > 0)
+        first = run.start if run.kind == "silent" else others.max(initial=-1) + 1
+        early = [each for each in live if first <= each.start < run.start]
+        live = [each for each in live if each not in early]
+        for each in live:
+            if each.start < run.start:
+                _cut_short(each, run.start)
+        run.start = min(each.start for each in [run, *early])
+        run.score = max(each.score for each in [run, *early])
+    return [*live, *dead]
