@@ -79,10 +79,14 @@ def imputation(panels: Path) -> None:
         hidden = hidden_cells(task.data.shape, 0.05, run)
         gappy = task.data.mask(hidden)
         with TemporaryDirectory() as scratch:
-            impute(tsar(gappy, task.past, task.future), gappy, f"{scratch}/filled")
-            filled = finite(xr.open_zarr(f"{scratch}/filled")["value"])
+            impute(tsar(gappy, task.past, task.future), gappy, f"{scratch}/filled", level=[80], edges=True)
+            store = xr.open_zarr(f"{scratch}/filled")
+            filled, low, high = (finite(store[name]) for name in ("value", "value-lo-80", "value-hi-80"))
+        truth = task.data.to_numpy()
+        held = np.mean(((low <= truth) & (truth <= high))[hidden & ~np.isnan(truth)])
         ours, regression, linear = (
-            np.nanmean(task.scaled(each - task.data.to_numpy())[hidden] ** 2)
+            np.nanmean(task.scaled(each - truth)[hidden] ** 2)
             for each in (filled, others.regressed(gappy), gappy.interpolate(limit_direction="both").to_numpy())
         )
-        show(f"{name}: gaps of {run} rows", ours, f"regression {regression:.4f}, interpolation {linear:.4f}")
+        detail = f"80% holds {held:.0%}; regression {regression:.4f}, interpolation {linear:.4f}"
+        show(f"{name}: gaps of {run} rows", ours, detail)

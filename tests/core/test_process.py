@@ -5,7 +5,7 @@ import pytest
 from panels import ar1, assert_close, finite
 from scipy.linalg import toeplitz
 
-from tsar_dask.core.process.anomaly_scores import anomaly_scores
+from tsar_dask.core.process.anomaly_scores import Habits, anomaly_scores
 from tsar_dask.core.process.holdout import HeldOutRows, Holdout
 from tsar_dask.core.process.kernel import Kernel, ProjectedEstimate
 from tsar_dask.core.process.many_windows import completed
@@ -68,7 +68,8 @@ def test_a_slow_drift_scores_its_distance_from_the_other_series():
     # Too small to be doubted, and with no step that its neighbours in time would not explain.
     residuals[2] = np.delete(residuals, 2, axis=0).mean(axis=0)
     residuals[2, 1000:1600] += np.hanning(600)
-    scores = finite(anomaly_scores(smoother, residuals, np.zeros(residuals.shape, bool))[1])
+    habits = Habits.of(smoother, residuals, 0)
+    scores = finite(anomaly_scores(smoother, residuals, np.zeros(residuals.shape, bool), habits, 0)[1])
     assert scores[2, 1300] == pytest.approx(1 / (0.3 * np.sqrt(8 / 7)), rel=0.15)
 
 

@@ -43,7 +43,7 @@ def test_a_name_that_promises_another_format_is_refused(folder, cli, model, data
         assert "cannot be written as" in cli("predict", "model", "feed", "-o", name).err
     assert "its name denies" in cli("fit", "feed", "--past=2", "--future=2", "-o", "m.json").err
     for attempt in (
-        lambda: impute(model, data, "filled.csv"),
+        lambda: impute(model, data, "filled.nc"),
         lambda: ingest(data, "store.parquet"),
         lambda: correlate(data, "lags.nc", 1),
         lambda: report(model, data, "report.pdf"),

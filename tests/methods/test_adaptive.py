@@ -93,7 +93,7 @@ def test_a_week_long_gap_is_filled_from_the_other_series(tmp_path):
     truth = frame(10 + ar1(rng, 0.98, (2000, 6)) @ rng.standard_normal((6, 30)) + 0.1 * rng.standard_normal((2000, 30)))
     gappy = truth.copy()
     gappy.iloc[900:1068, 0] = np.nan
-    impute(tsar(gappy, 12, 6), gappy, tmp_path / "filled")
+    impute(tsar(gappy, 12, 6), gappy, tmp_path / "filled", edges=True)
     assert np.abs(finite(stored_frame(tmp_path / "filled") - truth)[900:1068, 0]).mean() < 0.15 * truth["s0"].std()
 
 

@@ -224,7 +224,7 @@ def test_impute_fills_every_gap_and_changes_nothing_else(tmp_path):
     data = truth.mask(np.repeat(np.random.default_rng(0).random((63, 6)) < 0.1, 24, axis=0)[:1500])
     model = tsar(data, 24, 24)
     data = data[data.columns[::-1]]
-    assert impute(model, data, tmp_path / "filled") == data.isna().sum().sum()
+    assert impute(model, data, tmp_path / "filled", edges=True) == data.isna().sum().sum()
     filled, truth = stored_frame(tmp_path / "filled"), truth[data.columns]
     assert_same_panel(filled.where(data.notna()), data)
     np.testing.assert_array_equal(xr.open_zarr(tmp_path / "filled")["filled"], data.isna())

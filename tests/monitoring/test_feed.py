@@ -9,7 +9,7 @@ from jobs import Nightly
 from panels import planted, stored_frame
 
 from tsar_dask import TsarWarning, ingest, monitor, retrain, versions
-from tsar_dask.monitoring.mishaps import Window, findings
+from tsar_dask.monitoring.mishaps import Window, finding
 
 SIZES = np.array([1, 30, 4, 200, 9, 2, 70, 15, 500, 3, 45, 120])
 DATA = (planted(24 * 50, 12) - 8) * SIZES
@@ -230,7 +230,7 @@ def test_a_relapse_to_the_old_unit_is_a_fault(tmp_path, unit):
 def test_a_few_closed_sites_are_an_alert(job):
     outcome = job.night(lambda rows: rows.assign(s1=0.0, s5=0.0, s8=0.0))
     assert outcome["forecasts"]
-    assert any("3 of 12 series checked read 0" in each["message"] for each in outcome["alerts"])
+    assert {each["unique_id"] for each in outcome["incidents"]["zero"]["latest"]} == {"s1", "s5", "s8"}
 
 
 def test_earlier_faults_stay_gaps_when_the_whole_past_is_converted(job):
@@ -271,12 +271,12 @@ def test_one_sale_of_a_rare_item_is_no_new_unit(tmp_path):
 
 
 def one_day(spoil, earlier=30, seed=0):
-    """Return the findings on twelve series that work by day, under clouds that all share."""
+    """Return the finding on twelve series that work by day, under clouds that all share."""
     rng, hours = np.random.default_rng(seed), np.arange(24)
     baseline = np.linspace(50, 200, 12)[:, None, None] * np.tile((hours >= 7) & (hours < 19), (earlier + 1, 1))
     values = spoil(baseline * rng.normal(1, 0.05, baseline.shape), rng)
     window = Window(values[:, 0], baseline[:, 0], values[:, 1:], baseline[:, 1:], baseline.std(axis=(1, 2)), 24)
-    return [(each.what, each.is_widespread) for each in findings(window)]
+    return (found := finding(window)) and found.what
 
 
 def in_the_last_day(change):
@@ -288,16 +288,38 @@ def test_a_flipped_sign_shows_through_clouds():
         return values * rng.uniform(0.15, 1.85, (values.shape[1], 1))
 
     for seed in range(5):
-        assert one_day(cloudy, seed=seed) == []
+        assert one_day(cloudy, seed=seed) is None
         found = one_day(lambda values, rng: in_the_last_day(np.negative)(cloudy(values, rng), rng), seed=seed)
-        assert ("have changed their sign", True) in found
+        assert found == "have changed their sign"
 
 
 def test_a_profile_that_all_share_hides_no_shuffle():
-    assert ("read like other series do", True) in one_day(in_the_last_day(lambda day: day[::-1]))
+    assert one_day(in_the_last_day(lambda day: day[::-1])) == "read like other series do"
 
 
-@pytest.mark.parametrize(("earlier", "is_refused"), [(4, False), (30, True)])
-def test_two_series_count_against_the_feed_only_after_a_week(earlier, is_refused):
+@pytest.mark.parametrize(("earlier", "said"), [(4, None), (30, "read like other series do")])
+def test_two_series_count_against_the_feed_only_after_a_week(earlier, said):
     swapped = in_the_last_day(lambda day: day[[11, *range(1, 11), 0]])
-    assert one_day(swapped, earlier)[0] == ("read like other series do", is_refused)
+    assert one_day(swapped, earlier) == said
+
+
+def test_a_price_that_falls_to_nothing_for_some_hours_is_no_new_unit():
+    rng, hours = np.random.default_rng(0), np.arange(24)
+    baseline = np.tile(31 - 6 * np.cos((hours - 2) * np.pi / 12), (1, 36, 1))
+    values = baseline + rng.normal(0, 4, (1, 36, 1)) + rng.normal(0, 3, baseline.shape)
+
+    def found(day):
+        return finding(Window(day[None], baseline[:, 0], values[:, 1:], baseline[:, 1:], np.array([6.0]), 24))
+
+    assert found(np.where(hours < 15, rng.normal(0, 2, 24), values[0, 0])) is None
+    assert "0.001" in found(values[0, 1] * rng.normal(0.0011, 0.00005, 24)).what
+
+
+def test_the_nights_of_solar_meters_are_no_stale_feed(tmp_path):
+    times, rng = pd.date_range("2024-03-01", periods=96 * 20, freq="15min"), np.random.default_rng(0)
+    sun = np.sin((np.arange(len(times)) % 96 - 24) * np.pi / 48).clip(0).round(6)
+    roofs = pd.DataFrame(sun[:, None] * rng.uniform(4, 5, (len(times), 4)), times).add_prefix("s")
+    job = Nightly(tmp_path, roofs, 96 * 16 + 20, model="future = 4\nrank = 0")
+    job.run()
+    assert job.night(rows=96)["forecasts"]
+    assert job.night(lambda rows: rows * 0, rows=96)["status"] == "stale"

@@ -68,9 +68,11 @@ def test_a_reader_that_a_trim_overtakes_is_told(place):
 
 
 def test_the_mask_of_an_imputed_store_is_trimmed_with_it(model, data, tmp_path):
-    impute(model, data, tmp_path / "filled")
+    impute(model, data, tmp_path / "filled", level=[80], edges=True)
+    low = stored_frame(tmp_path / "filled", "value-lo-80")
     trim(tmp_path / "filled", before=data.index[100], series=["s0"])
     assert (stored_frame(tmp_path / "filled", "filled") == data.iloc[100:, 1:].isna()).all().all()
+    assert (stored_frame(tmp_path / "filled", "value-lo-80") == low.iloc[100:, 1:]).all().all()
 
 
 def test_after_a_kill_every_reader_sees_the_old_store_or_the_new(disk_or_s3):

@@ -52,8 +52,8 @@ def test_till_lines():
     assert re.search(r"Station/picnic box +new", printed)
 
 
-def test_the_faulty_meter_is_found():
-    assert set(re.findall(r"meter \d+", output("faulty_meter.py"))) == {"meter 3"}
+def test_the_faulty_meters_are_found():
+    assert set(re.findall(r"meter \d+", output("faulty_meter.py"))) == {"meter 1", "meter 2", "meter 3"}
 
 
 def test_scheduled_retraining():

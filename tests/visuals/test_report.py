@@ -4,9 +4,10 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from jobs import Nightly
 from panels import FIXED, assert_close, long_form, overall, planted
 
-from tsar_dask import TsarError, backtest, plot, report, retrain, tsar, versions
+from tsar_dask import TsarError, backtest, monitor, plot, report, retrain, tsar, versions
 from tsar_dask.model.saved.loading import parameters_of
 
 HOSTILE = ["<script>alert(1)</script>", '"><img src=x>', r"$\frac$ {{ 7 * 7 }}"]
@@ -93,14 +94,17 @@ def test_all_times_are_in_the_zone_that_the_page_names(tmp_path):
     text = text_of(tsar(data.iloc[:450], 12, 6, timezone="Asia/Tokyo", **FIXED), data, tmp_path)
     local = data.index.tz_convert("Asia/Tokyo").strftime("%Y-%m-%d %H:%M")
     assert "Times are in Asia/Tokyo." in text
-    assert all(f"{start} {local[row]}" in text for start, row in (("steps, from", 449), ("1 hour,", 0), ("since", 450)))
+    assert all(
+        f"{start} {local[row]}" in text
+        for start, row in (("steps, from", 449), ("1 hour,", 0), ("since", 600 - 14 * 24))
+    )
 
 
-def test_an_anomaly_of_years_ago_is_not_recent(tmp_path):
+def test_an_incident_of_years_ago_is_not_recent(tmp_path):
     data = planted(400, 3, gaps=0, freq="W")
     data.iloc[[330, -1], [0, 1]] += np.diag([40, 40])
-    text = text_of(tsar(data.iloc[:300], 8, 4, rank=1), data, tmp_path).partition("Recent anomalies")[2]
-    assert f"s1 {data.index[-1]:%Y-%m-%d}" in text
+    text = text_of(tsar(data.iloc[:300], 8, 4, rank=1), data, tmp_path).partition("Incidents")[2]
+    assert f"s1 spike {data.index[-1]:%Y-%m-%d}" in text
     assert f"{data.index[330]:%Y-%m-%d}" not in text
 
 
@@ -119,3 +123,24 @@ def test_plots_draw_the_models_own_numbers(model, data):
     assert plot.search(model).axes[0].lines[0].get_ydata()[-1] == model.trace["score"].min()
     with pytest.raises(TsarError, match="unknown series"):
         plot.baseline(model, "nobody")
+
+
+def test_a_silent_meter_is_named_and_is_not_the_typical_one(tmp_path):
+    data = planted(series=2, gaps=0)
+    model = tsar(data.iloc[:450], 12, 6, **FIXED)
+    for dead, live in (("s0", "s1"), ("s1", "s0")):
+        text = text_of(model, data.assign(**{dead: data[dead].iloc[:520]}), tmp_path)
+        assert f"Data quality Silent now: 1 series ({dead})" in text
+        assert "1 incident is open" in text
+        assert f"The baseline of {live}" in text or f"A typical series: {live}" in text
+        assert f"A typical series: {dead}" not in text
+
+
+def test_the_headline_is_that_of_the_published_forecasts(tmp_path):
+    job = Nightly(tmp_path, planted(24 * 40, 3), 24 * 33, "keep_forecasts = 9", "future = 24\nrank = 0")
+    job.run()
+    for _ in range(5):
+        job.night()
+    ours, naive = monitor(job.registry, job.store)["wape"]
+    text = text_of(job.registry, job.store, tmp_path)
+    assert text.startswith(f"The published forecasts beat seasonal naive: their error is {1 - ours / naive:.0%} lower")

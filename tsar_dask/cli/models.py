@@ -216,14 +216,17 @@ def inspect(path: str, table: str | None, output: str | None, read: dict[str, An
 @click.command()
 @click.argument("model")
 @flags.sources
-@click.option("--output", "-o", required=True, metavar="STORE", help="Where to write the new store.")
+@click.option("--output", "-o", required=True, metavar="PATH", help="A new store, or a table file such as filled.csv.")
+@flags.levels
+@click.option("--max-gap", metavar="ROWS|LENGTH", help="Leave longer gaps open, such as 24 or 3D.")
+@click.option("--edges", is_flag=True, help="Also fill before a series' first reading and after its end.")
 @flags.cluster
 @flags.reading()
 @flags.storage
 def impute(model: str, source: tuple[str, ...], output: str, open_client: flags.OpenClient, **options: Any) -> None:
-    """Copy SOURCE to a new store, with its gaps filled."""
+    """Copy SOURCE with its gaps filled."""
     with open_client() as client:
-        filled = tsar_dask.impute(model, source, output, client=client, **options)
+        filled = tsar_dask.impute(model, source, output, level=options.pop("levels"), client=client, **options)
     say(f"Filled {filled:,} cells.")
 
 
@@ -238,7 +241,7 @@ def impute(model: str, source: tuple[str, ...], output: str, open_client: flags.
 @flags.reading()
 @flags.storage
 def report(model: str, source: tuple[str, ...], output: str, open_client: flags.OpenClient, **options: Any) -> None:
-    """Write an HTML page of forecasts, accuracy and anomalies."""
+    """Write an HTML page of forecasts, accuracy and incidents."""
     with open_client() as client:
         tsar_dask.report(model, source, output, client=client, **options)
     say("Wrote the report.")

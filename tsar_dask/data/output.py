@@ -111,6 +111,10 @@ def check_table_output(location: Location, sources: Sequence[object], others: Se
     refuse_input(location, sources, others)
 
 
+def names_a_table(location: Location) -> bool:
+    return _endings(location)[-1] in (*TABLE_ENDINGS, *COMPRESSIONS)
+
+
 def refuse_file_ending(location: Location, what: str, allowed: Sequence[str] = ("zarr",)) -> None:
     ending = _endings(location)[-1]
     if ending in (*TABLE_ENDINGS, *COMPRESSIONS, *OTHER_FORMATS) and ending not in allowed:

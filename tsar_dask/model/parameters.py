@@ -96,6 +96,11 @@ class Parameters:
         launches = self.support.own.schedule.launch if self.support else np.zeros(len(self.names))
         return Screen(self.fences, launches - first_row)
 
+    def has_begun(self, row: int) -> Array:
+        """Mark the series of which the fit saw a reading before that row."""
+        launches = self.support.own.schedule.launch if self.support else self.seasons.rows - self.stats.observed
+        return (launches < row) & (self.stats.observed > 0)
+
     @cached_property
     def smoothing(self) -> Smoother:
         return self.smoother or Smoother.of_kernel(self.kernel)

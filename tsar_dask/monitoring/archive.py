@@ -92,6 +92,9 @@ class Archive:
     def names(self) -> list[str]:
         return _whole(self.folder.children())
 
+    def cutoffs(self) -> list[int]:
+        return list(map(_cutoff, self.names()))
+
     def records(self, names: Sequence[str], first: int | None) -> list[Kept]:
         """Read the records of the forecasts that reach a time, going back from the latest."""
         found = []

@@ -40,7 +40,7 @@ class Fingerprint:
         has_changed = np.fmax(ratios, 1 / ratios) > REWRITTEN
         if has_changed.sum() < max(np.isfinite(ratios).sum() / 2, 1):
             return None
-        finding = Finding(np.flatnonzero(has_changed), "have other sizes in the rows that the last version saw", True)
+        finding = Finding(np.flatnonzero(has_changed), "have other sizes in the rows that the last version saw")
         return finding.described(pd.Index(names))
 
     def first_revised(self, whole: Panel, end: int) -> int:

@@ -42,7 +42,7 @@ def error_sums(engine: Engine, panel: Panel, forecasts: Sequence[Kept], scoring:
             alike[part.series, str(kept.members)].append((kept, part))
     names = as_text(panel.names)
     for parts in alike.values():
-        first, last = _rows(panel.grid, [min(part.first for _, part in parts), max(part.last for _, part in parts)])
+        first, last = rows_of(panel.grid, [min(part.first for _, part in parts), max(part.last for _, part in parts)])
         steps = max(kept.steps for kept, _ in parts)  # of which the first or the last may have had no row
         rows = slice(first - steps - max(UNIT_SEASONS * scoring.season, LEAST_UNIT_ROWS), last + steps)
         kept, part = parts[0]
@@ -55,8 +55,8 @@ def error_sums(engine: Engine, panel: Panel, forecasts: Sequence[Kept], scoring:
     return [added(each) for each in zip(*engine.compute("monitor", tasks), strict=True)]
 
 
-def _rows(grid: Grid, times: Sequence[int] | Array) -> Array:
-    index = from_microseconds(np.asarray(times))
+def rows_of(grid: Grid, times: Sequence[int] | Array) -> Array:
+    index = from_microseconds(np.asarray(times, np.int64))
     index = index.tz_localize("UTC").tz_convert(grid.zone) if grid.zone else index
     if (off := grid.off_grid(index)).any():
         raise TsarError(f"A kept forecast is for {index[off][0]}, off the grid of {grid}. Start a new registry.")
@@ -111,7 +111,7 @@ def _sums(
         table = scoring.archive.table(kept, part, ["unique_id", "ds", "tsar", *ends])
         if not np.isfinite(table[["tsar", *ends]].to_numpy()).all():
             raise TsarError(f"The kept forecast {kept.name} lacks values. Delete its record to go on without it.")
-        cutoff = _rows(grid, [kept.cutoff])[0]
+        cutoff = rows_of(grid, [kept.cutoff])[0]
         starts, (mean, *bounds) = _by_line_and_step(table, grid, cutoff, kept.steps)
         starts = starts[:, None] - top
         cells = starts + np.arange(kept.steps)
@@ -131,7 +131,7 @@ def _sums(
 
 def _by_line_and_step(table: pd.DataFrame, grid: Grid, cutoff: int, steps: int) -> tuple[Array, Array]:
     """Return the row at which each line's forecast starts, and the columns of numbers, with NaN for absent rows."""
-    lines, rows = pd.factorize(table["unique_id"])[0], _rows(grid, instants(table["ds"]))
+    lines, rows = pd.factorize(table["unique_id"])[0], rows_of(grid, instants(table["ds"]))
     starts = np.minimum(rows[np.unique(lines, return_index=True)[1]], cutoff + 1)
     numbers = np.full((table.shape[1] - 2, len(starts), steps), np.nan)
     numbers[:, lines, rows - starts[lines]] = table.iloc[:, 2:].to_numpy().T

@@ -50,8 +50,7 @@ def _expected(layers: Array, model: Parameters, first_row: int) -> Expectation:
     inputs = Inputs.in_memory(model, layers, np.arange(count), first_row)
     expected = Expectation.of(Predictor(model), inputs, slice(0, rows))
     has_begun = np.logical_or.accumulate(np.abs(expected.readings) > 0, axis=1)
-    if model.support:
-        has_begun[(model.support.own.schedule.launch < first_row) & (model.stats.spread > 0)] = True
+    has_begun[model.has_begun(first_row) & (model.stats.spread > 0)] = True
     expected.readings[~has_begun] = np.nan
     return expected._replace(is_due=expected.is_due & has_begun)
 

@@ -6,6 +6,7 @@ from typing import Any
 from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.core.process.anomaly_scores import SETTLING_ROWS
 from tsar_dask.data.panel import Panel
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.predictor import Predictor
@@ -24,7 +25,9 @@ class Slabs:
         # Each worker gets one predictor, whose factors all its tasks reuse.
         self._shared = engine.send("model", (predictor, inputs.columns))
 
-    def task(self, stage: str, function: Callable[..., Any], rows: slice, *sent: Delayed, **constants: Any) -> Delayed:
+    def task(
+        self, stage: str, function: Callable[..., Any], rows: slice, /, *sent: Delayed, **constants: Any
+    ) -> Delayed:
         """Delay `function(predictor, inputs, *sent, **constants)`, whose inputs hold `rows` alone."""
         layers = read_task(self.engine, self.inputs.panel, slice(0, len(self.inputs.panel.names)), rows)
         first_row = self.inputs.first_row + rows.start
@@ -47,3 +50,8 @@ def _apply(
 def slab_height(engine: Engine, panel: Panel) -> int:
     """Return a fixed number of rows, so that results do not depend on the cluster, unless a task cannot hold them."""
     return min(2048, max(affordable_rows(engine, len(panel.names)), 16))
+
+
+def habit_rows(engine: Engine, panel: Panel) -> int:
+    """Return the rows of a slab with its margins."""
+    return slab_height(engine, panel) + 2 * SETTLING_ROWS

@@ -9,8 +9,11 @@ from tsar_dask.data.grid import as_written
 from tsar_dask.data.panel import Panel
 from tsar_dask.monitoring.archive import Archive
 from tsar_dask.monitoring.monitor import live_sums, live_table
+from tsar_dask.monitoring.open_incidents import SYMPTOMS
+from tsar_dask.monitoring.scores import rows_of
 from tsar_dask.pipeline.engine import Engine
-from tsar_dask.retraining.job import Alerts
+from tsar_dask.retraining.gate import gate_rows
+from tsar_dask.retraining.job import Alerts, Job
 
 ALERTS = ("wape", "naive", "bias", "coverage", "series", "unfollowed")
 ONE_SIDED = 0.5  # of the error. Below that, a bias is noise in readings that lie around 0
@@ -31,11 +34,27 @@ def live_figures(engine: Engine, archive: Archive, panel: Panel, first: int) -> 
     }
 
 
-def alerts(live: dict[str, Any] | None, remarks: list[str], limits: Alerts) -> list[dict[str, str]]:
-    raised = [("series", f"In the latest rows, {remark}.") for remark in remarks]
+def first_live_row(archive: Archive, panel: Panel, end: int, job: Job) -> int:
+    """The latest rows are the gate's, or reach back over enough forecasts if those are short and far apart."""
+    if job.alerts.rows:
+        return end - job.alerts.rows
+    cutoffs = rows_of(panel.grid, archive.cutoffs())
+    cells = (job.h or job.model.future) * (1 if job.ids or job.groups else len(panel.names))
+    latest = cutoffs[cutoffs < end - 1][-(1 + 2 * job.alerts.min_count // cells) :]
+    return int(min(end - gate_rows(job.gate, end, job.model.future), latest.min(initial=end) + 1))
+
+
+def alerts(live: dict[str, Any] | None, incidents: dict[str, Any] | None, limits: Alerts) -> list[dict[str, str]]:
+    raised = [("series", _described(kind, each)) for kind, each in (incidents or {}).items()]
     if live and live["count"] >= limits.min_count:
         raised += [(name, f"Since {live['since']}, {message}.") for name, message in _beyond(live, limits)]
     return [{"alert": name, "message": message} for name, message in raised]
+
+
+def _described(kind: str, incidents: dict[str, Any]) -> str:
+    count, names = incidents["count"], [each["unique_id"] for each in incidents["latest"]]
+    shown = ", ".join(map(repr, names)) + (", …" if count > len(names) else "")
+    return f"{count:,} series {SYMPTOMS[kind]}: {shown}."
 
 
 def _beyond(live: dict[str, Any], limits: Alerts) -> Iterator[tuple[str, str]]:

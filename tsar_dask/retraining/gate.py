@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsar_dask.core.arrays import Array
+from tsar_dask.core.arrays import Array, has_variation
 from tsar_dask.data.panel import Panel, match
 from tsar_dask.errors import TsarError
 from tsar_dask.evaluation.origins import spread_origins
@@ -16,11 +16,12 @@ from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.finite import NotFinite
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
+from tsar_dask.monitoring.feed import is_dead
 from tsar_dask.pipeline.engine import Engine
 from tsar_dask.retraining.job import Gate
 
 ORIGINS = 24
-FROZEN_SHARE = 0.9
+FROZEN_SHARE, LEAST_FROZEN_ROWS = 0.9, 12
 COMPARED = {"ratio_to_current": "error", "interval_ratio_to_current": "pinball loss of the intervals"}
 
 
@@ -62,15 +63,19 @@ def check_feed(
         raise TsarError("max_age needs times that are dates. Drop it from the job.")
     if gate.max_age and pd.Timestamp.now(last.tz) - last > pd.Timedelta(gate.max_age):
         return Refusal("stale", f"The feed is stale: its last value is from {last}, more than {gate.max_age} ago.")
-    if current:
-        columns = match(current.names, panel.names)
-        lively = recent[columns[(columns >= 0) & (current.stats.spread > 0)]]
-        lively = lively[np.isfinite(lively).sum(axis=1) >= 12]
-        if len(lively) and np.mean(np.nanmin(lively, axis=1) == np.nanmax(lively, axis=1)) >= FROZEN_SHARE:
-            reason = "The feed is stale: nearly all series repeat one value in their latest rows."
-            cure = "If that is real, as in a closed season, forecast with `tsar-dask predict` until they move again."
-            return Refusal("stale", f"{reason} {cure}")
+    if current and _is_frozen(recent, panel, current) and is_dead(panel, end, current):
+        reason = "The feed is stale: most series repeat one value in their latest rows, for longer than they ever have."
+        cure = "If that is real, as in a first closed season, forecast with `tsar-dask predict` until they move again."
+        return Refusal("stale", f"{reason} {cure}")
     return None
+
+
+def _is_frozen(recent: Array, panel: Panel, current: Parameters) -> bool:
+    """With nothing that moves in the gate's rows, no candidate could be judged."""
+    columns = match(current.names, panel.names)
+    lively = recent[columns[(columns >= 0) & (current.stats.spread > 0)]]
+    lively = lively[np.isfinite(lively).sum(axis=1) >= LEAST_FROZEN_ROWS]
+    return len(lively) > 0 and float(np.mean(~has_variation(lively))) >= FROZEN_SHARE
 
 
 def judge(

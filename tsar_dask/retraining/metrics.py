@@ -6,6 +6,7 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry, Gauge, generate_latest
 
+from tsar_dask.monitoring.open_incidents import SYMPTOMS
 from tsar_dask.retraining.alerts import ALERTS
 
 STATUSES = ("published", "kept", "no_new_data", "stale", "empty", "suspect", "error")
@@ -27,6 +28,9 @@ def prometheus_text(outcome: Mapping[str, Any], registry: str) -> bytes:
     gauge("problems", "The steps of it that failed without stopping it.", len(outcome["problems"]))
     gauge("version", "The current version.", outcome["current"])
     gauge("alert", "1 for each alert that it raised.", {name: name in raised for name in ALERTS}, "alert")
+    if (incidents := outcome["incidents"]) is not None:
+        counts = {kind: incidents[kind]["count"] if kind in incidents else 0 for kind in SYMPTOMS}
+        gauge("incidents", "The series with an incident that is open, or new since the last version.", counts, "kind")
     gauge("live_cells", "The forecast cells that the live figures rest on.", live.get("count", 0))
     for name in ("wape", "bias", "mase") if live else ():
         by_model = {"tsar": live[name], "seasonal_naive": live["seasonal_naive"][name]}

@@ -13,13 +13,13 @@ from tsar_dask.model.forecasting.horizons import check_horizon
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.monitoring.archive import Archive
 from tsar_dask.monitoring.feed import unfollowed
-from tsar_dask.monitoring.set_aside import note_unpublished
+from tsar_dask.monitoring.open_incidents import open_incidents
+from tsar_dask.monitoring.set_aside import note_unpublished, row_at
 from tsar_dask.pipeline.cluster import ClientLike, connected
 from tsar_dask.pipeline.engine import run
 from tsar_dask.pipeline.fit import open_for_fit
-from tsar_dask.retraining.alerts import alerts, live_figures
+from tsar_dask.retraining.alerts import alerts, first_live_row, live_figures
 from tsar_dask.retraining.forecasts import check_outputs, take_turn, write_forecasts
-from tsar_dask.retraining.gate import gate_rows
 from tsar_dask.retraining.job import Job, read_job
 from tsar_dask.retraining.metrics import prometheus_text
 from tsar_dask.retraining.registry import Registry
@@ -51,7 +51,7 @@ class Run:
         self._checked: Job | None = None  # once its outputs are known to replace no input
         unknown = ("version", "current", "search", "errors", "loses_to_naive", "forecasts", "report", "live", "seconds")
         self.outcome: dict[str, Any] = {"status": "error", "reason": "", **dict.fromkeys(unknown)}
-        self.outcome |= {"set_aside": [], "alerts": [], "problems": []}
+        self.outcome |= {"incidents": None, "set_aside": [], "alerts": [], "problems": []}
 
     def complete(self, open_client: Callable[[], AbstractContextManager[ClientLike]]) -> None:
         """A client is opened only once the job is known to be sound."""
@@ -92,18 +92,24 @@ class Run:
         # The cluster is started when it is first needed, and serves all the steps.
         opened = cache(lambda: stack.enter_context(connected(*place)))
         versioning = Versioning(job, registry, panel, reading, end, dated - end, self.accept, opened, self._optional)
+        seen = row_at(state.versions[-1]["data_end"], panel) + 1 if (state := registry.state()).versions else end
         summary, feed = versioning.until_settled()
         if (current := registry.state().current) is None:
             raise TsarError(f"No model was published, and the registry has none to fall back on. {summary['reason']}")
         self.outcome |= summary | {"current": current, "set_aside": [each.outline(panel) for each in feed.stretches]}
         with self._optional("The rows that are set aside could not be recorded"):
             note_unpublished(registry, feed.stretches, panel)
-        sound, first = feed.panel(panel), end - (job.alerts.rows or gate_rows(job.gate, end, job.model.future))
+        sound = feed.panel(panel)
         if job.keep_forecasts:
             with self._optional("The kept forecasts could not be scored"):
-                archive = Archive(registry.location)
+                first = first_live_row(archive := Archive(registry.location), sound, end, job)
                 self.outcome["live"] = run(opened(), lambda engine: live_figures(engine, archive, sound, first))
-        self.outcome["alerts"] = alerts(self.outcome["live"], feed.remarks, job.alerts)
+        with self._optional("The series could not be checked for incidents"):
+            stop = feed.ongoing.rows.start if feed.ongoing else end
+            self.outcome["incidents"] = run(
+                opened(), lambda engine: open_incidents(engine, registry.load(current), sound, stop, seen, feed.since)
+            )
+        self.outcome["alerts"] = alerts(self.outcome["live"], self.outcome["incidents"], job.alerts)
         with self._optional("It could not be checked whether the model follows the accepted change"):
             if message := unfollowed(sound, end, feed.since, lambda: registry.load(current)):
                 self.outcome["alerts"].append({"alert": "unfollowed", "message": message})

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
-from tsar_dask.core.arrays import Array
+from tsar_dask.core.arrays import Array, has_variation
+from tsar_dask.core.incidents.signs import LEAST_RUNS
 from tsar_dask.data.location import Location, PathLike, StorageOptions
 from tsar_dask.data.output import refuse_file_ending, refuse_input
 from tsar_dask.data.panel import Panel, match
@@ -30,8 +31,9 @@ from tsar_dask.model.model import Model
 from tsar_dask.model.saved.loading import as_model, parameters_of, predictor_of
 from tsar_dask.model.saved.versions import Versions
 from tsar_dask.model.summary import summary
+from tsar_dask.monitoring.open_incidents import recent_incidents
 from tsar_dask.monitoring.set_aside import SetAside, without
-from tsar_dask.operations.anomalies import anomalies
+from tsar_dask.operations.incidents import labelled
 from tsar_dask.pipeline.cluster import ClientLike, connected
 from tsar_dask.pipeline.engine import run
 from tsar_dask.version import __version__
@@ -46,7 +48,6 @@ LISTED = 10
 ORIGINS = 30
 LEAST_SEPARATE_FORECASTS = 5  # below which a verdict is only a first sign
 LEVELS = [80.0, 95.0]
-ANOMALY_SCORE = 5.0
 RECENT_DAYS, MOST_RECENT_ROWS = 14, 5000  # or as many rows as days, where times are no dates
 
 
@@ -118,7 +119,6 @@ def page(model: Model, panel: Panel, backtest: Backtest, extras: Extras, client:
     by_series = _side_by_side(pooled(backtest.sums, ["series"]))
     by_series = by_series[by_series["scaled_mse"].notna().all(axis=1)]
     ranked = by_series.sort_values(("scaled_mse", "tsar"), ascending=False)
-    ours, naive = overall["mae"][["tsar", "seasonal_naive"]]
     if zone := panel.grid.zone and (parameters_of(model).seasons.zone or panel.grid.zone):
         panel = replace(panel, like=panel.like.tz_convert(zone))
     separate = len(np.unique((backtest.origins - backtest.origins[0]) // model.future))
@@ -127,8 +127,12 @@ def page(model: Model, panel: Panel, backtest: Backtest, extras: Extras, client:
     environment.filters |= {"number": _number, "percent": _percent, "moment": lambda time: _moment(time, panel)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TsarWarning)  # the backtest has given those that matter
+        incidents, since = _incidents(model, panel, client)
+        typical = _typical(backtest.model, panel, ranked.index, incidents)
         return environment.from_string(template).render(
-            gain=None if np.isnan(ours) or naive == 0 else 1 - ours / naive,
+            gain=_gain(overall["mae"]),
+            live_gain=_gain(extras.live.overall["wape"]) if extras.live else None,
+            is_live_tentative=bool(extras.live and extras.live.forecasts < LEAST_SEPARATE_FORECASTS),
             is_tentative=separate < LEAST_SEPARATE_FORECASTS,
             separate=separate,
             origins=[panel.grid.time(row) for row in backtest.origins],
@@ -145,14 +149,25 @@ def page(model: Model, panel: Panel, backtest: Backtest, extras: Extras, client:
             **_outlook(model, panel, extras),
             live=extras.live,
             live_picture=extras.live and _picture("", "", draw_live(extras.live, zone)).url,
-            **_recent_anomalies(backtest, panel, client),
-            checks=list(_checked_forecasts(backtest, panel, ranked.index)),
+            incidents=incidents.head(2 * LISTED),
+            incident_count=len(incidents),
+            open_count=int(incidents["is_open"].sum()),
+            incidents_since=since,
+            dead=incidents[incidents["is_open"] & incidents["kind"].isin(LEAST_RUNS)]
+            .groupby("kind")["unique_id"]
+            .agg(list),
+            checks=list(_checked_forecasts(backtest, panel, ranked.index, typical)),
             quality=_quality(model),
             lives=_lives(model),
-            insides=list(_insides(backtest.model, ranked.index)),
+            insides=list(_insides(backtest.model, typical)),
             summary={"Method": model.method} | summary(parameters_of(model), lambda time: _moment(time, panel)),
             version=__version__,
         )
+
+
+def _gain(errors: pd.Series) -> float | None:
+    ours, naive = errors[["tsar", "seasonal_naive"]]
+    return 1 - ours / naive if naive > 0 and np.isfinite(ours) else None
 
 
 def _side_by_side(sums: pd.DataFrame) -> pd.DataFrame:
@@ -198,19 +213,30 @@ def _outlook(model: Model, panel: Panel, extras: Extras) -> dict[str, Any]:
     return {"outlook": picture.url, "count": len(targets), "total": table, "peak": table.loc[table["tsar"].idxmax()]}
 
 
-def _recent_anomalies(backtest: Backtest, panel: Panel, client: ClientLike) -> dict[str, Any]:
-    """List each series' worst reading among the latest rows, which the backtest's model has not seen."""
+def _incidents(model: Model, panel: Panel, client: ClientLike) -> tuple[pd.DataFrame, Any]:
+    """Return the open and the recent incidents, in that order and each by its score, and since when they count."""
     rows = RECENT_DAYS if panel.grid.counting else min(round(RECENT_DAYS / panel.grid.step_days), MOST_RECENT_ROWS)
-    end = Inputs.of(panel).rows_with_readings()
-    start = panel.grid.time(max(int(backtest.origins[0]) + 1, end - max(rows, 1)))
-    found = anomalies(backtest.model, panel, threshold=ANOMALY_SCORE, start=start, client=client)
-    worst = found.sort_values("score", ascending=False).drop_duplicates("unique_id")
-    return {"anomalies": worst.head(LISTED), "anomaly_count": len(found), "anomalies_since": start}
+    parameters, end = parameters_of(model), Inputs.of(panel).rows_with_readings()
+    first = max(end - max(rows, 1), 0)
+    found = run(client, lambda engine: recent_incidents(engine, parameters, panel, end, first))
+    table = labelled(found, parameters, panel).assign(is_open=found["over"] >= end)
+    return table.sort_values(["is_open", "score"], ascending=False), panel.grid.time(first)
 
 
-def _checked_forecasts(backtest: Backtest, panel: Panel, ranked: pd.Index) -> Iterator[Picture]:
+def _typical(model: Model, panel: Panel, ranked: pd.Index, incidents: pd.DataFrame) -> pd.Index:
+    """Choose the series of median error among those that are alive and well; none if no series is scored."""
+    parameters = parameters_of(model)
+    inputs = Inputs.lined_up(parameters, panel)
+    rows = shown_rows(inputs.rows_with_readings() - 1, model.past, 0)
+    moves = has_variation(inputs.read(rows, match(ranked, parameters.names)))
+    live = ranked[moves & ~ranked.isin(incidents["unique_id"])]
+    chosen = live if len(live) else ranked
+    return chosen[len(chosen) // 2 :][:1]
+
+
+def _checked_forecasts(backtest: Backtest, panel: Panel, ranked: pd.Index, typical: pd.Index) -> Iterator[Picture]:
     origin = panel.grid.time(int(backtest.origins[-1]))
-    chosen = {ranked[len(ranked) // 2]: "A typical series", ranked[0]: "The worst series"} if len(ranked) else {}
+    chosen = {typical[0]: "A typical series", ranked[0]: "The worst series"} if len(ranked) else {}
     for name, title in reversed(chosen.items()):
         figure = plot.forecast(backtest.model, panel, name, prediction_time=origin)
         figure.axes[0].set_title("", loc="left")  # the browser has fonts for every name
@@ -220,13 +246,13 @@ def _checked_forecasts(backtest: Backtest, panel: Panel, ranked: pd.Index) -> It
         yield _picture("Error by horizon", "Lower is better.", plot.errors(by_horizon))
 
 
-def _insides(model: Model, ranked: pd.Index) -> Iterator[Picture]:
+def _insides(model: Model, typical: pd.Index) -> Iterator[Picture]:
     """Leave out what would show nothing."""
     parameters = parameters_of(model)
-    if len(ranked) and model.series.loc[[typical := ranked[len(ranked) // 2]], parameters.terms].to_numpy().any():
-        figure = plot.baseline(model, typical)
+    if model.series.loc[typical, parameters.terms].to_numpy().any():
+        figure = plot.baseline(model, typical[0])
         figure.axes[0].set_title("", loc="left")
-        yield _picture(f"The baseline of {typical}", "Its seasons, without the residuals.", figure)
+        yield _picture(f"The baseline of {typical[0]}", "Its seasons, without the residuals.", figure)
     first = "; ".join(f"{number}: {name}" for number, name in enumerate(parameters.names[:8], 1))
     yield _picture(
         "The kernel", f"Each block pairs two series over one window. The series are {first}.", plot.kernel(model)

@@ -8,7 +8,6 @@ import numpy as np
 from tsar_dask.core.arrays import Array, observed_mean, ratio
 from tsar_dask.core.incidents.signs import SHORT, Series, View, runs, views
 
-KINDS = ("silent", "zero", "stuck", "spike", "shift", "scale", "noise")
 QUIET_ROWS = 24  # without a high score, after which the next one is another incident
 LONGEST_SPIKE = 3
 MOST_GROWTH = 4.0  # of a departure. A spike within a shift should not pass for all of it
@@ -26,7 +25,8 @@ class Incident:
 
 def incidents_of(series: Series, threshold: float, settling_rows: int) -> list[Incident]:
     """A shift that has lasted `settling_rows` is the series' new level."""
-    dead = [each for kind, scores in runs(series).items() for each in _runs(kind, scores, threshold)]
+    by_kind = runs(series.readings, series.is_due)
+    dead = [each for kind, scores in by_kind.items() for each in _runs(kind, scores, threshold)]
     dead.sort(key=lambda each: each.start)
     readings = series.readings.copy()
     for each, following in zip(dead, [*dead[1:], None], strict=False):

@@ -10,11 +10,12 @@ from tsar_dask.core.compiling import compiled, inlined
 
 RARE = 4.0  # the score from which a row is a fault, and no longer just a new record
 PEAKS = 24  # the highest, whose spread tells how heavy the tail is
-LEAST_PEAKS = 4
+LEAST_ROWS = 16
 STRETCHES, LONGEST_STRETCH = 32, 24  # each gives one peak, so that an event counts once
 LEAST_TAIL, CAUTION = 0.04, 1.4
 HABIT, HABIT_ROWS = 1.25, 2100  # what has come twice within that many rows must be that much larger to count again
 ROWS_PER_EXCUSE = 4000  # for which one peak may have been a fault, and is left out of the record
+ROUNDING = 1e-6
 PRIOR_RUNS, PRIOR_ROWS = 4.0, 2.0  # a series without runs is taken to have short ones
 
 
@@ -64,8 +65,8 @@ def record_scores(history: Array, judged: Array, sign: float, least_rows: int, u
         _insert(peaks, peak)
         peak = -np.inf
         stretch_end += min(max(count // STRETCHES, 1), LONGEST_STRETCH)
-        used = min(PEAKS, count // 4)
-        if used >= LEAST_PEAKS and count >= least_rows:
+        if count >= max(least_rows, LEAST_ROWS):
+            used = min(PEAKS, count // 4)
             excused = min(count // ROWS_PER_EXCUSE, PEAKS // 3)
             centre = total / count
             record = max(peaks[excused], centre)
@@ -73,6 +74,14 @@ def record_scores(history: Array, judged: Array, sign: float, least_rows: int, u
             tail = LEAST_TAIL + (excess + unit) / (record - centre + unit)
             base = np.log10(count / (excused + 1))
             fault_size = centre + (record - centre + unit) * 10 ** (tail * max(RARE - base, 0.5))
+
+
+def latest_scores(lines: Array) -> Array:
+    """Score how far the last value of each line lies above the record of those before it."""
+    lines, scores = np.where(np.isinf(lines), np.nan, lines), np.zeros(lines.shape)
+    for line, scored in zip(np.ascontiguousarray(lines), scores, strict=True):
+        record_scores(line, line, 1.0, 1, ROUNDING, scored)
+    return scores[:, -1]
 
 
 @inlined

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.incidents.record_loops import RARE, record_scores, run_scores, trailing_means
+from tsar_dask.core.incidents.record_loops import RARE, ROUNDING, record_scores, run_scores, trailing_means
 
 SHORT, LONG = 12, 48  # the rows of a view's mean
 LEAST_RUNS = {"silent": 3, "zero": 3, "stuck": 5}
 LEAST_SPANS = 4  # of history, before a mean is judged
 LARGEST = 1e9  # in standard deviations. Beyond it, running sums would lose the other rows
-ROUNDING = 1e-6
 
 
 class Series(NamedTuple):
@@ -39,13 +38,13 @@ class View(NamedTuple):
     is_of_noise: bool = False
 
 
-def runs(series: Series) -> dict[str, Array]:
-    readings, is_seen = series.readings, ~np.isnan(series.readings)
+def runs(readings: Array, is_due: Array) -> dict[str, Array]:
+    is_seen = ~np.isnan(readings)
     seen = readings[is_seen]
     is_repeated = np.zeros(len(readings), bool)
     is_repeated[is_seen] = (np.diff(seen, prepend=np.nan) == 0) & (seen != 0)
     marks = {
-        "silent": (~is_seen, is_seen | series.is_due),
+        "silent": (~is_seen, is_seen | is_due),
         "zero": (readings == 0, is_seen),
         "stuck": (is_repeated, is_seen),
     }

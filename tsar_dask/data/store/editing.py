@@ -55,6 +55,7 @@ class Editor:
             stored_labels(self.attributes),
             self.attributes.get("series_attributes", []),
             any(codec["name"] == "crc32c" for codec in self.metadata["value"]["codecs"]),
+            self.attributes.get("bounds", []),
         )
         self.foreign = {name: self.metadata.pop(name) for name in set(self.metadata) - set(self.outline.specs)}
 

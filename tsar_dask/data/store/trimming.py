@@ -36,7 +36,7 @@ def keep_only(store: Editor, rows: range, columns: Array, unshared: Collection[s
             corner = (down.start, across.start)
             for name in (name for name in after.layers if name not in after.shared):
                 draft.write(name, corner, store.values(name, old_rows, columns[across]))
-            for mask in after.masks:
+            for mask in (*after.masks, *after.bounds):
                 draft.write(mask, corner, store.read(mask, old_rows, columns[across]))
     names = store.names()
     after.write_coordinates(draft, [names[column] for column in columns])

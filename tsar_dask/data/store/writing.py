@@ -38,6 +38,7 @@ class Outline:
     labels: Labels = field(default_factory=dict)
     series_attributes: Sequence[str] = ()
     has_checksums: bool = True  # unless an earlier release has written chunks that are still there
+    bounds: Sequence[str] = ()  # the ends of intervals around filled values
 
     def __post_init__(self) -> None:
         if both := set(self.covariates) & set(self.series_attributes):
@@ -59,7 +60,7 @@ class Outline:
             time_attributes = {"units": "microseconds"} if self.grid.counting == "duration" else {}
         texts_in_a_chunk = COORDINATE_CHUNK - (HEIGHTS - self.chunks[0]) % HEIGHTS
         specs = {
-            **dict.fromkeys(self.layers, Spec(("time", "series"), self.shape, self.chunks)),
+            **dict.fromkeys([*self.layers, *self.bounds], Spec(("time", "series"), self.shape, self.chunks)),
             **dict.fromkeys(self.shared, Spec(("time",), self.shape[:1], self.chunks[:1])),
             **dict.fromkeys(self.series_attributes, Spec(("series",), self.shape[1:], (texts_in_a_chunk,), str)),
             "time": Spec.coordinate("time", self.shape[0], np.int64, time_attributes),
@@ -82,6 +83,7 @@ class Outline:
             numbers=list(self.numbers),
             labels={name: list(words.values()) for name, words in self.labels.items()},
             series_attributes=list(self.series_attributes),
+            **({"bounds": list(self.bounds)} if self.bounds else {}),
         )
 
     def with_other_chunks(self) -> Self:

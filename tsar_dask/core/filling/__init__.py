@@ -1,0 +1,1 @@
+"""What filling gaps needs beside the smoother."""
