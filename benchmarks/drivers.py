@@ -42,13 +42,15 @@ def _deciles(model: Model, history: pd.DataFrame, future: pd.DataFrame, known: l
         )
         tables.append(model.forecast(given, None, end, quantiles=SHARES, ids=list(ending.index)))
     types = {"unique_id": str, "ds": future["ds"].dtype}
-    return future[KEYS].astype(types).merge(pd.concat(tables).astype(types), how="left").filter(like="-q-").to_numpy()
+    finite((table := pd.concat(tables).astype(types)).filter(like="-q-"))
+    # A weekday that has never had a reading gets no row, which counts as a forecast of 0.
+    return future[KEYS].astype(types).merge(table, how="left").filter(like="-q-").fillna(0).to_numpy()
 
 
 def _scores(history: pd.DataFrame, future: pd.DataFrame, deciles: np.ndarray, season: int) -> pd.Series:
     by_series = history["y"].astype(float).groupby(history["unique_id"], observed=True)
     usual = by_series.agg(lambda line: line.diff(season).abs().mean()).replace(0, np.nan)
-    future, deciles = future[seen := future["y"].notna()], finite(deciles[seen])
+    future, deciles = future[seen := future["y"].notna()], deciles[seen]
     misses, units = future[["y"]].to_numpy(float) - deciles, usual[future["unique_id"]].to_numpy()
     cells = {
         "MASE": np.abs(misses[:, len(SHARES) // 2]) / units,

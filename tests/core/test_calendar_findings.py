@@ -122,3 +122,11 @@ def test_a_walk_and_a_growth_curve_have_next_to_no_season():
 def test_a_trend_slows_but_neither_turns_nor_speeds_up():
     residuals = np.outer([-1, -5, 3, 0], np.arange(60)) + np.random.default_rng(0).normal(0, 0.1, (4, 60))
     assert_close(2 + slowing(np.full(4, 2.0), residuals), [0.5, 0, 2, 2], atol=0.01)
+
+
+def test_black_friday_follows_thanksgiving_into_a_year_with_five_fridays():
+    days = np.datetime64("2020-01-01") + np.arange(1461)
+    is_black_friday = np.isin(days, np.array(["2020-11-27", "2021-11-26", "2022-11-25", "2023-11-24"], "M8[D]"))
+    values = np.random.default_rng(0).normal(size=(6, 1461)) + 8 * is_black_friday
+    later = np.datetime64("2024-11-01") + np.arange(40)
+    assert later[Almanac([], dates_in(values, days[0]), False).holiday_names(later) != ""].astype(str) == ["2024-11-29"]

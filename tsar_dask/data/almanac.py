@@ -61,7 +61,10 @@ def weekdays_of(days: Array) -> Array:
 
 
 def yearly_names(days: Array) -> Array:
-    """Name each day in four ways, such as `26 May`, `4th Mon of May`, `last Mon of May` and `Easter +50`, or by ""."""
+    """Name each day in five ways, or by "". Where two fit the same days, the earlier is the likelier rule.
+
+    Examples are `26 May`, `4th Thu of Nov +1`, `4th Mon of May`, `last Mon of May` and `Easter +50`.
+    """
     calendar = pd.DatetimeIndex(days.astype("M8[s]"))
     numbers, months = calendar.day.to_numpy(), MONTHS[calendar.month - 1]
     of_month = " " + WEEKDAY_NAMES[weekdays_of(days)] + " of " + months
@@ -69,9 +72,12 @@ def yearly_names(days: Array) -> Array:
     since_easter = (days - np.array([easter(int(year)) for year in years.clip(1583, 4099)], "M8[D]")[places]).astype(
         int
     )
+    # The days after Thanksgiving are often, and not always, the 4th or the last of their kind.
+    thanksgivings = np.busday_offset(days.astype("M8[Y]") + np.timedelta64(10, "M"), 3, "forward", "Thu")
     return np.array(
         [
             numbers.astype(str).astype(object) + " " + months,
+            [f"4th Thu of Nov {each:+}" if 0 < each <= 4 else "" for each in (days - thanksgivings).astype(int)],
             np.where(numbers <= 28, ORDINALS[(numbers - 1) // 7] + of_month, ""),
             np.where(numbers + 7 > calendar.days_in_month, "last" + of_month, ""),
             [f"Easter {each:+}".removesuffix(" +0") if each in AROUND_EASTER else "" for each in since_easter],

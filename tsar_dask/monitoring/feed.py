@@ -75,9 +75,9 @@ def inspect(panel: Panel, end: int, state: State, current: Parameters | None) ->
         kept = [SetAside.of(panel, each.rows, each.reason) for each in recorded]
         return Feed(kept, SetAside.of(panel, range(end), reason), since=since)
     for changed in (each.rows for each in recorded if each not in aside):
-        aside += _contradictions(panel, aside, current, changed, since if since <= changed.start else 0)
+        aside += inspect_rows(panel, aside, current, changed, since if since <= changed.start else 0)
     unjudged = range(max(fingerprint.first_revised(panel, seen), since), end)
-    found = _contradictions(panel, aside, current, unjudged, since)
+    found = inspect_rows(panel, aside, current, unjudged, since)
     ongoing = found.pop() if found and found[-1].rows.stop == end else None
     return Feed(sorted([*aside, *found], key=lambda each: each.rows.start), ongoing, since)
 
@@ -111,7 +111,7 @@ def is_dead(panel: Panel, end: int, model: Parameters) -> bool:
     return 2 * sum(max(each["zero"][-1], each["stuck"][-1]) >= RARE for each in scores) > len(readings)
 
 
-def _contradictions(panel: Panel, aside: list[SetAside], model: Parameters, rows: range, since: int) -> list[SetAside]:
+def inspect_rows(panel: Panel, aside: list[SetAside], model: Parameters, rows: range, since: int) -> list[SetAside]:
     """Go through the rows a day at a time, or else row by row. A window that passes is evidence for the next."""
     day, rows = panel.grid.day_rows, range(max(rows.start, 0), rows.stop)
     if not rows:

@@ -14,6 +14,7 @@ SUSPECT = 5.0
 ROUNDS = 3
 STRETCHES, LEAST_STRETCH = 8, 8  # of the rows that tell a series' habits
 BULK, LEAST_POWER = 0.8, 0.25
+LARGEST_PEAK = 50.0  # that can be a habit
 LEVEL_ROWS, LEVELS = 24, 13  # a wandering series' level is the median of that many stretches of that many rows
 PERSISTENT = 0.5  # the correlation of signs over such a stretch, from which a series wanders
 
@@ -39,14 +40,14 @@ class Tail(NamedTuple):
         peak = observed_median(np.fmax.reduce(stretches, axis=2))
         counts = np.count_nonzero(~np.isnan(stretches), axis=2).max(axis=1).clip(LEAST_STRETCH)
         normal_peak, normal_bulk = ndtri((1 + 0.5 ** (1 / counts)) / 2), ndtri((1 + BULK) / 2)
-        peak = np.fmax(peak, normal_peak)
+        peak = np.fmax(peak, normal_peak).clip(max=LARGEST_PEAK)
         spread = np.log(ratio(peak, observed_quantile(distances, BULK), np.inf))
         power = ratio(np.log(normal_peak / normal_bulk), spread, 1.0).clip(LEAST_POWER, 1)
         power[peak == normal_peak] = 1
         return cls((normal_peak / peak**power)[:, None], power[:, None])
 
     def scores(self, distances: Array) -> Array:
-        return np.minimum(self.factor * distances**self.power, distances)
+        return (self.factor * distances**self.power).clip(distances / LARGEST_PEAK, distances)
 
 
 class Habits(NamedTuple):
