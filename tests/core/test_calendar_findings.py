@@ -77,7 +77,7 @@ def test_dates_are_told_by_their_rule_and_month_ends_are_none():
 
 def test_days_have_their_names_and_places():
     days = np.array(["2024-03-28", "2024-03-29", "2024-03-31", "2024-04-02"], "M8[D]")
-    assert yearly_names(days)[:, 1].tolist() == ["29 Mar", "", "last Fri of Mar", "Easter -2"]
+    assert yearly_names(days)[:, 1].tolist() == ["29 Mar", "", "", "last Fri of Mar", "Easter -2"]
     assert Almanac([], [], False).places_in_month(days).tolist() == [[28, 29, 31, 2], [-4, -3, -1, -29]]
     assert Almanac("DE", [], False).places_in_month(days, workdays=True).tolist() == [[20, 0, 0, 1], [-1, 0, 0, -21]]
     assert Almanac("SA", [], False).is_weekday(days).tolist() == [True, False, True, True]

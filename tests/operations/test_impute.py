@@ -62,6 +62,16 @@ def test_a_register_is_filled_between_its_readings_and_stands_still_by_night(tmp
     assert (found["y"] - truth).abs().mean(axis=None) < 0.6 * (data.interpolate() - truth).abs().mean(axis=None)
 
 
+def test_a_register_may_be_swapped(tmp_path):
+    truth = pd.DataFrame({"m": np.random.default_rng(0).gamma(8, 2, len(HOURS)).cumsum()}, HOURS)
+    truth.iloc[700:] -= truth.iloc[700]
+    data = with_gaps(truth, 10, 20)
+    data.iloc[695:700] = np.nan
+    found = filled(tsar(data, future=24), data, tmp_path)["y"]
+    assert (found.diff() < 0).sum().item() == 1
+    assert (found - truth).abs()[data.isna()].median().item() < 15
+
+
 def test_a_twin_fills_a_long_gap(tmp_path):
     rng = np.random.default_rng(1)
     rooms = lfilter([1], [1, -0.98], rng.normal(size=(len(HOURS), 2)), axis=0)

@@ -146,3 +146,22 @@ def test_a_job_with_a_short_horizon_scores_its_forecasts(tmp_path):
     outcomes = [job.night() for _ in range(3)]
     assert [each["live"]["count"] for each in outcomes] == [8, 16, 24]
     assert "wape" in [each["alert"] for each in outcomes[-1]["alerts"]]
+
+
+def test_a_job_keeps_a_fault_open_that_its_model_has_learned(tmp_path):
+    job = Nightly(tmp_path, SOUND, 24 * 25, "gate = {tolerance = 1e9, rows = 24}", "future = 24\nrank = 0")
+    job.run()
+    starts = set()
+    for rows in (24, 24 * 8, 24 * 8):
+        (each,) = job.night(lambda rows: rows.assign(s3=rows["s3"] * 0.4), rows=rows)["incidents"].values()
+        starts.add((each["latest"][0]["unique_id"], each["latest"][0]["start"], each["latest"][0]["end"]))
+    assert starts == {("s3", SOUND.index[24 * 25].isoformat(), None)}
+    assert job.night(rows=48)["incidents"] == {}
+
+
+def test_a_rise_of_all_series_is_no_incident_though_they_never_moved_together():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(1, 0.05, (ROWS, 20)) * np.geomspace(1, 99, 20), SOUND.index)
+    model = tsar(data.iloc[:FITTED], future=24)
+    data.iloc[AT:] *= 1.3
+    assert incidents(model, data, start=data.index[AT]).empty

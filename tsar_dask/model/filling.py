@@ -115,7 +115,8 @@ def _limits(predictor: Predictor, readings: Array, registers: Registers, neighbo
         np.broadcast_to(each, shape).copy() for each in (predictor.lower_bounds(readings), predictor.upper[:, None])
     )
     low[some] = np.fmax(low[some], neighbours.before.value[some])
-    high[some] = np.fmin(high[some], neighbours.after.value[some])
+    following = neighbours.after.value[some]
+    high[some] = np.fmin(high[some], np.where(following < low[some], np.nan, following))
     return low, high
 
 

@@ -65,4 +65,5 @@ def labelled(found: pd.DataFrame, parameters: Parameters, panel: Panel) -> pd.Da
     """Put names and times in the place of numbers."""
     names, times = parameters.names.to_flat_index().array, panel.times().array
     ends = {end: times.take(found[end].to_numpy()) for end in ("start", "end")}
-    return pd.DataFrame({"unique_id": names.take(found["series"].to_numpy()), **ends, **found[["kind", "score"]]})
+    others = {name: found[name].to_numpy() for name in ("kind", "score")}
+    return pd.DataFrame({"unique_id": names.take(found["series"].to_numpy()), **ends, **others})

@@ -105,10 +105,8 @@ class Run:
                 first = first_live_row(archive := Archive(registry.location), sound, end, job)
                 self.outcome["live"] = run(opened(), lambda engine: live_figures(engine, archive, sound, first))
         with self._optional("The series could not be checked for incidents"):
-            stop = feed.ongoing.rows.start if feed.ongoing else end
-            self.outcome["incidents"] = run(
-                opened(), lambda engine: open_incidents(engine, registry.load(current), sound, stop, seen, feed.since)
-            )
+            given = (registry.location, registry.load(current), sound, feed, seen, end)
+            self.outcome["incidents"] = run(opened(), lambda engine: open_incidents(engine, *given))
         self.outcome["alerts"] = alerts(self.outcome["live"], self.outcome["incidents"], job.alerts)
         with self._optional("It could not be checked whether the model follows the accepted change"):
             if message := unfollowed(sound, end, feed.since, lambda: registry.load(current)):

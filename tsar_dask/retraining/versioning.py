@@ -190,7 +190,7 @@ class Versioning:
         live = None
         with self.optional("The kept forecasts could not be scored"):
             live = live_record(self.registry.location, panel, self.client())
-        extras = Extras(live, self.job.groups, self.job.plan, self.job.storage_options)
+        extras = Extras(live, self.job.groups, self.job.plan, self.job.storage_options, self.registry.location)
         return page(
             model, panel, Backtest(model, of_targets(verdict.sums, candidate), verdict.origins), extras, self.client()
         )

@@ -66,6 +66,7 @@ class Extras(NamedTuple):
     groups: Groups | None = None
     plan: PathLike | None = None
     storage_options: StorageOptions = None
+    registry: Location | None = None
 
 
 class Picture(NamedTuple):
@@ -109,7 +110,7 @@ def report(
     with connected(client) as found:
         sums, scored = run(found, lambda engine: error_sums(engine, rolling, Wanted(LEVELS, [])))
         backtest = Backtest(Model(scored), sums, rolling.rows, is_stand_in)
-        extras = Extras(live_record(registry, inputs.panel, found) if registry else None, groups)
+        extras = Extras(live_record(registry, inputs.panel, found) if registry else None, groups, registry=registry)
         location.write_output(page(model, panel, backtest, extras, found).encode())
 
 
@@ -127,7 +128,7 @@ def page(model: Model, panel: Panel, backtest: Backtest, extras: Extras, client:
     environment.filters |= {"number": _number, "percent": _percent, "moment": lambda time: _moment(time, panel)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TsarWarning)  # the backtest has given those that matter
-        incidents, since = _incidents(model, panel, client)
+        incidents, since = _incidents(model, panel, extras.registry, client)
         typical = _typical(backtest.model, panel, ranked.index, incidents)
         return environment.from_string(template).render(
             gain=_gain(overall["mae"]),
@@ -213,13 +214,13 @@ def _outlook(model: Model, panel: Panel, extras: Extras) -> dict[str, Any]:
     return {"outlook": picture.url, "count": len(targets), "total": table, "peak": table.loc[table["tsar"].idxmax()]}
 
 
-def _incidents(model: Model, panel: Panel, client: ClientLike) -> tuple[pd.DataFrame, Any]:
+def _incidents(model: Model, panel: Panel, registry: Location | None, client: ClientLike) -> tuple[pd.DataFrame, Any]:
     """Return the open and the recent incidents, in that order and each by its score, and since when they count."""
     rows = RECENT_DAYS if panel.grid.counting else min(round(RECENT_DAYS / panel.grid.step_days), MOST_RECENT_ROWS)
     parameters, end = parameters_of(model), Inputs.of(panel).rows_with_readings()
     first = max(end - max(rows, 1), 0)
-    found = run(client, lambda engine: recent_incidents(engine, parameters, panel, end, first))
-    table = labelled(found, parameters, panel).assign(is_open=found["over"] >= end)
+    found = run(client, lambda engine: recent_incidents(engine, parameters, panel, end, first, registry))
+    table = labelled(found, parameters, panel).assign(is_open=found["over"].to_numpy() >= end)
     return table.sort_values(["is_open", "score"], ascending=False), panel.grid.time(first)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from tsar_dask.core.arrays import Array
 
 LEAST_RISES = 8  # of a series that has never fallen, before it counts as a register
+RISES_FOR_A_RESET, RISES_PER_RESET = 24, 200  # a meter may be swapped, or roll over
 
 
 class Reading(NamedTuple):
@@ -73,7 +74,8 @@ class Extent(NamedTuple):
 
     @property
     def is_register(self) -> Array:
-        return (self.rises >= LEAST_RISES) & (self.falls == 0)
+        resets = (self.rises >= RISES_FOR_A_RESET) + self.rises // RISES_PER_RESET
+        return (self.rises >= LEAST_RISES) & (self.falls <= resets)
 
 
 def outsides(extents: Sequence[Extent]) -> list[Neighbours]:

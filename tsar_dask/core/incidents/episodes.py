@@ -11,7 +11,13 @@ from tsar_dask.core.incidents.signs import SHORT, Series, View, runs, views
 QUIET_ROWS = 24  # without a high score, after which the next one is another incident
 LONGEST_SPIKE = 3
 MOST_GROWTH = 4.0  # of a departure. A spike within a shift should not pass for all of it
-RETURN_ROWS, RETURN_VARIANCES = 6.0, 8.0  # the evidence that a departure has ended
+RETURN_ROWS, RETURN_VARIANCES = 1.5, 12.0  # the evidence that a departure has ended
+EARLIER_CYCLES = 3
+
+
+class Timing(NamedTuple):
+    settling_rows: int  # after which a shift is the series' new level
+    cycle: int  # the rows of a week, or of the season that there is
 
 
 @dataclass
@@ -23,17 +29,25 @@ class Incident:
     score: float
 
 
-def incidents_of(series: Series, threshold: float, settling_rows: int) -> list[Incident]:
-    """A shift that has lasted `settling_rows` is the series' new level."""
-    by_kind = runs(series.readings, series.is_due)
+def incidents_of(series: Series, threshold: float, timing: Timing) -> list[Incident]:
+    by_kind = runs(series.readings, series.is_due, series.pause)
     dead = [each for kind, scores in by_kind.items() for each in _runs(kind, scores, threshold)]
     dead.sort(key=lambda each: each.start)
     readings = series.readings.copy()
     for each, following in zip(dead, [*dead[1:], None], strict=False):
         _cut_short(each, following.start if following else len(readings))
         readings[each.start : each.over] = np.nan
-    live = _departures(series._replace(readings=readings), threshold, settling_rows, dead)
+    live = _departures(series._replace(readings=readings), threshold, timing, dead)
     return sorted(_joined(live, dead, series.readings), key=lambda each: each.start)
+
+
+def goes_on(readings: Array, start: int, open_until: int, timing: Timing) -> bool:
+    """Tell, without a model, whether a departure that was open at one row is so at the last."""
+    if start < timing.cycle or len(readings) - start > timing.settling_rows:
+        return False
+    sizes = readings[start:] - _profile(readings, start, np.arange(start, len(readings)), timing.cycle)
+    shapes = np.ones(len(sizes)), np.nan_to_num(readings[start:] - sizes)
+    return any(_Fit.of(sizes, shape, open_until + 1 - start, np.zeros(())).over == len(sizes) for shape in shapes)
 
 
 def _runs(kind: str, scores: Array, threshold: float) -> list[Incident]:
@@ -47,7 +61,7 @@ def _cut_short(incident: Incident, row: int) -> None:
     incident.end, incident.over = min(incident.end, row - 1), min(incident.over, row)
 
 
-def _departures(series: Series, threshold: float, settling_rows: int, dead: list[Incident]) -> list[Incident]:
+def _departures(series: Series, threshold: float, timing: Timing, dead: list[Incident]) -> list[Incident]:
     """Each high score that no earlier incident accounts for starts a new one."""
     seen = views(series)
     scores = np.array([view.scores for view in seen])
@@ -62,7 +76,7 @@ def _departures(series: Series, threshold: float, settling_rows: int, dead: list
             if departure is None and view.is_of_noise:
                 found[-1].end, found[-1].over = row, row + 1
         elif not is_echo:
-            departure = None if view.is_of_noise else _Departure.of(series, row, view, settling_rows)
+            departure = None if view.is_of_noise else _Departure.of(series, row, view, timing)
             end, over, kind = departure.outline if departure else (row, row + 1, "noise")
             found.append(Incident(row, end, over, kind, scores[:, row].max()))
         last_high = row
@@ -77,14 +91,18 @@ class _Departure(NamedTuple):
     outline: tuple[int, int, str]  # the incident's end, when it is over, and its kind
 
     @classmethod
-    def of(cls, series: Series, start: int, view: View, settling_rows: int) -> "_Departure":
-        first, stop = max(start + 1 - view.span, 0), min(start + settling_rows, len(series.readings))
+    def of(cls, series: Series, start: int, view: View, timing: Timing) -> "_Departure":
+        first, stop = max(start + 1 - view.span, 0), min(start + timing.settling_rows, len(series.readings))
         earliest = max(first - max(view.span, SHORT), 0)
         part = series.at(slice(earliest, stop))
+        if first < series.fitted_rows and first >= 2 * timing.cycle:
+            # A model that was fitted on a fault has learned part of it.
+            profile = _profile(series.readings, first, np.arange(earliest, stop), timing.cycle)
+            part = part._replace(baseline=profile, scale=np.ones(len(profile)), implied=None)
         residuals = part.residuals if part.implied is None else part.residuals - part.implied
         before, after = np.split(residuals, [first - earliest])
         level, shown = observed_mean(before), start - first + 1
-        most = MOST_GROWTH * np.nanmax(np.abs(after[:shown] - level))
+        most = MOST_GROWTH * np.fmax.reduce(np.abs(after[:shown] - level), initial=0)
         sizes, noise = (after - level).clip(-most, most), observed_mean((before - level) ** 2)
         shapes = {"shift": np.ones(len(sizes)), "scale": (part.baseline / part.scale)[first - earliest :]}
         fits = {kind: _Fit.of(sizes, shape, shown, noise) for kind, shape in shapes.items()}
@@ -103,6 +121,14 @@ class _Departure(NamedTuple):
         return bool(abs(so_far[-1]) < abs(observed_mean(so_far)) / 2)
 
 
+def _profile(readings: Array, first: int, rows: Array, cycle: int) -> Array:
+    """Return what the cycles before row `first` suggest for some rows."""
+    count = min(first // cycle, max(EARLIER_CYCLES, SHORT // cycle))
+    earlier = readings[first - count * cycle : first].reshape(count, cycle).T
+    by_phase = np.where(np.isnan(earlier).all(axis=1), observed_mean(earlier.ravel()), observed_mean(earlier))
+    return by_phase[(rows - first) % cycle]
+
+
 class _Fit(NamedTuple):
     gain: float  # the squares that it explains
     end: int
@@ -114,8 +140,12 @@ class _Fit(NamedTuple):
         is_seen, sizes = ~np.isnan(sizes), np.nan_to_num(sizes)
         gains = ratio(np.cumsum(sizes * shape) ** 2, np.cumsum(is_seen * shape**2))
         gains[: shown - 1] = 0
-        best, square = np.maximum.accumulate(gains), ratio(np.cumsum(sizes**2), np.cumsum(is_seen))
-        is_over = gains < np.maximum(best / 2.5, best - RETURN_ROWS * square - RETURN_VARIANCES * noise)
+        best = np.maximum.accumulate(gains)
+        ends = np.maximum.accumulate(np.where(gains == best, np.arange(len(gains)), 0))
+        counts = np.cumsum(is_seen)[ends]
+        scatter = np.maximum(ratio(np.cumsum(sizes**2)[ends] - best, counts), noise)
+        margin = RETURN_ROWS * ratio(best, counts) + RETURN_VARIANCES * scatter
+        is_over = gains < np.maximum(best / 2.5, best - margin)
         over = int(is_over.argmax()) if is_over.any() else len(sizes)
         return cls(best[over - 1], max(int(gains[:over].argmax()), shown - 1), over)
 

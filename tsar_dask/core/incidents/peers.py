@@ -10,6 +10,7 @@ from tsar_dask.core.process.smoother import Smoother
 
 LEAST_OWN_VARIANCE = 0.05
 KNEE, LARGEST = 3.0, 30.0  # residuals are compressed beyond the first, so that one fault moves the others little
+SHARED_CHANGE = 0.3
 HELD_ROWS = 24  # for which a residual stands in for the gap after it
 
 
@@ -22,8 +23,10 @@ class Peers:
     factor_covariance: Array  # (K, K), given all series
 
     @classmethod
-    def of(cls, smoother: Smoother, present: Array) -> Self:
+    def of(cls, smoother: Smoother, present: Array, means: Array) -> Self:
+        """`means` are the series' levels, in their residuals' units. Any panel may rise or fall in proportion."""
         loadings = smoother.directions[present] * np.sqrt(smoother.factor_lags[:, 0].clip(0))
+        loadings = np.column_stack([loadings, _compressed(SHARED_CHANGE * means[:, None])])
         own_variances = smoother.remainder_lags[present, 0].clip(0) + LEAST_OWN_VARIANCE
         precision = np.eye(loadings.shape[1]) + (loadings.T / own_variances) @ loadings
         return cls(loadings, own_variances, np.linalg.inv(precision))

@@ -14,9 +14,10 @@ LEAST_ROWS = 16
 STRETCHES, LONGEST_STRETCH = 32, 24  # each gives one peak, so that an event counts once
 LEAST_TAIL, CAUTION = 0.04, 1.4
 HABIT, HABIT_ROWS = 1.25, 2100  # what has come twice within that many rows must be that much larger to count again
-ROWS_PER_EXCUSE = 4000  # for which one peak may have been a fault, and is left out of the record
+ROWS_PER_GLITCH = 4000  # for which one peak may have been a fault, and is left out of the record
+EXCUSE = 1.3  # what other series imply is no more than a guess at the size of a shared change
 ROUNDING = 1e-6
-PRIOR_RUNS, PRIOR_ROWS = 4.0, 2.0  # a series without runs is taken to have short ones
+PRIOR_RUNS = 4.0  # that a guess at their length is worth
 
 
 @compiled
@@ -52,7 +53,8 @@ def record_scores(history: Array, judged: Array, sign: float, least_rows: int, u
         side = sign if sign else np.sign(history[row])
         value = side * history[row]
         if value > record:
-            size = min(value, side * judged[row]) - centre + unit
+            excused = max(value - side * judged[row], 0.0)
+            size = value - EXCUSE * excused - centre + unit
             score = base + np.log10(size / (record - centre + unit)) / tail if size > record - centre + unit else 0.0
             if score < RARE or not _is_habit(faults, size, row):
                 scores[row] = max(scores[row], score)
@@ -67,12 +69,12 @@ def record_scores(history: Array, judged: Array, sign: float, least_rows: int, u
         stretch_end += min(max(count // STRETCHES, 1), LONGEST_STRETCH)
         if count >= max(least_rows, LEAST_ROWS):
             used = min(PEAKS, count // 4)
-            excused = min(count // ROWS_PER_EXCUSE, PEAKS // 3)
+            skipped = min(count // ROWS_PER_GLITCH, PEAKS // 3)
             centre = total / count
-            record = max(peaks[excused], centre)
-            excess = CAUTION * (peaks[excused + 1 : used].mean() - peaks[used])
+            record = max(peaks[skipped], centre)
+            excess = CAUTION * (peaks[skipped + 1 : used].mean() - peaks[used])
             tail = LEAST_TAIL + (excess + unit) / (record - centre + unit)
-            base = np.log10(count / (excused + 1))
+            base = np.log10(count / (skipped + 1))
             fault_size = centre + (record - centre + unit) * 10 ** (tail * max(RARE - base, 0.5))
 
 
@@ -109,28 +111,30 @@ def _insert(peaks: Array, peak: float) -> None:
 
 
 @compiled
-def run_scores(is_marked: Array, is_judged: Array, least_length: int) -> Array:
+def run_scores(is_marked: Array, is_judged: Array, least_length: int, usual_length: float) -> Array:
     """Score each run of marked rows so far, by how often the series has had runs and how long those lasted.
 
-    Rows that are not judged neither lengthen a run nor end it.
+    Rows that are not judged neither lengthen a run nor end it. `usual_length` is the guess before any run is seen.
     """
     scores = np.zeros(len(is_marked))
     rows, runs, marked_rows = 0, 0, 0
-    length, usual_length, score = 0, 0, 0.0
+    length, counted, score = 0, 0, 0.0
     longest, second_longest = 0, 0
     for row in range(len(is_marked)):
         if is_judged[row] and is_marked[row]:
             length += 1
-            usual_length += score < RARE  # as with peaks
+            counted += score < RARE  # as with peaks
             if length >= max(least_length, HABIT * second_longest + 1):
                 rate = (runs + 0.5) / (rows + 1)
-                score = (runs + PRIOR_RUNS) * np.log10(1 + length / (marked_rows + PRIOR_ROWS)) - np.log10(rate)
+                score = (runs + PRIOR_RUNS) * np.log10(
+                    1 + length / (marked_rows + PRIOR_RUNS * usual_length)
+                ) - np.log10(rate)
         elif is_judged[row]:
             rows += length + 1
             runs += length > 0
-            marked_rows += usual_length
+            marked_rows += counted
             second_longest = max(second_longest, min(length, longest))
             longest = max(longest, length)
-            length, usual_length, score = 0, 0, 0.0
+            length, counted, score = 0, 0, 0.0
         scores[row] = score
     return scores

@@ -9,6 +9,8 @@ from tsar_dask.core.incidents.record_loops import RARE, ROUNDING, record_scores,
 
 SHORT, LONG = 12, 48  # the rows of a view's mean
 LEAST_RUNS = {"silent": 3, "zero": 3, "stuck": 5}
+SHORT_RUN = 0.5  # the rows that a run is taken to last, in a series that has had none
+OTHERS_FAULT = 2.0  # taken off a score that a fault in another series could have caused
 LEAST_SPANS = 4  # of history, before a mean is judged
 LARGEST = 1e9  # in standard deviations. Beyond it, running sums would lose the other rows
 
@@ -23,6 +25,8 @@ class Series(NamedTuple):
     implied: Array | None  # the residuals that the other series suggest
     is_wild: Array  # outside the fit's fences
     is_count: bool
+    pause: float  # the rows for which the fit suggests that it may rest at 0
+    fitted_rows: int  # those from the first that the model has seen
 
     @property
     def residuals(self) -> Array:
@@ -38,7 +42,7 @@ class View(NamedTuple):
     is_of_noise: bool = False
 
 
-def runs(readings: Array, is_due: Array) -> dict[str, Array]:
+def runs(readings: Array, is_due: Array, pause: float = 0.0) -> dict[str, Array]:
     is_seen = ~np.isnan(readings)
     seen = readings[is_seen]
     is_repeated = np.zeros(len(readings), bool)
@@ -48,7 +52,8 @@ def runs(readings: Array, is_due: Array) -> dict[str, Array]:
         "zero": (readings == 0, is_seen),
         "stuck": (is_repeated, is_seen),
     }
-    return {kind: run_scores(*marks[kind], least) for kind, least in LEAST_RUNS.items()}
+    usual = {kind: SHORT_RUN + pause * (kind == "zero") for kind in marks}
+    return {kind: run_scores(*marks[kind], least, usual[kind]) for kind, least in LEAST_RUNS.items()}
 
 
 def views(series: Series) -> list[View]:
@@ -62,11 +67,15 @@ def views(series: Series) -> list[View]:
         line.score(single, 1, unit)
         line.score(long, LONG, unit)
     residuals.score(short, SHORT, unit)
+    if series.implied is not None:  # under clouds that all share, only the others show what a series should read
+        _Line(residuals.unshared, residuals.own).score(apart := np.zeros(len(long)), LONG, unit)
+        long = np.maximum(long, apart - OTHERS_FAULT)
     jumps = residuals.jumps()
     record_scores(jumps.own, jumps.unshared, 0.0, 1, unit, single)
     readings.jumps().sizes().score(noise, LONG, unit)
     # Until the record is long enough to speak, the fit's stands in.
     young = np.flatnonzero(~np.isnan(series.readings))[:LONG]
+    young = young[young >= series.fitted_rows]
     single[young] = np.maximum(single[young], RARE * series.is_wild[young])
     return [View(1, single), View(SHORT, short), View(LONG, long), View(LONG, noise, is_of_noise=True)]
 
