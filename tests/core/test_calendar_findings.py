@@ -8,7 +8,7 @@ from tsar_dask.core.baselines.annual import AnnualPrior, Bins
 from tsar_dask.core.baselines.annual_models import DRIFTS, Algebra, Family
 from tsar_dask.core.baselines.damping import slowing
 from tsar_dask.core.baselines.dates import follows, found_dates
-from tsar_dask.core.baselines.periods import Known, found_periods
+from tsar_dask.core.baselines.periods import Known, found_periods, without_profile
 from tsar_dask.data.almanac import Almanac, yearly_names
 
 WEEKS = Bins(1, 7 / 365.25)
@@ -130,3 +130,8 @@ def test_black_friday_follows_thanksgiving_into_a_year_with_five_fridays():
     values = np.random.default_rng(0).normal(size=(6, 1461)) + 8 * is_black_friday
     later = np.datetime64("2024-11-01") + np.arange(40)
     assert later[Almanac([], dates_in(values, days[0]), False).holiday_names(later) != ""].astype(str) == ["2024-11-29"]
+
+
+def test_a_trend_leaves_no_profile():
+    line = np.arange(700.0)[None]
+    assert np.abs(without_profile(line, np.arange(700) % 7) - line).max() < 0.05

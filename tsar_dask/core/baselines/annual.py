@@ -167,7 +167,7 @@ class AnnualFirst:
 
 
 def _windows(means: Array, bins: Bins) -> Iterator[_Windows]:
-    """Group the series by how many bins they span. Those that span too few, or never move, are left out."""
+    """Group the series by how many bins they span. Those that span too few, or never fall, are left out."""
     is_seen, total = ~np.isnan(means), means.shape[1]
     if total * bins.years < LEAST_YEARS:
         return
@@ -175,6 +175,7 @@ def _windows(means: Array, bins: Bins) -> Iterator[_Windows]:
     spans = last + 1 - is_seen.argmax(axis=1)
     is_left = has_variation(means) & (np.count_nonzero(is_seen, axis=1) >= LEAST_SEEN * spans)
     means, length, least = bridged(means, ~is_seen), total, int(np.ceil(LEAST_YEARS / bins.years))
+    is_left &= (np.diff(means) < 0).any(axis=1)  # the bursts of a running total are too smooth to pass for drift
     while True:
         if len(series := np.flatnonzero(is_left & (spans >= length))):
             yield _Windows(series, means[series[:, None], last[series, None] + np.arange(1 - length, 1)], last[series])

@@ -62,7 +62,7 @@ def without_profile(values: Array, phases: Array, harmonics: int = 1 << 30) -> A
     """Take out each series' mean by phase, as far as that many harmonics hold it."""
     order = np.argsort(phases, kind="stable")
     present, starts = np.unique(phases[order], return_index=True)
-    centred = (values - observed_mean(values)[:, None]).take(order, axis=1)
+    centred = _detrended(values, len(present)).take(order, axis=1)  # or a trend would leave a sawtooth
     sums, counts = (np.add.reduceat(each, starts, axis=1) for each in (zero_filled(centred), 1.0 * ~np.isnan(centred)))
     profiles = np.fft.irfft(np.fft.rfft(ratio(sums, counts))[:, : harmonics + 1], len(present))
     return values - profiles.take(np.searchsorted(present, phases), axis=1)

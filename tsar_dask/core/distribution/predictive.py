@@ -12,6 +12,7 @@ from tsar_dask.core.distribution.quantiles import QuantileFunction, mean_weights
 CELLS_AT_ONCE = 1 << 18
 NEWTON_STEPS = 3
 MOST_STRETCH = 1.5
+KEPT_MEAN = 0.01  # the share of it that a taper may lose
 BULK_SCORE = 0.5  # up to which a distribution is never tapered
 
 
@@ -119,7 +120,8 @@ class Predictive(PerSeries):
     def tapered(self, record: Array, room: Array, ceiling: Array) -> Self:
         """Bend the upper tail so that it stays within `room` of the record, and cut it at the ceiling.
 
-        The mean was learned from readings that obey both, so the bent quantiles are stretched to keep it.
+        The mean was learned from readings that obey both, so the bent quantiles are stretched to keep it. They pass
+        the record's room only where that takes it.
         """
         knots, values = self.curve.knots, self.curve.values
         start = np.maximum(record, values[np.searchsorted(knots, BULK_SCORE)])
@@ -137,7 +139,10 @@ class Predictive(PerSeries):
         for quantile in part[np.searchsorted(knots, BULK_SCORE) + 1 :]:
             above = np.flatnonzero(quantile > start)
             quantile[above] = start[above] + room[above] * np.tanh((quantile[above] - start[above]) / room[above])
-        part = _stretched(part, mean_weights(knots), mean.take(bent), limit.flat[bent])
+        weights, wanted = mean_weights(knots), mean.take(bent)
+        part = _stretched(part, weights, wanted, np.minimum(limit.flat[bent], highest.take(bent)))
+        short = np.flatnonzero(wanted - weights @ part > KEPT_MEAN * (wanted - part[0]))
+        part[:, short] = _stretched(part[:, short], weights, wanted[short], limit.flat[bent[short]])
         np.put(highest, bent, np.maximum(highest.take(bent), part[-1]))
         for whole, quantile in zip(values, part, strict=True):
             whole[bent] = quantile
