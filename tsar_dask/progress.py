@@ -4,6 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Self, TypeVar
 
 from tqdm import tqdm
@@ -25,6 +26,7 @@ class Progress:
         pace = {"delay": QUIET_SECONDS, "mininterval": REDRAW_SECONDS, "miniters": 0, "smoothing": 0}
         self._bar = tqdm(total=1.0, bar_format=BAR, leave=False, **pace, **hidden)
         self._began, self._done = time.monotonic(), 0.0
+        self._end = 1.0
         self.phase(1.0)
 
     def __enter__(self) -> Self:
@@ -35,9 +37,16 @@ class Progress:
 
     def phase(self, share: float, rounds: int = 1) -> None:
         """Expect the next `rounds` to take this share of the time that is left."""
-        self._phase_start, self._phase_size = self._done, share * (1 - self._done)
+        self._phase_start, self._phase_size = self._done, share * (self._end - self._done)
         self._rounds, self._rounds_done = rounds, 0
         self._bar.set_postfix_str("", refresh=False)
+
+    @contextmanager
+    def within(self, share: float) -> Iterator[None]:
+        """Have some phases take only this share of all the time."""
+        self._end = share
+        yield
+        self._end = 1.0
 
     def remark(self, short: str, sentence: str) -> None:
         """Say why this phase takes longer than it should."""

@@ -97,7 +97,7 @@ def test_the_record_on_white_noise_stays_level_far_beyond_the_history():
 def test_the_record_tells_which_candidate_suits_a_series():
     found = records([NOISY, 2.0 * ROWS + 0.01 * NOISY], [8])
     assert found["median_profile"][0, 0] < 0.25 * found["naive"][0, 0]
-    assert found["drift"][0, 1] < 0.25 * found["naive"][0, 1]
+    assert found["steady_drift"][0, 1] < 0.25 * found["naive"][0, 1]
 
 
 def test_a_series_at_rest_has_no_perfect_record():
@@ -112,5 +112,5 @@ def test_the_latest_record_feels_a_change_before_the_usual_one():
 def test_an_edge_over_the_last_value_is_partly_chance_at_a_long_lead():
     values, leads = 2.0 * ROWS + 0.01 * NOISY, np.array([1, 8])
     found, trusting = (records(values, leads, replace(CONFIG, record_shrinkage=k)) for k in (2.0, 0.0))
-    edges = [np.log(each["naive"] / each["drift"])[:, 0] for each in (found, trusting)]
+    edges = [np.log(each["naive"] / each["steady_drift"])[:, 0] for each in (found, trusting)]
     assert_close(edges[0] / edges[1], 60 / (60 + 2 * leads))

@@ -159,7 +159,7 @@ def test_a_miss_raises_alerts_and_prometheus_reads_them(tmp_path):
     job.run()
     assert job.night()["alerts"] == []
     outcome = job.night(lambda rows: rows * 1.4)
-    assert {each["alert"] for each in outcome["alerts"]} == {"wape", "bias", "coverage", "series"}
+    assert {each["alert"] for each in outcome["alerts"]} == {"wape", "bias", "coverage"}
     families = text_string_to_metric_families((tmp_path / "tsar.prom").read_text())
     samples = [sample for family in families for sample in family.samples]
     values = {

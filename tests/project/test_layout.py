@@ -41,8 +41,8 @@ def test_imports_run_one_way():
         forbidden = {f"tsar_dask.{above}" for above in LAYERS[LAYERS.index(layer) + 1 :]}
         forbidden |= FORBIDDEN.get(layer, set()) | {"pickle"}
         names = set(imports(source))
-        if module == "tsar_dask.model.model":  # `forecast(client=...)` hands its request over, once it has a client
-            names = {name for name in names if not name.startswith("tsar_dask.pipeline.prediction")}
+        if module == "tsar_dask.model.model":  # `refit` and `forecast(client=...)` hand their work over
+            names = {name for name in names if not name.startswith("tsar_dask.pipeline")}
         assert not [name for name in names for start in forbidden if f"{name}.".startswith(f"{start}.")], module
 
 

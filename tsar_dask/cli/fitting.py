@@ -21,25 +21,51 @@ def _check_early(settings: dict[str, Any]) -> None:
 @click.command()
 @flags.sources
 @click.option("--output", "-o", required=True, metavar="MODEL", help="Where to save the model.")
+@click.option("--from", "earlier", metavar="MODEL", help="Start warm from this model, and take its settings.")
 @flags.settings
 @flags.cluster
 @flags.reading("--source-timezone")
 @flags.storage
 def fit(
-    source: tuple[str, ...], output: str, settings: dict[str, Any], open_client: flags.OpenClient, **options: Any
+    source: tuple[str, ...],
+    output: str,
+    earlier: str | None,
+    settings: dict[str, Any],
+    open_client: flags.OpenClient,
+    read: dict[str, Any],
+    storage_options: dict[str, Any],
 ) -> None:
     """Fit a model to a store or to table files, and save it."""
     from tsar_dask.data.location import Location
+    from tsar_dask.data.options import ReadOptions
     from tsar_dask.data.output import refuse_file_ending
     from tsar_dask.model.saved.format import refuse_to_overwrite
+    from tsar_dask.model.saved.loading import parameters_of
+    from tsar_dask.model.settings import Settings
+    from tsar_dask.model.summary import as_text
+    from tsar_dask.pipeline.engine import run
+    from tsar_dask.pipeline.fit import fit_and_save, open_for_fit, open_for_refit
 
-    _check_early(settings)
-    refuse_to_overwrite(Location.of(output, options["storage_options"]))
-    refuse_file_ending(Location.of(output), "a model, a Zarr group")
+    if earlier is None:
+        _check_early(settings)
+    elif settings:
+        raise click.UsageError(
+            f"--from takes that model's settings, so drop --{next(iter(settings)).replace('_', '-')}."
+        )
+    refuse_to_overwrite(location := Location.of(output, storage_options))
+    refuse_file_ending(location, "a model, a Zarr group")
     with open_client() as client:
-        model = tsar_dask.tsar(source, client=client, **settings, **options)
-    model.save(output, options["storage_options"])
-    say(model)
+        if earlier is None:
+            panel, chosen, reading = open_for_fit(
+                source, Settings.parse(settings), ReadOptions.parse(read), storage_options
+            )
+            warm = None
+        else:
+            panel, chosen, reading, warm = open_for_refit(
+                parameters_of(earlier, storage_options), source, read, storage_options
+            )
+        fitted = run(client, lambda engine: fit_and_save(engine, panel, chosen, reading, warm, location))
+    say(as_text(fitted, panel.names))
 
 
 def _rolling(command: flags.Command) -> flags.Command:

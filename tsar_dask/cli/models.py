@@ -50,12 +50,12 @@ def predict(
     from tsar_dask.data.publishing import names_a_folder, publish
     from tsar_dask.model.answers.query import Query
     from tsar_dask.model.answers.wanted import Wanted
-    from tsar_dask.model.saved.loading import request_of
+    from tsar_dask.model.saved.loading import saved_request
     from tsar_dask.operations.predict import Prediction
 
     storage = options["storage_options"]
     query = Query(Wanted.parse(levels, quantiles), options.pop("ids"), groups, options.pop("all_levels"))
-    request = request_of(tsar_dask.load_model(model, storage), source, at, **options)
+    request = saved_request(model, source, at, query, **options)
     with open_client() as client:
         prediction = Prediction(request, query, client)
         if output and output != "-":

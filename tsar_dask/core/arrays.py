@@ -19,6 +19,10 @@ class PerSeries:
     def arrays(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    def leaves(self) -> Iterator[Array]:
+        for array in self.arrays().values():
+            yield from array.leaves() if isinstance(array, PerSeries) else [array]
+
     def take(self, series: Array | slice) -> Self:
         return type(self)(**{name: array[series] for name, array in self.arrays().items()})
 

@@ -5,6 +5,9 @@ import os
 import sys
 import warnings
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +16,7 @@ import numpy as np
 from tsar_dask.errors import TsarWarning
 
 logger = logging.getLogger("tsar_dask")
+_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 INFINITE = "Infinite cells treated as gaps"
 
@@ -50,8 +54,22 @@ class Notes:
             warn(line)
 
 
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Hold back those of this thread, so that a worker can hand them to its caller."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the line of the user's own code."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     package, frame, depth = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
         frame, depth = frame.f_back, depth + 1

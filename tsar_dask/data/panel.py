@@ -230,6 +230,8 @@ def match(wanted: pd.Index, names: pd.Index) -> Array:
     """Find each wanted series among `names`, or give -1. A file's "7" is a frame's 7."""
     if wanted.equals(names):
         return np.arange(len(names))
+    if wanted.dtype.kind == names.dtype.kind == "i":
+        return names.get_indexer(wanted)
     wanted, names = as_text(wanted), as_text(names)
     found = names.get_indexer(wanted)
     if len(missed := np.flatnonzero(found < 0)):
@@ -242,8 +244,10 @@ def match(wanted: pd.Index, names: pd.Index) -> Array:
 def match_respelled(wanted: pd.Index, names: pd.Index) -> Array:
     """Match too where one side has `7` or `NORTH`, and the other has `007` or `north` in its place."""
     found = match(wanted, names)
-    missed, untaken = np.flatnonzero(found < 0), np.flatnonzero(~np.isin(np.arange(len(names)), found))
-    if len(missed) and len(untaken) and (keys := loosely(as_text(names))).is_unique:
+    if not len(missed := np.flatnonzero(found < 0)) or wanted.dtype.kind == names.dtype.kind == "i":
+        return found
+    untaken = np.flatnonzero(~np.isin(np.arange(len(names)), found))
+    if len(untaken) and (keys := loosely(as_text(names))).is_unique:
         respelled = loosely(as_text(wanted[missed]))
         places = np.where(respelled.duplicated(keep=False), -1, keys[untaken].get_indexer(respelled))
         found[missed] = np.where(places < 0, -1, untaken[places])

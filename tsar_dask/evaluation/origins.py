@@ -25,7 +25,7 @@ from tsar_dask.model.model import Model
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.model.settings import Positive, Settings
-from tsar_dask.model.warnings import warn_of_inputs
+from tsar_dask.model.warnings import warn_of_columns
 from tsar_dask.pipeline.engine import Engine
 from tsar_dask.pipeline.fit import fit, open_for_fit
 
@@ -81,7 +81,7 @@ class Rolling:
                 )
             given = parameters_of(model, storage_options)
             parsed, reading, inputs = given.settings, given.reading, Inputs.open(given, data, read, storage_options)
-            warn_of_inputs(given, inputs)
+            warn_of_columns(given.names, inputs)
             first = inputs.first_unseen_origin(given)
         known = inputs.panel.between(0, inputs.rows_with_readings())
         parsed.for_panel(known.grid, known.rows)  # which refuses lengths beyond all rows

@@ -53,7 +53,7 @@ MOST_FACTOR_CELLS = 1536  # the factors' system has R (P + F) unknowns, and cost
 MOST_SEARCHED_SERIES = 1024
 MOST_SEARCHED_CELLS = 1 << 24
 # The search scores about this many forecasts of single series, from a number of origins within these limits.
-SCORED_FORECASTS = 1 << 15
+SCORED_FORECASTS, SCORED_CELLS = 1 << 15, 1 << 22
 FEWEST_ORIGINS, MOST_ORIGINS = 48, 400
 SCORE_NOISE, MOST_MARGIN = 0.15, 0.01
 ODD_SERIES = 4.0  # times the typical size of held-out residuals
@@ -157,7 +157,7 @@ class Auto(Method):
         from tsar_dask.core.process.residual_loops import bridged_windows
 
         count, total = rows.residuals.shape
-        origins = origins or int(np.clip(SCORED_FORECASTS // count, FEWEST_ORIGINS, MOST_ORIGINS))
+        origins = origins or held_out_origins(count, split.past + split.future)
         return Holdout(
             _without_odd_series(rows), scattered(split.past - 1, total - 1, origins), split.past, bridged_windows
         )
@@ -220,6 +220,11 @@ class Adaptive(Auto):
 
     def smoothing_rank(self, count: int) -> int:
         return min(count, 128 if count <= 256 else 32 if count <= 2048 else 12)
+
+
+def held_out_origins(count: int, length: int) -> int:
+    forecasts = min(SCORED_FORECASTS, SCORED_CELLS // length)
+    return int(np.clip(forecasts // count, FEWEST_ORIGINS, MOST_ORIGINS))
 
 
 def _cycles(seasons: Seasons) -> tuple[Cycle, Cycle]:

@@ -24,10 +24,12 @@ from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.request import Request
+from tsar_dask.model.forecasting.wide import LoadedParts, WideRequest
 from tsar_dask.model.inputs.alignment import Inputs, open_plan
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.format import save
 from tsar_dask.model.summary import as_html, as_text
+from tsar_dask.model.widths import is_wide
 
 if TYPE_CHECKING:
     import xarray
@@ -108,10 +110,11 @@ class Model:
         query = Query(Wanted.parse(level, quantiles), ids, groups, all_levels)
         choices: dict[str, Any] = {"h": h, "hide_future": hide_future, "new_series": new_series}
         choices |= {"sum_over": sum_over, "cumulative": cumulative}
-        request = self._request(data, prediction_time, read, storage_options, plan, own_ends=own_ends, **choices)
+        choices |= {"own_ends": own_ends}
+        request = self._request(data, prediction_time, read, storage_options, plan, query=query, **choices)
         if client is None:
             return as_frame(query.table(request), frame)
-        from tsar_dask.pipeline.prediction import on_cluster  # the one place at which a model needs Dask
+        from tsar_dask.pipeline.prediction import on_cluster  # so that a model needs no Dask without one
 
         return as_frame(on_cluster(client, request, query.table), frame)
 
@@ -207,6 +210,24 @@ class Model:
         parts = [project(rows) for rows in spans(inputs.panel.rows, max(64, (1 << 23) // len(inputs.panel.names)))]
         return pd.DataFrame(np.concatenate(parts), inputs.panel.times(), self.directions.columns)
 
+    def refit(
+        self,
+        data: Source,
+        *,
+        client: "Client | str | None" = None,
+        read: Read = None,
+        storage_options: StorageOptions = None,
+    ) -> "Model":
+        """Return a new model of `data`, with these settings and with what this fit has searched.
+
+        Series may come and go. If most are new, all is searched again.
+        """
+        from tsar_dask.pipeline.engine import run
+        from tsar_dask.pipeline.fit import fit, open_for_refit
+
+        given = open_for_refit(self._parameters, data, read, storage_options)
+        return Model(run(client, lambda engine: fit(engine, *given)))
+
     def save(self, url: PathLike, storage_options: StorageOptions = None) -> None:
         """Write the model to a path or URL. An older model there is replaced at once; anything else is refused."""
         save(self._parameters, Location.of(url, storage_options))
@@ -291,8 +312,15 @@ class Model:
         plan: "Source | None" = None,
         **choices: Any,
     ) -> Request:
-        inputs = Inputs.open(
-            self._parameters, data, read, storage_options, choices.get("new_series", False) is not False
-        )
-        planned = None if plan is None else open_plan(self._parameters, plan, read, storage_options)
+        """The choice `query` lets a very wide model go by blocks."""
+        parameters, query = self._parameters, choices.pop("query", None)
+        inputs = Inputs.open(parameters, data, read, storage_options, choices.get("new_series", False) is not False)
+        if (
+            query
+            and query.goes_by_blocks(plan, choices)
+            and is_wide(len(parameters.names))
+            and not parameters.hierarchy
+        ):
+            return WideRequest.of_parts(LoadedParts(parameters), lambda _: inputs, prediction_time, **choices)
+        planned = None if plan is None else open_plan(parameters, plan, read, storage_options)
         return Request.of(self._forecaster, inputs, prediction_time, planned, **choices)

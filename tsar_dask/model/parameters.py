@@ -1,5 +1,6 @@
 """Everything that a fit produces."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
@@ -12,6 +13,7 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.design import Baselines, SeriesStats
 from tsar_dask.core.baselines.outliers import Fences
 from tsar_dask.core.combination.combination import Combiner
+from tsar_dask.core.combination.context import FEW_READINGS
 from tsar_dask.core.covariates.basis import Covariate
 from tsar_dask.core.covariates.effects import Effects
 from tsar_dask.core.distribution.copula import Copula
@@ -83,6 +85,43 @@ class Parameters:
             **{name: getattr(self, name)[series] for name in ("names", "attributes", "stats", "fences", "baselines")},
             kernel=self.kernel.take(series),
         )
+
+    def part(self, series: Array) -> "Parameters":
+        """Return the whole model of some series."""
+        errors = self.errors and replace(self.errors, loadings=self.errors.loadings[series])
+        smoother = self.smoother and self.smoother.take(series)
+        return replace(self.take(series), settings=self.settings, smoother=smoother, errors=errors).with_own_settings()
+
+    def with_own_settings(self) -> "Parameters":
+        return replace(self, settings=self.settings.model_copy(update={"hierarchy": None}).for_series(self.names))
+
+    def gathered(self, names: pd.Index, settings: Settings, parts: Iterable["Parameters"]) -> "Parameters":
+        """Join parts that are like this one as they come, so that memory never holds them all beside the whole."""
+        room = replace(self, settings=settings.for_other_series()).part(np.zeros(len(names), np.int64))
+        whole, start = replace(room, names=names, settings=settings), 0
+        for part in parts:
+            for array, rows in zip(whole._by_series(), part._by_series(), strict=True):
+                array[start : start + len(rows)] = rows
+            start += len(part.names)
+        return whole
+
+    def _by_series(self) -> list[Array]:
+        records = [
+            self.stats,
+            self.fences,
+            self.baselines,
+            self.effects and self.effects.own,
+            self.support and self.support.own,
+        ]
+        arrays = [array for record in records if record for array in record.leaves()]
+        arrays += [self.attributes, self.kernel.directions, *(self.kernel.shapes or [self.kernel.own_lags])]
+        arrays += [self.smoother.directions, self.smoother.remainder_lags] if self.smoother else []
+        return arrays + ([self.errors.loadings] if self.errors else [])
+
+    @property
+    def unseen(self) -> pd.Index:
+        """The series of which the fit had hardly any readings."""
+        return self.names[self.stats.observed < FEW_READINGS]
 
     @cached_property
     def keys(self) -> Keys:

@@ -11,7 +11,7 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.holidays import Holidays, checked_holidays
 from tsar_dask.data.options import FurtherColumns, Options
-from tsar_dask.data.panel import find_series
+from tsar_dask.data.panel import find_series, match
 from tsar_dask.data.steps import steps_in
 from tsar_dask.data.zones import checked_zone
 from tsar_dask.errors import TsarError, listing
@@ -133,6 +133,25 @@ class Settings(FurtherColumns):
             return self
         latest = max((self.late or {}).values(), default=0)
         return self.model_copy(update={"past": max(self.rules.default_past(grid, rows, self.future), 2 * latest)})
+
+    def for_series(self, names: pd.Index) -> Self:
+        """Drop what names any series but these."""
+
+        def kept(given: Any) -> Any:
+            if not isinstance(given, dict | list):
+                return given
+            places = match(pd.Index(list(map(str, given)), dtype=object), names) if given else ()
+            known = [name for name, place in zip(given, places, strict=True) if place >= 0]
+            return known if isinstance(given, list) else {name: given[name] for name in known}
+
+        def level(given: Level) -> Level:
+            if not isinstance(given, dict):
+                return given
+            return {group: left for group, members in given.items() if (left := kept(members))}
+
+        changes = {name: kept(getattr(self, name)) for name in PER_SERIES_SETTINGS if name != "hierarchy"}
+        levels = self.hierarchy and list(filter(None, map(level, self.hierarchy)))
+        return self.model_copy(update=changes | {"hierarchy": levels})
 
     def for_other_series(self) -> Self:
         """Drop what names single series."""

@@ -5,6 +5,7 @@ from html import escape
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tsar_dask.data.seasons import Findings
 from tsar_dask.errors import listing
@@ -63,8 +64,12 @@ def aligned(lines: dict[str, str]) -> str:
     return "\n".join(f"{label:{width}}  {text}" for label, text in lines.items())
 
 
-def as_text(parameters: Parameters) -> str:
-    return aligned({"Model": f"tsar-dask, method {parameters.settings.method}"} | summary(parameters))
+def as_text(parameters: Parameters, names: pd.Index | None = None) -> str:
+    """`names` are those of the whole model, if these parameters may be a sample's."""
+    lines = {"Model": f"tsar-dask, method {parameters.settings.method}"} | summary(parameters)
+    if names is not None and len(names) > len(parameters.names):
+        lines["Series"] = f"{len(names):,}: {listing(names, 3)}. Counts below are of {len(parameters.names):,} of them"
+    return aligned(lines)
 
 
 def as_html(parameters: Parameters) -> str:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.combination.context import FEW_READINGS
 from tsar_dask.data.notes import warn, warn_of_infinite
 from tsar_dask.errors import listing
 from tsar_dask.model.forecasting.inference import Window
@@ -17,10 +16,10 @@ def counted(names: pd.Index) -> str:
     return f"{len(names):,} series ({listing(names)})"
 
 
-def warn_of_unseen(parameters: Parameters) -> None:
-    if (unseen := parameters.stats.observed < FEW_READINGS).any():
+def warn_of_unseen(names: pd.Index) -> None:
+    if len(names):
         warn(
-            f"The fit had no or hardly any readings of {counted(parameters.names[unseen])}, so their forecasts are "
+            f"The fit had no or hardly any readings of {counted(names)}, so their forecasts are "
             "guesses until the data has some. Fit again once it does, or leave them out."
         )
 
@@ -40,7 +39,7 @@ def warn_of_fallback(names: pd.Index) -> None:
     )
 
 
-def warn_of_inputs(parameters: Parameters, inputs: Inputs, takes_new_series: bool = False) -> None:
+def warn_of_columns(names: pd.Index, inputs: Inputs, takes_new_series: bool = False) -> None:
     if len(unknown := inputs.panel.names[inputs.unknown_columns]) and not takes_new_series:
         warn(
             f"The model does not know {counted(unknown)} in the data, which get no forecast. Fit again, or "
@@ -48,7 +47,7 @@ def warn_of_inputs(parameters: Parameters, inputs: Inputs, takes_new_series: boo
         )
     if (absent := inputs.columns < 0).any():
         warn(
-            f"The data lacks {counted(parameters.names[absent])} of the model, whose forecasts therefore follow no "
+            f"The data lacks {counted(names[absent])} of the model, whose forecasts therefore follow no "
             "readings of their own. Add them, or check their names."
         )
 

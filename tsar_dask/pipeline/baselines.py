@@ -73,7 +73,7 @@ def fit_baselines(
         picked = roles.take(span).take(picks) if roles and len(picks) else None
         details = {"terms": plan.terms(fixed[span]), "picks": picks, "roles": picked, "dtype": dtype if keeps else None}
         fitted = task(
-            "baselines", _fit_block, block, shared, plan=plan, kinds=None if kinds is None else kinds[span], **details
+            "baselines", fit_block, block, shared, plan=plan, kinds=None if kinds is None else kinds[span], **details
         )
         wanted = {
             "fit": True,
@@ -120,7 +120,7 @@ def _sampled(plan: Plan, roles: Roles) -> Array:
     return sampled
 
 
-def _fit_block(
+def fit_block(
     raw: Array,
     shared: SharedDesign,
     plan: Plan,

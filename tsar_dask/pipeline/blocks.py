@@ -1,5 +1,6 @@
 """Cutting a panel into blocks of whole series, which the workers read for themselves."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -53,6 +54,22 @@ class Blocks:
         parts = [task(stage, _cut, kept[at], series=series[numbers == at] - starts[at]) for at in touched]
         blocks = replace(self, tasks=lambda: [kept.get(number, each) for number, each in enumerate(self.tasks())])
         return blocks, task(stage, np.concatenate, parts, axis=1)
+
+    def evened(self) -> "Blocks":
+        """Cut them anew, so that all but the last are as wide as the first."""
+        wanted = list(spans(self.count, self.spans[0].stop))
+
+        def tasks() -> list[Delayed]:
+            blocks, starts, evened = self.tasks(), [span.start for span in self.spans], []
+            for span in wanted:
+                numbers = range(bisect_right(starts, span.start) - 1, bisect_left(starts, span.stop))
+                cuts = [slice(max(span.start - starts[at], 0), span.stop - starts[at]) for at in numbers]
+                parts = [task("read", _cut, blocks[at], series=cut) for at, cut in zip(numbers, cuts, strict=True)]
+                is_same = span == self.spans[numbers[0]]
+                evened.append(blocks[numbers[0]] if is_same else task("read", np.concatenate, parts, axis=1))
+            return evened
+
+        return Blocks(wanted, self.rows, tasks)
 
     def is_small(self, engine: Engine, dtype: type) -> bool:
         """Tell whether memory can spare the room to keep their residuals."""

@@ -52,7 +52,7 @@ def find_factors(engine: Engine, residuals: Blocks, request: EstimateRequest) ->
         if request.by_eigsh and 0 < max(request.ranks) < size - 1:
             residuals = residuals.kept(engine, "residuals")  # which it reads dozens of times
             return _sketched_factors(engine, residuals, rank, _leading_series(engine, residuals, max(request.ranks)))
-        if residuals.count > MOST_TILED_SERIES and rank + OVERSAMPLING < size:
+        if residuals.count > MOST_TILED_SERIES:
             return _sketched_factors(engine, residuals, rank)
         (directions,) = engine.keep("directions", [tiled_directions(residuals, rank, _products)])
     pairs = zip(residuals.spans, residuals.tasks(), strict=True)

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 import scipy.linalg  # noqa: F401  so that its BLAS is limited from the first task on
-from dask import threaded
+from dask import local, threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 
@@ -24,6 +24,7 @@ from tsar_dask import version
 from tsar_dask.core.arrays import spans
 from tsar_dask.core.process_settings import one_blas_thread, reused_memory
 from tsar_dask.data.machine import machine_cores, machine_memory
+from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.errors import TsarError
 from tsar_dask.pipeline.cluster import ClientLike, connected, wrong_release
 from tsar_dask.pipeline.link import DataLost, Link
@@ -65,6 +66,10 @@ def _graph(tasks: Sequence[Delayed]) -> dict[Any, Any]:
     """Merge the tasks' graphs as they are. `dask.compute` would add a step to each, and lose its stage's name."""
     layers = {name: layer for each in tasks for name, layer in each.dask.layers.items()}
     return {key: node for layer in layers.values() for key, node in layer.items()}
+
+
+def _computed(task: Delayed) -> Any:
+    return local.get_sync(_graph([task]), task.key)
 
 
 @contextmanager
@@ -142,7 +147,12 @@ class Engine:
 
     def stream(self, stage: str, makers: Sequence[Callable[[], Delayed]]) -> Iterator[Any]:
         """Yield the results of tasks in order. Each is made just before its turn, and what it sent is then let go."""
-        assert self.link is not None
+        if self.link is None:
+            with self._progress(stage, len(makers)) as advance:
+                for result in mapped_ahead(lambda make: _computed(make()), makers, self.threads):
+                    advance()
+                    yield result
+            return
         pending: deque[tuple[list[Future], list[Future]]] = deque()
         with self._progress(stage, len(makers)) as advance:
             for number, make in enumerate(makers, 1):

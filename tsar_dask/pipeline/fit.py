@@ -1,53 +1,37 @@
-"""The whole fit: baselines, search, combination, and the chosen kernel again on all rows."""
+"""The whole fit, from a source to a model that is held or saved."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.delayed import Delayed
+import pandas as pd
 
-from tsar_dask.core.baselines.design import BaselineFit, PackedFit
-from tsar_dask.core.covariates.basis import Basis
-from tsar_dask.core.covariates.effects import Coefficients, Effects
-from tsar_dask.core.covariates.fitting import EffectFitter
-from tsar_dask.core.covariates.likeness import kinds_of
-from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
-from tsar_dask.core.process.smoother import Smoother
-from tsar_dask.core.search import Candidate
-from tsar_dask.core.support.support import Support, Traits
-from tsar_dask.data.attributes import attribute_codes, attribute_words, part_codes, refuse_lacking_attributes
-from tsar_dask.data.location import StorageOptions
+from tsar_dask.data.attributes import attribute_words, refuse_lacking_attributes
+from tsar_dask.data.location import Location, StorageOptions
 from tsar_dask.data.notes import warn_of_infinite
 from tsar_dask.data.options import Expected, ReadOptions
-from tsar_dask.data.panel import Panel, name_keys
-from tsar_dask.data.seasons import Findings
+from tsar_dask.data.panel import Panel, match
 from tsar_dask.data.sources import Source, open_panel
 from tsar_dask.errors import TsarError
 from tsar_dask.model.answers.groups import Keys
 from tsar_dask.model.hierarchy import levels_of
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.inputs.covariate_checks import warn_of_sparse_covariates
-from tsar_dask.model.inputs.launches import with_launches
 from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.saved.format import Blockwise, save, written_part
+from tsar_dask.model.saved.table import TableWriter, Written
 from tsar_dask.model.settings import Settings
-from tsar_dask.model.trial import checked
 from tsar_dask.model.warnings import warn_of_unseen
-from tsar_dask.pipeline.baselines import BaselineStage, Roles, fit_baselines
-from tsar_dask.pipeline.blocks import value_blocks
-from tsar_dask.pipeline.combination import learn_combination
-from tsar_dask.pipeline.directions import EstimateRequest
-from tsar_dask.pipeline.effects import learn_effects
-from tsar_dask.pipeline.engine import Engine, task
-from tsar_dask.pipeline.estimators import estimator_of
+from tsar_dask.model.widths import is_wide, representatives
+from tsar_dask.pipeline.engine import Engine
 from tsar_dask.pipeline.hierarchy import fit_hierarchy
-from tsar_dask.pipeline.limits import refuse_too_large
-from tsar_dask.pipeline.plan import Plan, make_plan
-from tsar_dask.pipeline.priors import Sample, with_priors
-from tsar_dask.pipeline.search import Search, search_kernel, untuned
-from tsar_dask.pipeline.shared_design import SharedDesign, share_design
-from tsar_dask.pipeline.survey import surveyed
+from tsar_dask.pipeline.series_fit import Described, fit_series, stage_seconds
+from tsar_dask.pipeline.wide_fit import Flaws, WideFit
 
-SAMPLE_STAGES_CELLS = 3e7  # the search and the combination take about as long as the other stages do on this many cells
+SAMPLE_SHARE = 0.2  # of a very wide fit's time, roughly
+LEAST_KNOWN_SHARE = 0.5  # of the series, for a warm start
 
 
 def open_for_fit(
@@ -76,6 +60,16 @@ def open_for_fit(
     return panel.with_covariates(options.covariates), settings, reading
 
 
+def open_for_refit(
+    model: Parameters, data: Source, read: Mapping[str, Any] | None, storage_options: StorageOptions
+) -> tuple[Panel, Settings, dict[str, Any], Parameters | None]:
+    """Return the arguments of `fit`. The data is read as the model's own was."""
+    panel = Inputs.open(model, data, read, storage_options, takes_new_series=True).panel
+    refuse_lacking_attributes(model.settings.attributes or (), panel.attributes, panel.name_parts)
+    reading = model.reading | ReadOptions.parse(read).model_dump(exclude_defaults=True)
+    return panel, model.settings.for_series(panel.names), reading, model if can_lend(model, panel.names) else None
+
+
 def _is_past(panel: Panel, covariate: str) -> bool:
     """A store that has not kept a covariate's role shows it by values beyond the last reading."""
     if role := panel.habits.get("roles", {}).get(covariate):
@@ -84,130 +78,97 @@ def _is_past(panel: Panel, covariate: str) -> bool:
     return last_known <= last_reading
 
 
+def can_lend(model: Parameters, names: pd.Index) -> bool:
+    """Tell whether a model holds all that a warm start of these series takes from it."""
+    is_whole = not model.has_lost_combination and (model.effects is None or model.effects.basis.has_ranges)
+    is_alike = np.count_nonzero(match(names, model.names) >= 0) >= LEAST_KNOWN_SHARE * len(names)
+    return is_whole and bool(is_alike) and model.kernel.rank <= len(names)
+
+
 def fit(
     engine: Engine, panel: Panel, settings: Settings, reading: dict[str, Any], warm: Parameters | None = None
 ) -> Parameters:
-    """Fit a panel. `warm`, a model of the same series, lends all that was searched or learned from held-out rows."""
-    panel = panel.between(0, Inputs.of(panel).rows_with_readings())
-    settings = warm.settings if warm else settings.for_panel(panel.grid, panel.rows)
-    if settings.hierarchy is not None:  # a level that cannot be made is refused before any work
-        texts = {name: each for name, each in panel.attributes.items() if name in (settings.attributes or ())}
-        levels_of(settings.hierarchy, Keys(panel.names, panel.name_parts, texts), settings.targets(panel.names))
-    parameters, infinite = _fit_series(engine, panel, settings, warm)
+    """`warm`, a model of mostly the same series, lends all that was searched or learned from held-out rows."""
+    panel, settings = _settled(panel, settings, warm)
+    if _goes_by_blocks(panel, settings):
+        wide, flaws = _wide_fit(engine, panel, settings, warm), list[Flaws]()
+        parameters = wide.peers.gathered(panel.names, settings, wide.results(engine, _as_it_is, flaws))
+    else:
+        parameters, infinite, *_ = fit_series(engine, panel, settings, warm)
+        flaws = [Flaws(parameters.unseen, infinite)]
     parameters = replace(parameters, reading=reading)
     if settings.hierarchy is not None:
-        hierarchy = fit_hierarchy(
-            engine, panel, parameters, lambda *given: _fit_series(engine, *given)[0], warm.hierarchy if warm else None
+        lent = (
+            warm.hierarchy
+            if warm and warm.hierarchy and len(warm.hierarchy.trust) == len(parameters.fitted_levels)
+            else None
         )
-        parameters = replace(parameters, hierarchy=hierarchy, stage_seconds=_stage_seconds(engine))
-    warn_of_infinite(infinite)
-    warn_of_unseen(parameters)
+        hierarchy = fit_hierarchy(engine, panel, parameters, lambda *given: fit_series(engine, *given).parameters, lent)
+        parameters = replace(parameters, hierarchy=hierarchy)
+    _warn(parameters, flaws)
+    return replace(parameters, stage_seconds=stage_seconds(engine))
+
+
+def fit_and_save(
+    engine: Engine,
+    panel: Panel,
+    settings: Settings,
+    reading: dict[str, Any],
+    warm: Parameters | None,
+    location: Location,
+) -> Parameters:
+    """Return the model, or of a very wide one, which is never held, that of a few series."""
+    panel, settings = _settled(panel, settings, warm)
+    if not _goes_by_blocks(panel, settings) or settings.hierarchy is not None:
+        save(parameters := fit(engine, panel, settings, reading, warm), location)
+        return parameters
+    wide, flaws = _wide_fit(engine, panel, settings, warm), list[Flaws]()
+
+    def chunks(writer: TableWriter) -> Iterator[Written]:
+        flaws.clear()  # of a save that another has overtaken
+        return wide.results(engine, partial(written_part, writer), flaws)
+
+    shared = replace(wide.peers, settings=settings, reading=reading)
+    save(shared, location, Blockwise(panel.names, wide.spans[0].stop, chunks))
+    _warn(shared, flaws)
+    return shared
+
+
+def _settled(panel: Panel, settings: Settings, warm: Parameters | None) -> tuple[Panel, Settings]:
+    """Drop the rows that are yet to come, and choose `past`. What cannot be fitted is refused before any work."""
+    panel = panel.between(0, Inputs.of(panel).rows_with_readings())
+    settings = (
+        settings.model_copy(update={"past": warm.settings.past}) if warm else settings.for_panel(panel.grid, panel.rows)
+    )
+    if settings.hierarchy is not None:
+        texts = {name: each for name, each in panel.attributes.items() if name in (settings.attributes or ())}
+        levels_of(settings.hierarchy, Keys(panel.names, panel.name_parts, texts), settings.targets(panel.names))
+    return panel, settings
+
+
+def _goes_by_blocks(panel: Panel, settings: Settings) -> bool:
+    """The plain model and the paper's have a block of D for each series, and `eigsh` asks for exact directions."""
+    return is_wide(len(panel.names)) and settings.rules.learns_support and settings.eigensolver != "eigsh"
+
+
+def _wide_fit(engine: Engine, panel: Panel, settings: Settings, warm: Parameters | None) -> WideFit:
+    settings.check_against(panel.names)
+    some, described = representatives(panel.names, settings), Described.of(panel, settings)
+    sample = panel.select(some)
+    if warm:  # the blocks search their baselines, so the sample's design must hold every choice
+        warm = replace(warm, stats=replace(warm.stats, chosen=np.full(warm.stats.chosen.shape, np.nan)))
+    with engine.progress.within(SAMPLE_SHARE):
+        fitted = fit_series(engine, sample, settings.for_series(sample.names), warm, described=described.take(some))
+    words = attribute_words(panel.attributes, settings.attributes or (), panel.name_parts)
+    fitted = fitted._replace(parameters=replace(fitted.parameters, attribute_words=words))
+    return WideFit.of(engine, panel, settings, described, fitted)
+
+
+def _as_it_is(part: Parameters, _: int) -> Parameters:
+    return part
+
+
+def _warn(parameters: Parameters, flaws: list[Flaws]) -> None:
+    warn_of_infinite(sum(each.infinite for each in flaws))
+    warn_of_unseen(flaws[0].unseen.append([each.unseen for each in flaws[1:]]))
     warn_of_sparse_covariates(parameters)
-    return parameters
-
-
-def _fit_series(
-    engine: Engine, panel: Panel, settings: Settings, warm: Parameters | None, are_totals: bool = False
-) -> tuple[Parameters, int]:
-    """Also count the infinite cells."""
-    plan, fixed = make_plan(panel, settings, warm)
-    refuse_too_large(engine, plan, len(panel.names))
-    values = value_blocks(engine, panel, estimator_of(plan).most_block_width(settings.length))
-    names = panel.names
-    roles = (
-        None
-        if warm
-        else Roles(name_keys(names), settings.available(names), settings.targets(names), settings.given_lower(names))
-    )
-    # The shares of time are rough: the stages on all series grow with the panel, and those on the sample do not.
-    on_all = len(panel.names) * panel.rows / (len(panel.names) * panel.rows + (0 if warm else SAMPLE_STAGES_CELLS))
-    engine.progress.phase(0.0)
-    sample = None
-    if plan.method.learns_support:
-        values, sample = Sample.of(engine, values, name_keys(names))
-    if sample and plan.is_surveyed and not warm and (found := surveyed(engine, sample, plan.seasons)) != Findings():
-        plan, fixed = make_plan(panel, settings, found=found)
-    plan = replace(plan, are_totals=are_totals)
-    shared, is_compiled = share_design(engine, plan)
-    engine.progress.phase(0.75 * on_all if is_compiled else 0.75)
-    if not is_compiled:
-        engine.progress.remark("compiling", "Compiling for this machine. Later fits start at once")
-    attributes = attribute_codes(panel.attributes, settings.attributes or (), panel.names, panel.name_parts)
-    kinds = basis = None
-    if plan.has_effects and not (warm and warm.effects is None):
-        kinds = kinds_of(np.hstack([attributes, part_codes(names, panel.name_parts)]))
-        lent = warm.effects.basis if warm and warm.effects else None
-        fitter = learn_effects(engine, panel, values, plan, kinds, lent)
-        (shared,) = engine.keep("effects", [task("effects", SharedDesign.with_effects, shared, fitter)])
-        (basis,) = engine.compute("effects", [task("effects", _basis, fitter)])
-    hours = None
-    if sample:
-        shared, hours = with_priors(engine, sample, shared, plan, kinds if basis else None)
-    stage = fit_baselines(engine, values, shared, plan, fixed, roles, kinds if basis else None)
-
-    engine.progress.phase((1 - on_all) / (1 - 0.75 * on_all), rounds=14)
-    search = _searched(engine, plan, stage) if plan.is_split and not warm else None
-    tuning = warm.tuning if warm else search.result if search else untuned(plan)
-    combination, errors = (warm.combination, warm.errors) if warm else (None, search.errors if search else None)
-    if search and plan.combination:
-        combination, errors = learn_combination(engine, plan, plan.combination, stage, search)
-
-    engine.progress.phase(0.9, rounds=3)
-    estimate = _estimated(engine, plan, stage, int(tuning.chosen["rank"]), warm)
-    ((kernel, smoother),) = engine.compute("model", [task("model", _kernel, estimate, plan=plan, chosen=tuning.chosen)])
-    if search and errors:
-        errors = errors.extended(stage.sampled, (smoother or kernel).directions)
-    fitted = BaselineFit.gathered(len(panel.names), map(PackedFit.unpacked, engine.fetch("model", stage.fits)))
-    parameters = Parameters(
-        settings=settings,
-        reading={},
-        names=panel.names,
-        name_parts=panel.name_parts,
-        seasons=plan.seasons,
-        stats=fitted.stats,
-        fences=fitted.fences,
-        baselines=fitted.baselines,
-        effects=basis and Effects(basis, Coefficients.gathered(len(names), engine.fetch("model", stage.coefficients))),
-        support=Support(hours, Traits.gathered(len(names), engine.fetch("model", stage.traits))) if hours else None,
-        attributes=attributes,
-        attribute_words=attribute_words(panel.attributes, settings.attributes or (), panel.name_parts),
-        kernel=kernel,
-        tuning=tuning,
-        combination=combination,
-        smoother=smoother,
-        errors=errors,
-        stage_seconds=_stage_seconds(engine),
-    )
-    return checked(with_launches(parameters), *engine.compute("model", [stage.recent])), int(fitted.infinite.sum())
-
-
-def _stage_seconds(engine: Engine) -> dict[str, float]:
-    return {name: round(spent, 3) for name, spent in engine.stage_seconds.items()}
-
-
-def _basis(fitter: EffectFitter | None) -> Basis | None:
-    return fitter.basis if fitter else None
-
-
-def _searched(engine: Engine, plan: Plan, stage: BaselineStage) -> Search:
-    try:
-        return search_kernel(engine, plan, stage.samples)
-    except np.linalg.LinAlgError:
-        raise TsarError("The kernel is singular. Use a larger regularization, or leave it to the search.") from None
-
-
-def _estimated(engine: Engine, plan: Plan, stage: BaselineStage, rank: int, warm: Parameters | None) -> Delayed:
-    request = EstimateRequest([rank], plan.settings.length, by_eigsh=plan.settings.eigensolver == "eigsh")
-    if warm is None or warm.smoother:
-        request = request._replace(smoothing_rank=plan.method.smoothing_rank(stage.residuals.count))
-    if warm:
-        request = request._replace(directions=engine.send("directions", (warm.smoother or warm.kernel).directions))
-    return estimator_of(plan).graph(engine, stage.residuals, request)
-
-
-def _kernel(
-    estimate: PairwiseEstimate | ProjectedEstimate, plan: Plan, chosen: Candidate
-) -> tuple[Kernel, Smoother | None]:
-    kernel, lags = plan.method.kernel(estimate, chosen), getattr(estimate, "smoothing_lags", None)
-    arrays = {name: np.ascontiguousarray(getattr(kernel, name)) for name in ("directions", "factor_lags", "own_lags")}
-    return replace(kernel, **arrays), lags and Smoother(estimate.directions, *lags)  # type: ignore[arg-type]

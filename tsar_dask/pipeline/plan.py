@@ -10,7 +10,7 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.calendar_cells import PENALTIES
 from tsar_dask.core.baselines.design import SeriesTerms, Term
 from tsar_dask.core.combination.config import Config
-from tsar_dask.data.panel import Panel, find_series
+from tsar_dask.data.panel import Panel, find_series, match
 from tsar_dask.data.seasons import SOLAR_TERMS, Findings, Seasons
 from tsar_dask.methods.method import Method, Ranges, Split
 from tsar_dask.model.parameters import Parameters
@@ -97,24 +97,15 @@ def make_plan(
     settings.check_against(panel.names)
     seasons = _seasons(panel, settings, warm.seasons.found if warm else found or Findings())
     choices = _choices(settings, seasons)
-    fixed = _fixed_values(settings, seasons, list(choices), panel.names)
-    if warm:
-        lent = pd.DataFrame(warm.stats.chosen, columns=warm.terms).reindex(columns=list(choices), fill_value=0)
-        fixed = np.where(lent.isna(), fixed, lent)
-    by_term = dict(zip(choices, fixed.T, strict=True))  # whose arrays are views
-    if seasons.shrinks_annual:
-        by_term["annual"][:] = np.nan
-    for term, twin in SOLAR_TERMS.items():
-        if term in by_term:  # a count holds on either clock
-            by_term[term][:] = by_term[twin][:] = np.fmax(by_term[term], by_term[twin])
+    fixed = fixed_terms(settings, seasons, list(choices), panel.names, warm)
+    by_term = dict(zip(choices, fixed.T, strict=True))
     searched = {term: choices[term] for term, values in by_term.items() if np.isnan(values).any()}
     if not seasons.cells:
         highest_fixed = dict(zip(choices, np.fmax.reduce(fixed, axis=0, initial=0), strict=True))
         counts = {term: int(max([highest, *searched.get(term, ())])) for term, highest in highest_fixed.items()}
         seasons = replace(seasons, counts=counts)
-    ranges = settings.rules.kernel_ranges(
-        len(panel.names), settings.length, settings.fixed_kernel | (warm.tuning.chosen if warm else {})
-    )
+    given = settings.fixed_kernel | (warm.tuning.chosen if warm else {})
+    ranges = settings.rules.kernel_ranges(len(panel.names), settings.length, given)
     searching = any(len(each) > 1 for each in [*searched.values(), *ranges.values()])
     searching |= bool(settings.adapt and not warm)
     training = min(round(settings.train_fraction * panel.rows), panel.rows - 1) if searching else panel.rows
@@ -125,6 +116,24 @@ def make_plan(
     return Plan(
         settings.model_copy(update=dict.fromkeys(PER_SERIES_SETTINGS)), seasons, choices, ranges, split, combination
     ), fixed
+
+
+def fixed_terms(
+    settings: Settings, seasons: Seasons, terms: list[str], names: pd.Index, warm: Parameters | None = None
+) -> Array:
+    """Return each series' values that are not searched, shaped (series, terms), and NaN for the others."""
+    fixed = _fixed_values(settings, seasons, terms, names)
+    if warm:
+        lent = pd.DataFrame(warm.stats.chosen, columns=warm.terms).reindex(columns=terms, fill_value=0)
+        lent = lent.reindex(match(names, warm.names))
+        fixed = np.where(lent.isna(), fixed, lent)
+    by_term = dict(zip(terms, fixed.T, strict=True))  # whose arrays are views
+    if seasons.shrinks_annual:
+        by_term["annual"][:] = np.nan
+    for term, twin in SOLAR_TERMS.items():
+        if term in by_term:  # a count holds on either clock
+            by_term[term][:] = by_term[twin][:] = np.fmax(by_term[term], by_term[twin])
+    return fixed
 
 
 def _seasons(panel: Panel, settings: Settings, found: Findings) -> Seasons:

@@ -1,6 +1,6 @@
 """A forecast's pieces as Dask tasks. The caller infers the factors, and each worker reads its own series' history."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -14,7 +14,7 @@ from dask.delayed import Delayed
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.inference import Forecast, Window
-from tsar_dask.model.forecasting.pieces import Finish
+from tsar_dask.model.forecasting.pieces import Block, Finish
 from tsar_dask.model.forecasting.reconciling import Adding, sums_here
 from tsar_dask.model.forecasting.request import Request
 from tsar_dask.model.hierarchy import Sums
@@ -57,11 +57,7 @@ class _Cluster:
     ) -> Iterator[Any]:
         inputs = window.inputs
         shared = forecaster.shared(window, steps, has_spread)
-        horizons = forecaster.future * -(-steps // forecaster.future)
-        before, after = forecaster.margins
-        before += max(forecaster.history, forecaster.recent_rows)
-        rows = slice(window.origin + 1 - before, window.origin + 1 + horizons + after)
-        cells = forecaster.case_cells(horizons) + (rows.stop - rows.start) * len(inputs.panel.covariates)
+        rows, cells = forecaster.reach(window.origin, steps, len(inputs.panel.covariates))
         what = _Piece(
             inputs.first_row + rows.start, window.origin - rows.start, window.hides_future, steps, has_spread, finish
         )
@@ -96,6 +92,15 @@ class _Cluster:
         makers = [partial(added, present[part]) for part in self._spans(inputs, len(present), layers * height)]
         gaps = [adding(lacking)(np.full((layers, len(lacking), height), np.nan))] if len(lacking) else []
         return chain(self.engine.stream("totals", makers), gaps)
+
+    def blocks(self, makers: Sequence[Callable[[], Block]], threads: int) -> Iterator[Any]:
+        def block(make: Callable[[], Block]) -> Delayed:
+            panel, rows, work = make()
+            layers = read_task(self.engine, panel, slice(0, len(panel.names)), rows)
+            return task(STAGE, call, self.engine.send(STAGE, work), layers)
+
+        self.engine.progress.phase(1.0)
+        return self.engine.stream(STAGE, [partial(block, make) for make in makers])
 
     def _read(self, inputs: Inputs, series: Array, rows: slice) -> Delayed:
         return read_task(self.engine, inputs.panel.select(inputs.columns[series]), slice(0, len(series)), rows)

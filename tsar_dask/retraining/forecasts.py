@@ -54,7 +54,7 @@ def write_forecasts(
 ) -> None:
     """`written` is told whether the job's own file is out, or a later run's. Only what was published is kept."""
     choices = job.model_dump(include={"h", "plan", "own_ends", "sum_over", "cumulative", "storage_options"})
-    request = request_of(Model(registry.load(version)), panel, new_series=True, **choices)
+    request = request_of(Model(registry.load(version)), panel, query=job.query, new_series=True, **choices)
     prediction = Prediction(request, job.query, client)
     archive, cutoff = Archive(registry.location), int(microseconds(panel.grid.times(np.array([request.origin])))[0])
     upload, parts = archive.begin(cutoff) if job.keep_forecasts else None, list[Part]()

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from tsar_dask.data.grid import as_written
-from tsar_dask.data.panel import Panel, as_text
+from tsar_dask.data.panel import Panel
 from tsar_dask.evaluation.backtest import of_targets
 from tsar_dask.model.finite import NotFinite
 from tsar_dask.model.inputs.alignment import Inputs
@@ -21,7 +21,7 @@ from tsar_dask.model.saved.versions import Record, State
 from tsar_dask.monitoring.feed import Feed, inspect
 from tsar_dask.monitoring.set_aside import SetAside, row_at
 from tsar_dask.pipeline.engine import Engine, run
-from tsar_dask.pipeline.fit import fit
+from tsar_dask.pipeline.fit import can_lend, fit
 from tsar_dask.retraining.gate import Refusal, Verdict, check_feed, gate_rows, judge
 from tsar_dask.retraining.job import Job
 from tsar_dask.retraining.registry import Registry
@@ -142,11 +142,7 @@ class Versioning:
         warm_runs = 1 + (state.record(state.current) or {}).get("warm_runs", 0)
         chosen = {"past": job.model.past or current.settings.past} if current else {}
         same = (
-            current
-            and current.settings == job.model.model_copy(update=chosen)
-            and not current.has_lost_combination
-            and (current.effects is None or current.effects.basis.has_ranges)
-            and as_text(current.names).equals(as_text(self.panel.names))
+            current and current.settings == job.model.model_copy(update=chosen) and can_lend(current, self.panel.names)
         )
         if same and warm_runs < job.full_search_every:
             with suppress(NotFinite):

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, observed_mean, ratio
+from tsar_dask.core.arrays import Array, observed_mean, ratio, spans
 from tsar_dask.core.baselines.outliers import Fences, Timetable
 from tsar_dask.core.covariates.basis import Basis
 from tsar_dask.core.covariates.closures import followed, found_closures
@@ -20,6 +20,7 @@ from tsar_dask.core.covariates.slopes import average_slopes
 from tsar_dask.core.covariates.survey import Given, calendar_columns, centres_of, columns_to_try, described
 
 PROFILE_CYCLES = 4
+GRAM_CELLS = 1 << 21  # of the series that are fitted at once
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,13 @@ class EffectFitter:
 
     def fit(self, drivers: Drivers) -> Effects:
         """Fit some series, on as many of the first rows as they are given."""
-        unfitted, sums = _regressed(drivers, self.basis, self.shared, self.learning)
-        return _with_posterior(unfitted, sums, self.priors, drivers.kinds, self.learning)
+
+        def fitted(some: Drivers) -> Coefficients:
+            unfitted, sums = _regressed(some, self.basis, self.shared, self.learning)
+            return _with_posterior(unfitted, sums, self.priors, some.kinds, self.learning).own
+
+        parts = spans(len(drivers.values), max(GRAM_CELLS // (len(self.basis.columns) + 1) ** 2, 1))
+        return Effects(self.basis, Coefficients.join([fitted(drivers.take(part)) for part in parts]))
 
     def adjustment(self, effects: Effects, covariates: Array) -> Adjustment:
         return effects.adjustment(Conditions.of_all(covariates, self.shared.calendar))

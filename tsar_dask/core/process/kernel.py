@@ -105,14 +105,23 @@ class ProjectedEstimate:
 
     def kernel(self, candidate: Mapping[str, float]) -> Kernel:
         """Mix the estimate with simpler ones. Each is semi-definite, so the mixture is too."""
-        rank, shrinkage, pooling = int(candidate["rank"]), candidate["shrinkage"], candidate["pooling"]
+        rank, shrinkage = int(candidate["rank"]), candidate["shrinkage"]
         # Shrinkage leans toward independent series, and toward independent factors.
         between_factors = (1 - shrinkage) + shrinkage * np.eye(rank)
         factor_lags = (1 - shrinkage) * between_factors * self.factor_lags[:, :rank, :rank]
-        own = (1 - shrinkage) * self.remainder_lags[rank] + shrinkage * self.remainder_lags[0]
-        # Pooling leans toward the panel's average shape, at each series' own variance.
-        shape = ratio(own.sum(axis=0, dtype=float), own[:, :1].sum(axis=0, dtype=float)).astype(own.dtype)
-        for part in spans(len(own), SERIES_AT_ONCE):
-            # A constant at all lags lets each window estimate its own level.
-            own[part] = (1 - pooling) * own[part] + pooling * own[part, :1] * shape + candidate["level"]
+        own = mixed_lags(self.remainder_lags[rank], self.remainder_lags[0], candidate)
         return Kernel(self.directions[:, :rank], factor_lags, own)
+
+
+def mixed_lags(remainder: Array, whole: Array, candidate: Mapping[str, float], shape: Array | None = None) -> Array:
+    """Return the first rows of D, given the series' lags without the factors and with them."""
+    shrinkage, pooling = candidate["shrinkage"], candidate["pooling"]
+    own = (1 - shrinkage) * remainder + shrinkage * whole
+    # Pooling leans toward the panel's average shape, at each series' own variance.
+    if shape is None:
+        shape = ratio(own.sum(axis=0, dtype=float), own[:, :1].sum(axis=0, dtype=float))
+    shape = shape.astype(own.dtype)
+    for part in spans(len(own), SERIES_AT_ONCE):
+        # A constant at all lags lets each window estimate its own level.
+        own[part] = (1 - pooling) * own[part] + pooling * own[part, :1] * shape + candidate["level"]
+    return own

@@ -11,16 +11,27 @@ ROUNDS = 6
 
 def with_shared_shapes(kernel: Kernel, count: int) -> Kernel:
     """Cluster the blocks of D by k-means, and give each series its cluster's mean at its own scale."""
-    lags, scales = kernel.own_lags, np.maximum(kernel.own_lags[:, 0], 1e-9, dtype=float)
-    # Forecasts depend on how fast the correlation falls from 1, so that is compared on a logarithmic scale.
-    compared = np.unique(np.r_[np.geomspace(1, kernel.length - 1, 8).round().astype(int), evenly(1, kernel.length, 8)])
-    points = np.log(np.maximum(1 - lags[:, compared] / scales[:, None], 1e-4))
+    lags = kernel.own_lags
+    points, scales = _points(lags)
     sample = points[np.argsort(points.sum(axis=1))[evenly(0, len(points), MOST_CLUSTERED)]]  # in any order of series
     centres = sample[evenly(0, len(sample), count)]
     for _ in range(ROUNDS):
         centres, _ = _cluster_means(sample, _nearest(sample, centres), np.ones(len(sample)))
     shapes, numbers = _cluster_means(lags, _nearest(points, centres), scales)
     return Kernel(kernel.directions, kernel.factor_lags, shapes, Shapes(numbers, scales))
+
+
+def nearest_shapes(lags: Array, shapes: Array) -> tuple[Array, Array]:
+    """Return the number of the shape that is most like each series' lags, and its scale."""
+    points, scales = _points(lags)
+    return _nearest(points, _points(shapes)[0]), scales
+
+
+def _points(lags: Array) -> tuple[Array, Array]:
+    """Forecasts depend on how fast the correlation falls from 1, so that is compared on a logarithmic scale."""
+    length, scales = lags.shape[1], np.maximum(lags[:, 0], 1e-9, dtype=float)
+    compared = np.unique(np.r_[np.geomspace(1, length - 1, 8).round().astype(int), evenly(1, length, 8)])
+    return np.log(np.maximum(1 - lags[:, compared] / scales[:, None], 1e-4)), scales
 
 
 def _nearest(points: Array, centres: Array) -> Array:

@@ -68,6 +68,9 @@ class Smoother:
         )
         return cls(directions, (lags + (0.003 + count / rows) * lags.mean(axis=0)) / rows, np.zeros((count, LAGS)))
 
+    def take(self, series: Array) -> "Smoother":
+        return Smoother(self.directions[series], self.factor_lags, self.remainder_lags[series])
+
     def filled(self, residuals: Array) -> Array:
         """Fill the NaN of (series, rows) with their conditional means, by preconditioned conjugate gradients."""
         from scipy.linalg import cho_solve_banded, cholesky_banded

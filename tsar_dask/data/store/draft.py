@@ -121,7 +121,8 @@ class Draft:
             self.put(f"{name}/{ROOT}", held[f"{name}/{ROOT}"].to_bytes())
         root = json.loads(held[ROOT].to_bytes()) | {"attributes": attributes}
         array_metadata(root).update(self.foreign)
-        return json.dumps(root, indent=1).encode()
+        # Python indents slowly, and nobody reads a million names.
+        return json.dumps(root, indent=1 if len(attributes.get("names", ())) < COORDINATE_CHUNK else None).encode()
 
 
 def _zstd_frame(chunk: Array, mark: bytes) -> bytes:

@@ -1,6 +1,6 @@
 """The long table that a user asks of a request: of series, of totals, or of all levels."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -36,6 +36,13 @@ class Query:
         refuse_ids_with_groups(self.ids, self.groups)
         if self.all_levels and (self.ids is not None or self.groups is not None):
             raise TsarError("all_levels gives every series and total. Drop it, or ids and groups.")
+
+    def goes_by_blocks(self, plan: object, choices: Mapping[str, Any]) -> bool:
+        """Tell whether all series are asked for, and nothing that joins or moves their rows."""
+        asked = (self.ids, self.groups, plan, choices.get("sum_over"))
+        return all(each is None for each in asked) and not (
+            self.all_levels or choices.get("own_ends") or choices.get("cumulative")
+        )
 
     def tables(self, request: Request, write: Callable[[pd.DataFrame, int], Any] | None = None) -> Iterator[Any]:
         """Yield the table in pieces; or what `write` returns of each piece and a number that orders them."""

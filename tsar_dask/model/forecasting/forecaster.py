@@ -114,6 +114,13 @@ class Forecaster(Predictor):
         """Count the numbers that one series' forecast works on."""
         return self.history + CELLS_PER_STEP * steps
 
+    def reach(self, origin: int, steps: int, covariates: int) -> tuple[slice, int]:
+        """Return the rows that a forecast reads, and the numbers that it works on for each series."""
+        horizons = self.future * -(-steps // self.future)
+        before, after = self.margins
+        rows = slice(origin + 1 - before - max(self.history, self.recent_rows), origin + 1 + horizons + after)
+        return rows, self.case_cells(horizons) + (rows.stop - rows.start) * covariates
+
     def _infer_all(self, window: Window) -> Inference:
         """Infer what a later horizon goes on from."""
         everyone = np.arange(len(self.targets))

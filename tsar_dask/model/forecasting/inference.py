@@ -31,7 +31,7 @@ class Readings(NamedTuple):
 class Shared(NamedTuple):
     """What a forecast needs of the whole panel. Given this, each series is inferred by itself."""
 
-    odd: Array  # (series,): those that were left out of the process
+    odd: Array | None  # (series,): those that were left out of the process; None if each block is to find its own
     factors: Array
     factor_covariance: Array | None = None  # for the process's own intervals
 

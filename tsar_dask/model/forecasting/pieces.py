@@ -1,14 +1,16 @@
 """Where the pieces of a forecast are made, and what is made of each one there."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.core.process_settings import one_blas_thread, reused_memory
 from tsar_dask.data.names import NameParts
-from tsar_dask.data.panel import as_text
+from tsar_dask.data.panel import Panel, as_text
+from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.model.answers.tables import forecast_table
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.forecasting.forecaster import Forecaster
@@ -16,8 +18,15 @@ from tsar_dask.model.forecasting.inference import Forecast, Window
 from tsar_dask.model.forecasting.reconciling import Adding, sums_here
 from tsar_dask.model.hierarchy import Sums
 from tsar_dask.model.inputs.alignment import Inputs
+from tsar_dask.progress import tracked
 
 Finish = Callable[[Forecast, pd.Index], Any]  # takes a piece and its names, where it was made
+
+
+class Block(NamedTuple):
+    panel: Panel
+    rows: slice
+    work: Callable[[Array], Any]  # takes those rows' layers
 
 
 class Place(Protocol):
@@ -31,9 +40,19 @@ class Place(Protocol):
 
     def sums(self, inputs: Inputs, rows: slice, adding: Callable[[Array], Adding], threads: int) -> Iterator[Sums]: ...
 
+    def blocks(self, makers: Sequence[Callable[[], Block]], threads: int) -> Iterator[Any]: ...
+
 
 class Here:
     sums = staticmethod(sums_here)
+
+    def blocks(self, makers: Sequence[Callable[[], Block]], threads: int) -> Iterator[Any]:
+        def done(make: Callable[[], Block]) -> Any:
+            panel, rows, work = make()
+            return work(panel.read_layers(rows=rows))
+
+        with one_blas_thread, reused_memory:
+            yield from tracked("forecast", mapped_ahead(done, makers, threads), len(makers))
 
     def window(self, forecaster: Forecaster, inputs: Inputs, origin: int, hide_future: bool) -> Window:
         return forecaster.condition(inputs, origin, hide_future)

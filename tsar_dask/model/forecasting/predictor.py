@@ -26,6 +26,7 @@ from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecasting.inference import Inference, Readings, Shared, Window
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
+from tsar_dask.model.widths import is_wide, representatives
 
 KEPT_PATTERNS = 3
 MOST_THREADS = 32  # beyond which they wait for the interpreter
@@ -74,8 +75,15 @@ class Predictor:
         part.parameters = self.parameters.take(series)
         part._conditioners = {}
         part._latest = part._designed = None
-        part._shared = {origin: each._replace(odd=each.odd[series]) for origin, each in shared.items()}
+        part._shared = {
+            origin: each if each.odd is None else each._replace(odd=each.odd[series]) for origin, each in shared.items()
+        }
         return part
+
+    def given(self, shared: dict[int, Shared]) -> Self:
+        """Work on one block of a panel, beside others."""
+        self._shared, self.threads = shared, 1
+        return self
 
     def read(self, inputs: Inputs, rows: slice, series: Selection = slice(None)) -> Readings:
         values, design = inputs.read(rows, series), self.design(inputs, rows)
@@ -194,11 +202,21 @@ class Predictor:
 
         adjustments = list(mapped_ahead(normalize, parts, self.threads))
         shared = self._shared.get(inputs.first_row + origin)
-        odd = shared.odd if shared else self.odd(residuals)
+        odd = shared.odd if shared and shared.odd is not None else self.odd(residuals)
         residuals[odd] = np.nan
         observed = np.pad(~np.isnan(residuals), ((0, 0), (0, length - seen.stop)))
         try:
             posterior = self._posterior(observed, whole)
+            if shared is None and is_wide(count):
+                some = representatives(self.parameters.names, self.parameters.settings)
+                sample = self.part(some, {}).condition(
+                    replace(inputs, columns=inputs.columns[some]),
+                    origin,
+                    hide_future,
+                    whole,
+                    padded(held[some], length),
+                )
+                shared = Shared(odd, sample.factors)
             factors = shared.factors if shared else posterior.factors(residuals)
         except np.linalg.LinAlgError:
             raise TsarError("The kernel is singular for this window. Fit with a larger regularization.") from None

@@ -77,7 +77,7 @@ class Request:
         chosen = Choices.parse(choices)
         parameters = forecaster.parameters
         takes_new_series = chosen.new_series is not False
-        warnings.warn_of_inputs(parameters, inputs, takes_new_series)
+        warnings.warn_of_columns(parameters.names, inputs, takes_new_series)
         origin = inputs.origin(prediction_time, forecaster.available, forecaster.past)
         steps = chosen.h or usual_steps(parameters, inputs.first_row + origin)
         check_horizon(steps, forecaster.future)
@@ -95,7 +95,7 @@ class Request:
         if takes_new_series and len(inputs.unknown_columns):
             history = max(forecaster.history, parameters.seasons.recent_rows)
             launched, new_inputs = cold_start(parameters, inputs, inputs.unknown_columns, origin, history)
-            warnings.warn_of_unseen(launched)
+            warnings.warn_of_unseen(launched.unseen)
             models.append((Forecaster(launched, compiled=forecaster.compiled), new_inputs))
             names = names.append(launched.names)
         # From the last row on, all that the data has is known.
@@ -178,7 +178,7 @@ class Request:
             with reused_memory:
                 whole = self._reconciled if self.is_reconciled and not offset else None
                 window = whole[0] if whole else self.place.window(forecaster, inputs, self.origin, self.hide_future)
-                numbered = replace(finish, offset=offset) if isinstance(finish, Tabulated) else finish
+                numbered = replace(finish, offset=finish.offset + offset) if isinstance(finish, Tabulated) else finish
                 numbered = self._overridden(numbered, forecaster, inputs)
                 if not for_totals and self.spans is None:
                     numbered = with_listed_rows(numbered, forecaster.parameters, inputs, self.rows)
@@ -218,11 +218,14 @@ class Request:
     def table(self, series: Array, times: pd.Index, columns: dict[str, Array]) -> pd.DataFrame:
         return forecast_table(self.names[series], times, columns, self.name_parts)
 
+    @property
+    def new_names(self) -> pd.Index:
+        return self.names[len(self.models[0][0].targets) :]
+
     @cached_property
     def name_parts(self) -> NameParts:
         """Each piece of a table has the same types, though new series may have words where the model's have numbers."""
-        parameters = self.models[0][0].parameters
-        parts, new = parameters.name_parts, self.names[len(parameters.names) :]
+        parts, new = self.models[0][0].parameters.name_parts, self.new_names
         kinds = split(new, parts).dtypes if parts and len(new) else {}
         return {part: "text" if part in kinds and kinds[part].kind != "i" else kind for part, kind in parts.items()}
 

@@ -50,19 +50,24 @@ class Inputs:
         storage_options: StorageOptions,
         takes_new_series: bool = False,
         reads_attributes: bool = False,
+        names: pd.Index | None = None,
     ) -> "Inputs":
+        """`names` are those of the whole model, if the parameters are a part's."""
+
         def opened(options: ReadOptions) -> Inputs:
             panel = open_panel(data, options, storage_options, parameters.seasons.grid)
-            return cls.lined_up(parameters, panel, takes_new_series)
+            return cls.lined_up(parameters, panel, takes_new_series, names)
 
         return _as_before(parameters, read, opened, reads_attributes=reads_attributes or takes_new_series)
 
     @classmethod
-    def lined_up(cls, parameters: Parameters, panel: Panel, takes_new_series: bool = False) -> "Inputs":
+    def lined_up(
+        cls, parameters: Parameters, panel: Panel, takes_new_series: bool = False, names: pd.Index | None = None
+    ) -> "Inputs":
         grid = parameters.seasons.grid
         if (first_row := grid.row_of(panel.grid)) is None:
             raise TsarError(f"The data has a step of {panel.grid}, off the model's grid of {grid}. Resample it.")
-        columns = match_respelled(parameters.names, panel.names)
+        columns = match_respelled(parameters.names if names is None else names, panel.names)
         if (columns < 0).all() and not takes_new_series:
             raise TsarError(
                 f"The data has none of the model's series: it has {listing(panel.names)}, and the model has "
@@ -85,6 +90,12 @@ class Inputs:
     def of(cls, panel: Panel) -> "Inputs":
         """Line a panel up with a model that was fitted on its first rows."""
         return cls(panel, np.arange(len(panel.names)), 0)
+
+    def of_series(self, series: Array) -> "Inputs":
+        """Return the inputs of a model of some series. A panel has one at least, if only to be passed over."""
+        is_present = self.columns[series] >= 0
+        panel = self.panel.select(self.columns[series][is_present] if is_present.any() else np.arange(1))
+        return replace(self, panel=panel, columns=np.where(is_present, np.cumsum(is_present) - 1, -1))
 
     def first_unseen_origin(self, parameters: Parameters) -> int:
         """Return the panel's first row whose future lies wholly after the rows that the model was fitted on."""

@@ -71,16 +71,18 @@ class Peers:
                 yield series[some], weights
 
 
-def with_launches(parameters: Parameters) -> Parameters:
-    """Treat a fit's series that have no reading as yet to launch."""
+def with_launches(parameters: Parameters, peers: Parameters | None = None) -> Parameters:
+    """Treat a fit's series that have no reading as yet to launch. Their `peers` are by default its others."""
     if not parameters.settings.rules.follows_unlearned or parameters.stats.observed.all():
         return parameters
-    baselines, stats = (found := Peers(parameters, parameters)).launched(parameters.baselines, parameters.stats)
+    baselines, stats = (found := Peers(peers or parameters, parameters)).launched(
+        parameters.baselines, parameters.stats
+    )
     effects = parameters.effects
-    if effects and len(found.known):
+    if effects and (known := found.parameters.effects) and len(found.known):
         # Without readings, a series has no usual conditions of its own.
         own, unseen = effects.own.take(np.arange(found.count)), stats.observed == 0
-        own.means[unseen] = own.means[found.known].mean(axis=0)
+        own.means[unseen] = known.own.means[found.known].mean(axis=0)
         own.units[unseen] = np.abs(baselines.coefficients[unseen, 0]) * (not effects.basis.multiplies)
         effects = replace(effects, own=own)
     return replace(parameters, baselines=baselines, stats=stats, effects=effects)

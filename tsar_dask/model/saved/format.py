@@ -6,11 +6,11 @@ Each save writes arrays under new names, and then the root, which names them. So
 import json
 import re
 import uuid
-import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,15 +38,24 @@ from tsar_dask.model.finite import is_finite
 from tsar_dask.model.parameters import Hierarchy, Parameters, SearchResult
 from tsar_dask.model.saved import combinations, holidays, supports
 from tsar_dask.model.saved.migrations import migrate
+from tsar_dask.model.saved.table import TableWriter, Written, checksum
 from tsar_dask.model.settings import Settings
 from tsar_dask.model.trial import check_numbers
 from tsar_dask.version import __version__
 
 FORMAT_VERSION = 4
 TOTALS = "totals/"  # before the names of their model's arrays
-CHUNK_CELLS = 1 << 22
+CHUNK_CELLS = 1 << 20
 ARRAYS = {"per_series": ("series", "column"), "shared": ("number",)}
 ARRAY_NAME = re.compile(r"(per_series|shared|factor_lags)-[0-9a-f]{12}")
+
+
+class Blockwise(NamedTuple):
+    """Series whose rows are made elsewhere, a chunk at a time."""
+
+    names: pd.Index
+    height: int
+    chunks: Callable[[TableWriter], Iterable[Written]]
 
 
 def is_model(location: Location) -> bool:
@@ -58,7 +67,9 @@ def refuse_to_overwrite(location: Location) -> None:
         refuse_occupied(location, "It is not a model. Save to a new place, or delete it first.")
 
 
-def save(parameters: Parameters, location: Location) -> None:
+def save(parameters: Parameters, location: Location, series: Blockwise | None = None) -> None:
+    """`series` take the place of the model's own."""
+
     def attempt() -> None:
         version = (location / ROOT).version()
         refuse_to_overwrite(location)
@@ -68,7 +79,7 @@ def save(parameters: Parameters, location: Location) -> None:
         unused = [name for name in location.children() if ARRAY_NAME.fullmatch(name)]
         paths = {role: f"{role}-{uuid.uuid4().hex[:12]}" for role in ARRAYS}
         try:
-            if not (location / ROOT).swap(_write(parameters, location, paths), version):
+            if not (location / ROOT).swap(_write(parameters, location, paths, series), version):
                 raise Overtaken
         except BaseException:
             # On object storage the root may still be on its way, so the arrays are left to the next save.
@@ -89,16 +100,40 @@ def load(location: Location) -> Parameters:
         raise TsarError(f"There is {found} at {location}. Give the place where `fit` or `Model.save` wrote one.")
     refuse_newer(attributes, FORMAT_VERSION, location)
     try:
-        arrays = {role: _read(location, **entry) for role, entry in attributes["arrays"].items()}
-        fields = _fields(attributes, arrays)
-        migrate(attributes, fields)
-        return _usable(_parameters(attributes, fields), location)
-    except (KeyError, TypeError, ValueError, RuntimeError, FileNotFoundError) as error:
+        with as_damage(location):
+            arrays = {role: read_array(location, **entry) for role, entry in attributes["arrays"].items()}
+            return _usable(restored(attributes, arrays, names_of(attributes)), location)
+    except TsarError:
         if root_attributes(location).get("arrays") != attributes.get("arrays"):  # replaced while it was being read
             return load(location)
-        if isinstance(error, TsarError):
-            raise
+        raise
+
+
+@contextmanager
+def as_damage(location: Location) -> Iterator[None]:
+    try:
+        yield
+    except TsarError:
+        raise
+    except (KeyError, TypeError, ValueError, RuntimeError, FileNotFoundError) as error:
         raise TsarError(f"The model at {location} is damaged: {error}. Restore it from a copy, or fit again.") from None
+
+
+def restored(attributes: dict[str, Any], arrays: dict[str, Array], names: pd.Index) -> Parameters:
+    fields = _fields(attributes, arrays)
+    migrate(attributes, fields)
+    return _parameters(attributes, fields, names)
+
+
+def names_of(attributes: dict[str, Any]) -> pd.Index:
+    names, levels = attributes["names"], attributes["name_levels"]
+    if list in set(map(type, names)):
+        names = [tuple(name) if isinstance(name, list) else name for name in names]
+    return pd.Index(names, tupleize_cols=len(levels) > 1).set_names(levels)
+
+
+def written_part(writer: TableWriter, part: Parameters, start: int) -> Written:
+    return writer.written(np.column_stack(list(_arrays_of(part)[0].values())), start)
 
 
 def _usable(parameters: Parameters, location: Location) -> Parameters:
@@ -111,23 +146,25 @@ def _usable(parameters: Parameters, location: Location) -> Parameters:
     return replace(parameters, combination=None)
 
 
-def _write(parameters: Parameters, location: Location, paths: dict[str, str]) -> bytes:
+def _write(parameters: Parameters, location: Location, paths: dict[str, str], series: Blockwise | None) -> bytes:
     """Write the arrays, and return the root that names them."""
     by_series, shared = _arrays_of(parameters)
-    count = len(parameters.names)
     width = sum(array[0].size for array in by_series.values())
+
+    def own_chunks(writer: TableWriter) -> Iterator[Written]:
+        for part in spans(len(parameters.names), writer.height):
+            yield writer.written(np.column_stack([array[part] for array in by_series.values()]), part.start)
+
+    names, height, chunks = series or Blockwise(parameters.names, CHUNK_CELLS // width + 1, own_chunks)
     numbers = np.concatenate([*(array.ravel() for array in shared.values()), [0.0]])  # which is never empty
     specs = {
-        paths["per_series"]: Spec(ARRAYS["per_series"], (count, width), (min(count, CHUNK_CELLS // width + 1), width)),
+        paths["per_series"]: Spec(ARRAYS["per_series"], (len(names), width), (min(len(names), height), width)),
         paths["shared"]: Spec(ARRAYS["shared"], numbers.shape, (min(len(numbers), CHUNK_CELLS),)),
     }
     draft = Draft(location, specs)
-    checksums = {"per_series": 0, "shared": _checksum(numbers)}
     draft.write(paths["shared"], (0,), numbers)
-    for part in spans(count, specs[paths["per_series"]].chunks[0]):
-        table = np.column_stack([array[part] for array in by_series.values()])
-        draft.write(paths["per_series"], (part.start, 0), table)
-        checksums["per_series"] = _checksum(table, checksums["per_series"])
+    writer = TableWriter(draft, paths["per_series"])
+    checksums = {"per_series": list(map(writer.stored, chunks(writer))), "shared": checksum(numbers)}
     attributes = stamp(
         "model",
         FORMAT_VERSION,
@@ -135,14 +172,15 @@ def _write(parameters: Parameters, location: Location, paths: dict[str, str]) ->
         arrays={role: {"path": paths[role], "crc32": checksums[role]} for role in paths},
         columns=[[name, list(array.shape[1:])] for name, array in by_series.items()],
         shared=[[name, list(array.shape)] for name, array in shared.items()],
-        **_attributes_of(parameters),
+        **_attributes_of(replace(parameters, names=names)),
     )
     return draft.describe(attributes)
 
 
 def _attributes_of(parameters: Parameters) -> dict[str, Any]:
+    names = parameters.names
     return {
-        "names": [_label(name) for name in parameters.names.tolist()],
+        "names": names.tolist() if names.inferred_type in ("integer", "string") else list(map(_label, names.tolist())),
         "name_levels": [_label(level) for level in parameters.names.names],
         "name_parts": list(parameters.name_parts.items()),
         "attribute_words": list(parameters.attribute_words.items()),
@@ -183,10 +221,6 @@ def _arrays_of(parameters: Parameters) -> tuple[dict[str, Array], dict[str, Arra
     return by_series | traits, shared | hours | combinations.arrays_of(parameters.combination)
 
 
-def _checksum(array: Array, so_far: int = 0) -> int:
-    return zlib.crc32(np.ascontiguousarray(array, dtype="<f8").ravel().data, so_far)
-
-
 def _label(name: Any) -> Any:
     if isinstance(name, tuple):
         return [_label(part) for part in name]
@@ -198,17 +232,18 @@ def _discard(location: Location, names: Iterable[str]) -> None:
         (location / name).discard()
 
 
-def _read(location: Location, path: str, crc32: int) -> Array:
+def read_array(location: Location, path: str, crc32: int | list[int]) -> Array:
+    """A table has a checksum for each chunk from format 4 on, and any other array has one in all."""
     with location.explained("read"), quiet_zarr():
         if (metadata := (location / path / ROOT).read()) is None:
             raise ValueError(f"the array {path} is missing")
-        stored, checksum = open_array(location, path, json.loads(metadata)), 0
+        stored, found = open_array(location, path, json.loads(metadata)), [0]
         array = np.empty(stored.shape)
         for part in spans(len(array), stored.chunks[0]):
             array[part] = stored[part]
-            checksum = _checksum(array[part], checksum)
+            found.append(checksum(array[part], 0 if isinstance(crc32, list) else found[-1]))
     # Zarr would fill a lost chunk with NaN, and say nothing.
-    if checksum != crc32:
+    if crc32 not in (found[1:], found[-1]):
         raise ValueError(f"the array {path} has lost or changed values")
     return array
 
@@ -227,14 +262,13 @@ def _fields(attributes: dict[str, Any], arrays: dict[str, Array]) -> dict[str, A
     return fields
 
 
-def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Parameters:
+def _parameters(attributes: dict[str, Any], fields: dict[str, Array], names: pd.Index) -> Parameters:
     def record(kind: Any, prefix: str = "") -> Any:
         return kind(**{name: fields[prefix + name] for name in kind.__dataclass_fields__})
 
     settings = Settings.model_validate_json(attributes["settings"])
-    names = [tuple(name) if isinstance(name, list) else name for name in attributes["names"]]
-    levels, seasons = attributes["name_levels"], attributes["seasons"]
-    seasons |= {
+    seasons = attributes["seasons"]
+    seasons = seasons | {
         "grid": Grid(**seasons["grid"]),
         "counts": dict(seasons["counts"]),
         "found": Findings(**seasons["found"]),
@@ -252,11 +286,11 @@ def _parameters(attributes: dict[str, Any], fields: dict[str, Array]) -> Paramet
     leading = np.ascontiguousarray(directions[:, : fields["factor_lags"].shape[1]])
     if totals := attributes.get("totals"):
         own = {name.removeprefix(TOTALS): array for name, array in fields.items() if name.startswith(TOTALS)}
-        hierarchy = Hierarchy(_parameters(totals, own), fields["sizes"], fields["trust"])
+        hierarchy = Hierarchy(_parameters(totals, own, names_of(totals)), fields["sizes"], fields["trust"])
     parameters = Parameters(
         settings=settings,
         reading=attributes["reading"],
-        names=pd.Index(names, tupleize_cols=len(levels) > 1).set_names(levels),
+        names=names,
         name_parts=dict(attributes["name_parts"]),
         seasons=Seasons(**seasons),
         stats=record(SeriesStats),

@@ -60,6 +60,10 @@ class Versions:
                 if self.state().record(record["version"]):  # else it was pruned meanwhile, and another is current
                     raise
 
+    def current_folder(self) -> Location:
+        state = self.existing_state()
+        return self.location / "versions" / self._named(state, state.current)["folder"]
+
     def _named(self, state: State, version: int | None) -> Record:
         if (record := state.record(version)) is None:
             kept = listing((each["version"] for each in state.versions), 20)
