@@ -13,7 +13,7 @@ demo: .venv/has-demo
 # Otherwise each of the tests' processes would compile the same loops.
 compiled: .venv/has-tests
 	$(BIN)/python -m compileall -q tsar_dask
-	$(BIN)/python tests/support/warm_up.py
+	$(BIN)/python deploy/warm_up.py
 
 # Many tests wait for servers and timeouts, so three processes suit two cores.
 test: compiled

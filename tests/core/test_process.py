@@ -12,6 +12,7 @@ from tsar_dask.core.process.many_windows import completed
 from tsar_dask.core.process.residual_loops import bridged_windows
 from tsar_dask.core.process.shapes import with_shared_shapes
 from tsar_dask.core.process.smoother import Bands, Smoother
+from tsar_dask.core.process.toeplitz import toeplitz_inverses
 from tsar_dask.core.process.woodbury import Conditioner
 
 LAGS = np.arange(6)
@@ -92,3 +93,9 @@ def test_the_gaps_of_many_windows_get_their_conditional_means(pattern, rank, mon
         gaps, seen = np.isnan(given), available.ravel() & ~np.isnan(given)
         weights = np.linalg.solve(covariance[seen][:, seen] + 0.1 * np.eye(seen.sum()), given[seen])
         assert_close(filled, np.where(gaps, covariance[:, seen] @ weights, given), atol=1e-10)
+
+
+def test_toeplitz_inverses_agree_with_dense_ones():
+    lags = np.array([[0.99], [0.5], [-0.3]]) ** np.arange(120) + 0.3
+    np.testing.assert_allclose(toeplitz_inverses(lags), [np.linalg.inv(toeplitz(each)) for each in lags], atol=1e-9)
+    assert toeplitz_inverses(np.array([[1, 0.9, -0.9]])) is None

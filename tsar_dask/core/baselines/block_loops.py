@@ -3,7 +3,7 @@
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.compiling import compiled
+from tsar_dask.core.compiling import borrowing, compiled
 
 TILE = 16
 
@@ -24,11 +24,12 @@ def copy_finite(by_row: Array, start: int, values: Array) -> Array:
         for row in range(rows):
             infinite[series] += abs(line[row]) == np.inf
         if infinite[series]:
-            line[np.isinf(line)] = np.nan
+            for row in range(rows):
+                line[row] = np.nan if abs(line[row]) == np.inf else line[row]
     return infinite
 
 
-@compiled
+@borrowing
 def _count_and_mean(line: Array) -> tuple[int, float]:
     count, total = 0, 0.0
     for row in range(len(line)):
@@ -38,7 +39,7 @@ def _count_and_mean(line: Array) -> tuple[int, float]:
     return count, total / max(count, 1)
 
 
-@compiled
+@borrowing
 def _mean_square(line: Array, centre: float, count: int) -> float:
     total = 0.0
     for row in range(len(line)):

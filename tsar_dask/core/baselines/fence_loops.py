@@ -20,7 +20,8 @@ def fences_of(values: Array, rows: Array, ordered: Array, absurd: float) -> Arra
         low, high, reach = _range(ordered[series], absurd)
         if high > low:
             jump = JUMP_MARGIN * _large_step(values[series], rows, reach, room[0], room[1])
-            fences[:, series] = low, high, jump if jump == jump else high - low
+            fences[0, series], fences[1, series] = low, high
+            fences[2, series] = jump if jump == jump else high - low
     return fences
 
 

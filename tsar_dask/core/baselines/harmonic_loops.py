@@ -1,6 +1,6 @@
 """The greedy search of each series' harmonic baseline, compiled. Its steps are those of `core.search`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from tsar_dask.core.compiling import borrowing, compiled
 ROUNDING = 1e-12  # of the held-out squares. Errors that differ by less are a tie, which the simpler candidate wins
 REMEMBERED = 1021  # candidates. One that is forgotten is only scored again
 
-Merit = tuple[float, int, int]  # a candidate's score, its ℓ₁ norm, and its number in alphanumeric order
+Merit = tuple[float, Any, Any]  # a candidate's score, its ℓ₁ norm, and its number in alphanumeric order
 
 
 class Terms(NamedTuple):
@@ -73,7 +73,7 @@ def search_block(
         line, cursor = weighted[at], cursors[number]
         split, span, trained_on[number] = begin(shared, gaps[at], sums)
         _limit(terms, gaps[at], span, sizes)
-        best, squares = (np.inf, 0, 0), dot(line[split:], line[split:])
+        best, squares = (np.inf, np.int64(0), np.int64(0)), dot(line[split:], line[split:])
         scored.fill(-1)
         unscored = _look_around(terms, cursor, sizes, near, sums)
         while unscored:
@@ -108,7 +108,7 @@ def _look_around(terms: Terms, cursor: Array, sizes: Array, near: Round, sums: S
         if is_inside and near.scored[number % REMEMBERED] != number:
             near.scored[number % REMEMBERED], near.numbers[count], near.moved[count] = number, number, moved
             count += 1
-    ask_for(sums, 0, 1)
+    ask_for(sums, np.int64(0), np.int64(1))
     for term in range(len(cursor)):
         width = 0
         for at in range(count):

@@ -4,12 +4,12 @@ Its Gram matrices are the shared ones less its gaps. They are worked out only fo
 are numbered by `slots` in that order. Indices are unsigned where that spares a loop the check for negative ones.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.compiling import borrowing, compiled
+from tsar_dask.core.compiling import borrowing, helping
 
 # A series with less than this part of its fair share of cells on one side of the split is lopsided.
 LOPSIDED = 0.3
@@ -109,7 +109,7 @@ def _marked(marks: Array) -> int:
 
 
 @borrowing
-def ask_for(sums: Sums, start: int, stop: int) -> None:
+def ask_for(sums: Sums, start: Any, stop: Any) -> None:
     """Give a slot to each of these columns that has none."""
     for column in range(start, stop):
         if sums.slots[column] < 0:
@@ -117,7 +117,7 @@ def ask_for(sums: Sums, start: int, stop: int) -> None:
             sums.counts[SLOTS] += 1
 
 
-@compiled
+@helping
 def sum_up(shared: Shared, line: Array, products: Array, sums: Sums) -> None:
     """Work out the sums of the new slots. `products`, shaped (2, K), are those of the design and the `line`."""
     start, stop = sums.counts[SUMMED], sums.counts[SLOTS]

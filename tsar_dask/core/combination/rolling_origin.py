@@ -12,6 +12,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, PerSeries, has_variation, ratio, spans
 from tsar_dask.core.baselines.design import BaselineFit, Baselines, Design
+from tsar_dask.core.combination.compiling import pays_in_training
 from tsar_dask.core.combination.config import Config, Training
 from tsar_dask.core.combination.context import FEW_READINGS, Context, Timeline
 from tsar_dask.core.combination.features import Cells, cells_of
@@ -186,7 +187,11 @@ def _examples(context: Context, config: Config, *labels: Array) -> list[Examples
     from tsar_dask.core.combination.loops.batches import batches, knows  # needs numba, as a fit does anyway
 
     context = context if usable.all() else context.take(usable)
-    cells = Cells.join(list(batches(context, config))) if knows(config) else cells_of(context, config)
+    cells = (
+        Cells.join(list(batches(context, config)))
+        if knows(config) and pays_in_training()
+        else cells_of(context, config)
+    )
     actual, floor, *others = (each[usable].ravel() for each in np.broadcast_arrays(*labels))
     actual, floor = (((each - cells.anchor) / cells.scale).clip(-FAR, FAR) for each in (actual, floor))
     return [Examples(cells, actual, floor, *others).take(np.flatnonzero(~np.isnan(actual)))]

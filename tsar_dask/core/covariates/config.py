@@ -46,6 +46,9 @@ class Learning:
 
     choosing_cells: int = 1 << 17  # of the series by which the scale and the columns are chosen
     choosing_work: float = 5e7  # their number times the cube of the columns
+    most_tried: int = 320  # curves, lags and products of covariates in one trial. More are screened first,
+    screened_at_once: int = 64  # about this many at a time,
+    screened_signal: float = 0.5  # with this in the place of `least_signal`
 
     # The prior. Sizes are standard deviations, in those of a series.
     pooled_series: int = 512  # at most, and with no more cells than this:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Self
 
 import numpy as np
 
 from tsar_dask.core.arrays import Array, observed_mean, ratio, spans
 from tsar_dask.core.baselines.outliers import Fences, Timetable
-from tsar_dask.core.covariates.basis import Basis
+from tsar_dask.core.covariates.basis import Basis, Column
 from tsar_dask.core.covariates.closures import followed, found_closures
 from tsar_dask.core.covariates.config import Learning
 from tsar_dask.core.covariates.delays import delayed_columns
@@ -79,16 +80,9 @@ def surveyed(
         each.standardized(values, centres_of(each, values)[:, None]) if each.is_number else values
         for each, values in zip(covariates, by_covariate, strict=True)
     ]
-    columns = (
-        *columns_to_try(covariates, lines, shared.calendar, season, rows_per_day, learning),
-        *calendar_columns(shared.calendar),
-    )
-
-    # Fewer series are enough to choose by.
-    few = min(
-        max(learning.choosing_cells // sample.values.shape[1], 1), _affordable(len(columns), learning.choosing_work)
-    )
-    sample = sample.take(slice(few))
+    columns = tuple(columns_to_try(covariates, lines, shared.calendar, season, rows_per_day, learning))
+    columns = (*_screened(sample, basis, columns, shared, learning), *calendar_columns(shared.calendar))
+    sample = _few(sample, len(columns), learning)
     basis, adjustment = _better_scale(sample, replace(basis, columns=columns), shared, learning)
     unexplained = response_of(_sane(adjustment.removed(sample.values)), basis.multiplies)[0]
     lines = basis.lines(sample.by_covariate, _centres(sample, basis))
@@ -97,9 +91,39 @@ def surveyed(
     return basis
 
 
+def _few(sample: Drivers, width: int, learning: Learning) -> Drivers:
+    """Fewer series are enough to choose by."""
+    by_cells = max(learning.choosing_cells // sample.values.shape[1], 1)
+    return sample.take(slice(min(by_cells, _affordable(width, learning.choosing_work))))
+
+
+def _screened(
+    sample: Drivers, basis: Basis, columns: tuple[Column, ...], shared: Regressors, learning: Learning
+) -> tuple[Column, ...]:
+    """A trial costs the cube of its columns. So many covariates try their curves and lags a few at a time first."""
+    mains = tuple(each for each in columns if each.is_main)
+    if len(columns) - len(mains) <= learning.most_tried:
+        return columns
+    batches: list[list[Column]] = [[]]
+    for _, group in groupby((each for each in columns if not each.is_main), lambda each: each.factors[0].source):
+        if len(batches[-1]) >= max(learning.screened_at_once, len(mains)):
+            batches.append([])
+        batches[-1] += group
+    basis, kept = replace(basis, multiplies=_may_multiply(sample)), set(mains)
+    strict = replace(learning, least_signal=learning.screened_signal)
+    for batch in batches:
+        few = _few(sample, len(mains) + len(batch), learning)
+        kept.update(_trial(few, replace(basis, columns=(*mains, *batch)), shared, strict)[0].columns)
+    return tuple(each for each in columns if each in kept)
+
+
+def _may_multiply(sample: Drivers) -> bool:
+    return bool(np.mean(np.fmin.reduce(sample.values, axis=1) < 0) < 0.5)
+
+
 def _better_scale(sample: Drivers, basis: Basis, shared: Regressors, learning: Learning) -> tuple[Basis, Adjustment]:
     """Try effects that multiply, and effects that add."""
-    scales = [True, False] if np.mean(np.fmin.reduce(sample.values, axis=1) < 0) < 0.5 else [False]
+    scales = [True, False] if _may_multiply(sample) else [False]
     trials = (_trial(sample, replace(basis, multiplies=each), shared, learning) for each in scales)
     return min(trials, key=lambda trial: _profile_error(sample.values, trial[1], basis.season))
 

@@ -10,10 +10,12 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, Selection, indices, spans
 from tsar_dask.core.process.kernel import Kernel, toeplitz
+from tsar_dask.core.process.toeplitz import toeplitz_inverses
 
 # Bounds the (series, L, L) temporaries, and the inverses that are kept. So memory is linear in the window's length.
 CELLS_AT_ONCE = 1 << 20
 KEPT_CELLS = 1 << 25
+LEAST_RECURSIVE_ROWS = 80  # from which a recursion inverts a block faster than LU does
 
 
 class Downdate(NamedTuple):
@@ -94,6 +96,9 @@ class OwnBlocks:
             members = np.flatnonzero(counts == count)
             places = np.nonzero(gaps[members])[1].reshape(len(members), count)
             rows = self.inverse_rows(series[members], places)
+            if count == self.rows:  # a silent series loses all of its block
+                groups.append(Downdate(members, rows, np.broadcast_to(np.eye(count), rows.shape)))
+                continue
             corner = np.take_along_axis(rows, places[:, None, :], axis=2)
             groups.append(Downdate(members, rows, rows / corner if count == 1 else np.linalg.inv(corner) @ rows))
         return groups
@@ -102,12 +107,16 @@ class OwnBlocks:
         if len(self.available) * self.rows**2 > KEPT_CELLS:
             return None
         kept = np.empty((len(self.available), self.rows, self.rows))
-        for part, some in self.batches(slice(None)):
-            kept[part] = self._inverted(self.kernel.lags_of(some), self.available[some])
+        for part in spans(len(kept), max(1, 4 * CELLS_AT_ONCE // self.rows**2)):
+            kept[part] = self._inverted(self.kernel.lags_of(part), self.available[part])
         return kept
 
     def _inverted(self, lags: Array, available: Array) -> Array:
         available, diagonal = available[:, : self.rows], np.arange(self.rows)
+        if self.rows >= LEAST_RECURSIVE_ROWS and available.all():
+            inverses = toeplitz_inverses(lags[:, : self.rows] + self.regularization * (diagonal == 0))
+            if inverses is not None:
+                return inverses
         both = available[:, :, None] & available[:, None, :]
         blocks = toeplitz(lags[:, : self.rows]) * both
         blocks[:, diagonal, diagonal] += np.where(available, self.regularization, 1.0)

@@ -13,6 +13,7 @@ ROWS_AT_ONCE = 1 << 21  # cells of the downdates that are made at once
 # Beyond this much work to take the gaps out of G, it is cheaper to iterate.
 MOST_DIRECT_WORK = 1 << 28
 TOLERANCE = 1e-9
+KEPT_BATCHES = 4
 
 
 class Posterior:
@@ -39,7 +40,7 @@ class Posterior:
         for series, rows, solved in self._downdates():
             projected -= self.blocks.project(rows.mT @ (solved @ self._seen(window[series])), series)
         factors = self._solve_factors(projected) if len(projected) else np.zeros((0, 1))
-        if len(self._batches) > 1:  # so wide a panel goes on in pieces, which make their own
+        if len(self._batches) > KEPT_BATCHES:  # so wide a panel goes on in pieces, which make their own
             self._kept = None
         return factors
 
@@ -90,7 +91,16 @@ class Posterior:
         chosen = indices(series, len(self.gaps))
         if np.array_equal(chosen, np.arange(len(self.gaps))):
             return self._downdates()
-        return self.blocks.downdates(chosen, self.gaps[chosen])
+        if self._kept is None or len(np.unique(chosen)) < len(chosen):
+            return self.blocks.downdates(chosen, self.gaps[chosen])
+        places = np.full(len(self.gaps), -1)
+        places[chosen] = np.arange(len(chosen))
+        picks = ((each, places[each.series] >= 0) for each in self._kept)
+        return [
+            Downdate(places[each.series[some]], each.rows[some], each.solved[some])
+            for each, some in picks
+            if some.any()
+        ]
 
     def _solve_factors(self, projected: Array) -> Array:
         base = self.base

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tsar_dask.core.arrays import Array, ratio
-from tsar_dask.core.compiling import compiled
+from tsar_dask.core.compiling import borrowing, compiled
 
 
 @compiled
@@ -45,21 +45,26 @@ def bridge_gaps(residuals: Array, correlations: Array) -> None:
 
 
 @compiled
-def own_lag_means(series: Array, lags: int) -> Array:
-    """Return Σ_t x[t] x[t + τ] / T of each complete series, shaped (series, lags)."""
+def _own_lag_sums(series: Array, lags: int) -> Array:
     count, rows = series.shape
     sums, padded = np.zeros((count, lags + 3)), np.zeros(rows + lags + 3, series.dtype)
     for index in range(count):
-        padded[:rows] = series[index]
+        for row in range(rows):  # assigning a slice would compile the text of its errors too
+            padded[row] = series[index, row]
         # A short piece stays in the first-level cache for all its lags, and is short enough to be summed in float32.
         for start in range(0, rows, 2048):
             line = padded[start : min(start + 2048, rows)]
             for lag in range(0, min(lags, rows - start), 4):
                 _add_four_lags(line, padded[start + lag :], sums[index, lag:])
-    return (sums[:, :lags] / rows).astype(series.dtype)
+    return sums
 
 
-@compiled
+def own_lag_means(series: Array, lags: int) -> Array:
+    """Return Σ_t x[t] x[t + τ] / T of each complete series, shaped (series, lags)."""
+    return (_own_lag_sums(series, lags)[:, :lags] / series.shape[1]).astype(series.dtype)
+
+
+@borrowing
 def _add_four_lags(line: Array, later: Array, sums: Array) -> None:
     first = second = third = fourth = line.dtype.type(0)
     by_one, by_two, by_three = later[1:], later[2:], later[3:]

@@ -317,6 +317,7 @@ class Predictor:
         key = np.packbits(available).tobytes()
         kernel, regularization = self.parameters.kernel, self.parameters.tuning.chosen["regularization"]
         conditioner = self._conditioners.pop(key, None) or Conditioner(kernel, regularization, available)
-        by_last_use = [*self._conditioners.items(), (key, conditioner)]
-        self._conditioners = dict(by_last_use[-KEPT_PATTERNS:])
+        self._conditioners[key] = conditioner  # in place, since other predictors of this kernel share them
+        for unused in list(self._conditioners)[:-KEPT_PATTERNS]:
+            self._conditioners.pop(unused, None)
         return conditioner

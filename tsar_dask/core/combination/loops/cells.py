@@ -7,7 +7,7 @@ import numpy as np
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.combination.loops.track_record import CHANGES, LAST, LEVEL, ZEROS
 from tsar_dask.core.combination.network import ACTIVATION_MEAN, CORNER, SHAPES
-from tsar_dask.core.compiling import compiled, inlined
+from tsar_dask.core.compiling import compiled, helping, inlined
 from tsar_dask.core.vector_math import arcsinh, exp, log
 
 # In the order in which `weighed` writes them. The changes follow.
@@ -63,7 +63,7 @@ def weighed(
     return features, candidates, logits, anchor, scale
 
 
-@compiled
+@helping
 def _logits(candidates: Array, record: Array, given: Array, constants: Weighing) -> Array:
     count, cells = candidates.shape
     for kind in range(2):
@@ -87,7 +87,7 @@ def _logits(candidates: Array, record: Array, given: Array, constants: Weighing)
     return logits
 
 
-@compiled
+@helping
 def _agreed(logits: Array, candidates: Array, latest_record: Array) -> Array:
     """Take each candidate's dissent from its logit, in place, and return the weights."""
     count, cells = logits.shape
@@ -111,7 +111,7 @@ def _agreed(logits: Array, candidates: Array, latest_record: Array) -> Array:
     return shares
 
 
-@compiled
+@helping
 def _named(
     facts: Array,
     given: Array,
@@ -205,7 +205,7 @@ def _lesser(value: float, other: float) -> float:
     return value if value < other else other
 
 
-@compiled
+@helping
 def _softmax(logits: Array, weights: Array) -> None:
     count, cells = logits.shape
     highest, total = np.full(cells, -np.inf), np.zeros(cells)
@@ -228,7 +228,7 @@ def _normalize(weights: Array, total: Array) -> None:
             weights[place, cell] *= total[cell]
 
 
-@compiled
+@helping
 def _average(weights: Array, values: Array) -> Array:
     total = np.zeros(weights.shape[1])
     for place in range(len(weights)):
