@@ -7,6 +7,7 @@ from panels import assert_close
 from tsar_dask.core.baselines.block_loops import copy_finite, described
 from tsar_dask.core.baselines.design import HarmonicRules, SeriesTerms, Term, combine
 from tsar_dask.core.baselines.fence_loops import fences_of
+from tsar_dask.core.baselines.folding import FoldedDesign
 from tsar_dask.core.baselines.harmonic import HarmonicFitter
 from tsar_dask.core.search import greedy_search
 
@@ -107,3 +108,13 @@ def test_the_compiled_search_is_the_greedy_search_of_least_squares(width, reach)
         best = greedy_search(ranges, lambda round_, line=line: [score(line, each) for each in round_], width, reach)
         assert chosen.tolist() == list(best.values())
         assert_close(final, fitted(line, best, 150), atol=1e-7)
+
+
+@pytest.mark.parametrize("rows", [0, 20, 101])
+def test_folded_products_are_the_plain_ones(rows):
+    rng, steps = np.random.default_rng(0), np.arange(rows)
+    design = np.column_stack([np.ones(rows), np.sin(2 * np.pi * steps / 7), steps, rng.normal(size=rows)])
+    lines, weights = rng.normal(size=(3, rows)), 1.01**steps
+    folded = FoldedDesign(design, weights, 7)
+    assert folded.is_periodic.sum() == 2 * (rows > 28)
+    np.testing.assert_allclose(folded.products(lines), lines * weights @ design, atol=1e-9)

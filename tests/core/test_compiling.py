@@ -49,3 +49,11 @@ def test_a_full_disk_costs_only_the_compilation(run, monkeypatch):
 
     monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", full)
     assert [run(2), run(3)] == [2, 3]
+
+
+def test_a_cache_beside_the_code_is_used_though_it_cannot_be_written(run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("numba.config.CACHE_DIR", "")
+        run(2)
+    monkeypatch.setattr(compiling.os, "access", lambda *_: False)
+    assert run(3) == 2

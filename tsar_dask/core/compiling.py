@@ -35,7 +35,8 @@ def helping(function: Function) -> Function:
 
 def borrowing(function: Function) -> Function:
     """Likewise, if they make and return no array. Counting references to theirs can take longer than their work."""
-    return cast(Function, njit(**INNER | {"_nrt": False})(function))
+    options: dict[str, Any] = INNER | {"_nrt": False}
+    return cast(Function, njit(**options)(function))
 
 
 def inlined(function: Function) -> Function:

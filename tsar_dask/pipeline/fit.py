@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsar_dask.core.baselines.design import BaselineFit, PackedFit
 from tsar_dask.data.attributes import attribute_words, refuse_lacking_attributes
 from tsar_dask.data.location import Location, StorageOptions
 from tsar_dask.data.notes import warn_of_infinite
@@ -92,7 +93,7 @@ def fit(
     panel, settings = _settled(panel, settings, warm)
     if _goes_by_blocks(panel, settings):
         wide, flaws = _wide_fit(engine, panel, settings, warm), list[Flaws]()
-        parameters = wide.peers.gathered(panel.names, settings, wide.results(engine, _as_it_is, flaws))
+        parameters = wide.peers.gathered(panel.names, settings, map(_unpacked, wide.results(engine, _packed, flaws)))
     else:
         parameters, infinite, *_ = fit_series(engine, panel, settings, warm)
         flaws = [Flaws(parameters.unseen, infinite)]
@@ -164,8 +165,13 @@ def _wide_fit(engine: Engine, panel: Panel, settings: Settings, warm: Parameters
     return WideFit.of(engine, panel, settings, described, fitted)
 
 
-def _as_it_is(part: Parameters, _: int) -> Parameters:
-    return part
+def _packed(part: Parameters, _: int) -> tuple[Parameters, PackedFit]:
+    packed = PackedFit.of(BaselineFit(part.stats, part.fences, part.baselines, np.zeros(0)))
+    return replace(part, baselines=packed.rest.baselines), packed
+
+
+def _unpacked(sent: tuple[Parameters, PackedFit]) -> Parameters:
+    return replace(sent[0], baselines=sent[1].unpacked().baselines)
 
 
 def _warn(parameters: Parameters, flaws: list[Flaws]) -> None:

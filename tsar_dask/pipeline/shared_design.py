@@ -101,7 +101,8 @@ def fitter_for(plan: Plan, design: Design, split: Split) -> Fitter:
     if seasons.cells:
         cells = seasons.cell_numbers(np.arange(split.rows))
         return CellFitter(cells, tuple(seasons.cell_axes.values()), split.training, width)
-    return HarmonicFitter(design.mean[: split.rows], plan.method.harmonic_rules(split, width), seasons.ridge_weights)
+    rules, week = plan.method.harmonic_rules(split, width), 7 * seasons.grid.day_rows
+    return HarmonicFitter(design.mean[: split.rows], rules, seasons.ridge_weights, week)
 
 
 def annual_first(fitter: Fitter, plan: Plan, design: Design, sample: Array) -> Fitter:

@@ -7,6 +7,7 @@ import numpy as np
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.block_loops import centred
 from tsar_dask.core.baselines.design import Estimates, HarmonicRules, SeriesTerms, Term
+from tsar_dask.core.baselines.folding import FoldedDesign
 from tsar_dask.core.baselines.harmonic_loops import Terms, search_block
 from tsar_dask.core.baselines.least_squares_loops import Shared, room_for
 from tsar_dask.core.search import moves_within
@@ -15,19 +16,22 @@ from tsar_dask.core.search import moves_within
 class HarmonicFitter:
     """Holds the weighted design A and its Gram matrices, which all series share but for their gaps."""
 
-    def __init__(self, design: Array, rules: HarmonicRules, ridge_weights: Array) -> None:
+    def __init__(self, design: Array, rules: HarmonicRules, ridge_weights: Array, period: int = 1) -> None:
+        """`period` is the rows after which many columns repeat."""
         self.rules, self.parts = rules, (slice(0, rules.split), slice(rules.split, len(design)))
         self.root_weights = 0.5 ** (np.arange(len(design))[::-1] / (2 * rules.half_life))
         weighted = np.ascontiguousarray(design * self.root_weights[:, None])
         grams = np.stack([weighted[part].T @ weighted[part] for part in self.parts])
         self.shared = Shared(weighted, grams, rules.ridge * ridge_weights, rules.split, rules.own_splits)
+        self.folded = [FoldedDesign(design[part], self.root_weights[part], period) for part in self.parts]
 
     def fit(self, values: Array, terms: SeriesTerms) -> Estimates:
         """Search and fit each series of `values`, shaped (series, rows), over its own `terms`."""
         # The constant is not penalized, so centring changes nothing but the precision of the sums.
         weighted, gaps = np.empty(values.shape), np.empty(values.shape, dtype=bool)
         centres = centred(np.ascontiguousarray(values), self.root_weights, weighted, gaps)
-        products = np.stack([weighted[:, part] @ self.shared.design[part] for part in self.parts], axis=1)
+        sides = zip(self.parts, self.folded, strict=True)
+        products = np.stack([folded.products(weighted[:, part]) for part, folded in sides], axis=1)
         coefficients = np.zeros((2, len(values), products.shape[2]))
         chosen, room = np.zeros((len(values), len(terms.kinds[0]))), room_for(self.shared.design)
         # An array that has come from another process may be read-only, for which numba would compile anew.

@@ -42,10 +42,10 @@ def records(values: Array) -> tuple[Array, Array]:
     The peaks of some blocks of rows show how widely records scatter, and whether they are still rising.
     """
     rows = values.shape[1] // PEAK_BLOCKS
-    record = np.fmax.reduce(values, axis=1)
     if rows < LEAST_BLOCK_ROWS:
         return np.full(len(values), np.inf), np.full(len(values), np.inf)
     peaks = np.fmax.reduce(values[:, -rows * PEAK_BLOCKS :].reshape(len(values), PEAK_BLOCKS, rows), axis=2)
+    record = np.fmax.reduce(np.hstack([values[:, : -rows * PEAK_BLOCKS], peaks]), axis=1)
     scatter = np.sqrt(observed_mean((peaks - observed_mean(peaks)[:, None]) ** 2))
     rise = record - np.fmax.reduce(peaks[:, : PEAK_BLOCKS // 2], axis=1)
     is_known = (np.count_nonzero(~np.isnan(peaks), axis=1) > PEAK_BLOCKS // 2) & (scatter > 0)

@@ -22,7 +22,8 @@ from tsar_dask.model.settings import Settings
 from tsar_dask.model.warnings import warn_of_columns, warn_of_unseen
 from tsar_dask.model.widths import representatives
 
-BLOCK_CELLS = 1 << 23
+BLOCK_CELLS = 1 << 22
+MOST_BLOCK_SERIES = 1 << 15
 MOST_WARNINGS = 5
 
 
@@ -108,7 +109,7 @@ class WideRequest(Request):
             made = partial(work, self.parts.part(some), part.columns, wanted, _numbered(finish, span.start))
             return Block(part.panel, rows, made)
 
-        spans = forecaster.pieces(self.inputs, count if len(own) else 0, BLOCK_CELLS // cells)
+        spans = forecaster.pieces(self.inputs, count if len(own) else 0, min(BLOCK_CELLS // cells, MOST_BLOCK_SERIES))
         made, messages = self.place.blocks([partial(block, span) for span in spans], forecaster.threads), []
         for span, (pieces, said) in zip(spans, made, strict=True):
             messages += said
