@@ -24,6 +24,7 @@ from benchmarks import (
     shapes,
     speed,
     steadiness,
+    wide,
 )
 
 SYNTHETIC = {
@@ -35,6 +36,7 @@ SYNTHETIC = {
     "mstl": speed.against_mstl,
     "filling": speed.filling,
     "million": speed.million,
+    "wide": wide.ten_million,
     "workers": speed.on_workers,
     "effects": speed.with_covariates,
     "ingest": ingest.streaming,
@@ -43,6 +45,7 @@ SYNTHETIC = {
 }
 REAL = {
     "boosting": real_speed.against_boosting,
+    "items": real_speed.against_retail_peers,
     "origins": real_speed.many_origins,
     "table": real_speed.long_table,
     "nights": nights.replay,

@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import GIB, median_seconds, peak_memory, show, timed, warm_cluster
+from benchmarks.measure import GIB, finite, median_seconds, peak_memory, show, timed, warm_cluster
 from benchmarks.panels import real_task
 from benchmarks.peers import Boosting
 from tsar_dask import Model, cross_validation, ingest, tsar
@@ -22,6 +22,8 @@ from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.model.settings import Settings
 from tsar_dask.pipeline.engine import run
 from tsar_dask.pipeline.fit import fit
+
+HORIZON = 28
 
 
 def against_boosting(panels: Path) -> None:
@@ -39,6 +41,43 @@ def against_boosting(panels: Path) -> None:
     show("fit of eia, against LightGBM", their_fit / our_fit, f"{our_fit:.2f} s against {their_fit:.1f} s")
     detail = f"{1000 * our_forecast:.1f} ms against {1000 * their_forecast:.0f} ms"
     show("one forecast of eia, against LightGBM", their_forecast / our_forecast, detail)
+
+
+def against_retail_peers(panels: Path) -> None:
+    """10,000 of M5's items, over their last two years and without covariates. All use both cores."""
+    from lightgbm import LGBMRegressor
+    from mlforecast import MLForecast
+    from mlforecast.lag_transforms import RollingMean
+    from statsforecast import StatsForecast
+    from statsforecast.models import AutoETS
+
+    table = pd.read_parquet(panels / "drivers/m5_1D.parquet", columns=["unique_id", "ds", "y"])
+    sales = table.pivot(index="ds", columns="unique_id", values="y").iloc[-730 - HORIZON :]
+    sales = sales.loc[:, sales.iloc[:-HORIZON].count() >= 4 * HORIZON].sample(10_000, axis=1, random_state=0)
+    history, truth = sales.iloc[:-HORIZON].astype(float), sales.iloc[-HORIZON:].astype(float)
+    given = history.melt(value_name="y", ignore_index=False).dropna().reset_index().astype({"unique_id": str})
+    boosting = MLForecast(
+        LGBMRegressor(n_estimators=300, objective="tweedie", verbose=-1),
+        "D",
+        lags=[1, 2, 3, 7, 14, 21, 28],
+        lag_transforms={1: [RollingMean(days) for days in (7, 28, 56)]},
+        date_features=["dayofweek", "day", "month"],
+        num_threads=2,
+    )
+    forecasters = {
+        "tsar": lambda: tsar(given, future=HORIZON).forecast(given),
+        "AutoETS": lambda: StatsForecast([AutoETS(season_length=7)], "D", n_jobs=2).forecast(HORIZON, given),
+        "LightGBM": lambda: boosting.fit(given).predict(HORIZON),
+    }
+    tsar(history.iloc[:, :500], future=HORIZON)  # compiles
+    units, seconds = (history.diff() ** 2).mean().replace(0, np.nan), {}
+    for name, work in forecasters.items():
+        seconds[name], found = timed(work)
+        means = found.pivot(index="ds", columns="unique_id", values=found.columns[-1])[truth.columns.astype(str)]
+        errors = truth - finite(means)
+        rmsse, total = np.sqrt((errors**2).mean() / units).mean(), errors.sum(axis=1).abs().sum() / truth.sum().sum()
+        detail = f"{seconds[name]:.0f} s; RMSSE {rmsse:.3f}; the total's WAPE {total:.1%}"
+        show(f"{name}: fit and forecast, against ours", seconds[name] / seconds["tsar"], detail)
 
 
 def many_origins(panels: Path) -> None:

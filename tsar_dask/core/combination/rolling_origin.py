@@ -139,7 +139,8 @@ def rolling_forecasts(
         actual[sample.available[series[:, None], past + steps] | _is_unforeseeable(actual, context, training)] = np.nan
         by_case = (activity_of(context.values), series, sample.fit.stats.spread[series], origins + first)
         labels = (*(each[:, None] for each in by_case), hashed(keys[:, None], 2, steps), steps, context.slots)
-        examples += _examples(context, config, actual, _floors(sample.lower[series, None], context), *labels)
+        floors, compiles = _floors(sample.lower[series, None], context), pays_in_training(sample.values.size)
+        examples += _examples(context, config, compiles, actual, floors, *labels)
     return examples
 
 
@@ -178,7 +179,7 @@ def _is_unforeseeable(actual: Array, context: Context, training: Training) -> Ar
     return (actual < low - room) | (actual > high + room)
 
 
-def _examples(context: Context, config: Config, *labels: Array) -> list[Examples]:
+def _examples(context: Context, config: Config, compiles: bool, *labels: Array) -> list[Examples]:
     """Keep the cells that have an outcome, and that a forecast would be combined for. Labels are by case and step."""
     usable = np.count_nonzero(~np.isnan(context.values), axis=1) >= FEW_READINGS
     usable &= (has_variation(context.values) | (context.sigma > 0)) & ~np.isnan(labels[0]).all(axis=1)
@@ -187,11 +188,7 @@ def _examples(context: Context, config: Config, *labels: Array) -> list[Examples
     from tsar_dask.core.combination.loops.batches import batches, knows  # needs numba, as a fit does anyway
 
     context = context if usable.all() else context.take(usable)
-    cells = (
-        Cells.join(list(batches(context, config)))
-        if knows(config) and pays_in_training()
-        else cells_of(context, config)
-    )
+    cells = Cells.join(list(batches(context, config))) if compiles and knows(config) else cells_of(context, config)
     actual, floor, *others = (each[usable].ravel() for each in np.broadcast_arrays(*labels))
     actual, floor = (((each - cells.anchor) / cells.scale).clip(-FAR, FAR) for each in (actual, floor))
     return [Examples(cells, actual, floor, *others).take(np.flatnonzero(~np.isnan(actual)))]
