@@ -44,7 +44,7 @@ def against_boosting(panels: Path) -> None:
 
 
 def against_retail_peers(panels: Path) -> None:
-    """10,000 of M5's items, over their last two years and without covariates. All use both cores."""
+    """10,000 of M5's items, without covariates. All use both cores."""
     from lightgbm import LGBMRegressor
     from mlforecast import MLForecast
     from mlforecast.lag_transforms import RollingMean
@@ -52,7 +52,7 @@ def against_retail_peers(panels: Path) -> None:
     from statsforecast.models import AutoETS
 
     table = pd.read_parquet(panels / "drivers/m5_1D.parquet", columns=["unique_id", "ds", "y"])
-    sales = table.pivot(index="ds", columns="unique_id", values="y").iloc[-730 - HORIZON :]
+    sales = table.pivot(index="ds", columns="unique_id", values="y")
     sales = sales.loc[:, sales.iloc[:-HORIZON].count() >= 4 * HORIZON].sample(10_000, axis=1, random_state=0)
     history, truth = sales.iloc[:-HORIZON].astype(float), sales.iloc[-HORIZON:].astype(float)
     given = history.melt(value_name="y", ignore_index=False).dropna().reset_index().astype({"unique_id": str})
