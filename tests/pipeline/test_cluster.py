@@ -21,7 +21,7 @@ from panels import (
 )
 from processes import TSAR_DASK, Cluster, free_port, python, running, wait_until
 
-from tsar_dask import TsarError, backtest, impute, ingest, retrain, tsar
+from tsar_dask import TsarError, backtest, impute, incidents, ingest, retrain, tsar
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -84,6 +84,8 @@ def test_the_active_client_gets_named_tasks_and_no_bulk_data(cluster, monkeypatc
 def test_backtest_and_impute_match_their_local_runs(cluster, data, model, tmp_path):
     tables = [backtest(data, 6, 3, origins=8, refit_every=4, client=client) for client in (None, cluster.client)]
     assert tables[0]["mse"].to_numpy() == pytest.approx(tables[1]["mse"].to_numpy())
+    broken = data.assign(s1=data["s1"].iloc[:-30])
+    assert_same_table(incidents(model, broken, client=cluster.client), incidents(model, broken))
     impute(model, data, tmp_path / "here")
     impute(model, data, tmp_path / "there", client=cluster.client)
     assert_same_forecast(stored_frame(tmp_path / "there"), stored_frame(tmp_path / "here"), 1e-8)

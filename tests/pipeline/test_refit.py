@@ -42,6 +42,11 @@ def test_mostly_other_series_are_searched_again(earlier):
     assert not earlier.refit(NEW.add_prefix("other ")).trace.equals(earlier.trace)
 
 
+def test_a_history_of_another_length_gets_its_own_window(earlier):
+    short = tsar(OLD.iloc[:40], future=6)
+    assert (short.past, short.refit(OLD).past, earlier.refit(OLD.iloc[:40]).past) == (10, 48, 10)
+
+
 def test_the_command_line_takes_the_models_settings(earlier, tmp_path, cli):
     earlier.save(model := tmp_path / "model")
     NEW.to_parquet(data := tmp_path / "new.parquet")

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client
 from panels import assert_same_table, long_form, planted, stored_frame
 
 from tsar_dask import TsarError, TsarWarning, impute, ingest, load_model, tsar
@@ -81,3 +82,12 @@ def test_covariates_launches_and_warnings_go_by_blocks():
     assert found.loc[found["unique_id"] == "s333", "tsar"].min() > means[False] / 2
     with pytest.warns(TsarWarning, match="hardly any readings"):
         assert model.refit(table).series["effect of offer"].median() == pytest.approx(6, abs=0.6)
+
+
+@pytest.mark.usefixtures("narrow_limits")
+def test_workers_give_the_same_model(tmp_path):
+    ingest(DATA, store := tmp_path / "store")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    with Client(n_workers=1, threads_per_worker=2, **options) as client:
+        there = tsar(store, future=6, client=client).forecast(store, client=client)
+    assert_same_table(there, tsar(store, future=6).forecast(DATA), rtol=1e-4)

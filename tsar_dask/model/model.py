@@ -220,7 +220,7 @@ class Model:
     ) -> "Model":
         """Return a new model of `data`, with these settings and with what this fit has searched.
 
-        Series may come and go. If most are new, all is searched again.
+        Series may come and go. If most are new, or the rows have doubled or halved, all is searched again.
         """
         from tsar_dask.pipeline.engine import run
         from tsar_dask.pipeline.fit import fit, open_for_refit

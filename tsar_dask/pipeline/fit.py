@@ -23,7 +23,7 @@ from tsar_dask.model.inputs.covariate_checks import warn_of_sparse_covariates
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.format import Blockwise, save, written_part
 from tsar_dask.model.saved.table import TableWriter, Written
-from tsar_dask.model.settings import Settings
+from tsar_dask.model.settings import UNCHOSEN, Settings
 from tsar_dask.model.warnings import warn_of_unseen
 from tsar_dask.model.widths import is_wide, representatives
 from tsar_dask.pipeline.engine import Engine
@@ -32,6 +32,7 @@ from tsar_dask.pipeline.series_fit import Described, fit_series, stage_seconds
 from tsar_dask.pipeline.wide_fit import Flaws, WideFit
 
 SAMPLE_SHARE = 0.2  # of a very wide fit's time, roughly
+MOST_GROWTH = 2.0  # of the history, beyond which a refit searches again
 LEAST_KNOWN_SHARE = 0.5  # of the series, for a warm start
 
 
@@ -68,7 +69,14 @@ def open_for_refit(
     panel = Inputs.open(model, data, read, storage_options, takes_new_series=True).panel
     refuse_lacking_attributes(model.settings.attributes or (), panel.attributes, panel.name_parts)
     reading = model.reading | ReadOptions.parse(read).model_dump(exclude_defaults=True)
-    return panel, model.settings.for_series(panel.names), reading, model if can_lend(model, panel.names) else None
+    settings, rows = model.settings.for_series(panel.names), model.seasons.rows
+    if settings.rank:
+        settings = settings.model_copy(update={"rank": min(settings.rank, len(panel.names))})
+    if 1 / MOST_GROWTH <= panel.rows / rows <= MOST_GROWTH:
+        return panel, settings, reading, model if can_lend(model, panel.names) else None
+    unchosen = settings.model_copy(update={"past": UNCHOSEN})
+    was_chosen = settings.past == settings.rules.default_past(panel.grid, rows, settings.future)
+    return panel, unchosen if was_chosen else settings, reading, None
 
 
 def _is_past(panel: Panel, covariate: str) -> bool:
