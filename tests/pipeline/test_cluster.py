@@ -14,7 +14,7 @@ from contextlib import contextmanager
 import psutil
 import pytest
 from distributed import Client, LocalCluster
-from panels import (
+from panels import (, assert_same_table
     assert_same_forecast,
     planted,
     stored_frame,
