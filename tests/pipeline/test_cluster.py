@@ -14,8 +14,9 @@ from contextlib import contextmanager
 import psutil
 import pytest
 from distributed import Client, LocalCluster
-from panels import (, assert_same_table
+from panels import (
     assert_same_forecast,
+    assert_same_table,
     planted,
     stored_frame,
 )

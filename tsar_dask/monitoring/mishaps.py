@@ -167,7 +167,9 @@ def _negated(window: Window) -> Finding | None:
     # Clouds may spoil the fit of negated readings, but what rests at 0 does not spend the day beyond it.
     turned, rests = -window.values * np.sign(low + high)[:, None], (window.earlier == 0).mean(axis=(1, 2)) > HABIT
     is_beyond = ~(turned < 0).any(axis=1) & (np.sum(turned > 0.05 * (high - low)[:, None], axis=1) >= LEAST_MANY)
-    fits = (judged & (2 * BETTER * better < window.miss)) | (window.judged & rests & is_beyond)
+    # Nor does any series miss far beyond its record by just its own mirror image.
+    is_mirrored = (window.miss_scores >= RARE_WINDOW) & (BETTER * better < window.miss)
+    fits = (judged & (2 * BETTER * better < window.miss)) | (window.judged & (rests | is_mirrored) & is_beyond)
     series = np.flatnonzero(has_crossed & fits)
     return Finding(series, "have changed their sign") if len(series) >= MOVED_SHARE * window.judged.sum() else None
 
