@@ -12,7 +12,7 @@ from panels import planted
 
 from tsar_dask import Model, TsarError, TsarWarning, anomalies, backtest, load_model, report, retrain, tsar
 from tsar_dask.model.saved.loading import parameters_of
-from tsar_dask.pipeline import fit
+from tsar_dask.pipeline import series_fit
 
 OUTAGES = Path(__file__).parents[1] / "released/2/outages"
 overflows = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # NumPy remarks on them first
@@ -52,7 +52,7 @@ def test_outages_longer_than_the_window_leave_every_forecast_finite():
 @pytest.mark.parametrize("weight", [np.nan, 3e38], ids=["in its weights", "in its forecast"])
 def test_a_fit_whose_learned_part_fails_warns_and_gives_the_plain_model(data, model, weight, monkeypatch):
     broken = with_weights(parameters_of(model).combination, weight)
-    monkeypatch.setattr(fit, "learn_combination", lambda *given: (broken, given[-1].errors))
+    monkeypatch.setattr(series_fit, "learn_combination", lambda *given: (broken, given[-1].errors))
     with pytest.warns(TsarWarning, match="Gaussian process alone"):
         found = tsar(data, 12, 6)
     assert found.history == found.past

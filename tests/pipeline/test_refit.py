@@ -27,7 +27,8 @@ def test_series_may_come_and_go(earlier):
     assert (list(model.series.index), list(earlier.series.index)) == (list(NEW), list(OLD))
     assert model.trace.equals(earlier.trace)
     assert model.series.loc["s13", "observed"] == 900
-    assert error(model) < 1.05 * error(tsar(NEW, future=6, rank=1, hierarchy=[{"more": ["s2"]}]))
+    kernel = {name: earlier.hyperparameters[name] for name in ("level", "pooling", "shrinkage")}
+    assert error(model) < 1.05 * error(tsar(NEW, future=6, rank=1, kernel=kernel, hierarchy=[{"more": ["s2"]}]))
     assert set(model.forecast(NEW, all_levels=True)["unique_id"]) == {"total", "more", *NEW}
     assert np.isfinite(model.sample(NEW, 5, seed=0)).all()
 

@@ -120,9 +120,9 @@ def test_a_bad_feed_replaces_nothing(top, spoil, status, team):
     assert not (team.job.parent / "forecasts.csv").exists()
 
 
-def test_new_series_call_for_a_full_search(team):
+def test_a_new_series_joins_a_warm_start(team):
     team.run()
-    assert team.run(lambda data: data.assign(new=data["s0"] * 2))["search"] == "full"
+    assert team.run(lambda data: data.assign(new=data["s0"] * 2))["search"] == "warm"
     assert "new" in load_model(team.registry).series.index
 
 

@@ -157,10 +157,14 @@ class Auto(Method):
         from tsar_dask.core.process.residual_loops import bridged_windows
 
         count, total = rows.residuals.shape
-        origins = origins or held_out_origins(count, split.past + split.future)
+        origins = self.held_origins(count, split.past + split.future, origins)
         return Holdout(
             _without_odd_series(rows), scattered(split.past - 1, total - 1, origins), split.past, bridged_windows
         )
+
+    def held_origins(self, count: int, length: int, given: int | None) -> int:
+        forecasts = min(SCORED_FORECASTS, SCORED_CELLS // length)
+        return given or int(np.clip(forecasts // count, FEWEST_ORIGINS, MOST_ORIGINS))
 
     def margin(self, count: int, split: Split) -> float:
         """About the noise in comparing two scores."""
@@ -220,11 +224,6 @@ class Adaptive(Auto):
 
     def smoothing_rank(self, count: int) -> int:
         return min(count, 128 if count <= 256 else 32 if count <= 2048 else 12)
-
-
-def held_out_origins(count: int, length: int) -> int:
-    forecasts = min(SCORED_FORECASTS, SCORED_CELLS // length)
-    return int(np.clip(forecasts // count, FEWEST_ORIGINS, MOST_ORIGINS))
 
 
 def _cycles(seasons: Seasons) -> tuple[Cycle, Cycle]:

@@ -56,6 +56,10 @@ class Method(ABC):
     def least_training_rows(self, past: int, future: int) -> int:
         return past + future
 
+    def held_origins(self, count: int, length: int, given: int | None) -> int:
+        """Count the origins whose windows the search holds at once; 0 if it cuts a few at a time."""
+        return 0
+
     def residual_type(self, cells: int) -> type:
         return np.float64
 

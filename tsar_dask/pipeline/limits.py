@@ -3,7 +3,6 @@
 from tsar_dask.core.process.own_blocks import KEPT_CELLS
 from tsar_dask.data.machine import machine_memory
 from tsar_dask.errors import TsarError
-from tsar_dask.methods.auto import held_out_origins
 from tsar_dask.pipeline.engine import Engine
 from tsar_dask.pipeline.estimators import estimator_of
 from tsar_dask.pipeline.plan import Plan
@@ -30,8 +29,7 @@ def refuse_too_large(engine: Engine, plan: Plan, count: int) -> None:
     ]
     if plan.is_split:
         held_out = 4 * searched * (seasons.rows - plan.split.training)
-        if not estimator_of(plan).pairs_all_series:  # the paper's windows are cut a few at a time
-            held_out += 8 * searched * length * (settings.search_origins or held_out_origins(searched, length))
+        held_out += 8 * searched * length * plan.method.held_origins(searched, length, settings.search_origins)
         needs.append((f"The search with past {past:,}", solver(searched) + factors + held_out, worker, fewer))
     if estimator_of(plan).pairs_all_series and rank:
         needs.append((f"The paper's correlations of {count:,} series", 2 * count**2, worker, "Use method='auto'"))
