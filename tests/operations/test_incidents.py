@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from jobs import Nightly
-from panels import assert_same_table, planted
+from panels import assert_same_table, long_form, planted
 
-from tsar_dask import TsarError, anomalies, incidents, ingest, tsar
+from tsar_dask import TsarError, TsarWarning, anomalies, incidents, ingest, tsar
 from tsar_dask.pipeline import incidents as finding
 
 ROWS, FITTED, AT, LENGTH = 24 * 45, 24 * 35, 24 * 38, 30
@@ -53,6 +53,39 @@ def test_an_open_incident_is_listed_however_long_ago_it_began(fitted, kind):
     (found,) = incidents(fitted, spoiled(kind, ROWS), start=SOUND.index[-1]).itertuples()
     assert (found.kind, found.end) == (kind, SOUND.index[-1])
     assert found.start <= SOUND.index[AT + 6]
+
+
+def test_a_meter_without_a_row_in_a_long_table_is_silent(fitted):
+    recent = SOUND.iloc[FITTED:]
+    found = incidents(fitted, long_form(recent.drop(columns="s2")))
+    assert found[["unique_id", "kind", "end"]].to_numpy().tolist() == [["s2", "silent", SOUND.index[-1]]]
+    assert_same_table(found, incidents(fitted, recent.assign(s2=np.nan)))
+
+
+def test_a_few_chosen_series_say_nothing_of_the_others(fitted):
+    with pytest.warns(TsarWarning, match="lacks 6 series"):
+        found = incidents(fitted, spoiled("zero")[["s1", "s2"]], start=SOUND.index[FITTED])
+    assert found[["unique_id", "kind"]].to_numpy().tolist() == [["s2", "zero"]]
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e6])
+def test_series_that_the_model_does_not_know_are_judged_by_their_own_rows(fitted, broken, unit):
+    new = broken.iloc[200:].add_prefix("new ") * unit
+    found = incidents(fitted, SOUND.join(new).assign(unread=np.nan))
+    assert found["unique_id"].tolist() == list(new)[: len(FAULTS)]
+    assert found["kind"].tolist() == list(FAULTS)
+
+
+def test_a_new_shop_keeps_the_hours_of_the_others():
+    is_open = (SOUND.index.day_of_week < 5) & (SOUND.index.hour > 7) & (SOUND.index.hour < 20)
+    sales = pd.DataFrame(np.random.default_rng(0).poisson(np.outer(is_open, np.full(6, 40))), SOUND.index, dtype=float)
+    sales.iloc[:FITTED, 4:] = 0, np.nan
+    model = tsar(sales.iloc[:FITTED, :5], future=24, rank=0)
+    sales.iloc[:, 4:] *= 1000
+    assert incidents(model, sales, start=SOUND.index[FITTED]).empty
+    sales.iloc[np.flatnonzero(is_open)[-20], 4:] *= 20
+    found = incidents(model, sales, start=SOUND.index[FITTED])
+    assert found[["unique_id", "kind"]].to_numpy().tolist() == [[4, "spike"], [5, "spike"]]
 
 
 def test_no_start_depends_on_later_rows(fitted, broken):

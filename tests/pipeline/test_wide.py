@@ -85,6 +85,17 @@ def test_covariates_launches_and_warnings_go_by_blocks():
 
 
 @pytest.mark.usefixtures("narrow_limits")
+def test_all_blocks_give_one_warning_of_a_kind():
+    model, later = tsar(DATA, 24, 6, rank=0), DATA.copy()
+    later.iloc[-30:, ::10], later.iloc[-2, 1::100] = np.nan, np.inf
+    with pytest.warns(TsarWarning) as caught:
+        model.forecast(later)
+    infinite, silent = sorted(str(each.message) for each in caught)
+    assert infinite == "Infinite cells treated as gaps: 7"
+    assert silent.startswith("There is no reading of 70 series ('s0', 's10', 's20', 's30', 's40', …)")
+
+
+@pytest.mark.usefixtures("narrow_limits")
 def test_workers_give_the_same_model(tmp_path):
     ingest(DATA, store := tmp_path / "store")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}

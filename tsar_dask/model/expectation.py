@@ -20,6 +20,10 @@ class Expectation(NamedTuple):
     is_due: Array  # whether a series that is alive has a reading
     is_wild: Array  # outside the fit's fences
 
+    @property
+    def residuals(self) -> Array:
+        return (self.readings - self.baseline) / self.scale
+
     @classmethod
     def of(cls, predictor: Predictor, inputs: Inputs, rows: slice, series: Selection = slice(None)) -> "Expectation":
         parts = [
@@ -27,6 +31,11 @@ class Expectation(NamedTuple):
             for part in spans(rows.stop - rows.start, ROWS_AT_ONCE)
         ]
         return cls(*map(np.hstack, zip(*parts, strict=True)))
+
+
+def positive_scale(scale: Array, baseline: Array) -> Array:
+    """A series that was constant has no scale but that of rounding."""
+    return np.where(scale > 0, scale, 1e-6 * np.maximum(np.abs(baseline), 1))
 
 
 def _expectation(predictor: Predictor, inputs: Inputs, rows: slice, series: Selection) -> Expectation:
@@ -43,8 +52,6 @@ def _expectation(predictor: Predictor, inputs: Inputs, rows: slice, series: Sele
 
     baselines, fences, usual = model.baselines.take(series), model.fences.take(series), adjustment.removed(readings)
     baseline = adjustment.applied(baselines.mean(design)) * ~is_closed
-    scale = baselines.scale(design) * np.where(is_closed, 1.0, adjustment.gain)
-    # A series that was constant has no scale but that of rounding.
-    scale = np.where(scale > 0, scale, 1e-6 * np.maximum(np.abs(baseline), 1))
+    scale = positive_scale(baselines.scale(design) * np.where(is_closed, 1.0, adjustment.gain), baseline)
     is_wild = (usual < fences.low[:, None]) | (usual > fences.high[:, None])
     return Expectation(readings, baseline, scale, ~(may_rest | is_absent), is_wild)

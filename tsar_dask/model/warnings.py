@@ -4,59 +4,64 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.data.notes import warn, warn_of_infinite
-from tsar_dask.errors import listing
+from tsar_dask.data.notes import SOME, warn, warn_of_infinite, warn_of_series
 from tsar_dask.model.forecasting.inference import Window
 from tsar_dask.model.forecasting.predictor import Predictor
 from tsar_dask.model.inputs.alignment import Inputs
-from tsar_dask.model.parameters import LEAST_SILENT_ROWS, Parameters
-
-
-def counted(names: pd.Index) -> str:
-    return f"{len(names):,} series ({listing(names)})"
+from tsar_dask.model.parameters import LEAST_SILENT_ROWS
 
 
 def warn_of_unseen(names: pd.Index) -> None:
-    if len(names):
-        warn(
-            f"The fit had no or hardly any readings of {counted(names)}, so their forecasts are "
-            "guesses until the data has some. Fit again once it does, or leave them out."
-        )
+    warn_of_series(
+        f"The fit had no or hardly any readings of {SOME}, so their forecasts are "
+        "guesses until the data has some. Fit again once it does, or leave them out.",
+        names,
+    )
 
 
 def warn_of_ended(names: pd.Index) -> None:
-    if len(names):
-        warn(
-            f"The totals leave out {counted(names)}, which have had no reading for long, or ever. "
-            "If they go on, give their recent readings, or their values in a plan."
-        )
+    warn_of_series(
+        f"The totals leave out {SOME}, which have had no reading for long, or ever. "
+        "If they go on, give their recent readings, or their values in a plan.",
+        names,
+    )
 
 
 def warn_of_fallback(names: pd.Index) -> None:
-    warn(
-        f"The learned combination gives no finite forecast of {counted(names)}, so the baseline and the Gaussian "
-        "process alone are used. Look for extreme readings."
+    warn_of_series(
+        f"The learned combination gives no finite forecast of {SOME}, so the baseline and the Gaussian "
+        "process alone are used. Look for extreme readings.",
+        names,
     )
 
 
 def warn_of_columns(names: pd.Index, inputs: Inputs, takes_new_series: bool = False) -> None:
-    if len(unknown := inputs.panel.names[inputs.unknown_columns]) and not takes_new_series:
-        warn(
-            f"The model does not know {counted(unknown)} in the data, which get no forecast. Fit again, or "
-            "use `forecast`."
+    if not takes_new_series:
+        warn_of_series(
+            f"The model does not know {SOME} in the data, which get no forecast. Fit again, or use `forecast`.",
+            inputs.panel.names[inputs.unknown_columns],
         )
-    if (absent := inputs.columns < 0).any():
-        warn(
-            f"The data lacks {counted(names[absent])} of the model, whose forecasts therefore follow no "
-            "readings of their own. Add them, or check their names."
-        )
+    warn_of_series(
+        f"The data lacks {SOME} of the model, whose forecasts therefore follow no "
+        "readings of their own. Add them, or check their names.",
+        names[inputs.columns < 0],
+    )
 
 
-def warn_of_unjudged(parameters: Parameters, inputs: Inputs) -> None:
-    if len(unknown := inputs.panel.names[inputs.unknown_columns]):
-        warn(f"The model does not know {counted(unknown)} in the data, which are not judged. Fit again.")
-    if (absent := inputs.columns < 0).any():
-        warn(f"The data lacks {counted(parameters.names[absent])} of the model, which are not judged. Add their rows.")
+def warn_of_unscored(inputs: Inputs) -> None:
+    warn_of_series(
+        f"The model does not know {SOME} in the data, whose readings get no score. Fit again, or use `incidents`.",
+        inputs.panel.names[inputs.unknown_columns],
+    )
+
+
+def warn_of_unjudged(names: pd.Index, inputs: Inputs) -> None:
+    if inputs.is_selection:
+        warn_of_series(
+            f"The data lacks {SOME} of the model, which is most of them, so only the others are judged. "
+            "If they are silent, give them an empty column, or rows from before that.",
+            names[inputs.columns < 0],
+        )
 
 
 def warn_of_window(predictor: Predictor, window: Window, series: Array, is_last_row: bool) -> None:
@@ -76,8 +81,8 @@ def warn_of_window(predictor: Predictor, window: Window, series: Array, is_last_
     if len(silent) and past < LEAST_SILENT_ROWS:
         earlier = inputs.read(slice(window.origin + 1 - LEAST_SILENT_ROWS, window.origin + 1), silent)
         silent = silent[~np.isfinite(earlier).any(axis=1)]
-    if len(silent):
-        warn(
-            f"There is no reading of {counted(names[silent])} in the {max(past, LEAST_SILENT_ROWS):,} rows up to "
-            f"{time(window.origin)}, so their forecasts rest on older rows and on other series. Give recent data."
-        )
+    warn_of_series(
+        f"There is no reading of {SOME} in the {max(past, LEAST_SILENT_ROWS):,} rows up to "
+        f"{time(window.origin)}, so their forecasts rest on older rows and on other series. Give recent data.",
+        names[silent],
+    )

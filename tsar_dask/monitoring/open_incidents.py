@@ -10,7 +10,7 @@ from tsar_dask.core.incidents.record_loops import RARE
 from tsar_dask.core.incidents.signs import LEAST_RUNS, LONG
 from tsar_dask.data.grid import as_written
 from tsar_dask.data.location import Location
-from tsar_dask.data.panel import Panel, match
+from tsar_dask.data.panel import Panel, match, match_respelled
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.monitoring.feed import Feed
@@ -37,51 +37,53 @@ def recent_incidents(
 ) -> pd.DataFrame:
     """Find those before row `stop` that are not over by row `first`."""
     top = max(first - max(LEAST_ROWS, 2 * SETTLING_DAYS * panel.grid.day_rows), 0)
-    found = find_incidents(engine, model, Inputs.lined_up(model, panel.between(top, stop)), first - top, RARE)
+    inputs = Inputs.lined_up(model, panel.between(top, stop))
+    found = find_incidents(engine, model, inputs, first - top, RARE)
     found[["start", "end", "over"]] += top
     record = json.loads((registry / RECORD).read() or b"{}") if registry else {}
     if not record.get("open") or (until := row_at(record["until"], panel)) >= stop:
         return found
-    earlier = _recorded(record["open"], model, panel).assign(end=stop - 1, over=stop)
+    names = inputs.all_names(model.names)
+    earlier = _recorded(record["open"], names, panel).assign(end=stop - 1, over=stop)
     # Each newer model has learned more of a fault, so what the last run left open is taken over, with its start.
     starts = found["series"].map(earlier.groupby("series")["start"].max())
     was_open = starts.notna() & (found["start"] <= until) & (found["over"] > until)
     found["start"] = found["start"].mask(was_open, starts).astype(int)
     is_found = earlier["series"].isin(found.loc[found["over"] >= stop, "series"])
     lost = earlier[~is_found & ~earlier["kind"].isin(LEAST_RUNS)]
-    return pd.concat([found, _going_on(lost, model, panel, until, stop)[found.columns].astype(found.dtypes)])
+    return pd.concat([found, _going_on(lost, names, panel, until, stop)[found.columns].astype(found.dtypes)])
 
 
-def _recorded(rows: list[list[Any]], model: Parameters, panel: Panel) -> pd.DataFrame:
+def _recorded(rows: list[list[Any]], names: pd.Index, panel: Panel) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=["name", "start", "kind", "score"])
-    table["series"] = match(pd.Index(table["name"], dtype=object), model.names)
+    table["series"] = match(pd.Index(table["name"], dtype=object), names)
     table["start"] = table["start"].map({time: row_at(time, panel) for time in set(table["start"])})
     return table[(table["series"] >= 0) & (table["start"] >= 0)]
 
 
-def _going_on(incidents: pd.DataFrame, model: Parameters, panel: Panel, until: int, stop: int) -> pd.DataFrame:
+def _going_on(incidents: pd.DataFrame, names: pd.Index, panel: Panel, until: int, stop: int) -> pd.DataFrame:
     timing = timing_of(panel.grid)
     top = max(stop - 2 * timing.settling_rows, 0)
-    lines = Inputs.lined_up(model, panel).read(slice(top, stop), incidents["series"].to_numpy())
+    lines = panel.read_or_gaps(match_respelled(names, panel.names)[incidents["series"]], slice(top, stop))
     starts = incidents["start"] - top
     return incidents.loc[[goes_on(*each, until - top, timing) for each in zip(lines, starts, strict=True)]]
 
 
-def _record(found: pd.DataFrame, model: Parameters, panel: Panel, stop: int, file: Location) -> None:
+def _record(found: pd.DataFrame, names: pd.Index, panel: Panel, stop: int, file: Location) -> None:
     rows = [
-        [str(model.names[each.series]), as_written(panel.grid.time(each.start)), each.kind, each.score]
+        [str(names[each.series]), as_written(panel.grid.time(each.start)), each.kind, each.score]
         for each in found[found["over"] >= stop].itertuples()
     ]
     if rows or file.is_file():
         file.write(json.dumps({"until": as_written(panel.grid.time(stop - 1)), "open": rows}).encode())
 
 
-def _outline(found: pd.DataFrame, model: Parameters, panel: Panel, stop: int) -> dict[str, Any]:
+def _outline(found: pd.DataFrame, names: pd.Index, panel: Panel, stop: int) -> dict[str, Any]:
     """Count the series of each kind, and list the latest."""
 
     def listed(row: Any) -> dict[str, Any]:
         start, end = (as_written(panel.grid.time(each)) for each in (row.start, row.end))
-        name, score = str(model.names[row.series]), round(row.score, 1)
+        name, score = str(names[row.series]), round(row.score, 1)
         return {"unique_id": name, "start": start, "end": None if row.over >= stop else end, "score": score}
 
     latest = found.sort_values(["start", "score"], ascending=False).drop_duplicates(["series", "kind"])
@@ -97,9 +99,10 @@ def open_incidents(
     """Tell of those that are open, or lie beyond the rows `seen` before. An accepted change is no incident."""
     if (stop := feed.ongoing.rows.start if feed.ongoing else end) <= 0:
         return {}
-    found = recent_incidents(engine, model, panel, stop, first := max(min(seen, stop - 1), 0), registry)
-    _record(found, model, panel, stop, registry / RECORD)
+    first, names = max(min(seen, stop - 1), 0), Inputs.lined_up(model, panel).all_names(model.names)
+    found = recent_incidents(engine, model, panel, stop, first, registry)
+    _record(found, names, panel, stop, registry / RECORD)
     is_accepted = (
         (feed.since > 0) & found["start"].between(feed.since, feed.since + LONG) & ~found["kind"].isin(LEAST_RUNS)
     )
-    return _outline(found[(found["end"] >= first) & ~is_accepted], model, panel, stop)
+    return _outline(found[(found["end"] >= first) & ~is_accepted], names, panel, stop)

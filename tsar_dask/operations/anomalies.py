@@ -14,13 +14,14 @@ from tsar_dask.data.named_times import NamedTimes
 from tsar_dask.data.options import Options
 from tsar_dask.data.sources import Source
 from tsar_dask.model.answers.tables import as_frame, check_frame, with_parts
+from tsar_dask.model.expectation import positive_scale
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecasting.predictor import Predictor, Slab
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.model import Model
 from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.model.settings import Amount
-from tsar_dask.model.warnings import warn_of_unjudged
+from tsar_dask.model.warnings import warn_of_unscored
 from tsar_dask.pipeline.cluster import ClientLike
 from tsar_dask.pipeline.engine import Engine, run
 from tsar_dask.pipeline.slabs import Slabs, habit_rows, slab_height
@@ -51,7 +52,7 @@ def anomalies(
     check_frame(frame)
     least, parameters = Request.parse({"threshold": threshold}).threshold, parameters_of(model, storage_options)
     inputs = Inputs.open(parameters, data, read, storage_options)
-    warn_of_unjudged(parameters, inputs)
+    warn_of_unscored(inputs)
     panel, first = inputs.panel, 0
     if start is not None:
         first = int(np.clip(NamedTimes.of(panel).row_of(start, last=False), 0, panel.rows - 1))
@@ -83,8 +84,7 @@ def _residuals(slab: Slab) -> tuple[Array, Array, Array]:
     """Return the readings, the baseline and the residuals, which unlike the slab's own include the wild ones."""
     readings = np.where(np.isinf(slab.values), np.nan, slab.values)
     baseline = slab.baseline if slab.open_chances is None else slab.baseline * (slab.open_chances == 1)
-    # A series that was constant has no scale but that of rounding.
-    scale = np.where(slab.scale > 0, slab.scale, 1e-6 * np.maximum(np.abs(baseline), 1))
+    scale = positive_scale(slab.scale, baseline)
     return readings, baseline, ((readings - baseline) / scale).clip(-MOST_RESIDUAL, MOST_RESIDUAL)
 
 

@@ -18,7 +18,6 @@ from tsar_dask.errors import TsarError
 from tsar_dask.model.answers.tables import as_frame, check_frame, with_parts
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.model import Model
-from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.saved.loading import parameters_of
 from tsar_dask.model.warnings import warn_of_unjudged
 from tsar_dask.pipeline.cluster import ClientLike
@@ -52,18 +51,19 @@ def incidents(
         raise TsarError("Incidents lie on no grid of times, so frame cannot be 'xarray'. Leave it out.")
     least, parameters = Request.parse({"threshold": threshold}).threshold, parameters_of(model, storage_options)
     inputs = Inputs.open(parameters, data, read, storage_options)
-    warn_of_unjudged(parameters, inputs)
+    warn_of_unjudged(parameters.names, inputs)
     first = 0
     if start is not None:
         first = int(np.clip(NamedTimes.of(inputs.panel).row_of(start, last=False), 0, inputs.rows_with_readings() - 1))
     found = run(client, lambda engine: find_incidents(engine, parameters, inputs, first, least))
-    table = labelled(found, parameters, inputs.panel)
-    return as_frame(with_parts(table, parameters.names, found["series"].to_numpy(), parameters.name_parts), frame)
+    names = inputs.all_names(parameters.names)
+    table = with_parts(labelled(found, names, inputs.panel), names, found["series"].to_numpy(), parameters.name_parts)
+    return as_frame(table, frame)
 
 
-def labelled(found: pd.DataFrame, parameters: Parameters, panel: Panel) -> pd.DataFrame:
+def labelled(found: pd.DataFrame, names: pd.Index, panel: Panel) -> pd.DataFrame:
     """Put names and times in the place of numbers."""
-    names, times = parameters.names.to_flat_index().array, panel.times().array
+    times = panel.times().array
     ends = {end: times.take(found[end].to_numpy()) for end in ("start", "end")}
     others = {name: found[name].to_numpy() for name in ("kind", "score")}
-    return pd.DataFrame({"unique_id": names.take(found["series"].to_numpy()), **ends, **others})
+    return pd.DataFrame({"unique_id": names.to_flat_index().array.take(found["series"].to_numpy()), **ends, **others})

@@ -1,14 +1,20 @@
 """The graph that finds incidents: one pass over blocks of series for what they share, and one to judge each."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
+from dask.delayed import Delayed
 
-from tsar_dask.core.arrays import Array, ratio
+from tsar_dask.core.arrays import Array, ratio, spans
 from tsar_dask.core.incidents.episodes import Timing, incidents_of
 from tsar_dask.core.incidents.peers import Peers
-from tsar_dask.core.incidents.signs import Series
+from tsar_dask.core.incidents.signs import Series, usual_pause
 from tsar_dask.core.sampling import hashed, lowest
 from tsar_dask.data.grid import Grid
+from tsar_dask.data.panel import Panel
 from tsar_dask.model.expectation import Expectation
 from tsar_dask.model.forecasting.predictor import Predictor
 from tsar_dask.model.inputs.alignment import Inputs
@@ -18,33 +24,84 @@ from tsar_dask.pipeline.engine import Engine, task, total
 
 BLOCK_CELLS = 1 << 21
 SETTLING_DAYS = 35  # or rows, at a longer step
-LEVEL_ROWS, LEAST_LEVEL = 256, 0.1
+LEVEL_ROWS = 256
 COLUMNS = {"series": int, "start": int, "end": int, "over": int, "kind": str, "score": float}
 
 
+class _Block(NamedTuple):
+    series: Array  # their numbers among `Inputs.all_names`
+    layers: Delayed
+    part: Delayed  # their model, and their `Peers` if they have any
+    factors: Delayed | None = None
+
+
 def find_incidents(engine: Engine, model: Parameters, inputs: Inputs, first: int, threshold: float) -> pd.DataFrame:
-    """Return those that are not over by row `first`, with the model's series and the panel's rows."""
-    present = np.flatnonzero(inputs.columns >= 0)
-    present = present[np.argsort(inputs.columns[present])]
-    panel = inputs.panel.between(0, inputs.rows_with_readings())
-    if len(present) < len(panel.names):
-        panel = panel.select(inputs.columns[present])
-    blocks = value_blocks(engine, panel, max(BLOCK_CELLS // panel.rows, 1))
-    peers, first_row = Peers.of(model.smoothing, present, _levels(model)[present]), inputs.first_row
-    parts = [engine.send("model", (model.take(present[span]), peers.take(span))) for span in blocks.spans]
-    factors = None
-    if len(present) > 1:
-        sums = [task("peers", _factors, *each, first_row=first_row) for each in zip(blocks.tasks(), parts, strict=True)]
-        (factors,) = engine.keep("peers", [total("peers", sums)])
-    choices = {"first_row": first_row, "first": first, "threshold": threshold}
-    tasks = [task("incidents", _found, *each, factors, **choices) for each in zip(blocks.tasks(), parts, strict=True)]
+    """Return those that are not over by row `first`. Series are numbered as in `Inputs.all_names`."""
+    inputs = replace(inputs, panel=inputs.panel.between(0, inputs.rows_with_readings()))
+    blocks = [block for kind in (_known, _lacking, _unknown) for block in kind(engine, model, inputs)]
+    choices = {"first_row": inputs.first_row, "first": first, "threshold": threshold}
+    tasks = [task("incidents", _found, each.layers, each.part, each.factors, **choices) for each in blocks]
     found = [
-        (present[span.start + series], *rest)
-        for span, rows in zip(blocks.spans, engine.compute("incidents", tasks), strict=True)
+        (block.series[series], *rest)
+        for block, rows in zip(blocks, engine.compute("incidents", tasks), strict=True)
         for series, *rest in rows
     ]
     table = pd.DataFrame(found, columns=list(COLUMNS)).astype(COLUMNS)
     return table.sort_values(["series", "start"], ignore_index=True)
+
+
+def _known(engine: Engine, model: Parameters, inputs: Inputs) -> list[_Block]:
+    """Each block is read and compared with the model in both passes, so that none is held between them."""
+    present = np.flatnonzero(inputs.columns >= 0)
+    present = present[np.argsort(inputs.columns[present])]
+    panel = inputs.panel
+    if len(present) < len(panel.names):
+        panel = panel.select(inputs.columns[present])
+    values = value_blocks(engine, panel, _block_width(panel))
+    peers = Peers.of(model.smoothing, present, _levels(model)[present])
+    parts = [engine.send("model", (model.take(present[span]), peers.take(span))) for span in values.spans]
+    factors = None
+    if len(present) > 1:
+        pairs = zip(values.tasks(), parts, strict=True)
+        sums = [task("peers", _factors, *each, first_row=inputs.first_row) for each in pairs]
+        (factors,) = engine.keep("peers", [total("peers", sums)])
+    blocks = zip(values.spans, values.tasks(), parts, strict=True)
+    return [_Block(present[span], layers, part, factors) for span, layers, part in blocks]
+
+
+def _lacking(engine: Engine, model: Parameters, inputs: Inputs) -> Iterator[_Block]:
+    """A long table has no row of a meter that is dead throughout."""
+    panel, lacking = inputs.panel, np.flatnonzero(inputs.columns < 0)
+    for span in spans(0 if inputs.is_selection else len(lacking), _block_width(panel)):
+        some = lacking[span]
+        gaps = task("read", np.full, shape=(len(panel.layers()), len(some), panel.rows), fill_value=np.nan)
+        yield _Block(some, gaps, engine.send("model", (model.take(some), None)))
+
+
+def _unknown(engine: Engine, model: Parameters, inputs: Inputs) -> Iterator[_Block]:
+    if not len(columns := inputs.unknown_columns):
+        return
+    values = value_blocks(engine, inputs.panel.select(columns), _block_width(inputs.panel))
+    numbers, stand_in = len(model.names) + np.arange(len(columns)), _stand_in(model)
+    for span, layers in zip(values.spans, values.tasks(), strict=True):
+        part = stand_in.take(np.zeros(span.stop - span.start, int))
+        yield _Block(numbers[span], layers, engine.send("model", (part, None)))
+
+
+def _stand_in(model: Parameters) -> Parameters:
+    """Return a series without a baseline, which keeps the hours that most of the model's do."""
+    typical = 0
+    if model.support:
+        hours = np.hstack([model.support.own.schedule.closed, model.support.own.absent])
+        _, firsts, counts = np.unique(hours, axis=0, return_index=True, return_counts=True)
+        typical = firsts[counts.argmax()]
+    one = model.take(np.array([typical]))
+    baselines = replace(one.baselines, coefficients=np.zeros_like(one.baselines.coefficients))
+    return replace(one, baselines=baselines, stats=replace(one.stats, spread=np.zeros(1)))
+
+
+def _block_width(panel: Panel) -> int:
+    return max(BLOCK_CELLS // panel.rows, 1)
 
 
 def timing_of(grid: Grid) -> Timing:
@@ -69,30 +126,43 @@ def _expected(layers: Array, model: Parameters, first_row: int) -> Expectation:
     return expected._replace(is_due=expected.is_due & has_begun)
 
 
-def _residuals(expected: Expectation) -> Array:
-    return (expected.readings - expected.baseline) / expected.scale
-
-
 def _factors(layers: Array, part: tuple[Parameters, Peers], first_row: int) -> Array:
     model, peers = part
-    return peers.factors(_residuals(_expected(layers, model, first_row)))
+    return peers.factors(_expected(layers, model, first_row).residuals)
 
 
 def _found(
-    layers: Array, part: tuple[Parameters, Peers], factors: Array | None, first_row: int, first: int, threshold: float
+    layers: Array,
+    part: tuple[Parameters, Peers | None],
+    factors: Array | None,
+    first_row: int,
+    first: int,
+    threshold: float,
 ) -> list[tuple[int, int, int, int, str, float]]:
     model, peers = part
-    readings, baseline, scale, is_due, is_wild = expected = _expected(layers, model, first_row)
-    implied = [None] * len(readings) if factors is None else peers.implied(_residuals(expected), factors)
-    are_counts = model.support.own.is_count if model.support else np.zeros(len(readings), bool)
-    # A series that is not negative and varies that much about its mean may be 0 in most rows.
-    pauses = 2 / np.maximum(_levels(model) ** 2, LEAST_LEVEL**2)
-    fitted_rows = np.full(len(readings), model.seasons.rows - first_row)
-    lines = zip(readings, is_due, baseline, scale, implied, is_wild, are_counts, pauses, fitted_rows, strict=True)
+    expected = _expected(layers, model, first_row)
+    implied = None if peers is None or factors is None else peers.implied(expected.residuals, factors)
+    levels = _levels(model)
+
+    def series(at: int) -> Series:
+        if model.stats.spread[at] == 0 and not model.baselines.coefficients[at].any():
+            return Series.without_model(expected.readings[at], expected.is_due[at])
+        return Series(
+            readings=expected.readings[at],
+            is_due=expected.is_due[at],
+            baseline=expected.baseline[at],
+            scale=expected.scale[at],
+            implied=None if implied is None else implied[at],
+            is_wild=expected.is_wild[at],
+            is_count=bool(model.support and model.support.own.is_count[at]),
+            pause=usual_pause(levels[at]),
+            fitted_rows=model.seasons.rows - first_row,
+        )
+
     timing = timing_of(model.seasons.grid)
     return [
-        (number, each.start, each.end, each.over, each.kind, each.score)
-        for number, line in enumerate(lines)
-        for each in incidents_of(Series(*line), threshold, timing)
+        (at, each.start, each.end, each.over, each.kind, each.score)
+        for at in range(len(levels))
+        for each in incidents_of(series(at), threshold, timing)
         if each.over > first
     ]

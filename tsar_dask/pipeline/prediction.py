@@ -63,13 +63,9 @@ class _Cluster:
         )
 
         def piece(some: Array) -> Delayed:
-            present = inputs.columns[some] >= 0
-            part = self.engine.send(
-                STAGE, (forecaster.part(some, shared), some, np.where(present, np.cumsum(present) - 1, -1))
-            )
-            layers = self._read(
-                inputs, some[present] if present.any() else np.argmax(inputs.columns, keepdims=True), rows
-            )
+            own = inputs.of_series(some)
+            part = self.engine.send(STAGE, (forecaster.part(some, shared), some, own.columns))
+            layers = read_task(self.engine, own.panel, slice(0, len(own.panel.names)), rows)
             return task(STAGE, what, part, layers, share=len(series) // self.engine.threads)
 
         makers = [partial(piece, series[part]) for part in self._spans(inputs, len(series), cells)]

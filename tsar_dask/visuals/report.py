@@ -220,7 +220,8 @@ def _incidents(model: Model, panel: Panel, registry: Location | None, client: Cl
     parameters, end = parameters_of(model), Inputs.of(panel).rows_with_readings()
     first = max(end - max(rows, 1), 0)
     found = run(client, lambda engine: recent_incidents(engine, parameters, panel, end, first, registry))
-    table = labelled(found, parameters, panel).assign(is_open=found["over"].to_numpy() >= end)
+    names = Inputs.lined_up(parameters, panel).all_names(parameters.names)
+    table = labelled(found, names, panel).assign(is_open=found["over"].to_numpy() >= end)
     return table.sort_values(["is_open", "score"], ascending=False), panel.grid.time(first)
 
 

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.incidents.record_loops import RARE, ROUNDING, record_scores, run_scores, trailing_means
+from tsar_dask.core.incidents.record_loops import LEAST_ROWS, RARE, ROUNDING, record_scores, run_scores, trailing_means
+from tsar_dask.core.support.limits import are_counts
 
 SHORT, LONG = 12, 48  # the rows of a view's mean
 LEAST_RUNS = {"silent": 3, "zero": 3, "stuck": 5}
 SHORT_RUN = 0.5  # the rows that a run is taken to last, in a series that has had none
 OTHERS_FAULT = 2.0  # taken off a score that a fault in another series could have caused
 LEAST_SPANS = 4  # of history, before a mean is judged
+LEAST_LEVEL = 0.1  # in standard deviations
 LARGEST = 1e9  # in standard deviations. Beyond it, running sums would lose the other rows
 
 
@@ -28,6 +30,23 @@ class Series(NamedTuple):
     pause: float  # the rows for which the fit suggests that it may rest at 0
     fitted_rows: int  # those from the first that the model has seen
 
+    @classmethod
+    def without_model(cls, readings: Array, is_due: Array) -> "Series":
+        """Its first readings, which come before any has a record to pass, give its size."""
+        rows, first = len(readings), readings[~np.isnan(readings)][:LEAST_ROWS]
+        size, spread = (np.abs(first).mean(), first.std()) if first.any() else (1.0, 0.0)
+        return cls(
+            readings=readings,
+            is_due=is_due,
+            baseline=np.zeros(rows),
+            scale=np.full(rows, size),
+            implied=None,
+            is_wild=np.zeros(rows, bool),
+            is_count=bool(are_counts(first[None])[0]),
+            pause=usual_pause(size / spread) if spread else 0.0,
+            fitted_rows=rows,  # so that a departure is measured from its earlier cycles
+        )
+
     @property
     def residuals(self) -> Array:
         return ((self.readings - self.baseline) / self.scale).clip(-LARGEST, LARGEST)
@@ -40,6 +59,11 @@ class View(NamedTuple):
     span: int  # the rows that each score rests on
     scores: Array
     is_of_noise: bool = False
+
+
+def usual_pause(level: float) -> float:
+    """A series that is not negative, and whose mean is that few standard deviations, may be 0 in most rows."""
+    return 2 / max(level**2, LEAST_LEVEL**2)
 
 
 def runs(readings: Array, is_due: Array, pause: float = 0.0) -> dict[str, Array]:

@@ -93,11 +93,8 @@ class Request:
             inputs = inputs.with_plan(parameters, plan, slice(first + 1, origin + 1 + steps), chosen.new_series)
         models, names = [(forecaster.at(inputs, origin), inputs)], parameters.names
         if takes_new_series and len(inputs.unknown_columns):
-            history = max(forecaster.history, parameters.seasons.recent_rows)
-            launched, new_inputs = cold_start(parameters, inputs, inputs.unknown_columns, origin, history)
-            warnings.warn_of_unseen(launched.unseen)
-            models.append((Forecaster(launched, compiled=forecaster.compiled), new_inputs))
-            names = names.append(launched.names)
+            models.append(of_new_series(forecaster, inputs, origin))
+            names = inputs.all_names(names)
         # From the last row on, all that the data has is known.
         is_last_row = prediction_time is None
         hide_future = chosen.hide_future and not is_last_row
@@ -252,3 +249,11 @@ class Request:
 
     def _targets(self) -> Array:
         return np.concatenate([forecaster.targets for forecaster, _ in self.models])
+
+
+def of_new_series(forecaster: Forecaster, inputs: Inputs, origin: int) -> tuple[Forecaster, Inputs]:
+    """Return a model of the series that only the data has."""
+    history = max(forecaster.history, forecaster.parameters.seasons.recent_rows)
+    launched, new_inputs = cold_start(forecaster.parameters, inputs, inputs.unknown_columns, origin, history)
+    warnings.warn_of_unseen(launched.unseen)
+    return Forecaster(launched, compiled=forecaster.compiled), new_inputs

@@ -10,21 +10,19 @@ import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.grid import TimeLike
-from tsar_dask.data.notes import collected_warnings, warn
+from tsar_dask.data.notes import Warnings, collected_warnings
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.inference import Shared
 from tsar_dask.model.forecasting.pieces import Block, Finish, Here, Tabulated
-from tsar_dask.model.forecasting.request import Request
+from tsar_dask.model.forecasting.request import Request, of_new_series
 from tsar_dask.model.inputs.alignment import Inputs
-from tsar_dask.model.inputs.cold_start import cold_start
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.model.settings import Settings
-from tsar_dask.model.warnings import warn_of_columns, warn_of_unseen
+from tsar_dask.model.warnings import warn_of_columns
 from tsar_dask.model.widths import representatives
 
 BLOCK_CELLS = 1 << 22
 MOST_BLOCK_SERIES = 1 << 15
-MOST_WARNINGS = 5
 
 
 class Parts(Protocol):
@@ -68,14 +66,13 @@ class WideRequest(Request):
         inputs = open_inputs(sample := parts.part(some)())
         takes_new_series = choices.pop("new_series", False) is not False
         warn_of_columns(parts.names, inputs, takes_new_series)
+        forecaster = Forecaster(sample)
         with collected_warnings():  # they would be of the sample
-            request = Request.of(Forecaster(sample), inputs.of_series(some), time, **choices)
+            request = Request.of(forecaster, inputs.of_series(some), time, **choices)
         models, names = request.models, parts.names
-        if takes_new_series and len(unknown := inputs.unknown_columns):
-            history = max(sample.history, sample.seasons.recent_rows)
-            launched, new_inputs = cold_start(sample, inputs, unknown, request.origin, history)
-            warn_of_unseen(launched.unseen)
-            models, names = [*models, (Forecaster(launched), new_inputs)], names.append(launched.names)
+        if takes_new_series and len(inputs.unknown_columns):
+            models.append(of_new_series(forecaster, inputs, request.origin))
+            names = inputs.all_names(names)
         return cls(**_fields(replace(request, models=models, names=names)), parts=parts, inputs=inputs)
 
     @property
@@ -110,11 +107,12 @@ class WideRequest(Request):
             return Block(part.panel, rows, made)
 
         spans = forecaster.pieces(self.inputs, count if len(own) else 0, min(BLOCK_CELLS // cells, MOST_BLOCK_SERIES))
-        made, messages = self.place.blocks([partial(block, span) for span in spans], forecaster.threads), []
+        made = self.place.blocks([partial(block, span) for span in spans], forecaster.threads)
+        warnings = Warnings()
         for span, (pieces, said) in zip(spans, made, strict=True):
-            messages += said
+            warnings.update(said)
             yield from ((span.start, piece) for piece in pieces)
-        _warn_of_first(list(dict.fromkeys(messages)))
+        warnings.give()
         if new:
             rest = replace(request, models=new, names=self.new_names)
             pieces = rest.pieces(np.arange(len(rest.names)), has_spread, _numbered(finish, count))
@@ -131,15 +129,15 @@ class _Work:
 
     def __call__(
         self, load: Callable[[], Parameters], columns: Array, wanted: Array, finish: Finish, layers: Array
-    ) -> tuple[list[Any], list[str]]:
+    ) -> tuple[list[Any], Warnings]:
         """Return a block's finished pieces, and its warnings."""
         parameters = load()
         inputs = Inputs.in_memory(parameters, layers, columns, self.first_row)
-        with collected_warnings() as messages:
+        with collected_warnings() as warnings:
             forecaster = Forecaster(parameters).at(inputs, self.request.origin).given(self.shared)
             forecaster.expected_cases = self.count
             request = replace(self.request, models=[(forecaster, inputs)], names=parameters.names)
-            return [piece for _, piece in request.pieces(wanted, self.has_spread, finish)], messages
+            return [piece for _, piece in request.pieces(wanted, self.has_spread, finish)], warnings
 
 
 def _fields(request: Request) -> dict[str, Any]:
@@ -148,10 +146,3 @@ def _fields(request: Request) -> dict[str, Any]:
 
 def _numbered(finish: Finish, offset: int) -> Finish:
     return replace(finish, offset=offset) if isinstance(finish, Tabulated) else finish
-
-
-def _warn_of_first(messages: list[str]) -> None:
-    for message in messages[:MOST_WARNINGS]:
-        warn(message)
-    if len(messages) > MOST_WARNINGS:
-        warn(f"Other blocks of series gave {len(messages) - MOST_WARNINGS:,} more warnings, which are left out.")

@@ -108,6 +108,16 @@ class Inputs:
         is_known[self.columns[self.columns >= 0]] = True
         return np.flatnonzero(~is_known)
 
+    @property
+    def is_selection(self) -> bool:
+        """Data with under half of the model's series is taken for a choice of those, and says nothing of the others."""
+        return bool(np.mean(self.columns >= 0) < 0.5)
+
+    def all_names(self, names: pd.Index) -> pd.Index:
+        """Return the model's `names`, and then those that only the panel has."""
+        unknown = self.panel.names[self.unknown_columns]
+        return names.append(unknown) if len(unknown) else names
+
     def with_plan(self, parameters: Parameters, plan: Panel, rows: slice, new_series: bool | None) -> "Inputs":
         return self.lined_up(parameters, planned(self.panel, plan, rows, new_series), new_series is not False)
 

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.covariates.basis import EMPTY, WILD, Covariate
-from tsar_dask.data.notes import warn
+from tsar_dask.data.notes import SOME, Subjects, warn, warn_of_series
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import LEAST_SILENT_ROWS, Parameters
-from tsar_dask.model.warnings import counted
 
 HABIT_WEEKS, MOST_HABIT_ROWS = 4, 3000
 MOST_LACKING, MOST_UNPLANNED = 0.3, 0.05
@@ -56,7 +56,7 @@ def check_covariates(parameters: Parameters, inputs: Inputs, series: Array, rows
             if covariate.is_number or covariate.levels:  # one that the fit never saw has no effect to lack
                 lacking[at] = absent[at] & is_open & (is_beyond | ~_is_ordinary(covariate, absent[at]))
             if (odd := _unheard_of(covariate, covariates[at], effects.own.centres[:, at]) & is_open).any():
-                names = counted(parameters.names[series[odd.any(axis=1)]])
+                names = parameters.names[series[odd.any(axis=1)]]
                 centres = np.broadcast_to(effects.own.centres[:, at, None], odd.shape)
                 _warn_of_unheard(covariate, covariates[at][odd], centres[odd], inputs, names)
     _check_lacking(parameters, inputs, series, rows, absent, lacking)
@@ -79,23 +79,27 @@ def _check_lacking(
 
     def described(cells: Array) -> str:
         first = time(rows.start + cells.any(axis=(0, 1)).argmax())
-        whose = counted(parameters.names[series[cells.any(axis=(0, 2))]])
         which = listing(covariates[cells.any(axis=(1, 2))])
         others = int(cells.any(axis=(0, 1)).sum()) - 1
         later = f" and {others:,} later time{'s' * (others > 1)}" if others else ""
-        return f"The covariate {which} has no value at {first}{later} for {whose}"
+        return f"The covariate {which} has no value at {first}{later}"
+
+    def whose(cells: Array) -> Subjects:
+        return Subjects.of(parameters.names[series[cells.any(axis=(0, 2))]])
 
     habitual, excused = _excuses(inputs, series, rows, absent[:, some], np.asarray(absent.all(axis=1)))
     guessed = lacking[:, some] & ~habitual
     if (refused := guessed & ~excused).any():
         raise TsarError(
-            f"{described(refused)}. Add rows up to {time(rows.stop - 1)} that hold it, with the series' own value left "
-            "empty; give them as `plan` (--plan); or ask for fewer steps with h."
+            f"{described(refused)} for {whose(refused)}. Add rows up to {time(rows.stop - 1)} that hold it, with the "
+            "series' own value left empty; give them as `plan` (--plan); or ask for fewer steps with h."
         )
     if guessed.any():
         warn(
-            f"{described(guessed)}, which seem to have ended or to be shut, or whose rows have holes. A recent number "
-            "is carried forward, and otherwise usual conditions are assumed. To be exact, add the values."
+            f"{described(guessed)} for {SOME}, which seem to have ended or to be shut, or whose rows have holes. "
+            "A recent number is carried forward, and otherwise usual conditions are assumed. "
+            "To be exact, add the values.",
+            whose(guessed),
         )
 
 
@@ -138,7 +142,7 @@ def _unheard_of(covariate: Covariate, values: Array, centres: Array) -> Array:
     return np.isfinite(values) & ~np.isin(values, [*covariate.levels, EMPTY])
 
 
-def _warn_of_unheard(covariate: Covariate, values: Array, centres: Array, inputs: Inputs, series: str) -> None:
+def _warn_of_unheard(covariate: Covariate, values: Array, centres: Array, inputs: Inputs, names: pd.Index) -> None:
     words = inputs.panel.labels.get(covariate.name, {})
     shown = listing((words.get(value, f"{value:g}") for value in np.unique(values).tolist()), 3)
     outcome = "no such value, or hardly. It counts as the usual one"
@@ -146,7 +150,8 @@ def _warn_of_unheard(covariate: Covariate, values: Array, centres: Array, inputs
         outcome = "nothing near that. Its effect is followed only a part of the way"
         if (covariate.excess(values, centres) > WILD * (covariate.high - covariate.low)).any():
             outcome = "nothing near that. So far out, a value is taken for a fault and ignored"
-    warn(
-        f"The covariate {covariate.name!r} is to be {shown} for {series}, and the fit saw {outcome}, so the forecast "
-        "is a guess. Check the values, and fit again once there are readings at them."
+    warn_of_series(
+        f"The covariate {covariate.name!r} is to be {shown} for {SOME}, and the fit saw {outcome}, so the forecast "
+        "is a guess. Check the values, and fit again once there are readings at them.",
+        names,
     )
