@@ -75,4 +75,8 @@ def _process_limits() -> Iterator[int]:
     with suppress(ImportError):  # Windows
         import resource
 
-        yield from (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_RSS, resource.RLIMIT_AS))
+        yield resource.getrlimit(resource.RLIMIT_RSS)[0]
+        if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            # Libraries and threads' stacks take a gigabyte or more of addresses that hold no data.
+            held = psutil.Process().memory_info()
+            yield max(addresses - (held.vms - held.rss), held.rss)
