@@ -110,11 +110,13 @@ def test_the_compiled_search_is_the_greedy_search_of_least_squares(width, reach)
         assert_close(final, fitted(line, best, 150), atol=1e-7)
 
 
-@pytest.mark.parametrize("rows", [0, 20, 101])
+@pytest.mark.parametrize("rows", [0, 10, 21, 101])
 def test_folded_products_are_the_plain_ones(rows):
     rng, steps = np.random.default_rng(0), np.arange(rows)
     design = np.column_stack([np.ones(rows), np.sin(2 * np.pi * steps / 7), steps, rng.normal(size=rows)])
     lines, weights = rng.normal(size=(3, rows)), 1.01**steps
     folded = FoldedDesign(design, weights, 7)
-    assert folded.is_periodic.sum() == 2 * (rows > 28)
-    np.testing.assert_allclose(folded.products(lines), lines * weights @ design, atol=1e-9)
+    assert folded.is_periodic.sum() == 2 * (rows >= 14)
+    for is_wanted in np.array([[1, 1, 1, 1], [1, 0, 0, 1]], bool):
+        products = folded.products(lines, is_wanted)[:, is_wanted]
+        np.testing.assert_allclose(products, lines * weights @ design[:, is_wanted], atol=1e-9)

@@ -135,3 +135,9 @@ def observed_median(values: Array) -> Array:
 def has_variation(values: Array) -> Array:
     """Tell where the last axis holds two different readings."""
     return np.fmax.reduce(values, axis=-1) > np.fmin.reduce(values, axis=-1)
+
+
+def as_slice(places: Array) -> Selection:
+    """Places that lie side by side are far quicker to read as a slice."""
+    is_run = len(places) and places[0] >= 0 and (np.diff(places) == 1).all()
+    return slice(int(places[0]), int(places[-1]) + 1) if is_run else places

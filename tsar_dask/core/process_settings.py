@@ -96,7 +96,13 @@ def _keeping_freed_memory() -> Iterator[None]:
             given = os.environ.get(name, "")
             library.mallopt(option, min(int(given), 2**31 - 1) if given.isdigit() else MIB // 8 if is_tuned else most)
         if is_tuned:  # as on a worker, which Dask would pause for the room between the results that it keeps
-            library.malloc_trim(0)
+            release_freed_memory()
+
+
+def release_freed_memory() -> None:
+    """Hand back what other threads have freed, and this one could not use."""
+    if library := _glibc():
+        library.malloc_trim(0)
 
 
 one_blas_thread = _Shared(lambda: _blas_limit("scipy.linalg.cython_blas" in sys.modules))

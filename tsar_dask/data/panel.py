@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from tsar_dask.core.arrays import Array
+from tsar_dask.core.arrays import Array, as_slice
 from tsar_dask.data.categories import Labels
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.names import NameParts, canonical, loosely
@@ -100,7 +100,8 @@ class Placement:
             return values
         inside = (self.places >= 0) & (self.places < self.count)
         placed = np.full((len(values), self.count), np.nan)
-        placed[:, self.places[inside]] = values[:, inside]
+        places, rows = self.places[inside], np.flatnonzero(inside)
+        placed[:, as_slice(places)] = values[:, as_slice(rows)]
         return placed
 
 
@@ -199,12 +200,6 @@ class Panel:
             return pd.DatetimeIndex(times.as_unit(self.like.unit), self.like.freq, name=self.like.name)
         except (ValueError, OverflowError):  # too distant for nanoseconds, or on another step than the source's
             return times.rename(self.like.name)
-
-
-def as_slice(columns: Array) -> Columns:
-    """Columns that lie side by side are far quicker to read as a slice."""
-    is_run = len(columns) and columns[0] >= 0 and (np.diff(columns) == 1).all()
-    return slice(int(columns[0]), int(columns[-1]) + 1) if is_run else columns
 
 
 def missing_covariates(names: Iterable[str]) -> TsarError:

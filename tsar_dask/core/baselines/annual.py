@@ -36,7 +36,7 @@ class Bins(NamedTuple):
         count = min(values.shape[1] // self.rows, MOST_BINS)
         cells = values[:, values.shape[1] - count * self.rows :].reshape(len(values), count, self.rows)
         is_seen = ~np.isnan(cells)
-        seen = np.count_nonzero(is_seen, axis=2)
+        seen = np.add.reduce(is_seen.view(np.uint8), axis=2, dtype=np.int32)
         return ratio(np.where(is_seen, cells, 0.0).sum(axis=2), seen * (seen >= LEAST_SEEN * self.rows), np.nan)
 
 
@@ -160,7 +160,8 @@ class AnnualFirst:
     def fit(self, values: Array, terms: SeriesTerms) -> Estimates:
         waves = self.waves[:, : values.shape[1]]
         coefficients = self.prior.coefficients(values, waves)
-        estimates = self.others.fit(values - coefficients @ waves, terms)
+        seasons = coefficients @ waves
+        estimates = self.others.fit(np.subtract(values, seasons, out=seasons), terms)
         estimates.training[:, self.columns] = estimates.final[:, self.columns] = coefficients
         estimates.chosen[:, self.term] = coefficients.any(axis=1) * len(waves) // 2
         return estimates

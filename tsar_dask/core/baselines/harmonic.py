@@ -1,6 +1,7 @@
 """Least-squares harmonic baselines, searched per series from sums that are taken once."""
 
 from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 
@@ -30,8 +31,8 @@ class HarmonicFitter:
         # The constant is not penalized, so centring changes nothing but the precision of the sums.
         weighted, gaps = np.empty(values.shape), np.empty(values.shape, dtype=bool)
         centres = centred(np.ascontiguousarray(values), self.root_weights, weighted, gaps)
-        sides = zip(self.parts, self.folded, strict=True)
-        products = np.stack([folded.products(weighted[:, part]) for part, folded in sides], axis=1)
+        sides, is_wanted = zip(self.parts, self.folded, strict=True), _searched_columns(terms, len(self.shared.ridge))
+        products = np.stack([folded.products(weighted[:, part], is_wanted) for part, folded in sides], axis=1)
         coefficients = np.zeros((2, len(values), products.shape[2]))
         chosen, room = np.zeros((len(values), len(terms.kinds[0]))), room_for(self.shared.design)
         # An array that has come from another process may be read-only, for which numba would compile anew.
@@ -47,6 +48,13 @@ class HarmonicFitter:
             )
         coefficients[1, :, 0] += centres
         return Estimates(coefficients[0], coefficients[1], chosen)
+
+
+def _searched_columns(terms: SeriesTerms, width: int) -> Array:
+    is_searched = np.arange(width) == 0
+    for term in chain(*terms.kinds):
+        is_searched[term.first_column : term.first_column + max(term.widths)] = True
+    return is_searched
 
 
 @lru_cache(maxsize=256)

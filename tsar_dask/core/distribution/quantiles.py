@@ -68,7 +68,10 @@ class QuantileFunction:
 
     def _combined(self, weights: Array) -> Array:
         """Around the median, so that a distribution without spread gives its one value exactly."""
-        return self.median + np.tensordot(weights, self.values - self.median, axes=1)
+        combined = np.zeros(weights.shape[:-1] + self.median.shape)
+        for place in zip(*np.nonzero(weights), strict=True):
+            combined[place[:-1]] += weights[place] * (self.values[place[-1]] - self.median)
+        return combined + self.median
 
 
 def hermite(scores: Array) -> Array:

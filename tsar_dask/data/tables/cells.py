@@ -343,8 +343,5 @@ def _records(series: Array, stamps: Array, values: Array) -> Array:
 def _filled(column: pa.Array) -> Array:
     if not is_text(column):
         return column.is_valid().to_numpy(zero_copy_only=False)
-    return (
-        pc.greater(pc.binary_length(pc.ascii_trim_whitespace(column)), 0)
-        .fill_null(False)
-        .to_numpy(zero_copy_only=False)
-    )
+    is_filled = pc.and_not(pc.greater(pc.binary_length(column), 0), pc.ascii_is_space(column))
+    return is_filled.fill_null(False).to_numpy(zero_copy_only=False)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -89,5 +90,5 @@ class Columns:
         codes: Array = np.zeros(len(self.batch[0]), dtype=np.int64)
         for at in columns:
             coded = pc.dictionary_encode(self.batch[at], null_encoding="encode")
-            codes = np.unique(codes * len(coded.dictionary) + coded.indices.to_numpy(), return_inverse=True)[1]
+            codes = pd.factorize(codes * len(coded.dictionary) + coded.indices.to_numpy())[0]
         return int(codes.max(initial=-1)) + 1

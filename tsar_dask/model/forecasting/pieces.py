@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.process_settings import one_blas_thread, reused_memory
+from tsar_dask.core.process_settings import one_blas_thread, release_freed_memory, reused_memory
 from tsar_dask.data.names import NameParts
 from tsar_dask.data.panel import Panel, as_text
 from tsar_dask.data.prefetch import mapped_ahead
@@ -53,6 +53,7 @@ class Here:
 
         with one_blas_thread, reused_memory:
             yield from tracked("forecast", mapped_ahead(done, makers, threads), len(makers))
+        release_freed_memory()
 
     def window(self, forecaster: Forecaster, inputs: Inputs, origin: int, hide_future: bool) -> Window:
         return forecaster.condition(inputs, origin, hide_future)

@@ -16,7 +16,7 @@ from tsar_dask.core.combination.network import Network, prior_log_gaps, shape_ba
 from tsar_dask.core.combination.track_record import replayed_leads, replayed_rows
 from tsar_dask.core.compiling import is_ready
 
-CELLS_AT_ONCE, MOST_CASES = 750, 128
+CELLS_AT_ONCE, MOST_CASES = 1500, 128
 FEATURES = (*cells.NAMES, *CHANGES)
 
 
@@ -75,9 +75,9 @@ def forecasts(context: Context, config: Config, layers: cells.Layers) -> tuple[A
     part = slice(0, 0)
     for batch in batches(context, config):
         part = slice(part.stop, part.stop + len(batch.scale))
-        scaled, weights[part] = cells.passed(batch.features, batch.deviations, batch.prior_logits, layers)
-        scaled *= batch.scale
-        np.add(scaled, batch.anchor, out=quantiles[:, part])
+        quantiles[:, part], weights[part] = cells.passed(
+            batch.features, batch.deviations, batch.prior_logits, batch.anchor, batch.scale, layers
+        )
     return quantiles, weights
 
 

@@ -160,8 +160,10 @@ class Layers(NamedTuple):
 
 
 @compiled
-def passed(features: Array, deviations: Array, logits: Array, layers: Layers) -> tuple[Array, Array]:
-    """Return the quantiles, in local scales from the anchor, and the weight of the process."""
+def passed(
+    features: Array, deviations: Array, logits: Array, anchor: Array, scale: Array, layers: Layers
+) -> tuple[Array, Array]:
+    """Return the quantiles, and the weight of the process."""
     (count, cells), units, middle = deviations.shape, len(layers.hidden), len(layers.gaps) // 2
     inner = np.ones((layers.output.shape[1], cells))
     np.dot(layers.hidden, features, inner[:units])
@@ -190,13 +192,15 @@ def passed(features: Array, deviations: Array, logits: Array, layers: Layers) ->
     quantiles = np.empty((2 * middle + 1, cells))
     average = _average(weights, deviations)
     for cell in range(cells):
-        quantiles[middle, cell] = average[cell] + layers.offset_unit * outputs[count, cell]
+        quantiles[middle, cell] = anchor[cell] + scale[cell] * (
+            average[cell] + layers.offset_unit * outputs[count, cell]
+        )
     for sign in (-1, 1):
         for distance in range(1, middle + 1):
             knot = middle + sign * distance
             outer, nearer, gaps = quantiles[knot], quantiles[knot - sign], log_gaps[min(knot, knot - sign)]
             for cell in range(cells):
-                outer[cell] = nearer[cell] + sign * exp(gaps[cell])
+                outer[cell] = nearer[cell] + sign * scale[cell] * exp(gaps[cell])
     return quantiles, weights[0]
 
 
