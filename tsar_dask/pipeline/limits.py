@@ -30,7 +30,8 @@ def refuse_too_large(engine: Engine, plan: Plan, count: int) -> None:
     if plan.is_split:
         held_out = 4 * searched * (seasons.rows - plan.split.training)
         held_out += 8 * searched * length * plan.method.held_origins(searched, length, settings.search_origins)
-        needs.append((f"The search with past {past:,}", solver(searched) + factors + held_out, worker, fewer))
+        search = f"The search with past {past:,} and future {settings.future:,}"
+        needs.append((search, solver(searched) + factors + held_out, worker, fewer))
     if estimator_of(plan).pairs_all_series and rank:
         needs.append((f"The paper's correlations of {count:,} series", 2 * count**2, worker, "Use method='auto'"))
     for what, numbers, (where, memory), cure in needs:

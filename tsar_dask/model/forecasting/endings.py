@@ -1,14 +1,11 @@
 """Series that have ended. They keep their forecasts, and count in no total."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.model.forecasting.inference import Forecast
-from tsar_dask.model.forecasting.pieces import Finish
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
 
@@ -37,13 +34,6 @@ def _is_announced(parameters: Parameters, inputs: Inputs, origin: int, series: A
     return np.count_nonzero(np.isfinite(covariates), axis=(0, 2)) > 0
 
 
-@dataclass(frozen=True)
-class Ending:
-    """Takes some series' rows away, on their way to a total."""
-
-    finish: Finish
-    series: Array
-
-    def __call__(self, piece: Forecast, names: pd.Index) -> Any:
-        is_ended = np.isin(piece.series, self.series)[:, None]
-        return self.finish(replace(piece, absent=piece.absent | is_ended), names)
+def without_rows(series: Array, piece: Forecast) -> Forecast:
+    """Take some series' rows away, on their way to a total."""
+    return replace(piece, absent=piece.absent | np.isin(piece.series, series)[:, None])

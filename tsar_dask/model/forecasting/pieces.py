@@ -1,7 +1,7 @@
 """Where the pieces of a forecast are made, and what is made of each one there."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
@@ -21,6 +21,7 @@ from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.progress import tracked
 
 Finish = Callable[[Forecast, pd.Index], Any]  # takes a piece and its names, where it was made
+Amendment = Callable[[Forecast], Forecast]
 
 
 class Block(NamedTuple):
@@ -65,6 +66,19 @@ class Here:
         return (finish(piece, names[piece.series]) for piece in forecaster.forecasts(window, series, steps, has_spread))
 
 
+@dataclass(frozen=True)
+class Amended:
+    """Changes each piece before it is finished."""
+
+    amendments: Sequence[Amendment | None]
+    finish: Finish
+
+    def __call__(self, piece: Forecast, names: pd.Index) -> Any:
+        for amend in filter(None, self.amendments):
+            piece = amend(piece)
+        return self.finish(piece, names)
+
+
 def as_it_is(piece: Forecast, _: pd.Index) -> Forecast:
     return piece
 
@@ -86,3 +100,8 @@ class Tabulated:
         names = as_text(names) if self.has_mixed_names else names
         table = forecast_table(names, self.times, self.wanted.columns(piece.predictive, piece.absent), self.name_parts)
         return self.write(table, self.offset + int(piece.series[0])) if self.write else table
+
+
+def numbered(finish: Finish, offset: int) -> Finish:
+    """Let the pieces that are written count their series from an offset."""
+    return replace(finish, offset=finish.offset + offset) if isinstance(finish, Tabulated) else finish

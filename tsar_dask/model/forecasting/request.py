@@ -22,12 +22,12 @@ from tsar_dask.errors import TsarError
 from tsar_dask.model import warnings
 from tsar_dask.model.answers.groups import Grouping, Groups, Keys, refuse_predictors
 from tsar_dask.model.answers.tables import forecast_table
-from tsar_dask.model.forecasting.endings import Ending, ended
+from tsar_dask.model.forecasting.endings import ended, without_rows
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.horizons import check_horizon, usual_steps
 from tsar_dask.model.forecasting.inference import Forecast, Window
-from tsar_dask.model.forecasting.overrides import with_listed_rows, with_overrides
-from tsar_dask.model.forecasting.pieces import Finish, Here, Place, Tabulated, as_it_is
+from tsar_dask.model.forecasting.overrides import listed_rows, overrides
+from tsar_dask.model.forecasting.pieces import Amended, Amendment, Finish, Here, Place, as_it_is, numbered
 from tsar_dask.model.forecasting.reconciling import reconciled_forecast
 from tsar_dask.model.forecasting.spans import Spans, spans_within
 from tsar_dask.model.hierarchy import levels_of
@@ -175,22 +175,20 @@ class Request:
             with reused_memory:
                 whole = self._reconciled if self.is_reconciled and not offset else None
                 window = whole[0] if whole else self.place.window(forecaster, inputs, self.origin, self.hide_future)
-                numbered = replace(finish, offset=finish.offset + offset) if isinstance(finish, Tabulated) else finish
-                numbered = self._overridden(numbered, forecaster, inputs)
-                if not for_totals and self.spans is None:
-                    numbered = with_listed_rows(numbered, forecaster.parameters, inputs, self.rows)
-                live = own
+                is_live = np.ones(len(own), bool)
+                amendments = [self._overrides(forecaster, inputs)]
                 if for_totals:
-                    silent = own[~np.isfinite(window.values[own, forecaster.past - 1])]
-                    gone = silent[ended(forecaster.parameters, inputs, self.origin, silent)]
-                    warnings.warn_of_ended(forecaster.parameters.names[gone])
-                    numbered, live = Ending(numbered, gone), np.setdiff1d(own, gone)
-                warnings.warn_of_window(forecaster, window, live, self.is_last_row and not offset)
+                    is_live = ~self._has_ended(forecaster, inputs, window, own)
+                    amendments.insert(0, partial(without_rows, own[~is_live]))
+                elif self.spans is None:
+                    amendments.append(listed_rows(forecaster.parameters, inputs, self.rows))
+                amended = Amended(amendments, numbered(finish, offset))
+                warnings.warn_of_window(forecaster, window, own[is_live], self.is_last_row and not offset)
                 if whole:
                     parts = (own[part] for part in spans(len(own), PIECE_SERIES))
-                    made: Iterator[Any] = (numbered(whole[1][some], self.names[some]) for some in parts)
+                    made: Iterator[Any] = (amended(whole[1][some], self.names[some]) for some in parts)
                 else:
-                    made = self.place.pieces(forecaster, window, own, self.steps, has_spread, numbered)
+                    made = self.place.pieces(forecaster, window, own, self.steps, has_spread, amended)
                 for piece in made:
                     yield offset, piece
 
@@ -206,11 +204,17 @@ class Request:
         read = partial(self.place.sums, threads=forecaster.threads)
         return window, reconciled_forecast(forecaster, inputs, self.origin, self.hide_future, forecast, read)
 
-    def _overridden(self, finish: Finish, forecaster: Forecaster, inputs: Inputs) -> Finish:
+    def _has_ended(self, forecaster: Forecaster, inputs: Inputs, window: Window, series: Array) -> Array:
+        has_ended = ~np.isfinite(window.values[series, forecaster.past - 1])
+        has_ended[has_ended] = ended(forecaster.parameters, inputs, self.origin, series[has_ended])
+        warnings.warn_of_ended(forecaster.parameters.names[series[has_ended]])
+        return has_ended
+
+    def _overrides(self, forecaster: Forecaster, inputs: Inputs) -> Amendment | None:
         if self.plan is None:
-            return finish
+            return None
         first = self.origin + 1 - (inputs.panel.grid.row_of(self.plan.grid) or 0)
-        return with_overrides(finish, self.plan, forecaster.parameters.names, slice(first, first + self.steps))
+        return overrides(self.plan, forecaster.parameters.names, slice(first, first + self.steps))
 
     def table(self, series: Array, times: pd.Index, columns: dict[str, Array]) -> pd.DataFrame:
         return forecast_table(self.names[series], times, columns, self.name_parts)

@@ -13,7 +13,7 @@ from tsar_dask.data.grid import TimeLike
 from tsar_dask.data.notes import Warnings, collected_warnings
 from tsar_dask.model.forecasting.forecaster import Forecaster
 from tsar_dask.model.forecasting.inference import Shared
-from tsar_dask.model.forecasting.pieces import Block, Finish, Here, Tabulated
+from tsar_dask.model.forecasting.pieces import Block, Finish, Here, numbered
 from tsar_dask.model.forecasting.request import Request, of_new_series
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
@@ -103,7 +103,7 @@ class WideRequest(Request):
             some = np.arange(span.start, span.stop)
             wanted = own[slice(*np.searchsorted(own, [span.start, span.stop]))] - span.start
             part = self.inputs.of_series(some)
-            made = partial(work, self.parts.part(some), part.columns, wanted, _numbered(finish, span.start))
+            made = partial(work, self.parts.part(some), part.columns, wanted, numbered(finish, span.start))
             return Block(part.panel, rows, made)
 
         spans = forecaster.pieces(self.inputs, count if len(own) else 0, min(BLOCK_CELLS // cells, MOST_BLOCK_SERIES))
@@ -115,7 +115,7 @@ class WideRequest(Request):
         warnings.give()
         if new:
             rest = replace(request, models=new, names=self.new_names)
-            pieces = rest.pieces(np.arange(len(rest.names)), has_spread, _numbered(finish, count))
+            pieces = rest.pieces(np.arange(len(rest.names)), has_spread, numbered(finish, count))
             yield from ((count, piece) for _, piece in pieces)
 
 
@@ -142,7 +142,3 @@ class _Work:
 
 def _fields(request: Request) -> dict[str, Any]:
     return {each.name: getattr(request, each.name) for each in fields(Request)}
-
-
-def _numbered(finish: Finish, offset: int) -> Finish:
-    return replace(finish, offset=offset) if isinstance(finish, Tabulated) else finish

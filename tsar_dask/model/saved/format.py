@@ -283,7 +283,7 @@ def _parameters(attributes: dict[str, Any], fields: dict[str, Array], names: pd.
         smoother = Smoother(directions, fields["smoothing_lags"], fields["remainder_lags"])
     if "error_loadings" in fields:
         errors = Copula(fields["error_loadings"], fields["error_gains"])
-    leading = np.ascontiguousarray(directions[:, : fields["factor_lags"].shape[1]])
+    leading = directions[:, : fields["factor_lags"].shape[1]]
     if totals := attributes.get("totals"):
         own = {name.removeprefix(TOTALS): array for name, array in fields.items() if name.startswith(TOTALS)}
         hierarchy = Hierarchy(_parameters(totals, own, names_of(totals)), fields["sizes"], fields["trust"])
