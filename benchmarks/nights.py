@@ -1,5 +1,6 @@
 """A year of nightly runs on a real feed, with faults put in that nobody corrects."""
 
+import logging
 import shutil
 from collections.abc import Callable
 from functools import partial
@@ -46,6 +47,7 @@ FAULTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 def replay(panels: Path) -> None:
+    logging.getLogger("tsar_dask").setLevel(logging.ERROR)  # the alerts are counted at the end
     data = pd.read_parquet(panels / "eia_raw.parquet")
     faults, nights = dict(zip(range(20, NIGHTS, 35), FAULTS, strict=True)), []
     # Nights pass in seconds here, and a pruned version would otherwise stay for an hour of them.

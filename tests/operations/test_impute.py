@@ -67,9 +67,25 @@ def test_a_register_may_be_swapped(tmp_path):
     truth.iloc[700:] -= truth.iloc[700]
     data = with_gaps(truth, 10, 20)
     data.iloc[695:700] = np.nan
-    found = filled(tsar(data, future=24), data, tmp_path)["y"]
-    assert (found.diff() < 0).sum().item() == 1
-    assert (found - truth).abs()[data.isna()].median().item() < 15
+    found = filled(tsar(data, future=24), data, tmp_path, level=[90])
+    assert (found["y"].diff() < 0).sum().item() == 1
+    assert (found["y"] - truth).abs()[data.isna()].median().item() < 15
+    assert (found["y-lo-90"].iloc[695:700] < 20).all(axis=None)  # it may have been swapped at once
+
+
+def test_a_register_goes_on_at_its_latest_pace_with_intervals_that_widen(tmp_path, slabs):
+    rng = np.random.default_rng(0)
+    paces = np.exp(rng.normal(0, 0.006, (len(HOURS), 40)).cumsum(axis=0))
+    truth = pd.DataFrame(1e5 + (paces * rng.gamma(8, 2, paces.shape)).cumsum(axis=0), HOURS).add_prefix("m")
+    data = truth.copy()
+    data.iloc[:200, :20] = data.iloc[-200:, 20:] = np.nan
+    found = filled(tsar(data, future=24), data, tmp_path, level=[80], edges=True)
+    gaps = data.isna().to_numpy()
+    assert 0.7 < ((found["y-lo-80"] <= truth) & (truth <= found["y-hi-80"])).to_numpy()[gaps].mean() < 0.92
+    assert ((found["y-hi-80"] - found["y"]).iloc[-200::20, 20:].diff().iloc[1:] > 0).all(axis=None)
+    at_mean_pace = data.ffill().iloc[-1] + 200 * data.diff().mean()
+    misses = [(each - truth.iloc[-1]).iloc[20:].abs().mean() for each in (found["y"].iloc[-1], at_mean_pace)]
+    assert misses[0] < 0.8 * misses[1]
 
 
 def test_a_twin_fills_a_long_gap(tmp_path):

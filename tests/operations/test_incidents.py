@@ -7,6 +7,7 @@ from jobs import Nightly
 from panels import assert_same_table, long_form, planted
 
 from tsar_dask import TsarError, TsarWarning, anomalies, incidents, ingest, tsar
+from tsar_dask.core.incidents.episodes import Timing, goes_on
 from tsar_dask.pipeline import incidents as finding
 
 ROWS, FITTED, AT, LENGTH = 24 * 45, 24 * 35, 24 * 38, 30
@@ -55,8 +56,9 @@ def test_an_open_incident_is_listed_however_long_ago_it_began(fitted, kind):
     assert found.start <= SOUND.index[AT + 6]
 
 
-def test_a_meter_without_a_row_in_a_long_table_is_silent(fitted):
-    recent = SOUND.iloc[FITTED:]
+@pytest.mark.parametrize("first", [0, FITTED])
+def test_a_meter_without_a_row_in_a_long_table_is_silent(fitted, first):
+    recent = SOUND.iloc[first:]
     found = incidents(fitted, long_form(recent.drop(columns="s2")))
     assert found[["unique_id", "kind", "end"]].to_numpy().tolist() == [["s2", "silent", SOUND.index[-1]]]
     assert_same_table(found, incidents(fitted, recent.assign(s2=np.nan)))
@@ -83,6 +85,9 @@ def test_a_new_shop_keeps_the_hours_of_the_others():
     model = tsar(sales.iloc[:FITTED, :5], future=24, rank=0)
     sales.iloc[:, 4:] *= 1000
     assert incidents(model, sales, start=SOUND.index[FITTED]).empty
+    mute, due = sales.copy(), np.flatnonzero(is_open)[-36:-12]
+    mute.iloc[due, 0] = np.nan
+    assert incidents(model, mute, start=SOUND.index[FITTED])["end"].tolist() == [SOUND.index[due[-1]]]
     sales.iloc[np.flatnonzero(is_open)[-20], 4:] *= 20
     found = incidents(model, sales, start=SOUND.index[FITTED])
     assert found[["unique_id", "kind"]].to_numpy().tolist() == [[4, "spike"], [5, "spike"]]
@@ -112,6 +117,16 @@ def test_a_change_that_all_share_is_no_incident_but_in_one_series_it_is(fitted):
     assert incidents(fitted, SOUND + wave, start=SOUND.index[FITTED]).empty
     alone = incidents(fitted, SOUND + wave * (SOUND.columns == "s1"), start=SOUND.index[FITTED])
     assert alone["unique_id"].tolist() == ["s1"]
+
+
+@pytest.mark.parametrize("factor", [0, -1, 1000])
+def test_a_faulty_meter_takes_no_excuse_from_the_others(factor):
+    rng = np.random.default_rng(0)
+    weather = rng.normal(size=ROWS) + 6 * (np.arange(ROWS) >= AT) * (-1 if factor > 1 else 1)
+    data = pd.DataFrame(50 + weather[:, None] + rng.normal(0, 0.2, (ROWS, 6)), SOUND.index)
+    model = tsar(data.iloc[:FITTED], future=24, rank=1)
+    data.iloc[AT:, 0] *= factor
+    assert incidents(model, data, start=data.index[FITTED])["unique_id"].tolist() == [0]
 
 
 def test_a_glitch_hides_no_later_fault_and_a_routine_is_learned(fitted):
@@ -169,6 +184,21 @@ def test_a_job_names_a_dead_meter_until_it_is_mended(tmp_path):
     assert 'tsar_dask_incidents{kind="silent"' in (metrics := (tmp_path / "m.prom").read_text())
     assert [line[-3:] for line in metrics.splitlines() if 'kind="s' in line].count("1.0") == 1
     assert job.night()["alerts"] == []
+
+
+def test_a_job_tells_that_an_incident_has_ended_and_takes_a_refused_night_for_none(tmp_path):
+    job = Nightly(tmp_path, SOUND, FITTED, model="future = 24\nrank = 0")
+    job.run()
+    assert job.night(lambda rows: rows * 1000)["status"] == "suspect"
+    outcome = job.night(lambda rows: rows.assign(s1=rows["s1"].where(rows.index.hour > 9)))
+    assert [each["message"] for each in outcome["alerts"]] == ["1 series gave no readings: 's1' (ended)."]
+
+
+def test_a_drift_keeps_no_incident_open_that_the_model_has_lost():
+    rng, timing = np.random.default_rng(0), Timing(24 * 35, 168)
+    weather = 50 + rng.normal(0, 5, 60).repeat(24) + rng.normal(size=24 * 60)
+    for step, is_open in ((4, False), (25, True)):
+        assert goes_on(weather - step * (np.arange(24 * 60) >= 24 * 50), 24 * 50, 24 * 59, timing) == is_open
 
 
 def test_a_job_with_a_short_horizon_scores_its_forecasts(tmp_path):

@@ -136,6 +136,17 @@ def test_a_silent_meter_is_named_and_is_not_the_typical_one(tmp_path):
         assert f"A typical series: {dead}" not in text
 
 
+def test_an_error_that_one_broken_meter_makes_is_told_apart(tmp_path):
+    data = planted(series=5, gaps=0)
+    model = tsar(data.iloc[:450], 12, 6, **FIXED | {"rank": 0})
+    assert "with incidents" not in text_of(model, data, tmp_path)
+    data.iloc[520:, 0] *= 1000
+    table = backtest(data, model=model, origins=30, by=["series"]).query("unique_id != 's0' and model == 'tsar'")
+    assert f"from 1 series with incidents. On the others, it missed by {table['mae'].mean():.3g}," in text_of(
+        model, data, tmp_path
+    )
+
+
 def test_the_headline_is_that_of_the_published_forecasts(tmp_path):
     job = Nightly(tmp_path, planted(24 * 40, 3), 24 * 33, "keep_forecasts = 9", "future = 24\nrank = 0")
     job.run()

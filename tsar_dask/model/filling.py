@@ -59,9 +59,13 @@ class Filling:
         values = np.where(is_wanted, inferred, readings[:, kept])
         if not self.levels:
             return Filled(values, is_wanted, [])
-        errors = self._errors(predictor, inputs, lives.registers, neighbours.distances(places), rows, kept)
+        errors = self._errors(predictor, inputs, lives.registers, neighbours, rows, kept)
         low, high = _limits(predictor, readings, lives.registers, neighbours)
         bounds = [np.where(is_wanted, (values + each).clip(low, high), values) for each in errors]
+        # Nothing tells when in a gap a register was reset.
+        early, some = lives.registers.after_resets(neighbours, places), lives.registers.series
+        for lows in bounds[::2]:
+            lows[some] = np.fmin(lows[some], np.where(is_wanted[some], early, np.nan))
         return Filled(values, is_wanted, bounds)
 
     def _may_fill(
@@ -77,7 +81,13 @@ class Filling:
         return is_alive & (lengths <= self.longest_gap)
 
     def _errors(
-        self, predictor: Predictor, inputs: Inputs, registers: Registers, distances: Array, rows: range, kept: slice
+        self,
+        predictor: Predictor,
+        inputs: Inputs,
+        registers: Registers,
+        neighbours: Neighbours,
+        rows: range,
+        kept: slice,
     ) -> Array:
         """Return what to add to a fill for each bound."""
         slab, top = predictor.slab(inputs), rows.start - kept.start
@@ -99,7 +109,13 @@ class Filling:
         # A register's baseline says nothing of its errors.
         scale[registers.series] = registers.running_use[:, -1:] / (registers.running_use.shape[1] - 1)
         margins = ((0, 0), (kept.start, inputs.panel.rows - kept.stop))
+        distances, some = neighbours.distances(np.array(rows)), registers.series
         errors = error_quantiles(fill, readings, scale, np.pad(distances, margins), shares)[:, :, kept]
+        # Between two readings, a register's use is known. Beyond them, and up to a reset, it is not.
+        before, after = neighbours.at(some)
+        reach = np.where(np.isnan(before.value), distances[some], np.array(rows) - before.row)
+        beyond = registers.open_ended_errors(reach, shares)
+        errors[:, some] = np.where(after.value >= before.value, errors[:, some], beyond)
         errors[::2], errors[1::2] = errors[::2].clip(max=0), errors[1::2].clip(0)  # an interval holds its fill
         return errors
 

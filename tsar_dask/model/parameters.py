@@ -135,10 +135,14 @@ class Parameters:
         launches = self.support.own.schedule.launch if self.support else np.zeros(len(self.names))
         return Screen(self.fences, launches - first_row)
 
+    @property
+    def launches(self) -> Array:
+        """The row of each series' first reading. Without a support, it is the latest that this can be."""
+        return self.support.own.schedule.launch if self.support else self.seasons.rows - self.stats.observed
+
     def has_begun(self, row: int) -> Array:
         """Mark the series of which the fit saw a reading before that row."""
-        launches = self.support.own.schedule.launch if self.support else self.seasons.rows - self.stats.observed
-        return (launches < row) & (self.stats.observed > 0)
+        return (self.launches < row) & (self.stats.observed > 0)
 
     @cached_property
     def smoothing(self) -> Smoother:

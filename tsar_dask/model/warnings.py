@@ -13,8 +13,8 @@ from tsar_dask.model.parameters import LEAST_SILENT_ROWS
 
 def warn_of_unseen(names: pd.Index) -> None:
     warn_of_series(
-        f"The fit had no or hardly any readings of {SOME}, so their forecasts are "
-        "guesses until the data has some. Fit again once it does, or leave them out.",
+        f"The fit had no or hardly any readings of {SOME}, so their forecasts are guesses from other series "
+        "and from any later readings. A fit whose rows have more of theirs will do better.",
         names,
     )
 

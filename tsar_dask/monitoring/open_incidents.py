@@ -1,6 +1,7 @@
 """The incidents of the latest rows, as a job and a report tell of them."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -14,13 +15,14 @@ from tsar_dask.data.panel import Panel, match, match_respelled
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
 from tsar_dask.monitoring.feed import Feed
-from tsar_dask.monitoring.set_aside import row_at
+from tsar_dask.monitoring.set_aside import SetAside, row_at
 from tsar_dask.pipeline.engine import Engine
 from tsar_dask.pipeline.incidents import SETTLING_DAYS, find_incidents, timing_of
 
 LEAST_ROWS = 2400  # that are looked at, so that a night's cost does not grow with the store
 RECORD = "log/incidents.json"
 LISTED = 20
+LASTING = ("shift", "scale")  # which a model can learn
 SYMPTOMS = {
     "silent": "gave no readings",
     "zero": "read 0",
@@ -33,12 +35,19 @@ SYMPTOMS = {
 
 
 def recent_incidents(
-    engine: Engine, model: Parameters, panel: Panel, stop: int, first: int, registry: Location | None
+    engine: Engine,
+    model: Parameters,
+    panel: Panel,
+    stop: int,
+    first: int,
+    registry: Location | None,
+    set_aside: Sequence[SetAside],
 ) -> pd.DataFrame:
     """Find those before row `stop` that are not over by row `first`."""
     top = max(first - max(LEAST_ROWS, 2 * SETTLING_DAYS * panel.grid.day_rows), 0)
     inputs = Inputs.lined_up(model, panel.between(top, stop))
-    found = find_incidents(engine, model, inputs, first - top, RARE)
+    skipped = [row - top for each in set_aside for row in each.rows]
+    found = find_incidents(engine, model, inputs, first - top, RARE, skipped)
     found[["start", "end", "over"]] += top
     record = json.loads((registry / RECORD).read() or b"{}") if registry else {}
     if not record.get("open") or (until := row_at(record["until"], panel)) >= stop:
@@ -50,7 +59,7 @@ def recent_incidents(
     was_open = starts.notna() & (found["start"] <= until) & (found["over"] > until)
     found["start"] = found["start"].mask(was_open, starts).astype(int)
     is_found = earlier["series"].isin(found.loc[found["over"] >= stop, "series"])
-    lost = earlier[~is_found & ~earlier["kind"].isin(LEAST_RUNS)]
+    lost = earlier[~is_found & earlier["kind"].isin(LASTING)]
     return pd.concat([found, _going_on(lost, names, panel, until, stop)[found.columns].astype(found.dtypes)])
 
 
@@ -100,7 +109,7 @@ def open_incidents(
     if (stop := feed.ongoing.rows.start if feed.ongoing else end) <= 0:
         return {}
     first, names = max(min(seen, stop - 1), 0), Inputs.lined_up(model, panel).all_names(model.names)
-    found = recent_incidents(engine, model, panel, stop, first, registry)
+    found = recent_incidents(engine, model, panel, stop, first, registry, feed.set_aside)
     _record(found, names, panel, stop, registry / RECORD)
     is_accepted = (
         (feed.since > 0) & found["start"].between(feed.since, feed.since + LONG) & ~found["kind"].isin(LEAST_RUNS)

@@ -65,7 +65,10 @@ def impute(
         check_table_output(location, [data], [model])
     inputs = Inputs.open(parameters, data, read, storage_options)
     if len(unknown := inputs.panel.names[inputs.unknown_columns]):
-        raise TsarError(f"The model does not know {listing(unknown)}. Fit it on all series of this data.")
+        raise TsarError(
+            f"The model does not know {listing(unknown)}. Fit it on all series of this data, as `model.refit(data)` "
+            "or `tsar-dask fit --from MODEL` does quickly."
+        )
     filling = Filling(levels, _rows_of(request.max_gap, inputs.panel.grid), request.edges)
     if is_table:
         return run(client, lambda engine: _write_table(engine, parameters, inputs, filling, location))

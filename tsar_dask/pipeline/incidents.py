@@ -1,6 +1,6 @@
-"""The graph that finds incidents: one pass over blocks of series for what they share, and one to judge each."""
+"""The graph that finds incidents: passes over blocks of series for what they share, and one to judge each."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,6 +25,8 @@ from tsar_dask.pipeline.engine import Engine, task, total
 BLOCK_CELLS = 1 << 21
 SETTLING_DAYS = 35  # or rows, at a longer step
 LEVEL_ROWS = 256
+# Each round leaves out the faults that the last has shown. Among few series, those pull harder at first.
+ROUNDS, ROUNDS_FOR_FEW, FEW_SERIES = 2, 5, 32
 COLUMNS = {"series": int, "start": int, "end": int, "over": int, "kind": str, "score": float}
 
 
@@ -32,15 +34,20 @@ class _Block(NamedTuple):
     series: Array  # their numbers among `Inputs.all_names`
     layers: Delayed
     part: Delayed  # their model, and their `Peers` if they have any
-    factors: Delayed | None = None
+    rounds: Sequence[Delayed] = ()  # the factors that each has given
 
 
-def find_incidents(engine: Engine, model: Parameters, inputs: Inputs, first: int, threshold: float) -> pd.DataFrame:
-    """Return those that are not over by row `first`. Series are numbered as in `Inputs.all_names`."""
+def find_incidents(
+    engine: Engine, model: Parameters, inputs: Inputs, first: int, threshold: float, set_aside: Sequence[int] = ()
+) -> pd.DataFrame:
+    """Return those that are not over by row `first`. Series are numbered as in `Inputs.all_names`.
+
+    No reading is due in the rows that are `set_aside`.
+    """
     inputs = replace(inputs, panel=inputs.panel.between(0, inputs.rows_with_readings()))
     blocks = [block for kind in (_known, _lacking, _unknown) for block in kind(engine, model, inputs)]
-    choices = {"first_row": inputs.first_row, "first": first, "threshold": threshold}
-    tasks = [task("incidents", _found, each.layers, each.part, each.factors, **choices) for each in blocks]
+    choices = {"first_row": inputs.first_row, "first": first, "threshold": threshold, "set_aside": set_aside}
+    tasks = [task("incidents", _found, each.layers, each.part, list(each.rounds), **choices) for each in blocks]
     found = [
         (block.series[series], *rest)
         for block, rows in zip(blocks, engine.compute("incidents", tasks), strict=True)
@@ -51,7 +58,7 @@ def find_incidents(engine: Engine, model: Parameters, inputs: Inputs, first: int
 
 
 def _known(engine: Engine, model: Parameters, inputs: Inputs) -> list[_Block]:
-    """Each block is read and compared with the model in both passes, so that none is held between them."""
+    """Each block is read and compared with the model in every pass, so that none is held between them."""
     present = np.flatnonzero(inputs.columns >= 0)
     present = present[np.argsort(inputs.columns[present])]
     panel = inputs.panel
@@ -60,13 +67,13 @@ def _known(engine: Engine, model: Parameters, inputs: Inputs) -> list[_Block]:
     values = value_blocks(engine, panel, _block_width(panel))
     peers = Peers.of(model.smoothing, present, _levels(model)[present])
     parts = [engine.send("model", (model.take(present[span]), peers.take(span))) for span in values.spans]
-    factors = None
-    if len(present) > 1:
+    rounds: list[Delayed] = []
+    for _ in range(0 if len(present) == 1 else ROUNDS_FOR_FEW if len(present) <= FEW_SERIES else ROUNDS):
         pairs = zip(values.tasks(), parts, strict=True)
-        sums = [task("peers", _factors, *each, first_row=inputs.first_row) for each in pairs]
-        (factors,) = engine.keep("peers", [total("peers", sums)])
+        sums = [task("peers", _factors, *each, list(rounds), first_row=inputs.first_row) for each in pairs]
+        rounds += engine.keep("peers", [total("peers", sums)])
     blocks = zip(values.spans, values.tasks(), parts, strict=True)
-    return [_Block(present[span], layers, part, factors) for span, layers, part in blocks]
+    return [_Block(present[span], layers, part, rounds) for span, layers, part in blocks]
 
 
 def _lacking(engine: Engine, model: Parameters, inputs: Inputs) -> Iterator[_Block]:
@@ -121,27 +128,29 @@ def _expected(layers: Array, model: Parameters, first_row: int) -> Expectation:
     inputs = Inputs.in_memory(model, layers, np.arange(count), first_row)
     expected = Expectation.of(Predictor(model), inputs, slice(0, rows))
     has_begun = np.logical_or.accumulate(np.abs(expected.readings) > 0, axis=1)
-    has_begun[model.has_begun(first_row) & (model.stats.spread > 0)] = True
+    has_begun |= (first_row + np.arange(rows) >= model.launches[:, None]) & (model.stats.spread > 0)[:, None]
     expected.readings[~has_begun] = np.nan
     return expected._replace(is_due=expected.is_due & has_begun)
 
 
-def _factors(layers: Array, part: tuple[Parameters, Peers], first_row: int) -> Array:
+def _factors(layers: Array, part: tuple[Parameters, Peers], earlier: list[Array], first_row: int) -> Array:
     model, peers = part
-    return peers.factors(_expected(layers, model, first_row).residuals)
+    return peers.factors(_expected(layers, model, first_row).residuals, earlier)
 
 
 def _found(
     layers: Array,
     part: tuple[Parameters, Peers | None],
-    factors: Array | None,
+    rounds: list[Array],
     first_row: int,
     first: int,
     threshold: float,
+    set_aside: Sequence[int],
 ) -> list[tuple[int, int, int, int, str, float]]:
     model, peers = part
     expected = _expected(layers, model, first_row)
-    implied = None if peers is None or factors is None else peers.implied(expected.residuals, factors)
+    expected.is_due[:, np.isin(np.arange(layers.shape[2]), set_aside)] = False
+    implied = peers.implied(expected.residuals, rounds) if peers and rounds else None
     levels = _levels(model)
 
     def series(at: int) -> Series:

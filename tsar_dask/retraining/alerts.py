@@ -52,8 +52,9 @@ def alerts(live: dict[str, Any] | None, incidents: dict[str, Any] | None, limits
 
 
 def _described(kind: str, incidents: dict[str, Any]) -> str:
-    count, names = incidents["count"], [each["unique_id"] for each in incidents["latest"]]
-    shown = ", ".join(map(repr, names)) + (", …" if count > len(names) else "")
+    count = incidents["count"]
+    names = [repr(each["unique_id"]) + (" (ended)" if each["end"] else "") for each in incidents["latest"]]
+    shown = ", ".join(names) + (", …" if count > len(names) else "")
     return f"{count:,} series {SYMPTOMS[kind]}: {shown}."
 
 

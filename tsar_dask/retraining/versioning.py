@@ -112,9 +112,7 @@ class Versioning:
         record = self._record(candidate, verdict, warm_runs) | feed.record(self.panel, self.end)
         folder, report = Registry.new_folder(), None
         with self.optional("The report could not be made"):
-            report = (
-                self.registry.add_report(folder, self._page(candidate, verdict, panel)) if self.job.report else None
-            )
+            report = self.registry.add_report(folder, self._page(candidate, verdict, feed)) if self.job.report else None
         if (version := self.registry.add(candidate, folder, record | {"report": report}, state, self.job.keep)) is None:
             return None
         reason = f"Published version {version}."
@@ -180,13 +178,13 @@ class Versioning:
             "stage_seconds": candidate.stage_seconds,
         }
 
-    def _page(self, candidate: Parameters, verdict: Verdict, panel: Panel) -> str:
+    def _page(self, candidate: Parameters, verdict: Verdict, feed: Feed) -> str:
         require_matplotlib()
-        model = Model(candidate)
+        model, panel, job = Model(candidate), feed.panel(self.panel), self.job
         live = None
         with self.optional("The kept forecasts could not be scored"):
             live = live_record(self.registry.location, panel, self.client())
-        extras = Extras(live, self.job.groups, self.job.plan, self.job.storage_options, self.registry.location)
+        extras = Extras(live, job.groups, job.plan, job.storage_options, self.registry.location, feed.stretches)
         return page(
             model, panel, Backtest(model, of_targets(verdict.sums, candidate), verdict.origins), extras, self.client()
         )

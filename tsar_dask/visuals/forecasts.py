@@ -37,7 +37,8 @@ def draw_forecast(times: pd.Index, values: Array, table: pd.DataFrame, steps: in
         )
     is_gap = np.isnan(values[:now]) & np.logical_or.accumulate(~np.isnan(values[:now]))
     if len(gaps := times[:now][is_gap]):
-        axes.plot(gaps, np.full(len(gaps), 0.02), "|", color=WARM, transform=axes.get_xaxis_transform(), label="gap")
+        bottom = axes.get_xaxis_transform()
+        axes.plot(gaps, np.full(len(gaps), 0.02), "|", color=WARM, transform=bottom, label="gap or wild reading")
     axes.plot(times[now:], table["tsar"], color=ACCENT, marker=".", markersize=2, label="forecast")
     for depth, each in enumerate(reversed(levels), 1):
         ends = (table[f"tsar-{end}-{each:g}"] for end in ("lo", "hi"))

@@ -3,7 +3,7 @@
 import base64
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib.resources import files
 from typing import Any, NamedTuple
@@ -67,6 +67,7 @@ class Extras(NamedTuple):
     plan: PathLike | None = None
     storage_options: StorageOptions = None
     registry: Location | None = None
+    set_aside: Sequence[SetAside] = ()
 
 
 class Picture(NamedTuple):
@@ -97,8 +98,8 @@ def report(
     registry = None if isinstance(model, Model) else Location.of(model, storage_options)
     parameters = parameters_of(model := as_model(model, storage_options))
     inputs = Inputs.open(parameters, data, read, storage_options, reads_attributes=True)
-    if registry:
-        inputs = replace(inputs, panel=without(inputs.panel, SetAside.known(Versions(registry), inputs.panel)))
+    set_aside = SetAside.known(Versions(registry), inputs.panel) if registry else []
+    inputs = replace(inputs, panel=without(inputs.panel, set_aside))
     panel, schedule = inputs.panel, Schedule(origins=ORIGINS)
     if is_stand_in := inputs.first_unseen_origin(parameters) >= inputs.rows_with_readings() - model.future:
         panel = panel.select(inputs.columns[inputs.columns >= 0])
@@ -110,7 +111,8 @@ def report(
     with connected(client) as found:
         sums, scored = run(found, lambda engine: error_sums(engine, rolling, Wanted(LEVELS, [])))
         backtest = Backtest(Model(scored), sums, rolling.rows, is_stand_in)
-        extras = Extras(live_record(registry, inputs.panel, found) if registry else None, groups, registry=registry)
+        live = live_record(registry, inputs.panel, found) if registry else None
+        extras = Extras(live, groups, registry=registry, set_aside=set_aside)
         location.write_output(page(model, panel, backtest, extras, found).encode())
 
 
@@ -128,7 +130,7 @@ def page(model: Model, panel: Panel, backtest: Backtest, extras: Extras, client:
     environment.filters |= {"number": _number, "percent": _percent, "moment": lambda time: _moment(time, panel)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TsarWarning)  # the backtest has given those that matter
-        incidents, since = _incidents(model, panel, extras.registry, client)
+        incidents, since = _incidents(model, panel, extras, client)
         typical = _typical(backtest.model, panel, ranked.index, incidents)
         return environment.from_string(template).render(
             gain=_gain(overall["mae"]),
@@ -141,6 +143,7 @@ def page(model: Model, panel: Panel, backtest: Backtest, extras: Extras, client:
             future=model.future,
             is_stand_in=backtest.is_stand_in,
             errors=overall,
+            faulty=_faulty(backtest.sums, incidents),
             coverage={name.split("-")[1]: share for name, share in overall.loc["tsar"].filter(like="coverage").items()},
             wins=int((by_series["mae", "tsar"] < by_series["mae", "seasonal_naive"]).sum()),
             scored=len(by_series),
@@ -171,6 +174,17 @@ def _gain(errors: pd.Series) -> float | None:
     return 1 - ours / naive if naive > 0 and np.isfinite(ours) else None
 
 
+def _faulty(sums: pd.DataFrame, incidents: pd.DataFrame) -> dict[str, Any] | None:
+    """Tell how the others did, if the error is mostly that of a few series with incidents."""
+    by_series = pooled(sums, ["series"])
+    is_faulty = by_series.index.get_level_values(0).isin(incidents["unique_id"])
+    errors = figures(by_series)["tsar"]["mae"] * by_series["count"]
+    if not 0 < is_faulty.mean() < 0.5 or not errors[is_faulty].sum() > errors[~is_faulty].sum():
+        return None
+    others = pd.concat(figures(pooled(by_series[~is_faulty], []))).droplevel("all")
+    return {"count": int(is_faulty.sum()), "share": errors[is_faulty].sum() / errors.sum(), "others": others}
+
+
 def _side_by_side(sums: pd.DataFrame) -> pd.DataFrame:
     """Return a row for each value of the sums' one key, and a column for each figure and forecaster."""
     table = pd.concat(figures(sums), axis=1).swaplevel(axis=1).sort_index(axis=1)
@@ -184,10 +198,12 @@ def _by_group(backtest: Backtest, panel: Panel, groups: Groups | None) -> dict[s
     if groups is None and not parts and panel.attributes:
         columns, texts = match(names, panel.names), next(iter(panel.attributes.values()))
         groups = names.groupby(np.where((columns >= 0) & (texts[columns] != ""), texts[columns], "(none)"))
-    if not (groups := groups or next(iter(parts), None)):
+    if not (chosen := groups or next(iter(parts), None)):
         return {"groups": None}
     by_series = pooled(backtest.sums, ["series"]).assign(members=1)
-    sums = Pooling(by=["group"]).pooled(by_series, groups, parameters.keys)
+    sums = Pooling(by=["group"]).pooled(by_series, chosen, parameters.keys)
+    if not groups and sums["members"].max() == 1:
+        return {"groups": None}
     table = _side_by_side(sums).rename(index=str)
     table["series", ""] = sums["members"].to_numpy()
     largest = (table["volume", "tsar"] * table["series", ""]).sort_values(ascending=False, kind="stable")
@@ -214,12 +230,13 @@ def _outlook(model: Model, panel: Panel, extras: Extras) -> dict[str, Any]:
     return {"outlook": picture.url, "count": len(targets), "total": table, "peak": table.loc[table["tsar"].idxmax()]}
 
 
-def _incidents(model: Model, panel: Panel, registry: Location | None, client: ClientLike) -> tuple[pd.DataFrame, Any]:
+def _incidents(model: Model, panel: Panel, extras: Extras, client: ClientLike) -> tuple[pd.DataFrame, Any]:
     """Return the open and the recent incidents, in that order and each by its score, and since when they count."""
     rows = RECENT_DAYS if panel.grid.counting else min(round(RECENT_DAYS / panel.grid.step_days), MOST_RECENT_ROWS)
     parameters, end = parameters_of(model), Inputs.of(panel).rows_with_readings()
     first = max(end - max(rows, 1), 0)
-    found = run(client, lambda engine: recent_incidents(engine, parameters, panel, end, first, registry))
+    given = (parameters, panel, end, first, extras.registry, extras.set_aside)
+    found = run(client, lambda engine: recent_incidents(engine, *given))
     names = Inputs.lined_up(parameters, panel).all_names(parameters.names)
     table = labelled(found, names, panel).assign(is_open=found["over"].to_numpy() >= end)
     return table.sort_values(["is_open", "score"], ascending=False), panel.grid.time(first)
@@ -275,6 +292,7 @@ def _quality(model: Model) -> dict[str, Any]:
     wildest = flawed[flawed["wild"] > 0].nlargest(LISTED // 2, "wild")
     emptiest = flawed.drop(wildest.index).nlargest(LISTED - len(wildest), "missing")
     return {
+        "end": parameters.seasons.grid.time(parameters.seasons.rows - 1),
         "missing": series["missing"].mean(),
         "wild": int(series["wild"].sum()),
         "empty": int((series["observed"] == 0).sum()),

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tsar_dask.core.arrays import Array, observed_mean, ratio
-from tsar_dask.core.incidents.signs import SHORT, Series, View, runs, views
+from tsar_dask.core.incidents.record_loops import trailing_means
+from tsar_dask.core.incidents.signs import LONG, SHORT, Series, View, runs, views
 
 QUIET_ROWS = 24  # without a high score, after which the next one is another incident
 LONGEST_SPIKE = 3
 MOST_GROWTH = 4.0  # of a departure. A spike within a shift should not pass for all of it
 RETURN_ROWS, RETURN_VARIANCES = 1.5, 12.0  # the evidence that a departure has ended
 EARLIER_CYCLES = 3
+LEAST_DISTINCT = 2.5  # times the earlier cycles' own departures
 
 
 class Timing(NamedTuple):
@@ -45,7 +47,13 @@ def goes_on(readings: Array, start: int, open_until: int, timing: Timing) -> boo
     """Tell, without a model, whether a departure that was open at one row is so at the last."""
     if start < timing.cycle or len(readings) - start > timing.settling_rows:
         return False
-    sizes = readings[start:] - _profile(readings, start, np.arange(start, len(readings)), timing.cycle)
+    earliest = max(start - max(EARLIER_CYCLES * timing.cycle, LONG), 0)
+    departures = readings[earliest:] - _profile(readings, start, np.arange(earliest, len(readings)), timing.cycle)
+    before, sizes = np.split(departures, [start - earliest])
+    # The weather and the seasons move a series away from its earlier cycles too.
+    usual = np.sqrt(observed_mean(trailing_means(before, min(len(sizes), LONG, timing.cycle)) ** 2))
+    if abs(observed_mean(sizes)) < LEAST_DISTINCT * usual:
+        return False
     shapes = np.ones(len(sizes)), np.nan_to_num(readings[start:] - sizes)
     return any(_Fit.of(sizes, shape, open_until + 1 - start, np.zeros(())).over == len(sizes) for shape in shapes)
 
@@ -54,7 +62,12 @@ def _runs(kind: str, scores: Array, threshold: float) -> list[Incident]:
     if scores.max() < threshold:
         return []
     edges = np.flatnonzero(np.diff(scores >= threshold, prepend=False, append=False)).reshape(-1, 2)
-    return [Incident(start, stop - 1, stop, kind, scores[stop - 1]) for start, stop in edges.tolist()]
+
+    def end(start: int, stop: int) -> int:
+        """The score stands still in rows that are not judged, such as closed ones."""
+        return start + int(scores[start:stop].argmax()) if stop < len(scores) else stop - 1
+
+    return [Incident(start, end(start, stop), stop, kind, scores[stop - 1]) for start, stop in edges.tolist()]
 
 
 def _cut_short(incident: Incident, row: int) -> None:

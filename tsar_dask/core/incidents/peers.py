@@ -1,5 +1,6 @@
 """What the other series imply for each residual, from one sum over all series at the same row."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,6 +11,7 @@ from tsar_dask.core.process.smoother import Smoother
 
 LEAST_OWN_VARIANCE = 0.05
 KNEE, LARGEST = 3.0, 30.0  # residuals are compressed beyond the first, so that one fault moves the others little
+MOST_DISSENT = 3.0  # from what the others imply. A residual that is further out tells nothing of them
 SHARED_CHANGE = 0.3
 HELD_ROWS = 24  # for which a residual stands in for the gap after it
 
@@ -34,15 +36,29 @@ class Peers:
     def take(self, series: Selection) -> "Peers":
         return Peers(self.loadings[series], self.own_variances[series], self.factor_covariance)
 
-    def factors(self, residuals: Array) -> Array:
-        """Return these series' part of the factors, shaped (K, rows). The parts of all series add up."""
-        return (self.factor_covariance @ self.loadings.T / self.own_variances) @ _compressed(residuals)
+    def factors(self, residuals: Array, earlier: Sequence[Array]) -> Array:
+        """Return these series' part of the factors, shaped (K, rows). The parts of all series add up.
 
-    def implied(self, residuals: Array, factors: Array) -> Array:
+        `earlier` are the factors of each round so far, which show the faulty residuals.
+        """
+        return (self.factor_covariance @ self.loadings.T / self.own_variances) @ self._trusted(residuals, earlier)
+
+    def implied(self, residuals: Array, rounds: Sequence[Array]) -> Array:
+        implied = self._by_others(self._trusted(residuals, rounds[:-1]), rounds[-1])
+        return KNEE * np.sinh(implied.clip(-LARGEST, LARGEST) / KNEE)
+
+    def _trusted(self, residuals: Array, rounds: Sequence[Array]) -> Array:
+        trusted = given = _compressed(residuals)
+        for factors in rounds:
+            implied = self._by_others(trusted, factors)
+            is_faulty = (np.abs(given - implied) > MOST_DISSENT) & (np.abs(given) > np.abs(implied))
+            trusted = np.where(is_faulty, implied, given)
+        return trusted
+
+    def _by_others(self, trusted: Array, factors: Array) -> Array:
         """Leave each series' own part out of what the factors say of it."""
         leverage = (np.vecdot(self.loadings @ self.factor_covariance, self.loadings) / self.own_variances)[:, None]
-        implied = (self.loadings @ factors - leverage * _compressed(residuals)) / (1 - leverage)
-        return KNEE * np.sinh(implied.clip(-LARGEST, LARGEST) / KNEE)
+        return (self.loadings @ factors - leverage * trusted) / (1 - leverage)
 
 
 def _compressed(residuals: Array) -> Array:
