@@ -54,10 +54,10 @@ def test_the_command_line_never_holds_the_model(tmp_path, cli, monkeypatch):
         patch.setattr(saved, "load", None)
         patch.setattr("tsar_dask.model.saved.loading.load", None)
         patch.setattr("tsar_dask.model.parameters.Parameters.gathered", None)
-        assert "699: 's0'" in cli("fit", tmp_path / "old", "--future", 6, "-o", tmp_path / "model").out
+        assert "699: 's0'" in cli("fit", tmp_path / "old", "--past", 24, "--future", 6, "-o", tmp_path / "model").out
         done = cli("predict", tmp_path / "model", tmp_path / "new", "--level", 80, "-o", tmp_path / "f.parquet")
     assert "lacks 1 series ('s400')" in done.err
-    for model in (load_model(tmp_path / "model"), tsar(tmp_path / "old", future=6)):
+    for model in (load_model(tmp_path / "model"), tsar(tmp_path / "old", 24, 6)):
         with pytest.warns(TsarWarning, match="lacks 1 series"):
             assert_same_table(pd.read_parquet(tmp_path / "f.parquet"), model.forecast(later, [80]))
     next((tmp_path / "model").glob("per_series*/c/2/0")).unlink()
@@ -100,5 +100,5 @@ def test_workers_give_the_same_model(tmp_path):
     ingest(DATA, store := tmp_path / "store")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
     with Client(n_workers=1, threads_per_worker=2, **options) as client:
-        there = tsar(store, future=6, client=client).forecast(store, client=client)
-    assert_same_table(there, tsar(store, future=6).forecast(DATA), rtol=1e-4)
+        there = tsar(store, 24, 6, rank=2, client=client).forecast(store, client=client)
+    assert_same_table(there, tsar(store, 24, 6, rank=2).forecast(DATA), rtol=1e-4)

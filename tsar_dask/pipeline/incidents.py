@@ -19,21 +19,23 @@ from tsar_dask.model.expectation import Expectation
 from tsar_dask.model.forecasting.predictor import Predictor
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
-from tsar_dask.pipeline.blocks import value_blocks
+from tsar_dask.pipeline.blocks import Blocks, value_blocks
 from tsar_dask.pipeline.engine import Engine, task, total
 
-BLOCK_CELLS = 1 << 21
+BLOCK_CELLS = 1 << 21  # so many are also kept between the passes, where more are read again
 SETTLING_DAYS = 35  # or rows, at a longer step
 LEVEL_ROWS = 256
 # Each round leaves out the faults that the last has shown. Among few series, those pull harder at first.
 ROUNDS, ROUNDS_FOR_FEW, FEW_SERIES = 2, 5, 32
 COLUMNS = {"series": int, "start": int, "end": int, "over": int, "kind": str, "score": float}
 
+_Part = tuple[Parameters, Peers | None]  # of a block's series
+
 
 class _Block(NamedTuple):
     series: Array  # their numbers among `Inputs.all_names`
-    layers: Delayed
-    part: Delayed  # their model, and their `Peers` if they have any
+    expected: Delayed
+    part: Delayed
     rounds: Sequence[Delayed] = ()  # the factors that each has given
 
 
@@ -47,7 +49,7 @@ def find_incidents(
     inputs = replace(inputs, panel=inputs.panel.between(0, inputs.rows_with_readings()))
     blocks = [block for kind in (_known, _lacking, _unknown) for block in kind(engine, model, inputs)]
     choices = {"first_row": inputs.first_row, "first": first, "threshold": threshold, "set_aside": set_aside}
-    tasks = [task("incidents", _found, each.layers, each.part, list(each.rounds), **choices) for each in blocks]
+    tasks = [task("incidents", _found, each.expected, each.part, list(each.rounds), **choices) for each in blocks]
     found = [
         (block.series[series], *rest)
         for block, rows in zip(blocks, engine.compute("incidents", tasks), strict=True)
@@ -58,7 +60,6 @@ def find_incidents(
 
 
 def _known(engine: Engine, model: Parameters, inputs: Inputs) -> list[_Block]:
-    """Each block is read and compared with the model in every pass, so that none is held between them."""
     present = np.flatnonzero(inputs.columns >= 0)
     present = present[np.argsort(inputs.columns[present])]
     panel = inputs.panel
@@ -67,13 +68,19 @@ def _known(engine: Engine, model: Parameters, inputs: Inputs) -> list[_Block]:
     values = value_blocks(engine, panel, _block_width(panel))
     peers = Peers.of(model.smoothing, present, _levels(model)[present])
     parts = [engine.send("model", (model.take(present[span]), peers.take(span))) for span in values.spans]
+
+    def compared() -> list[Delayed]:
+        return [_expecting(*each, inputs) for each in zip(values.tasks(), parts, strict=True)]
+
+    expected = Blocks(values.spans, panel.rows, compared)
+    if len(present) * panel.rows <= BLOCK_CELLS:
+        expected = expected.kept(engine, "peers")
     rounds: list[Delayed] = []
     for _ in range(0 if len(present) == 1 else ROUNDS_FOR_FEW if len(present) <= FEW_SERIES else ROUNDS):
-        pairs = zip(values.tasks(), parts, strict=True)
-        sums = [task("peers", _factors, *each, list(rounds), first_row=inputs.first_row) for each in pairs]
+        sums = [task("peers", _factors, *each, list(rounds)) for each in zip(expected.tasks(), parts, strict=True)]
         rounds += engine.keep("peers", [total("peers", sums)])
-    blocks = zip(values.spans, values.tasks(), parts, strict=True)
-    return [_Block(present[span], layers, part, rounds) for span, layers, part in blocks]
+    blocks = zip(values.spans, expected.tasks(), parts, strict=True)
+    return [_Block(present[span], each, part, rounds) for span, each, part in blocks]
 
 
 def _lacking(engine: Engine, model: Parameters, inputs: Inputs) -> Iterator[_Block]:
@@ -82,7 +89,8 @@ def _lacking(engine: Engine, model: Parameters, inputs: Inputs) -> Iterator[_Blo
     for span in spans(0 if inputs.is_selection else len(lacking), _block_width(panel)):
         some = lacking[span]
         gaps = task("read", np.full, shape=(len(panel.layers()), len(some), panel.rows), fill_value=np.nan)
-        yield _Block(some, gaps, engine.send("model", (model.take(some), None)))
+        part = engine.send("model", (model.take(some), None))
+        yield _Block(some, _expecting(gaps, part, inputs), part)
 
 
 def _unknown(engine: Engine, model: Parameters, inputs: Inputs) -> Iterator[_Block]:
@@ -91,8 +99,8 @@ def _unknown(engine: Engine, model: Parameters, inputs: Inputs) -> Iterator[_Blo
     values = value_blocks(engine, inputs.panel.select(columns), _block_width(inputs.panel))
     numbers, stand_in = len(model.names) + np.arange(len(columns)), _stand_in(model)
     for span, layers in zip(values.spans, values.tasks(), strict=True):
-        part = stand_in.take(np.zeros(span.stop - span.start, int))
-        yield _Block(numbers[span], layers, engine.send("model", (part, None)))
+        part = engine.send("model", (stand_in.take(np.zeros(span.stop - span.start, int)), None))
+        yield _Block(numbers[span], _expecting(layers, part, inputs), part)
 
 
 def _stand_in(model: Parameters) -> Parameters:
@@ -122,8 +130,13 @@ def _levels(model: Parameters) -> Array:
     return ratio(model.baselines.coefficients @ np.ravel(design.mean.mean(axis=0)), model.baselines.sigma)
 
 
-def _expected(layers: Array, model: Parameters, first_row: int) -> Expectation:
+def _expecting(layers: Delayed, part: Delayed, inputs: Inputs) -> Delayed:
+    return task("expected", _expected, layers, part, first_row=inputs.first_row)
+
+
+def _expected(layers: Array, part: _Part, first_row: int) -> Expectation:
     """Before a series' first reading that is not 0, nothing is due, unless the fit saw it earlier."""
+    model, _ = part
     _, count, rows = layers.shape
     inputs = Inputs.in_memory(model, layers, np.arange(count), first_row)
     expected = Expectation.of(Predictor(model), inputs, slice(0, rows))
@@ -133,14 +146,14 @@ def _expected(layers: Array, model: Parameters, first_row: int) -> Expectation:
     return expected._replace(is_due=expected.is_due & has_begun)
 
 
-def _factors(layers: Array, part: tuple[Parameters, Peers], earlier: list[Array], first_row: int) -> Array:
-    model, peers = part
-    return peers.factors(_expected(layers, model, first_row).residuals, earlier)
+def _factors(expected: Expectation, part: tuple[Parameters, Peers], earlier: list[Array]) -> Array:
+    _, peers = part
+    return peers.factors(expected.residuals, earlier)
 
 
 def _found(
-    layers: Array,
-    part: tuple[Parameters, Peers | None],
+    expected: Expectation,
+    part: _Part,
     rounds: list[Array],
     first_row: int,
     first: int,
@@ -148,17 +161,16 @@ def _found(
     set_aside: Sequence[int],
 ) -> list[tuple[int, int, int, int, str, float]]:
     model, peers = part
-    expected = _expected(layers, model, first_row)
-    expected.is_due[:, np.isin(np.arange(layers.shape[2]), set_aside)] = False
+    is_due = expected.is_due & ~np.isin(np.arange(expected.is_due.shape[1]), set_aside)
     implied = peers.implied(expected.residuals, rounds) if peers and rounds else None
     levels = _levels(model)
 
     def series(at: int) -> Series:
         if model.stats.spread[at] == 0 and not model.baselines.coefficients[at].any():
-            return Series.without_model(expected.readings[at], expected.is_due[at])
+            return Series.without_model(expected.readings[at], is_due[at])
         return Series(
             readings=expected.readings[at],
-            is_due=expected.is_due[at],
+            is_due=is_due[at],
             baseline=expected.baseline[at],
             scale=expected.scale[at],
             implied=None if implied is None else implied[at],
