@@ -10,7 +10,7 @@ import xarray as xr
 from panels import assert_same_panel, frame, long_form, planted
 from storage import read
 
-from tsar_dask import TsarError, ingest, tsar
+from tsar_dask import TsarError, TsarWarning, ingest, tsar
 
 PLAIN = {"rank": 1, "regularization": 0.1}
 HOURS = planted(72, 4, gaps=0, start="2024-03-13").round(3)
@@ -141,6 +141,20 @@ def test_a_row_without_values_may_lie_in_a_skipped_hour(csv):
 def test_no_time_format_gives_a_traceback(csv, spelling):
     with pytest.raises(TsarError):
         read(csv("time,a\nx1,1\nx2,2\n"), time_format=spelling)
+
+
+@pytest.mark.parametrize("remarks", ["checked", [""] * (len(HOURS) - 1) + ["meter swapped"]])
+def test_a_column_of_remarks_is_neither_a_series_nor_a_part_of_names(csv, remarks):
+    wide = HOURS.assign(Remarks=remarks)
+    long = long_form(HOURS).rename(columns={"unique_id": "shop"}).join(wide["Remarks"].rename("comment"), on="ds")
+    for text in (wide.to_csv(), long.to_csv(index=False)):
+        with pytest.warns(TsarWarning, match="Columns skipped"):
+            assert_same_panel(read(csv(text)), HOURS)
+
+
+def test_a_column_of_notes_that_tells_rows_apart_names_the_series(csv):
+    table = long_form(HOURS.rename(columns=lambda name: f"{name} euros")).rename(columns={"unique_id": "note"})
+    assert list(read(csv(table.to_csv(index=False)))) == [f"{name} euros" for name in HOURS]
 
 
 def test_an_endless_line_is_refused(tmp_path):

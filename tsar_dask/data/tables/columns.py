@@ -53,7 +53,9 @@ class Columns:
     def sample(self, at: int) -> list[str]:
         if pa.types.is_nested(self.batch[at].type):
             return []
-        cells = (str(cell).strip() for cell in self.batch[at].drop_null()[:50].cast(pa.string()).to_pylist())
+        column = self.batch[at]
+        filled = column.filter(pc.not_equal(column, "")) if is_text(column) else column.drop_null()
+        cells = (str(cell).strip() for cell in filled[:50].cast(pa.string()).to_pylist())
         return [cell for cell in cells if cell]
 
     def looks(self, at: int, pattern: str) -> bool:

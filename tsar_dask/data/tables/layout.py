@@ -23,6 +23,7 @@ ID_LIKE = (
 # Folders that divide a table by time or by size, and not by series.
 NOT_NAMING = r"(year|quarter|month|week|day|date|dt|ds|hour|part|partition|batch|chunk|bucket|shard|version|run).*"
 GRAND_TOTAL = r"(grand total|gesamtergebnis|gesamtsumme|total général|total general)"
+REMARKS = r"(remark|comment|note|bemerkung|anmerkung|kommentar|commentaire|remarque)(s|e|en)?"
 MOST_NAME_PARTS = 8
 
 
@@ -45,6 +46,7 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
     dropped += [
         at for at, name in enumerate(table.header[-1:], len(batch) - 1) if re.fullmatch(GRAND_TOTAL, str(name).lower())
     ]
+    dropped += [at for at in _remarks(columns, time, options) if at not in dropped]
     _note_skipped(table, dropped, notes)
     covariates = {name: at for name in options.covariates if (at := columns.find(name)) is not None}
     attributes = {name: at for name in options.expected.attributes if (at := columns.find(name)) is not None}
@@ -95,6 +97,19 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
     if len(series) > 1:
         notes.tell(f"Series are named by {listing((table.header[at] for at in series), MOST_NAME_PARTS)}")
     return Layout(time, series, values, covariates, [], attributes, [table.header[at] for at in skipped])
+
+
+def _remarks(columns: Columns, time: TimeColumns, options: ReadOptions) -> list[int]:
+    """Find the columns of words that are headed as remarks, and that nobody needs to tell rows apart."""
+    everyone = range(len(columns.batch))
+    if not (headed := [at for at in everyone if re.fullmatch(REMARKS, columns.key(at))]):
+        return []
+    given = [*listed(options.series_column), *options.covariates, *options.expected.attributes]
+    given += [*options.expected.name_parts, *listed(options.value_column)]
+    found = [at for at in headed if columns.holds_words(at) and at not in map(columns.find, given)]
+    names = [at for at in everyone if at not in found and (columns.holds_words(at) or _is_numeric_id(columns, at))]
+    keys = [*time.parts.values(), *names]
+    return found if columns.distinct(keys) == columns.distinct(keys + found) else []
 
 
 def _named_series(columns: Columns, options: ReadOptions) -> list[int]:
