@@ -10,7 +10,7 @@ from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.distribution.persistence import impulse_responses
 from tsar_dask.core.distribution.predictive import Predictive
 from tsar_dask.core.distribution.quantiles import KNOTS, QuantileFunction
-from tsar_dask.core.distribution.sums import PartialSum
+from tsar_dask.core.distribution.sums import PartialSum, Summands
 
 SCORES = np.array(KNOTS)[:, None]
 
@@ -24,9 +24,9 @@ def skewed(series, steps=2):
 
 def total_of(parts, copula, blocks=1):
     whole = Predictive.of(parts, *np.full((2, len(parts.median), 1), [[[-np.inf]], [[np.inf]]]))
-    first, *others = (
-        PartialSum.of(whole[some], some, copula) for some in np.array_split(np.arange(len(parts.median)), blocks)
-    )
+    series = np.arange(len(parts.median))
+    summands = Summands.of(whole, series, copula)
+    first, *others = (PartialSum.of(summands[some[None]]) for some in np.array_split(series, blocks))
     return QuantileFunction(KNOTS, sum(others, first).predictive(KNOTS).curve.values[:, 0])
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array
+from tsar_dask.core.arrays import Array, as_slice
 
 _UPPER = tuple(NormalDist().inv_cdf(share) for share in (0.7, 0.8, 0.9, 0.95, 0.975, 0.995, 0.999))
 KNOTS = (*(-score for score in reversed(_UPPER)), 0.0, *_UPPER)  # as normal scores
@@ -68,10 +68,8 @@ class QuantileFunction:
 
     def _combined(self, weights: Array) -> Array:
         """Around the median, so that a distribution without spread gives its one value exactly."""
-        combined = np.zeros(weights.shape[:-1] + self.median.shape)
-        for place in zip(*np.nonzero(weights), strict=True):
-            combined[place[:-1]] += weights[place] * (self.values[place[-1]] - self.median)
-        return combined + self.median
+        used = as_slice(np.flatnonzero(np.atleast_2d(weights).any(axis=0)))
+        return self.median + np.tensordot(weights[..., used], self.values[used] - self.median, axes=1)
 
 
 def hermite(scores: Array) -> Array:

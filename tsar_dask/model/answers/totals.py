@@ -1,5 +1,6 @@
 """The totals of groups, added up as their series' forecasts come in."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -10,18 +11,23 @@ import numpy as np
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.distribution.predictive import Predictive
-from tsar_dask.core.distribution.sums import PartialSum
+from tsar_dask.core.distribution.sums import PartialSum, Summands
 from tsar_dask.model.answers.groups import Grouping
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecasting.inference import Forecast
 
-BLOCK = 512  # of a group's series, which are held until they are added up
+BLOCK = 512  # series that are added up at once: a part of a large group, or several small groups
 
 
 class _Block(NamedTuple):
     group: int
     series: Array  # in order
     is_last: bool  # of its group
+
+
+class _Piece(NamedTuple):
+    series: Array  # in order
+    summands: Summands
 
 
 class Totals(NamedTuple):
@@ -54,20 +60,37 @@ def _distributions(pieces: Iterable[Forecast], groups: Sequence[Array], copula: 
     """Each piece is let go once its series are added up."""
     blocks = _blocks(groups)
     needed_from = np.minimum.accumulate([block.series[0] for block in blocks])
-    held: list[Forecast] = []
+    held: list[_Piece] = []
     sums: dict[int, PartialSum] = {}
-    finished: dict[int, Predictive] = {}
+    finished, order = [], []
     for piece in pieces:
-        held.append(piece)
-        starts = np.array([each.series[0] for each in held])
+        held.append(_Piece(piece.series, Summands.of(piece.predictive, piece.series, copula)))
+        knots, small = piece.predictive.curve.knots, []
         while blocks and blocks[-1].series[-1] <= piece.series[-1]:
-            group, series, is_last = blocks.pop()
-            added = PartialSum.of(_gathered(held, starts, series), series, copula, is_last and group not in sums)
+            group, series, is_last = block = blocks.pop()
+            if is_last and group not in sums:
+                small.append(block)
+                continue
+            added = PartialSum.of(_gathered(held, series[None]))
             sums[group] = sums[group] + added if group in sums else added
             if is_last:
-                finished[group] = sums.pop(group).predictive(piece.predictive.curve.knots)
+                finished.append(sums.pop(group).predictive(knots))
+                order.append(group)
+        for batch in _batches(small):
+            members = np.stack([each.series for each in batch])
+            finished.append(PartialSum.of(_gathered(held, members), is_complete=True).predictive(knots))
+            order += [each.group for each in batch]
         held = [each for each in held if blocks and each.series[-1] >= needed_from[len(blocks) - 1]]
-    return Predictive.join([finished[group] for group in range(len(groups))])
+    return Predictive.join(finished)[np.argsort(order)]
+
+
+def _batches(whole_groups: Sequence[_Block]) -> Iterator[list[_Block]]:
+    """Thousands of small groups would cost more in calls than in arithmetic, so those of one size go together."""
+    by_size = defaultdict(list)
+    for each in whole_groups:
+        by_size[len(each.series)].append(each)
+    for size, alike in by_size.items():
+        yield from (alike[part] for part in spans(len(alike), BLOCK // size))
 
 
 def _blocks(groups: Sequence[Array]) -> list[_Block]:
@@ -80,7 +103,12 @@ def _blocks(groups: Sequence[Array]) -> list[_Block]:
     return sorted(blocks, key=lambda block: -block.series[-1])
 
 
-def _gathered(pieces: list[Forecast], starts: Array, series: Array) -> Predictive:
-    places, firsts = np.unique(np.searchsorted(starts, series, side="right") - 1, return_index=True)
-    by_piece = zip(places, np.split(series, firsts[1:]), strict=True)
-    return Predictive.join([pieces[at].predictive[np.searchsorted(pieces[at].series, some)] for at, some in by_piece])
+def _gathered(pieces: list[_Piece], members: Array) -> Summands:
+    """Return those of some groups' `members`, shaped (groups, series)."""
+    series, places = np.unique(members, return_inverse=True)
+    parts = []
+    for piece in pieces:
+        start, stop = np.searchsorted(series, [piece.series[0], piece.series[-1] + 1])
+        if stop > start:
+            parts.append(piece.summands[np.searchsorted(piece.series, series[start:stop])])
+    return Summands.join(parts)[places.reshape(members.shape)]
