@@ -21,7 +21,7 @@ from tsar_dask.model.settings import Settings
 from tsar_dask.model.warnings import warn_of_columns
 from tsar_dask.model.widths import representatives
 
-BLOCK_CELLS = 1 << 24
+BLOCK_CELLS = 1 << 23
 MOST_BLOCK_SERIES = 1 << 15
 
 
