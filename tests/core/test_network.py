@@ -35,7 +35,8 @@ def examples_of(context, actual, series=None):
     origin, member = np.divmod(np.arange(cases).repeat(steps), series or 1)
     scaled, ones = (actual.ravel() - cells.anchor) / cells.scale, np.ones(actual.size)
     places, step = hashed(np.arange(actual.size)), context.steps.ravel()
-    return Examples(cells, scaled, -1e6 * ones, ones, member, ones, origin, places, step, origin + step)
+    controls = np.zeros((2, actual.size))
+    return Examples(cells, scaled, -1e6 * ones, ones, member, ones, origin, places, step, origin + step, *controls)
 
 
 def test_cells_do_not_depend_on_a_series_unit():

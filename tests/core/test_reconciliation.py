@@ -5,6 +5,7 @@ import pytest
 from panels import assert_close
 from scipy.sparse import csr_array
 
+from tsar_dask.core.combination.process_errors import ProcessErrors
 from tsar_dask.core.combination.sparse_means import Outcomes, learned_excess
 from tsar_dask.core.distribution.copula import Copula, HeldOutErrors
 from tsar_dask.core.distribution.reconciliation import Bottom, Level, learned_trust
@@ -34,9 +35,23 @@ def test_the_copula_takes_on_the_correlation_of_held_out_errors(before, correlat
     rng = np.random.default_rng(0)
     series, origins = (each.ravel() for each in np.mgrid[:30, :2000])
     errors = correlation**0.5 * rng.normal(size=2000)[origins] + (1 - correlation) ** 0.5 * rng.normal(size=len(series))
-    held_out = HeldOutErrors(errors, np.ones(len(series)), series, origins, 0 * origins)
+    held_out = HeldOutErrors(errors, np.ones(len(series)), series, origins, 0 * origins, 0 * errors, 0 * errors)
     loadings = Copula(np.full((30, 1), before**0.5), np.ones(1)).calibrated(held_out).loadings
     assert_close(loadings[0] @ loadings[1], correlation, rtol=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_series_at_each_origin_tell_a_small_correlation_of_many(seed):
+    rng, count, rows, correlation = np.random.default_rng(seed), 1000, 2000, 0.004
+    residuals = rng.normal(size=(count, rows + 1)) + correlation**0.5 * rng.normal(size=rows + 1)
+    ones, origins = np.ones(count), np.arange(rows).repeat(4)
+    series = np.concatenate([rng.choice(count, 4, replace=False) for _ in range(rows)])
+    process = ProcessErrors.of(residuals, np.zeros((count, 1, rows)), np.arange(rows), ones[:, None] > 0, ones)
+    controls = process.own_and_others(series[:, None], origins[:, None], 0 * origins[:, None])
+    errors = residuals[series, origins + 1] + 0.1 * rng.normal(size=len(series))
+    held_out = HeldOutErrors(errors, ones[series], series, origins, 0 * origins, *map(np.ravel, controls))
+    loadings = Copula(np.zeros((count, 1)), np.ones(1)).calibrated(held_out).loadings
+    assert abs(loadings[0] @ loadings[1] - correlation) < 0.002  # the pairs alone have a standard error of 0.009
 
 
 @pytest.mark.parametrize("swing", [0.0, 0.3])

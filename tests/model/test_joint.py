@@ -128,3 +128,13 @@ def test_a_faulty_meter_stands_out_and_a_heat_wave_does_not(fitted, panel, tmp_p
     assert len(flagged - faults) <= 2
     monkeypatch.setattr(scoring, "slab_height", lambda *_: 530)
     assert_same_table(anomalies(fitted, data, threshold=5.5), found, rtol=0.02)
+
+
+def test_the_total_of_many_series_is_as_wide_as_its_errors():
+    rng, count, shared = np.random.default_rng(1), 400, 0.07
+    sizes = rng.lognormal(0, 1, count)
+    values = sizes * (10 + rng.standard_normal((1000, count)) + shared * rng.standard_normal((1000, 1)))
+    data = pd.DataFrame(values, pd.date_range("2024-01-01", periods=1000, freq="15min"))
+    total = tsar(data, future=96).forecast(data, [80], groups={"all": list(data)})
+    deviation = np.sqrt(sizes @ sizes + (shared * sizes.sum()) ** 2)
+    assert_close((total["tsar-hi-80"] - total["tsar-lo-80"]).mean(), 2 * 1.2816 * deviation, rtol=0.12)

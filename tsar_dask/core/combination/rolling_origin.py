@@ -16,6 +16,7 @@ from tsar_dask.core.combination.compiling import pays_in_training
 from tsar_dask.core.combination.config import Config, Training
 from tsar_dask.core.combination.context import FEW_READINGS, Context, Timeline
 from tsar_dask.core.combination.features import Cells, cells_of
+from tsar_dask.core.combination.process_errors import ProcessErrors
 from tsar_dask.core.combination.sparse_means import activity_of
 from tsar_dask.core.covariates.drivers import Drivers
 from tsar_dask.core.covariates.effects import Adjustment, Effects
@@ -73,6 +74,8 @@ class Examples:
     place: Array  # in [0, 1), from the series, the origin and the step
     step: Array
     slot: Array
+    own_control: Array  # the process's error, in the series' units
+    others_control: Array  # the mean of that in the other series
 
     def take(self, cells: Array) -> Self:
         return type(self)(self.cells.take(cells), *(getattr(self, each.name)[cells] for each in fields(self)[1:]))
@@ -123,6 +126,9 @@ def rolling_forecasts(
     drawn = _drawn_cases(sample, fold, config, training)
     all_origins = fold.origins.start + drawn.origins - first
     process_residuals = _process_residuals(values, earlier.baselines, design, conditioner, all_origins, config)
+    is_forecast = _is_forecast(sample)[:, None] & ~sample.available[:, past:]
+    residuals = values - timeline.usual_baseline
+    process_errors = ProcessErrors.of(residuals, process_residuals, all_origins, is_forecast, timeline.sigma)
     examples = []
     for part in spans(len(drawn.keys), CASES_AT_ONCE):
         series, at, keys = drawn.series[part], drawn.places[part], drawn.keys[part]
@@ -139,8 +145,9 @@ def rolling_forecasts(
         actual[sample.available[series[:, None], past + steps] | _is_unforeseeable(actual, context, training)] = np.nan
         by_case = (activity_of(context.values), series, sample.fit.stats.spread[series], origins + first)
         labels = (*(each[:, None] for each in by_case), hashed(keys[:, None], 2, steps), steps, context.slots)
+        controls = process_errors.own_and_others(series[:, None], at[:, None], steps)
         floors, compiles = _floors(sample.lower[series, None], context), pays_in_training(sample.values.size)
-        examples += _examples(context, config, compiles, actual, floors, *labels)
+        examples += _examples(context, config, compiles, actual, floors, *labels, *controls)
     return examples
 
 
@@ -152,8 +159,12 @@ class _Drawn(NamedTuple):
     steps: int  # that a case forecasts
 
 
+def _is_forecast(sample: CombinationSample) -> Array:
+    return sample.targets & ~sample.available[:, -1] & (sample.fit.stats.spread > 0)
+
+
 def _drawn_cases(sample: CombinationSample, fold: Fold, config: Config, training: Training) -> _Drawn:
-    forecast = np.flatnonzero(sample.targets & ~sample.available[:, -1] & (sample.fit.stats.spread > 0))
+    forecast = np.flatnonzero(_is_forecast(sample))
     cases = min(
         training.examples // min(config.horizon, training.least_steps), training.history_cells // config.history
     )

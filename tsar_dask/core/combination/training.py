@@ -63,9 +63,9 @@ def _learned_network(examples: Examples, config: Config, training: Training) -> 
 def _errors(curve: QuantileFunction, examples: Examples) -> HeldOutErrors:
     mean, (linear, _, _), _, _ = curve.moments()
     scale = examples.cells.scale
-    return HeldOutErrors(
-        scale * (examples.actual - mean), scale * linear, examples.series, examples.origin, examples.step
-    )
+    labels = (examples.series, examples.origin, examples.step)
+    controls = (examples.own_control, examples.others_control)
+    return HeldOutErrors(scale * (examples.actual - mean), scale * linear, *labels, *controls)
 
 
 def _descended(prior: Network, ridge_weight: float, examples: Examples, config: Config, training: Training) -> Network:

@@ -27,6 +27,8 @@ class HeldOutErrors(NamedTuple):
     series: Array
     origins: Array
     steps: Array
+    own_control: Array  # something like the error, which is known for all series
+    others_control: Array  # its mean over the other series, at the same origin and step
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Copula:
 
     def calibrated(self, held_out: HeldOutErrors) -> Self:
         """Give totals the variance that held-out errors had together. That includes a miss which all series share."""
-        errors, sizes, series, origins, steps = held_out
+        errors, sizes, series, origins, steps, own, others = held_out
         weights = np.minimum(sizes, np.quantile(sizes, LARGEST_SHARE))
         times = np.unique(origins * len(self.gains) + steps, return_inverse=True)[1]
 
@@ -76,7 +78,14 @@ class Copula:
         gained = weights * self.gains[steps]
         if (pairs := pair_sum(gained)) <= LEAST_PAIRS * (gained @ gained):
             return self
-        observed = pair_sum(weights * ratio(errors, sizes).clip(-FARTHEST_ERROR, FARTHEST_ERROR))
+        weighted = weights * ratio(errors, sizes).clip(-FARTHEST_ERROR, FARTHEST_ERROR)
+
+        # Few series meet in a cell, so their products are mostly noise. For the part of an error that the control
+        # explains, the mean of all other series stands in for those few.
+        slope = ratio(np.array(weighted @ own), np.array(own @ own)).clip(0, 1)
+        unexplained = weighted - slope * own
+        partners = np.bincount(times)[times] - 1
+        observed = pair_sum(unexplained) + (weighted + unexplained) @ (partners * slope * others)
         implied = sum(pair_sum(gained * factor[series]) for factor in self.loadings.T)
         lacking = (observed - implied) / pairs  # of the mean correlation
         if lacking >= 0:

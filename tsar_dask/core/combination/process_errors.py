@@ -1,0 +1,48 @@
+"""The process's errors in all of a sample's series, where the combination's are known in a few.
+
+They are a control variate: with them, a few series tell how large a miss all of them share.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from tsar_dask.core.arrays import Array, ratio, zero_filled
+from tsar_dask.core.distribution.copula import FARTHEST_ERROR, LARGEST_SHARE
+
+
+@dataclass(frozen=True)
+class ProcessErrors:
+    residuals: Array  # (series, rows): the values less the baselines
+    forecasts: Array  # (series, F, origins) of those; NaN where the process has left a series out
+    origins: Array
+    is_forecast: Array  # (series, F)
+    sigma: Array
+    weights: Array  # (series,), which make the largest count for less, as in `Copula.calibrated`
+
+    @classmethod
+    def of(cls, residuals: Array, forecasts: Array, origins: Array, is_forecast: Array, sigma: Array) -> Self:
+        weights = ratio(np.minimum(sigma, np.quantile(sigma, LARGEST_SHARE)), sigma)
+        return cls(residuals, forecasts, origins, is_forecast, sigma, weights)
+
+    def own_and_others(self, series: Array, places: Array, steps: Array) -> tuple[Array, Array]:
+        """Return some cells' errors, and the mean error of the other series there. `places` are among the origins."""
+        own = self._at(series, places, steps)
+        sums, counts = self._sums_and_counts[places, :, steps].transpose(2, 0, 1)
+        return own, ratio(sums - own, counts - 1)
+
+    @cached_property
+    def _sums_and_counts(self) -> Array:
+        """Shaped (origins, 2, F)."""
+        count, future = self.is_forecast.shape
+        series, steps = np.ogrid[:count, :future]
+        by_origin = (self._at(series, place, steps) for place in range(len(self.origins)))
+        return np.array([(np.nansum(errors, axis=0), np.isfinite(errors).sum(axis=0)) for errors in by_origin])
+
+    def _at(self, series: Array, places: Array | int, steps: Array) -> Array:
+        actual = self.residuals[series, self.origins[places] + 1 + steps]
+        errors = actual - zero_filled(self.forecasts[series, steps, places])
+        limit = FARTHEST_ERROR * self.sigma[series]
+        return np.where(self.is_forecast[series, steps], self.weights[series] * errors.clip(-limit, limit), np.nan)
