@@ -112,6 +112,15 @@ class TestTimes:
             with pytest.raises(TsarError, match=r"only every 24 steps of 1 hour.*--step 1h"):
                 call()
 
+    def test_a_lone_row_at_midnight_is_told_from_a_days_sum_by_its_size(self, read):
+        hourly = (NOISE.abs() + 3).set_axis(pd.date_range("2024", periods=120, freq="h"))
+        day = hourly[-24:].resample("D").sum().shift(1, freq="D")
+        read(hourly)
+        with pytest.raises(TsarError, match=r"as large as the sum of a day.*--step 1h"):
+            read(day, append=True)
+        assert read(day / 24, append=True).iloc[-1].tolist() == (day / 24).iloc[0].tolist()
+        assert read(day.shift(1, freq="D"), append=True, step="1h").iloc[-1].tolist() == day.iloc[0].tolist()
+
     def test_times_without_a_zone_are_not_taken_for_utc(self, read):
         hours = pd.date_range("2024-03-29", periods=120, freq="h", tz="Europe/Berlin")
         read(csv(hours[:100], range(100)))

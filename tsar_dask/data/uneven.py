@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array
+from tsar_dask.core.arrays import Array, observed_mean
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.local_times import zone_hint
 from tsar_dask.data.notes import Notes
@@ -13,6 +13,7 @@ LEAST_SINGLE_STEPS = 0.1  # of the leaps between rows
 LEAST_RUN, LEAST_RUN_SHARE = 12, 0.05  # the leaps of a coarser stretch, and its share of the span
 LEAST_AMONG_EVENTS = 8  # fewer may be evenly spaced by chance
 ALIKE = 1.3  # as months are, and periods of 4 and 5 weeks
+LEAST_OF_A_DAY = 1 / 3  # of the usual sum, from which a lone value may be one
 
 
 def refuse_uneven(grid: Grid, rows: Array, is_first: bool, options: ReadOptions, notes: Notes) -> None:
@@ -41,6 +42,28 @@ def refuse_uneven(grid: Grid, rows: Array, is_first: bool, options: ReadOptions,
         f"and the rest are gaps, use {option('step', grid.step_name)}. If it stands for the whole time up to the next, "
         + ("give all rows one step, or number them." if is_first else "give data of that step.")
     )
+
+
+def may_be_whole_day(grid: Grid, rows: Array, options: ReadOptions) -> bool:
+    """A lone row at midnight shows no step, so only its size tells a reading from the sum of its day."""
+    if grid.day_rows == 1 or np.ptp(rows) or options.step or options.resample or options.habit("coarse_rows"):
+        return False
+    times = grid.times(rows[:1])
+    return bool(times[0] == times.normalize()[0])
+
+
+def refuse_day_sums(grid: Grid, row: int, values: Array, earlier: Array) -> None:
+    """`earlier` readings are shaped (series, rows)."""
+    sizes, earlier = np.abs(values), np.abs(earlier)
+    record = np.fmax.reduce(earlier, axis=1, initial=0)
+    is_telling = (record > 0) & (sizes > 0)
+    is_sum = (sizes > ALIKE * record) & (sizes > LEAST_OF_A_DAY * grid.day_rows * observed_mean(earlier))
+    if 2 * np.count_nonzero(is_sum & is_telling) > np.count_nonzero(is_telling):
+        raise TsarError(
+            f"The new data's one row, at {grid.time(row)}, is as large as the sum of a day, and the store's step is "
+            f"{grid}. Nothing was written. If it stands for one such step, use {option('step', grid.step_name)}. "
+            "If it stands for the whole day, give data of the store's step."
+        )
 
 
 def _is_coarser(grid: Grid, rows: Array, options: ReadOptions) -> bool:

@@ -26,10 +26,12 @@ from tsar_dask.data.store.writing import Outline, blank_leftovers, commit_new, s
 from tsar_dask.data.tables.assembly import Assembly, Earlier, Tile
 from tsar_dask.data.tables.cells import VALUES, Cells
 from tsar_dask.data.tables.placing import Placed
+from tsar_dask.data.uneven import may_be_whole_day, refuse_day_sums
 from tsar_dask.errors import TsarError, listing
 
 ALLOW_NEW = "use --allow-new-series (in Python, allow_new_series=True)"
 UNLIKELY_NAME = r"(?i)((grand )?totals?|sum|summe|gesamt|remarks?|comments?|notes?)(/.*)?"
+COMPARED_DAYS = 14
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool, allow_new_series:
     all_columns = np.r_[columns, np.setdiff1d(np.arange(len(names)), columns)]
     awaiting = Awaiting.of(store.location) if cells.options.resample else Awaiting({})
     assembly = Assembly(placed, earlier := earlier_of(store, placed, all_columns, awaiting, overwrite))
+    if may_be_whole_day(before.grid, placed.rows, cells.options):
+        _refuse_day_sums(store, assembly, all_columns)
     lines = _shared_lines(store, assembly, all_columns, overwrite)
     shape = (max(before.shape[0], assembly.last_row + 1), len(names) + len(new_names))
     after = _with_columns(replace(before, shape=shape), cells)
@@ -149,6 +153,17 @@ def _refuse_unlikely(new: pd.Index, stored: pd.Index) -> None:
             f"The new data has {listing(new[is_twin])}, and the store {listing(stored[keys.isin(loosely(new))])}. "
             f"Nothing was written. If they are the same series, correct the names. If they are new, {ALLOW_NEW}."
         )
+
+
+def _refuse_day_sums(store: Editor, assembly: Assembly, columns: Array) -> None:
+    """Judge a lone row by the first chunk of series that has a value in it."""
+    grid, (stored_rows, _), row = store.outline.grid, store.outline.shape, assembly.last_row
+    tiles = _chunks_with_readings(assembly.tiles(VALUES, columns, store.outline.chunks), store.outline.chunks)
+    if (tile := next(tiles, None)) is None:
+        return
+    stop = min(row, stored_rows)
+    earlier = store.values(VALUES, slice(max(stop - COMPARED_DAYS * grid.day_rows, 0), stop), tile.columns).T
+    refuse_day_sums(grid, row, tile.values[row - tile.rows.start, : len(earlier)], earlier)
 
 
 def _with_columns(outline: Outline, cells: Cells) -> Outline:
