@@ -143,11 +143,16 @@ def test_no_time_format_gives_a_traceback(csv, spelling):
         read(csv("time,a\nx1,1\nx2,2\n"), time_format=spelling)
 
 
-@pytest.mark.parametrize("remarks", ["checked", [""] * (len(HOURS) - 1) + ["meter swapped"]])
-def test_a_column_of_remarks_is_neither_a_series_nor_a_part_of_names(csv, remarks):
-    wide = HOURS.assign(Remarks=remarks)
-    long = long_form(HOURS).rename(columns={"unique_id": "shop"}).join(wide["Remarks"].rename("comment"), on="ds")
-    for text in (wide.to_csv(), long.to_csv(index=False)):
+@pytest.mark.parametrize(
+    ("heading", "remarks"),
+    [("Remarks", "checked"), ("comment", ""), ("Manager's notes", [""] * (len(HOURS) - 1) + ["meter swapped"])],
+)
+def test_a_column_of_remarks_is_neither_a_series_nor_a_part_of_names(csv, heading, remarks):
+    wide = HOURS.assign(**{heading: remarks})
+    long = long_form(HOURS).rename(columns={"unique_id": "shop"}).join(wide[heading], on="ds")
+    by_date, last = HOURS.T.rename_axis("shop"), [""] * (HOURS.shape[1] - 1) + [wide[heading].iloc[-1]]
+    leading = by_date.assign(**{heading: last})[[heading, *by_date]]
+    for text in (wide.to_csv(), long.to_csv(index=False), leading.to_csv(), leading[[*by_date, heading]].to_csv()):
         with pytest.warns(TsarWarning, match="Columns skipped"):
             assert_same_panel(read(csv(text)), HOURS)
 

@@ -228,7 +228,7 @@ def test_blank_outer_labels_are_filled_down_and_margins_are_noted(file, tmp_path
 
 @pytest.mark.parametrize(
     ("night", "name"),
-    [("date,a,b,remark\n2024-01-03,1,2,\n", "remark"), ("ds,id,y\n2024-01-03,a,1\n2024-01-03,Total,5\n", "Total")],
+    [("date,a,b,remark\n2024-01-03,1,2,7\n", "remark"), ("ds,id,y\n2024-01-03,a,1\n2024-01-03,Total,5\n", "Total")],
 )
 def test_a_new_series_that_is_named_like_none_is_refused_until_it_is_allowed(night, name, file, store):
     ingest(file("date,a,b\n2024-01-01,1,2\n2024-01-02,1,2\n"), store)

@@ -12,6 +12,7 @@ from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.panel import refuse_repeated
 from tsar_dask.data.tables.columns import NUMBER_LIKE, Columns, columns_to_skip
+from tsar_dask.data.tables.remarks import headed_as_remarks
 from tsar_dask.data.tables.table import Table
 from tsar_dask.data.tables.time_columns import TimeColumns, as_numbers, find_time_columns
 from tsar_dask.errors import TsarError, listing
@@ -23,7 +24,6 @@ ID_LIKE = (
 # Folders that divide a table by time or by size, and not by series.
 NOT_NAMING = r"(year|quarter|month|week|day|date|dt|ds|hour|part|partition|batch|chunk|bucket|shard|version|run).*"
 GRAND_TOTAL = r"(grand total|gesamtergebnis|gesamtsumme|total général|total general)"
-REMARKS = r"(remark|comment|note|bemerkung|anmerkung|kommentar|commentaire|remarque)(s|e|en)?"
 MOST_NAME_PARTS = 8
 
 
@@ -100,13 +100,10 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
 
 
 def _remarks(columns: Columns, time: TimeColumns, options: ReadOptions) -> list[int]:
-    """Find the columns of words that are headed as remarks, and that nobody needs to tell rows apart."""
-    everyone = range(len(columns.batch))
-    if not (headed := [at for at in everyone if re.fullmatch(REMARKS, columns.key(at))]):
+    """Find the columns that are headed as remarks, and that nobody needs to tell rows apart."""
+    if not (found := headed_as_remarks(columns, options)):
         return []
-    given = [*listed(options.series_column), *options.covariates, *options.expected.attributes]
-    given += [*options.expected.name_parts, *listed(options.value_column)]
-    found = [at for at in headed if columns.holds_words(at) and at not in map(columns.find, given)]
+    everyone = range(len(columns.batch))
     names = [at for at in everyone if at not in found and (columns.holds_words(at) or _is_numeric_id(columns, at))]
     keys = [*time.parts.values(), *names]
     return found if columns.distinct(keys) == columns.distinct(keys + found) else []

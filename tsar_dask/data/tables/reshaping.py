@@ -14,6 +14,7 @@ from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.tables.columns import Columns, columns_to_skip, key
 from tsar_dask.data.tables.dates import DATE_LIKE
 from tsar_dask.data.tables.layout import GRAND_TOTAL, ID_LIKE, SERIES_NAMES
+from tsar_dask.data.tables.remarks import headed_as_remarks
 from tsar_dask.data.tables.table import Table
 from tsar_dask.data.tables.time_columns import TIME_NAMES, TimeColumns, find_time_columns, period_minutes
 from tsar_dask.data.tables.totals import TOTAL, is_total_label
@@ -69,7 +70,9 @@ def reshaped(
 
     unused = {*stamps, *columns_to_skip(header, options), *(dates.parts.values() if dates else ())}
     leading = [at for at in range(len(header)) if at not in unused]
-    parts = [columns.named(name) for name in listed(options.series_column)] or _naming(columns, leading, bool(dates))
+    remarks = _remarks(columns, [*leading, *(dates.parts.values() if dates else ())], min(stamps), options)
+    plain = [at for at in leading if at not in remarks]
+    parts = [columns.named(name) for name in listed(options.series_column)] or _naming(columns, plain, bool(dates))
     skipped = [header[at] for at in leading if at not in parts]
     notes.count(f"Columns skipped ({listing(skipped)})", len(skipped))
     names = [header[at] or f"part {number}" for number, at in enumerate(parts, 1)]
@@ -112,6 +115,15 @@ def _without(columns: Columns, unwanted: dict[int, str]) -> Columns:
         pa.nulls(len(column), pa.string()) if at in unwanted else column for at, column in enumerate(columns.batch)
     ]
     return Columns(replace(columns.table, header=header), batch)
+
+
+def _remarks(columns: Columns, labels: list[int], first_value: int, options: ReadOptions) -> list[int]:
+    """A column that is headed so may yet name the rows, if it stands before the values and nothing else does."""
+    found = [at for at in headed_as_remarks(columns, options) if at in labels]
+    before = [at for at in labels if at < first_value]
+    others = [at for at in before if at not in found]
+    are_needed = bool(found) and (not others or columns.distinct(others) < columns.distinct(before))
+    return [at for at in found if at > first_value or not are_needed]
 
 
 def _naming(columns: Columns, leading: list[int], has_dates: bool) -> list[int]:
