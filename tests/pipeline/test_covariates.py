@@ -70,3 +70,15 @@ def test_a_job_takes_covariates_and_says_what_to_forecast(tmp_path):
     found = pd.read_csv(tmp_path / "out.csv")
     assert list(found) == ["unique_id", "ds", "tsar", "tsar-q-90"]
     assert_close(found.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-5)
+
+
+def test_each_of_many_words_has_its_effect(tmp_path):
+    rng, times = np.random.default_rng(0), pd.date_range("2024", periods=207)
+    table = long_form(pd.DataFrame(50.0, times, range(60)))
+    words = rng.integers(0, 150, len(table))
+    table = table.assign(offer=[f"offer {word}" for word in words], truth=table["y"] + 10 * (words % 2))
+    table["y"] = (table["truth"] + rng.normal(size=len(table))).where(table["ds"] <= times[199])
+    data = table.drop(columns="truth")
+    tsar(data, future=7, covariates=["offer"]).save(tmp_path / "model")
+    forecast = load_model(tmp_path / "model").forecast(data).merge(table, on=["unique_id", "ds"])
+    assert (forecast["tsar"] - forecast["truth"]).abs().mean() < 0.5  # 3.4 if only 48 words had one

@@ -57,6 +57,13 @@ class Covariate:
     labels: tuple[str, ...] = ()  # and their names
     may_be_empty: bool = False  # a flag or a category that is left empty where none applies
     lacking: float = 0.0  # the share of readings that it had no value for
+    merged: tuple[float, ...] = ()  # rarer words, in order
+    merged_into: tuple[float, ...] = ()  # the level that each of those counts as
+    merged_labels: tuple[str, ...] = ()
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        return self.labels + self.merged_labels
 
     @property
     def is_flag(self) -> bool:
@@ -84,7 +91,7 @@ class Covariate:
             values = values[:1]
         if not self.is_number:
             blank = self.usual if not self.may_be_empty else 0.0 if self.is_flag else EMPTY
-            return np.where(np.isfinite(values) & (values != EMPTY), values, blank)
+            return np.where(np.isfinite(values) & (values != EMPTY), self._as_levels(values), blank)
         line, wild = self.standardized(values, centres), WILD * (self.high - self.low)
         line = carried(np.where((line < self.low - wild) | (line > self.high + wild), np.nan, line), carried_rows)
         inside, reach = line.clip(self.low, self.high), EXTRAPOLATION * (self.high - self.low)
@@ -94,6 +101,12 @@ class Covariate:
         """Return how far u lies beyond its range in the fit."""
         line = np.nan_to_num(self.standardized(values, centres))
         return np.abs(line - line.clip(self.low, self.high))
+
+    def _as_levels(self, values: Array) -> Array:
+        if not self.merged:
+            return values
+        places = np.searchsorted(self.merged, values).clip(max=len(self.merged) - 1)
+        return np.where(np.take(self.merged, places) == values, np.take(self.merged_into, places), values)
 
 
 class Factor(NamedTuple):

@@ -10,7 +10,9 @@ class Learning:
     # Reading a covariate
     wild_ranges: float = 10.0  # a value this many usual ranges beyond that range is a fault, and teaches nothing
     relative_spread: float = 1.5  # between series over within them, from which a number counts against its series' mean
-    most_levels: int = 48  # of a category; rarer ones count as the usual one
+    most_levels: int = 48  # of a category, that have a column each
+    merged_levels: int = 16  # further columns, which the rarer ones share
+    least_word_cells: int = 10  # in the sample. A word with fewer counts as the usual one
     empty_share: float = 0.2  # of its cells, from which a category counts as left empty on purpose
     most_discrete: int = 24  # whole numbers with no more values may be codes, and get a column each
     knots: tuple[float, ...] = (0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97)  # of a curve, as shares of the values

@@ -9,12 +9,13 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, observed_mean, ratio, spans
 from tsar_dask.core.baselines.outliers import Fences, Timetable
-from tsar_dask.core.covariates.basis import Basis, Column
+from tsar_dask.core.covariates.basis import Basis, Column, Covariate
 from tsar_dask.core.covariates.closures import followed, found_closures
 from tsar_dask.core.covariates.config import Learning
 from tsar_dask.core.covariates.delays import delayed_columns
 from tsar_dask.core.covariates.drivers import Drivers
 from tsar_dask.core.covariates.effects import Adjustment, Coefficients, Conditions, Effects
+from tsar_dask.core.covariates.merging import with_merged_words
 from tsar_dask.core.covariates.pooling import Prior
 from tsar_dask.core.covariates.regression import Regressors, Sums, response_of, sums_of
 from tsar_dask.core.covariates.slopes import average_slopes
@@ -65,7 +66,12 @@ def with_covariates(calendar_only: Basis, sample: Drivers, given: Sequence[Given
     if any(each.skips_zeros for each in given):
         had_rows &= (sample.values != 0) | np.isfinite(by_covariate).any(axis=0)
     readings = int(np.count_nonzero(had_rows))
-    covariates = tuple(described(*pair, readings, season, learning) for pair in zip(given, by_covariate, strict=True))
+
+    def read(each: Given, values: Array) -> Covariate:
+        covariate = described(each, values, readings, season, learning)
+        return with_merged_words(covariate, each, values, sample.values, season, learning)
+
+    covariates = tuple(map(read, given, by_covariate))
     closures = found_closures(covariates, sample.values, sample.by_covariate, learning)
     return replace(calendar_only, covariates=covariates, closures=closures)
 

@@ -222,7 +222,7 @@ def open_plan(
 
 def _refuse_misspelled(covariate: Covariate, words: Iterable[str]) -> None:
     """A word that the fit never saw would count as the usual one, and so call off what was planned."""
-    known = [label for label in covariate.labels if label]
+    known = [label for label in covariate.words if label]
     for word in (word for word in words if known and word not in known):
         # `Offer 2` and `Offer B` are other words than `Offer 1`, while `Ofer 1` is mistyped.
         near = [each for each in get_close_matches(word, known, cutoff=0.75) if _numbering(each) == _numbering(word)]
@@ -241,7 +241,7 @@ def _as_before(
     parameters: Parameters, read: Mapping[str, Any] | None, opened: Callable[[ReadOptions], Opened], **details: Any
 ) -> Opened:
     """Read a source as the model's own was read, or if it is spelled otherwise, as it presents itself."""
-    words = {each.name: each.labels for each in parameters.covariates if each.has_words}
+    words = {each.name: each.words for each in parameters.covariates if each.has_words}
     optional = [each.name for each in parameters.covariates if each.may_be_empty]
     numbers = [each.name for each in parameters.covariates if each.is_number]
     expected = Expected(parameters.settings.attributes or (), words, numbers, **details)

@@ -139,7 +139,7 @@ def _any_later(cells: Array) -> Array:
 def _unheard_of(covariate: Covariate, values: Array, centres: Array) -> Array:
     if covariate.is_number:
         return covariate.excess(values, centres[:, None]) > FAR_OUTSIDE * (covariate.high - covariate.low) + 1e-6
-    return np.isfinite(values) & ~np.isin(values, [*covariate.levels, EMPTY])
+    return np.isfinite(values) & ~np.isin(values, [*covariate.levels, *covariate.merged, EMPTY])
 
 
 def _warn_of_unheard(covariate: Covariate, values: Array, centres: Array, inputs: Inputs, names: pd.Index) -> None:
