@@ -1,12 +1,15 @@
 """Sums over time have true quantiles, and cover whole periods alone."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
-from panels import assert_close, frame, wide
+from panels import FIXED, assert_close, frame, planted, wide
 from scipy import stats
 
 from tsar_dask import TsarError, tsar
+from tsar_dask.data import machine
 
 ROWS = 364  # from a Monday
 
@@ -90,3 +93,16 @@ def test_a_day_follows_the_clock_and_a_plan_s_values_count():
     model = tsar(data, 24, 48, timezone="Europe/Berlin", adapt=False)
     plan = pd.DataFrame({"unique_id": ["a"], "ds": pd.Timestamp("2024-04-01 12:00", tz="UTC"), "y": [110]})
     assert_close(model.forecast(data, [80], sum_over="D", plan=plan)["tsar-lo-80"], [230, 340], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("h", "asked", "cause"), [(3000, {"cumulative": True}, "these sums"), (8000, {}, "beyond future")]
+)
+def test_a_horizon_beyond_memory_is_refused_with_one_that_fits(monkeypatch, h, asked, cause):
+    data = planted(120, 50)
+    model = tsar(data, 4, 24, **FIXED)
+    monkeypatch.setattr(machine, "machine_memory", lambda: 40 << 20)
+    with pytest.raises(TsarError, match=cause) as refusal:
+        model.forecast(data, [80], h=h, ids="s0", **asked)
+    most = int(re.search(r"h up to ([\d,]+)", str(refusal.value))[1].replace(",", ""))
+    assert len(model.forecast(data, [80], h=most, ids="s0", **asked)) == most

@@ -1,5 +1,7 @@
 """The main job, for the inputs that people bring."""
 
+import re
+
 import dask
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from panels import (
 from processes import python
 
 from tsar_dask import TsarError, TsarWarning, tsar
+from tsar_dask.pipeline import engine
 
 METHODS = ["auto", "paper"]
 
@@ -224,3 +227,13 @@ def test_a_request_that_cannot_fit_is_refused_with_its_size():
         tsar(frame(np.zeros((200_000, 20))), 100_000, 1)
     with pytest.raises(TsarError, match=r"rank 5,000 would need [\d,.]+ GiB.*Lower rank"):
         tsar(frame(np.zeros((100, 5000))), 24, 24, rank=5000)
+
+
+def test_a_search_that_cannot_fit_names_a_future_that_can(monkeypatch):
+    monkeypatch.setattr(engine, "machine_memory", lambda: 1 << 30)
+    monkeypatch.setattr(engine, "machine_cores", lambda: 2)
+    data = planted(2500, 100)
+    with pytest.raises(TsarError, match="Give future up to") as refusal:
+        tsar(data, 4, 1000, adapt=False)
+    future = int(re.search(r"up to (\d+)", str(refusal.value))[1])
+    assert len(tsar(data, 4, future, adapt=False).forecast(data, h=1000, ids="s0")) == 1000

@@ -1,5 +1,7 @@
 """Refusing, before any work, a fit that memory cannot hold."""
 
+from collections.abc import Callable
+
 from tsar_dask.core.process.own_blocks import KEPT_CELLS
 from tsar_dask.data.machine import machine_memory
 from tsar_dask.errors import TsarError
@@ -17,21 +19,27 @@ def refuse_too_large(engine: Engine, plan: Plan, count: int) -> None:
     worker, here = ("a worker thread", engine.task_memory), ("this machine", machine_memory())
     searched = plan.method.sample_size(count, seasons.rows)
 
-    def solver(series: int) -> int:
+    def solver(series: int, length: int) -> int:
         return min(series * past**2, KEPT_CELLS) + 8 * series * length + 8 * length**2
 
+    def searching(length: int, rank: int) -> int:
+        origins = plan.method.held_origins(searched, length, settings.search_origins)
+        held_out = 4 * searched * (seasons.rows - plan.split.training + 2 * length * origins)
+        return solver(searched, length) + 4 * (rank * length) ** 2 + held_out
+
     factors, fewer = 4 * (rank * length) ** 2, "Lower rank, past or future"
+    shorter = "Shorten past or future, or fit fewer series"
     needs = [
-        (f"Predicting {count:,} series with past {past:,}", solver(count), here, "Shorten past, or fit fewer series"),
+        (f"Predicting {count:,} series with past {past:,}", solver(count, length), here, shorter),
         (f"Predicting at rank {rank:,}", factors, here, fewer),
         (f"The baselines of {seasons.rows:,} rows", 3 * seasons.rows * columns, worker, "Fit fewer rows or harmonics"),
         (f"The kernel at rank {rank:,}", 3 * rank * (seasons.rows + count + length * rank), worker, "Lower rank"),
     ]
     if plan.is_split:
-        held_out = 4 * searched * (seasons.rows - plan.split.training)
-        held_out += 8 * searched * length * plan.method.held_origins(searched, length, settings.search_origins)
         search = f"The search with past {past:,} and future {settings.future:,}"
-        needs.append((search, solver(searched) + factors + held_out, worker, fewer))
+        needs.append(
+            (search, searching(length, rank), worker, _shorter_future(plan, count, searching, engine) or fewer)
+        )
     if estimator_of(plan).pairs_all_series and rank:
         needs.append((f"The paper's correlations of {count:,} series", 2 * count**2, worker, "Use method='auto'"))
     for what, numbers, (where, memory), cure in needs:
@@ -40,6 +48,17 @@ def refuse_too_large(engine: Engine, plan: Plan, count: int) -> None:
                 f"{what} would need {_size(8 * numbers)} of memory on {where}, which can spare "
                 f"{_size(USABLE * memory)} beside what its process takes. {cure}, or provide more memory."
             )
+
+
+def _shorter_future(plan: Plan, count: int, searching: Callable[[int, int], int], engine: Engine) -> str | None:
+    """Name a future whose search fits, with the higher ranks that a shorter window allows."""
+    future = plan.settings.future
+    while future := future // 2:
+        length = plan.settings.past + future
+        ranks = (*plan.kernel_ranges["rank"], *plan.method.kernel_ranges(count, length, {})["rank"])
+        if 8 * searching(length, int(max(ranks))) <= USABLE * engine.task_memory:
+            return f"Give future up to {future:,} and forecast further with h"
+    return None
 
 
 def _size(count: float) -> str:

@@ -14,7 +14,7 @@ from tsar_dask.data.panel import as_text
 from tsar_dask.errors import TsarError
 from tsar_dask.model.answers.groups import Grouping, Groups
 from tsar_dask.model.answers.tables import forecast_table, joined_tables
-from tsar_dask.model.answers.time_sums import answer_columns
+from tsar_dask.model.answers.time_sums import answer_columns, refuse_long_sums
 from tsar_dask.model.answers.totals import totals
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.forecasting.pieces import Tabulated, as_numbers
@@ -60,6 +60,7 @@ class Query:
     def table(self, request: Request) -> pd.DataFrame:
         if request.own_ends and (self.groups is not None or self.all_levels or request.spans):
             raise TsarError("Series that end apart have no common times to add up. Drop own_ends, or the sums.")
+        refuse_long_sums(request, self.wanted)
         if self.all_levels:
             return self._of_all_levels(request)
         if self.groups is not None:

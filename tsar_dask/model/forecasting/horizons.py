@@ -8,6 +8,7 @@ import numpy as np
 
 from tsar_dask.core.arrays import Array, Selection
 from tsar_dask.data.grid import YEAR_DAYS
+from tsar_dask.data.machine import refuse_beyond_memory
 from tsar_dask.errors import TsarError
 from tsar_dask.model.forecasting.inference import Inference, Window
 from tsar_dask.model.forecasting.predictor import Predictor
@@ -15,6 +16,7 @@ from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.parameters import Parameters
 
 BY_STEP = ("mean", "known", "baseline", "common", "process_residuals")
+HELD_COPIES = 2 * len(BY_STEP) + 2  # as rounds and joined, and the means so far
 MOST_HORIZONS = 1000  # each goes on from the last, so their time cannot be shared out
 CYCLE_DAYS = {"week": 7, "year": YEAR_DAYS}
 
@@ -58,7 +60,8 @@ class _Continued(Inputs):
 
 def continued(predictor: Predictor, window: Window, steps: int, infer: Callable[[Window], Inference]) -> Inference:
     """Infer all series, a horizon at a time."""
-    inputs = window.inputs
+    inputs, count = window.inputs, len(predictor.targets)
+    refuse_beyond_memory(f"Carrying {count:,} series beyond future", HELD_COPIES * count * steps, "h", steps)
     start = window.origin + 1 - predictor.past
     rounds = [infer(window)]
     for done in range(predictor.future, steps, predictor.future):
