@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from tsar_dask.core.combination.process_errors import ProcessErrors
 from tsar_dask.core.combination.sparse_means import Outcomes, learned_excess
 from tsar_dask.core.distribution.copula import Copula, HeldOutErrors
+from tsar_dask.core.distribution.quantiles import QuantileFunction
 from tsar_dask.core.distribution.reconciliation import Bottom, Level, learned_trust
 
 
@@ -52,6 +53,16 @@ def test_a_few_series_at_each_origin_tell_a_small_correlation_of_many(seed):
     held_out = HeldOutErrors(errors, ones[series], series, origins, 0 * origins, *map(np.ravel, controls))
     loadings = Copula(np.zeros((count, 1)), np.ones(1)).calibrated(held_out).loadings
     assert abs(loadings[0] @ loadings[1] - correlation) < 0.002  # the pairs alone have a standard error of 0.009
+
+
+@pytest.mark.parametrize(("own", "trust", "expected"), [(900, 0.5, 900), (140, 0.5, 270), (140, 0.0, 400), (0, 1, 40)])
+def test_a_total_s_variance_follows_its_own_forecast_s(own, trust, expected):
+    knots, series = tuple(np.linspace(-5, 5, 101)), np.arange(40)
+    curve = QuantileFunction(knots, np.multiply.outer(knots, np.ones((40, 1))))
+    copula = Copula(np.full((41, 1), (360 / 40 / 39) ** 0.5), np.ones(1))  # the total's variance is 400
+    loadings = copula.amended(np.tile(copula.amendment(series, curve, np.array([own]), trust), (40, 1))).loadings
+    assert_close(40 + 40 * 39 * loadings[0] @ loadings[1], expected, rtol=1e-3)
+    assert loadings[40] @ loadings[40] == copula.loadings[40] @ copula.loadings[40]
 
 
 @pytest.mark.parametrize("swing", [0.0, 0.3])

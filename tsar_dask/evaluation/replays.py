@@ -114,7 +114,7 @@ def _replayed(forecaster: Forecaster, inputs: Inputs, origins: Array, replay: Re
 
 def _totals(forecaster: Forecaster, forecast: Forecast, replay: Replay, grouping: Grouping, left_out: Array) -> Totals:
     forecast = replace(forecast, predictive=forecast.predictive.fixed(left_out, 0.0))
-    copula = forecaster.parameters.copula.with_factor(forecast.shared_miss) if replay.wanted.has_spread else None
+    copula = forecaster.parameters.copula.amended(forecast.amendments) if replay.wanted.has_spread else None
     return totals([forecast], grouping, copula)
 
 

@@ -17,6 +17,7 @@ LARGEST_SHARE = 0.95  # of the sizes. Larger ones count as that, or a few series
 FARTHEST_ERROR = 8.0  # in sizes
 LEAST_PAIRS = 0.01  # for each error
 MOST_SHARED = 0.995  # of an error's variance
+UNAMENDED = (1.0, 0.0)  # the scale of a series' loadings, and a further one
 
 
 class HeldOutErrors(NamedTuple):
@@ -97,15 +98,24 @@ class Copula:
     def with_factor(self, loadings: Array) -> Self:
         return replace(self, loadings=np.column_stack([self.loadings, loadings])) if loadings.any() else self
 
-    def lacking_loading(self, series: Array, curve: QuantileFunction, variance: Array) -> float:
-        """Return the loading on one more factor that would give the series' total this variance, over all steps."""
+    def amended(self, amendments: Array) -> Self:
+        """Scale each series' loadings, and add one. `amendments` hold those two numbers, for the first series."""
+        others = np.tile(UNAMENDED, (len(self.loadings) - len(amendments), 1))
+        scales, loadings = np.vstack([amendments, others]).T
+        return replace(self, loadings=scales[:, None] * self.loadings).with_factor(loadings)
+
+    def amendment(self, series: Array, curve: QuantileFunction, variance: Array, trust: float) -> tuple[float, float]:
+        """Return what raises the variance of the series' total to this, or lowers it a `trust` of the way."""
         _, (linear, _, _), variances, _ = curve.moments()
         directions, share = self.shared(series, len(variance))
         common_variance = np.square(directions.T @ (linear * np.sqrt(share))).sum(axis=0)
         implied = common_variance + (variances - linear**2 * share).sum(axis=0)
         pairs = self._gains(len(variance)) ** 2 * (linear.sum(axis=0) ** 2 - np.square(linear).sum(axis=0))
         is_known = ~np.isnan(variance)
-        return float(np.sqrt(ratio((variance - implied)[is_known].sum(), pairs[is_known].sum()).clip(0, 1)))
+        lacking = (variance - implied)[is_known].sum()
+        covariance = (implied - variances.sum(axis=0))[is_known].sum()
+        scale = np.sqrt((1 + trust * ratio(lacking, covariance)).clip(0, 1))
+        return float(scale), float(np.sqrt(ratio(lacking, pairs[is_known].sum()).clip(0, 1)))
 
     def extended(self, sampled: Array, directions: Array) -> Self:
         """Give the series outside the sample the loadings of those that have like directions."""

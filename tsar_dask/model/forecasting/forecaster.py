@@ -11,6 +11,7 @@ from tsar_dask.core.arrays import Array, has_variation
 from tsar_dask.core.combination.combination import Combined, Combiner
 from tsar_dask.core.combination.compiling import pays_to_compile
 from tsar_dask.core.combination.context import FEW_READINGS, Context
+from tsar_dask.core.distribution.copula import UNAMENDED
 from tsar_dask.core.distribution.predictive import Predictive
 from tsar_dask.core.distribution.quantiles import QuantileFunction
 from tsar_dask.core.process_settings import one_blas_thread
@@ -69,9 +70,8 @@ class Forecaster(Predictor):
         predictive = predictive.fixed(process.known, process.mean)
         require_finite("forecast", self.parameters.names, *_extremes(predictive), series=process.series)
         absent = np.zeros(process.mean.shape, bool) if cases.absent is None else cases.absent
-        return Forecast(
-            process.series, predictive, process.past, process.baseline, common, absent, np.zeros(len(absent))
-        )
+        amendments = np.tile(UNAMENDED, (len(absent), 1))
+        return Forecast(process.series, predictive, process.past, process.baseline, common, absent, amendments)
 
     def forecasts(self, window: Window, series: Array, steps: int, has_spread: bool) -> Iterator[Forecast]:
         """Yield some series' forecasts from a window, in pieces. Without `has_spread`, the means may be all."""

@@ -79,4 +79,4 @@ class Forecast(PerSeries):
     baseline: Array
     common: Array
     absent: Array  # (cases, steps): the times at which a series never has a row, and so gets none
-    shared_miss: Array  # (cases,): the loading on a further factor of the copula, which a hierarchy's total shows
+    amendments: Array  # (cases, 2) to the copula, which a hierarchy's grand total calls for

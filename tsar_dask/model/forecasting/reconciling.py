@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tsar_dask.core.arrays import Array
+from tsar_dask.core.distribution.copula import UNAMENDED
 from tsar_dask.core.distribution.reconciliation import Level, reconciled
 from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.model.forecasting.forecaster import CELLS_AT_ONCE, Forecaster
@@ -49,10 +50,11 @@ def reconciled_forecast(
     matrices = (each.matrix.multiply(is_member).tocsr() for each in levels)
     by_totals = list(map(Level, matrices, by_level(means, levels)))
     predictive = reconciled(forecast.predictive, by_totals, parameters.hierarchy.trust)
-    # The grand total's own record shows when its series begin to miss together.
+    # The grand total's own record shows when its series begin to miss together, and how much reconciling takes away.
     members = np.flatnonzero(is_member & forecaster.targets)
-    loading = parameters.copula.lacking_loading(members, predictive[members].curve, variance)
-    return replace(forecast, predictive=predictive, shared_miss=loading * is_member)
+    trust = 1 - np.prod(1 - parameters.hierarchy.trust)
+    amendment = parameters.copula.amendment(members, predictive[members].curve, variance, trust)
+    return replace(forecast, predictive=predictive, amendments=np.where(is_member[:, None], amendment, UNAMENDED))
 
 
 def _forecast_totals(

@@ -118,10 +118,7 @@ class Request:
     def copula(self) -> Copula:
         copulas = [forecaster.parameters.copula for forecaster, _ in self.models]
         copula = replace(copulas[0], loadings=np.concatenate([each.loadings for each in copulas]))
-        if not self.is_reconciled:
-            return copula
-        shared_miss = self._reconciled[1].shared_miss
-        return copula.with_factor(np.pad(shared_miss, (0, len(self.names) - len(shared_miss))))
+        return copula.amended(self._reconciled[1].amendments) if self.is_reconciled else copula
 
     def impulse_responses(self, series: Array) -> Array:
         """The model's own `series` must come before new ones."""
