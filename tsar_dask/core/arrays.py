@@ -88,6 +88,12 @@ def ratio(numerator: Array, denominator: Array, otherwise: float = 0.0) -> Array
     return np.divide(numerator, denominator, out=np.full(shape, otherwise), where=denominator > 0)
 
 
+def ordered_set(values: Array) -> Array:
+    """As `np.unique`, which hashes whole numbers, and so is far slower on those that are mostly in order."""
+    ordered = np.sort(values, kind="stable")
+    return np.r_[ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]]
+
+
 def zero_filled(values: Array) -> Array:
     return np.where(np.isnan(values), 0.0, values)
 

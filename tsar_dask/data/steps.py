@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from tsar_dask.core.arrays import Array
+from tsar_dask.core.arrays import Array, ordered_set
 from tsar_dask.data.grid import DAY, HALF_MONTHS, MONTH_KINDS, YEAR_DAYS, Counting, Grid, Kind, microseconds
 from tsar_dask.data.local_times import zone_hint
 from tsar_dask.data.options import ReadOptions, option
@@ -57,7 +57,7 @@ def place(
             f"{listing(grid.labels(distinct[off]))}.{zone_hint(grid, grid.floor(distinct[off][[0, -1]]))} "
             f"Correct them, or resample with {option('resample', 'mean')}{with_step}."
         )
-    refuse_strays(np.unique(grid.floor(distinct)), grid, options, known_leap)
+    refuse_strays(ordered_set(grid.floor(distinct)), grid, options, known_leap)
     return grid, rows_of(times, grid, options)
 
 

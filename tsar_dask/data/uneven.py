@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, observed_mean
+from tsar_dask.core.arrays import Array, observed_mean, ordered_set
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.local_times import zone_hint
 from tsar_dask.data.notes import Notes
@@ -18,7 +18,7 @@ LEAST_OF_A_DAY = 1 / 3  # of the usual sum, from which a lone value may be one
 
 def refuse_uneven(grid: Grid, rows: Array, is_first: bool, options: ReadOptions, notes: Notes) -> None:
     """`is_first` says that the grid was chosen for these rows. Whoever names the step vouches for it."""
-    rows = np.unique(rows)
+    rows = ordered_set(rows)
     leaps = np.diff(rows)
     if not len(leaps) or options.habit("coarse_rows") or options.expected.is_plan:
         return
