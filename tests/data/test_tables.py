@@ -204,7 +204,7 @@ def test_long_frames_of_any_library_fit_and_predict(model, data):
         (f"time,a\n{T0},1\n{T0},3\n{T1},5\n", "--duplicates", {"duplicates": "mean"}, [2, 5]),
         (f"time,a\n{T0},1\n{T0},3\n{T0},1\n{T1},5\n", "--duplicates", {"duplicates": "last"}, [1, 5]),
         (f"time,site,kW\n{T0},x,1\n{T1},x,2\n", "--series-column", {"series_column": "site"}, [1, 2]),
-        (f"time,note,a\n{T0},checked,1\n{T1},,2\n", "--skip-column", {"skip_columns": ["Note"]}, [1, 2]),
+        (f"time,state,a\n{T0},checked,1\n{T1},,2\n", "--skip-column", {"skip_columns": ["State"]}, [1, 2]),
         ("when,a\nd1 y2024,1\nd2 y2024,2\n", "--time-column", {"time_format": "d%j y%Y"}, [1, 2]),
         (f"time,a\n{T0} EDT,1\n{T1} EDT,2\n", "--timezone", {"timezone": "America/New_York"}, [1, 2]),
     ],
