@@ -157,6 +157,12 @@ def test_a_column_of_remarks_is_neither_a_series_nor_a_part_of_names(csv, headin
             assert_same_panel(read(csv(text)), HOURS)
 
 
+def test_words_after_the_dates_name_no_series_if_some_rows_lack_them(csv):
+    by_date = HOURS.T.rename_axis("shop").assign(Status=[""] * (HOURS.shape[1] - 1) + ["to check"])
+    with pytest.warns(TsarWarning, match="Columns skipped"):
+        assert_same_panel(read(csv(by_date.to_csv())), HOURS)
+
+
 def test_a_column_of_notes_that_tells_rows_apart_names_the_series(csv):
     table = long_form(HOURS.rename(columns=lambda name: f"{name} euros")).rename(columns={"unique_id": "note"})
     assert list(read(csv(table.to_csv(index=False)))) == [f"{name} euros" for name in HOURS]

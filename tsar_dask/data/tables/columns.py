@@ -58,6 +58,10 @@ class Columns:
         cells = (str(cell).strip() for cell in filled[:50].cast(pa.string()).to_pylist())
         return [cell for cell in cells if cell]
 
+    def has_blanks(self, at: int) -> bool:
+        column = self.batch[at]
+        return bool(column.null_count or (is_text(column) and pc.any(pc.equal(column, "")).as_py()))
+
     def looks(self, at: int, pattern: str) -> bool:
         sample = self.sample(at)
         return 2 * sum(bool(re.match(pattern, cell)) for cell in sample) >= len(sample) > 0

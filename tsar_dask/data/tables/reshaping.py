@@ -118,12 +118,15 @@ def _without(columns: Columns, unwanted: dict[int, str]) -> Columns:
 
 
 def _remarks(columns: Columns, labels: list[int], first_value: int, options: ReadOptions) -> list[int]:
-    """A column that is headed so may yet name the rows, if it stands before the values and nothing else does."""
-    found = [at for at in headed_as_remarks(columns, options) if at in labels]
-    before = [at for at in labels if at < first_value]
-    others = [at for at in before if at not in found]
-    are_needed = bool(found) and (not others or columns.distinct(others) < columns.distinct(before))
-    return [at for at in found if at > first_value or not are_needed]
+    """Find the columns that are headed so, or follow the values and have blanks. Either may yet name the rows."""
+    headed = [at for at in headed_as_remarks(columns, options) if at in labels]
+    others = [at for at in labels if at < first_value and at not in headed]
+
+    def is_needed(at: int) -> bool:
+        return not others or columns.distinct(others) < columns.distinct([*others, at])
+
+    patchy = [at for at in labels if at > first_value and columns.has_blanks(at) and not is_needed(at)]
+    return [at for at in headed if at > first_value or not is_needed(at)] + patchy
 
 
 def _naming(columns: Columns, leading: list[int], has_dates: bool) -> list[int]:
