@@ -163,6 +163,12 @@ def test_words_after_the_dates_name_no_series_if_some_rows_lack_them(csv):
         assert_same_panel(read(csv(by_date.to_csv())), HOURS)
 
 
+def test_a_footnote_is_no_series_though_a_row_without_sales_is(csv):
+    text = "item,2024-01,2024-02,2024-03\nCreated Tea,1,2,3\nnew,,,\n\nSource: ERP,,,\nExported on Monday,,,\n"
+    with pytest.warns(TsarWarning, match="Footnotes skipped: 2"):
+        assert list(read(csv(text))) == ["Created Tea", "new"]
+
+
 def test_a_column_of_notes_that_tells_rows_apart_names_the_series(csv):
     table = long_form(HOURS.rename(columns=lambda name: f"{name} euros")).rename(columns={"unique_id": "note"})
     assert list(read(csv(table.to_csv(index=False)))) == [f"{name} euros" for name in HOURS]

@@ -14,7 +14,7 @@ from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.tables.columns import Columns, columns_to_skip, key
 from tsar_dask.data.tables.dates import DATE_LIKE
 from tsar_dask.data.tables.layout import GRAND_TOTAL, ID_LIKE, SERIES_NAMES
-from tsar_dask.data.tables.remarks import headed_as_remarks
+from tsar_dask.data.tables.remarks import headed_as_remarks, without_footnotes
 from tsar_dask.data.tables.table import Table
 from tsar_dask.data.tables.time_columns import TIME_NAMES, TimeColumns, find_time_columns, period_minutes
 from tsar_dask.data.tables.totals import TOTAL, is_total_label
@@ -78,6 +78,7 @@ def reshaped(
     names = [header[at] or f"part {number}" for number, at in enumerate(parts, 1)]
     rows: Iterator[list[pa.Array]] = chain([first], table.batches)
     if parts and not dates:
+        rows = (kept for batch in rows if len((kept := without_footnotes(batch, notes))[0]))
         rows = _with_outer_labels((_without_totals(batch, parts, header[-1], notes) for batch in rows), parts[:-1])
     batches = _melted(rows, stamps, parts, dates)
     notes.habits |= {"time_column": [header[at] for at in dates.parts.values()]} if dates else {}
