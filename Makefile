@@ -25,6 +25,7 @@ test-scripts: compiled
 
 # With each dependency at the lower bound that pyproject.toml gives it. Old releases use what newer ones deprecate.
 test-lowest: .venv-lowest/has-lowest
+	.venv-lowest/bin/python deploy/warm_up.py
 	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadgroup --ignore tests/project/test_deploy.py \
 		-W default::DeprecationWarning -W default::FutureWarning
 

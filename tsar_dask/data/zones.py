@@ -8,7 +8,7 @@ import pandas as pd
 
 from tsar_dask.errors import TsarError
 
-TICK = pd.Timedelta(1, "us")
+TICK = pd.Timedelta(1, "us").as_unit("us")  # pandas 2 would count it, and all that it meets, in nanoseconds
 MONTH = pd.Timedelta(days=30) // TICK
 CHANGE_MONTHS = (3, 4, 9, 10, 11)
 
