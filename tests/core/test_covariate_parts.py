@@ -9,7 +9,7 @@ from tsar_dask.core.covariates.column_loops import Recipe, add_columns, write_co
 from tsar_dask.core.covariates.config import Learning
 from tsar_dask.core.covariates.effects import Coefficients, Effects
 from tsar_dask.core.covariates.pooling import Prior
-from tsar_dask.core.covariates.regression import Sums
+from tsar_dask.core.covariates.regression import Regressors, Sums, sums_of
 from tsar_dask.core.covariates.regression_loops import detrend, inverse_roots, ridge_solutions
 
 
@@ -63,7 +63,9 @@ def shop_columns(rng, count=5, rows=70):
 def test_compiled_columns_are_those_of_the_basis(rows):
     basis, lines, calendar = shop_columns(rng := np.random.default_rng(0))
     expected = np.stack(np.broadcast_arrays(*basis.expanded(lines, calendar.at(rows), rows)), axis=1)
-    write_columns(Recipe.of(basis, lines, calendar.at(rows), rows, 5), 2, 0, found := np.empty(expected[2:].shape))
+    write_columns(
+        Recipe.of(basis, lines, calendar.at(rows), rows.start, 5), 2, 0, found := np.empty(expected[2:].shape)
+    )
     assert_close(found, expected[2:], atol=1e-12)
 
     values, others = rng.normal(size=expected.shape[:2]), np.zeros((5, 9))
@@ -79,3 +81,18 @@ def test_ridge_regressions_by_cholesky_are_those_by_the_inverse():
     roots = inverse_roots(grams, ridges)
     assert_close(roots.mT @ roots, inverses, atol=1e-11)
     assert_close(ridge_solutions(grams, ridges, products), (inverses @ products[..., None])[..., 0], atol=1e-11)
+
+
+def test_a_rare_date_is_judged_as_well_from_the_rows_around_it():
+    rows = np.arange(4 * 8760)
+    date = 1.0 * (rows // 24 % 365 == 100)
+    none = np.zeros((0, len(rows)))
+    seasons = np.vstack([np.ones(len(rows)), np.cos(2 * np.pi * rows / 24)])
+    shared = Regressors(Calendar(none, date[None, None], none[None], none, none, none), seasons)
+    basis = Basis((), (Column("date", (Factor("holiday", 0),)),), (), ("",), 24)
+    response = seasons[1] - 0.5 * date + np.random.default_rng(0).normal(0, 0.1, (3, len(rows)))
+    near, whole = (sums_of(response, [], basis, shared, 0.5, Learning(nearby_seasons=days)) for days in (21, 365))
+    assert not np.array_equal(near.products, whole.products)
+    np.testing.assert_allclose(near.products / near.grams[:, 0], -0.5, atol=0.04)
+    np.testing.assert_allclose(near.grams, whole.grams, rtol=0.15)
+    np.testing.assert_allclose(near.means, whole.means)

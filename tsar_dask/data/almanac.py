@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ MONTHS = np.array(["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep"
 WEEKDAY_NAMES = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"], dtype=object)
 ORDINALS = np.array(["1st", "2nd", "3rd", "4th", ""], dtype=object)
 EPOCH_WEEKDAY = 3
+ONE_YEAR = np.timedelta64(1, "Y")
 AROUND_EASTER = (-48, -47, -3, -2, 0, 1, 39, 49, 50, 60)  # the feasts from Carnival to Corpus Christi
 
 
@@ -30,7 +32,9 @@ class Almanac:
     def holiday_names(self, days: Array) -> Array:
         """Name each day that is a given holiday or a found date; the others get ""."""
         names = holiday_names(days, self.holidays)
-        return np.where(names == "", _date_names(days, self.dates), names) if self.dates else names
+        if not (self.dates and len(days)):
+            return names
+        return np.where(names == "", _date_names(days, self.dates), names)
 
     def is_weekday(self, days: Array) -> Array:
         return ~np.isin(weekdays_of(days), self.weekend)
@@ -88,11 +92,18 @@ def yearly_names(days: Array) -> Array:
 
 def _date_names(days: Array, dates: Sequence[str]) -> Array:
     """Give each day its name among the `dates`, or ""."""
-    distinct, places = np.unique(days, return_inverse=True)
-    found = np.full(len(distinct), "", dtype=object)
-    for names in yearly_names(distinct):
+    first, last = (end(days).astype("M8[Y]") for end in (np.min, np.max))
+    names = np.concatenate([_date_names_in(year, tuple(dates)) for year in np.arange(first, last + ONE_YEAR)])
+    return names[(days - first).astype(int)]
+
+
+@lru_cache(maxsize=1024)
+def _date_names_in(year: np.datetime64, dates: tuple[str, ...]) -> Array:
+    days = np.arange(year, year + ONE_YEAR, dtype="M8[D]")
+    found = np.full(len(days), "", dtype=object)
+    for names in yearly_names(days):
         found = np.where(np.isin(names, dates) & (found == ""), names, found)
-    return found[places]
+    return found
 
 
 def _whole_months(days: Array) -> Array:

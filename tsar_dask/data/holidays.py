@@ -35,6 +35,8 @@ def checked_holidays(holidays: Holidays | None) -> Holidays | None:
 
 def holiday_names(wall: pd.DatetimeIndex | Array, holidays: Holidays) -> Array:
     """Name the holiday at each time, or give "". A listed date is named by its month and day."""
+    if not holidays:
+        return np.full(len(wall), "", dtype=object)
     days, places = np.unique(np.asarray(wall).astype("M8[D]"), return_inverse=True)
     if isinstance(holidays, str):
         years = (_country_holidays(holidays, 1970 + int(year)) for year in np.unique(days.astype("M8[Y]")).astype(int))

@@ -24,7 +24,8 @@ class Recipe(NamedTuple):
     columns: Array  # (columns, 2)
 
     @classmethod
-    def of(cls, basis: Basis, lines: list[Array], calendar: Calendar, rows: slice, count: int) -> Self:
+    def of(cls, basis: Basis, lines: list[Array], calendar: Calendar, start: int, count: int) -> Self:
+        """The wanted rows are the calendar's, and begin at that row of the lines."""
         used = dict.fromkeys(each for column in basis.columns for each in column.factors)
         of_covariates = [each for each in used if each.kind not in CALENDAR_KINDS]
         made = list(dict.fromkeys([*(each.line for each in of_covariates), *of_covariates]))
@@ -39,17 +40,18 @@ class Recipe(NamedTuple):
         stacked = np.empty((len(sources), count, lines[0].shape[1] if lines else 0))
         for at, source in enumerate(sources):
             stacked[at] = lines[source]
-        factors = np.ones((len(places) + 1, rows.stop - rows.start))
+        factors = np.ones((len(places) + 1, calendar.waves.shape[1]))
         for factor in given:
             factors[places[factor]] = calendar.line(factor)
         pairs = [[*map(places.get, column.factors), len(places)][:2] for column in basis.columns]
         steps, values = np.array(list(map(step, made)), np.int64), np.array([each.value for each in made], float)
-        return cls(stacked, rows.start, steps.reshape(-1, 4), values, factors, np.array(pairs, np.int64).reshape(-1, 2))
+        return cls(stacked, start, steps.reshape(-1, 4), values, factors, np.array(pairs, np.int64).reshape(-1, 2))
 
 
 def add_columns(effects: Effects, lines: list[Array], calendar: Calendar, rows: slice, totals: Array) -> None:
     """Add each column times its coefficient to `totals`."""
-    _add(Recipe.of(effects.basis, lines, calendar, rows, len(totals)), np.array(effects.own.values, order="C"), totals)
+    recipe = Recipe.of(effects.basis, lines, calendar, rows.start, len(totals))
+    _add(recipe, np.array(effects.own.values, order="C"), totals)
 
 
 @compiled

@@ -34,6 +34,7 @@ class Learning:
 
     # The regression
     most_rows: int = 1 << 15
+    nearby_seasons: int = 21  # on either side of a holiday's rows, which are all that count if there is no covariate
     half_life: float = 0.5  # of a row's weight, in spans of its series
     recent_half_life: float = 0.04  # likewise, in a second fit that corrects the first
     least_recent_rows: int = 256  # in that half-life, or there is no second fit

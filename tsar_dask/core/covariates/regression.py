@@ -63,8 +63,10 @@ def sums_of(
 ) -> Sums:
     """`response` has gaps in the rows that are to be left out. `lines` are from `Basis.lines`."""
     count, total = response.shape
-    rows = slice(max(total - min(learning.most_rows, int(HALF_LIVES * half_life * total) + 2), 0), total)
-    recipe, seasons = Recipe.of(basis, lines, shared.calendar.at(rows), rows, count), shared.seasons[:, rows]
+    latest = slice(max(total - min(learning.most_rows, int(HALF_LIVES * half_life * total) + 2), 0), total)
+    rows = _telling_rows(basis, shared.calendar, latest, learning.nearby_seasons * basis.season)
+    recipe = Recipe.of(basis, lines, shared.calendar.at(rows), latest.start, count)
+    seasons = shared.seasons[:, rows]
     shape = (len(seasons) + len(basis.columns) + 1, seasons.shape[1])
     room = np.empty((min(max(CELLS_AT_ONCE // (shape[0] * shape[1]), 1), count), *shape))
 
@@ -72,16 +74,33 @@ def sums_of(
         columns = room[: series.stop - series.start]
         columns[:, : len(seasons)], columns[:, -1] = seasons, zero_filled(response[series, rows])
         write_columns(recipe, series.start, len(seasons), columns)
-        return _reduced(columns, _weights(response[series], half_life)[:, rows], len(seasons), basis.season, learning)
+        weights = _weights(response[series], half_life)
+        sums = _reduced(columns, np.ascontiguousarray(weights[:, rows]), len(seasons), basis.season, learning)
+        # In the rows that were passed over, every column is 0.
+        share = ratio(weights[:, rows].sum(axis=1), weights[:, latest].sum(axis=1))
+        return replace(sums, means=share[:, None] * sums.means)
 
     return Sums.gathered(count, map(reduced, spans(count, len(room))))
+
+
+def _telling_rows(basis: Basis, calendar: Calendar, latest: slice, reach: int) -> slice | Array:
+    """A few dates a year are judged beside the rows around them. The last rows count too, for a young series' size."""
+    if any(column.covariates for column in basis.columns):
+        return latest
+    rows = np.arange(latest.start, latest.stop)
+    is_marked = rows == rows[-1]
+    for column in basis.columns:
+        is_marked |= calendar.line(column.factors[0])[latest] != 0
+    marks = rows[is_marked]
+    is_near = marks[np.searchsorted(marks, rows - reach)] <= rows + reach
+    return latest if is_near.all() else rows[is_near]
 
 
 def _weights(response: Array, half_life: float) -> Array:
     """They halve with a share of each series' own span. A constant series says nothing of effects."""
     seen, rows = ~np.isnan(response) & has_variation(response)[:, None], response.shape[1]
     first, last = seen.argmax(axis=1)[:, None], rows - 1 - seen[:, ::-1].argmax(axis=1)[:, None]
-    return seen * 0.5 ** ((last - np.arange(rows)).clip(0) / (half_life * (last + 1 - first)))
+    return seen * np.exp2((np.arange(rows) - last).clip(max=0) / (half_life * (last + 1 - first)))
 
 
 def _reduced(columns: Array, weights: Array, rivals: int, season: int, learning: Learning) -> Sums:
