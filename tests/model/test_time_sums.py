@@ -106,3 +106,16 @@ def test_a_horizon_beyond_memory_is_refused_with_one_that_fits(monkeypatch, h, a
         model.forecast(data, [80], h=h, ids="s0", **asked)
     most = int(re.search(r"h up to ([\d,]+)", str(refusal.value))[1].replace(",", ""))
     assert len(model.forecast(data, [80], h=most, ids="s0", **asked)) == most
+
+
+def test_the_sums_of_one_series_are_not_refused_for_the_others(monkeypatch):
+    data = planted(120, 50)
+    model = tsar(data, 4, 24, **FIXED)
+    monkeypatch.setattr(machine, "machine_memory", lambda: 40 << 20)
+
+    def longest(**asked):
+        with pytest.raises(TsarError, match="these sums") as refusal:
+            model.forecast(data, [80], h=3000, cumulative=True, **asked)
+        return int(re.search(r"h up to ([\d,]+)", str(refusal.value))[1].replace(",", ""))
+
+    assert longest(ids="s0") > longest()

@@ -60,7 +60,6 @@ class Query:
     def table(self, request: Request) -> pd.DataFrame:
         if request.own_ends and (self.groups is not None or self.all_levels or request.spans):
             raise TsarError("Series that end apart have no common times to add up. Drop own_ends, or the sums.")
-        refuse_long_sums(request, self.wanted)
         if self.all_levels:
             return self._of_all_levels(request)
         if self.groups is not None:
@@ -75,6 +74,7 @@ class Query:
         """Return their order and columns. Numbers go straight to their place, and labels wait for the window to go."""
         steps, width = len(request.labels), TABLE_LABELS + 2 * len(self.wanted.levels) + len(self.wanted.quantiles)
         cells = len(series) * steps * width
+        refuse_long_sums(request, self.wanted, len(series))
         refuse_beyond_memory(f"A table of {len(series):,} series", cells, "h", request.steps, PIECEWISE)
         order = np.empty(len(series), dtype=np.int64)
         columns: dict[str, Array] = {}
@@ -100,6 +100,7 @@ class Query:
             yield piece.series, answer_columns(request, wanted, piece.predictive, piece.absent, responses)
 
     def _of_totals(self, request: Request, grouping: Grouping) -> dict[str, Array]:
+        refuse_long_sums(request, self.wanted, len(grouping.names))
         pieces = request.forecasts(grouping.series, self.wanted.has_spread, for_totals=True)
         total = totals(pieces, grouping, request.copula if self.wanted.has_spread else None)
         return answer_columns(request, self.wanted, *total, partial(request.responses_of_totals, grouping))
@@ -107,6 +108,8 @@ class Query:
     def _of_all_levels(self, request: Request) -> pd.DataFrame:
         levels = request.levels()
         members = [series for each in levels.values() for series in each.members]
+        # Before the totals are made, and with an h that serves the series too.
+        refuse_long_sums(request, self.wanted, max(len(members), len(request.names)))
         of_totals = self._of_totals(request, Grouping(pd.RangeIndex(len(members)), members, len(request.names)))
         order, of_series = self._of_series(request, request.series(None))
         names = _told_apart({name: each.names for name, each in levels.items()} | {BOTTOM: request.names[order]})

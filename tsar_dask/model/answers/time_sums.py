@@ -17,12 +17,12 @@ CASES_AT_ONCE = 64
 PATH_COPIES, QUANTILE_COPIES = 16, 3
 
 
-def refuse_long_sums(request: Request, wanted: Wanted) -> None:
-    """The quantiles of sums come from whole paths, which each thread holds for one series at least."""
+def refuse_long_sums(request: Request, wanted: Wanted, count: int) -> None:
+    """The quantiles of sums come from whole paths, which each thread holds for one of `count` cases at least."""
     if request.spans is None or not wanted.has_spread:
         return
-    cases = min(len(request.names), CASES_AT_ONCE)
-    threads = min(request.models[0][0].threads, -(-len(request.names) // CASES_AT_ONCE))
+    cases = min(count, CASES_AT_ONCE)
+    threads = min(request.models[0][0].threads, -(-count // CASES_AT_ONCE))
     numbers = PATH_COPIES * PATHS * request.steps + QUANTILE_COPIES * len(KNOTS) * cases * len(request.labels)
     refuse_beyond_memory("The quantiles of these sums", threads * numbers, "h", request.steps)
 
