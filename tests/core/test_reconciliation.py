@@ -47,7 +47,7 @@ def test_a_few_series_at_each_origin_tell_a_small_correlation_of_many(seed):
     residuals = rng.normal(size=(count, rows + 1)) + correlation**0.5 * rng.normal(size=rows + 1)
     ones, origins = np.ones(count), np.arange(rows).repeat(4)
     series = np.concatenate([rng.choice(count, 4, replace=False) for _ in range(rows)])
-    process = ProcessErrors.of(residuals, np.zeros((count, 1, rows)), np.arange(rows), ones[:, None] > 0, ones)
+    process = ProcessErrors(residuals, np.zeros((count, 1, rows)), np.arange(rows), ones[:, None] > 0, ones)
     controls = process.own_and_others(series[:, None], origins[:, None], 0 * origins[:, None])
     errors = residuals[series, origins + 1] + 0.1 * rng.normal(size=len(series))
     held_out = HeldOutErrors(errors, ones[series], series, origins, 0 * origins, *map(np.ravel, controls))

@@ -42,6 +42,7 @@ def file(tmp_path):
         lambda night: night,
         lambda night: night[["sales", "item", "date", "shop"]],
         lambda night: night.assign(remarks="ok", checked=1),
+        lambda night: night.assign(remark=None),
         lambda night: night.assign(exported="2024-03-09")[["exported", *night]],
         lambda night: night.rename(columns=str.upper),
     ],

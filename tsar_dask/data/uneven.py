@@ -46,10 +46,9 @@ def refuse_uneven(grid: Grid, rows: Array, is_first: bool, options: ReadOptions,
 
 def may_be_whole_day(grid: Grid, rows: Array, options: ReadOptions) -> bool:
     """A lone row at midnight shows no step, so only its size tells a reading from the sum of its day."""
-    if grid.day_rows == 1 or np.ptp(rows) or options.step or options.resample or options.habit("coarse_rows"):
+    if np.ptp(rows) or options.step or options.resample or options.habit("coarse_rows"):
         return False
-    times = grid.times(rows[:1])
-    return bool(times[0] == times.normalize()[0])
+    return _are_midnights(grid, rows[:1])
 
 
 def refuse_day_sums(grid: Grid, row: int, values: Array, earlier: Array) -> None:
@@ -72,10 +71,15 @@ def _is_coarser(grid: Grid, rows: Array, options: ReadOptions) -> bool:
     if options.resample or options.absent == "zero":
         least = LEAST_AMONG_EVENTS
     else:
-        times = grid.times(rows[:2])
-        least = 1 if grid.day_rows > 1 and (times == times.normalize()).all() else 2
+        least = 1 if _are_midnights(grid, rows[:2]) else 2
     usual = np.quantile(leaps, 0.1, method="lower")
     return bool(len(leaps) >= least and usual > 1 and np.quantile(leaps, 0.75, method="higher") <= ALIKE * usual)
+
+
+def _are_midnights(grid: Grid, rows: Array) -> bool:
+    """Where the step is shorter than a day, such rows may stand for whole days."""
+    times = grid.times(rows)
+    return bool(grid.day_rows > 1 and (times == times.normalize()).all())
 
 
 def _coarse_stretch(leaps: Array) -> slice | None:

@@ -22,28 +22,30 @@ def refuse_too_large(engine: Engine, plan: Plan, count: int) -> None:
     def solver(series: int, length: int) -> int:
         return min(series * past**2, KEPT_CELLS) + 8 * series * length + 8 * length**2
 
+    def factors(length: int, rank: int) -> int:
+        return 4 * (rank * length) ** 2
+
     def searching(length: int, rank: int) -> int:
         origins = plan.method.held_origins(searched, length, settings.search_origins)
         held_out = 4 * searched * (seasons.rows - plan.split.training + 2 * length * origins)
-        return solver(searched, length) + 4 * (rank * length) ** 2 + held_out
+        return solver(searched, length) + factors(length, rank) + held_out
 
-    factors, fewer = 4 * (rank * length) ** 2, "Lower rank, past or future"
+    fewer = "Lower rank, past or future"
     shorter = "Shorten past or future, or fit fewer series"
     needs = [
         (f"Predicting {count:,} series with past {past:,}", solver(count, length), here, shorter),
-        (f"Predicting at rank {rank:,}", factors, here, fewer),
+        (f"Predicting at rank {rank:,}", factors(length, rank), here, fewer),
         (f"The baselines of {seasons.rows:,} rows", 3 * seasons.rows * columns, worker, "Fit fewer rows or harmonics"),
         (f"The kernel at rank {rank:,}", 3 * rank * (seasons.rows + count + length * rank), worker, "Lower rank"),
     ]
-    if plan.is_split:
+    if plan.is_split and not _fits(searching(length, rank), engine.task_memory):
         search = f"The search with past {past:,} and future {settings.future:,}"
-        needs.append(
-            (search, searching(length, rank), worker, _shorter_future(plan, count, searching, engine) or fewer)
-        )
+        cure = _shorter_future(plan, count, searching, engine) or fewer
+        needs.append((search, searching(length, rank), worker, cure))
     if estimator_of(plan).pairs_all_series and rank:
         needs.append((f"The paper's correlations of {count:,} series", 2 * count**2, worker, "Use method='auto'"))
     for what, numbers, (where, memory), cure in needs:
-        if 8 * numbers > USABLE * memory:
+        if not _fits(numbers, memory):
             raise TsarError(
                 f"{what} would need {_size(8 * numbers)} of memory on {where}, which can spare "
                 f"{_size(USABLE * memory)} beside what its process takes. {cure}, or provide more memory."
@@ -56,9 +58,13 @@ def _shorter_future(plan: Plan, count: int, searching: Callable[[int, int], int]
     while future := future // 2:
         length = plan.settings.past + future
         ranks = (*plan.kernel_ranges["rank"], *plan.method.kernel_ranges(count, length, {})["rank"])
-        if 8 * searching(length, int(max(ranks))) <= USABLE * engine.task_memory:
+        if _fits(searching(length, int(max(ranks))), engine.task_memory):
             return f"Give future up to {future:,} and forecast further with h"
     return None
+
+
+def _fits(numbers: int, memory: float) -> bool:
+    return 8 * numbers <= USABLE * memory
 
 
 def _size(count: float) -> str:

@@ -5,7 +5,6 @@ They are a control variate: with them, a few series tell how large a miss all of
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -20,18 +19,17 @@ class ProcessErrors:
     origins: Array
     is_forecast: Array  # (series, F)
     sigma: Array
-    weights: Array  # (series,), which make the largest count for less, as in `Copula.calibrated`
-
-    @classmethod
-    def of(cls, residuals: Array, forecasts: Array, origins: Array, is_forecast: Array, sigma: Array) -> Self:
-        weights = ratio(np.minimum(sigma, np.quantile(sigma, LARGEST_SHARE)), sigma)
-        return cls(residuals, forecasts, origins, is_forecast, sigma, weights)
 
     def own_and_others(self, series: Array, places: Array, steps: Array) -> tuple[Array, Array]:
         """Return some cells' errors, and the mean error of the other series there. `places` are among the origins."""
         own = self._at(series, places, steps)
         sums, counts = self._sums_and_counts[places, :, steps].transpose(2, 0, 1)
         return own, ratio(sums - own, counts - 1)
+
+    @cached_property
+    def _weights(self) -> Array:
+        """The largest series count for less, as in `Copula.calibrated`."""
+        return ratio(np.minimum(self.sigma, np.quantile(self.sigma, LARGEST_SHARE)), self.sigma)
 
     @cached_property
     def _sums_and_counts(self) -> Array:
@@ -45,4 +43,4 @@ class ProcessErrors:
         actual = self.residuals[series, self.origins[places] + 1 + steps]
         errors = actual - zero_filled(self.forecasts[series, steps, places])
         limit = FARTHEST_ERROR * self.sigma[series]
-        return np.where(self.is_forecast[series, steps], self.weights[series] * errors.clip(-limit, limit), np.nan)
+        return np.where(self.is_forecast[series, steps], self._weights[series] * errors.clip(-limit, limit), np.nan)

@@ -128,7 +128,7 @@ def rolling_forecasts(
     process_residuals = _process_residuals(values, earlier.baselines, design, conditioner, all_origins, config)
     is_forecast = _is_forecast(sample)[:, None] & ~sample.available[:, past:]
     residuals = values - timeline.usual_baseline
-    process_errors = ProcessErrors.of(residuals, process_residuals, all_origins, is_forecast, timeline.sigma)
+    process_errors = ProcessErrors(residuals, process_residuals, all_origins, is_forecast, timeline.sigma)
     examples = []
     for part in spans(len(drawn.keys), CASES_AT_ONCE):
         series, at, keys = drawn.series[part], drawn.places[part], drawn.keys[part]

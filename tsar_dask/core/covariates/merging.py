@@ -30,7 +30,7 @@ def with_merged_words(
 
     # The first word of each group stands for it.
     _, firsts, groups = np.unique(groups, return_index=True, return_inverse=True)
-    labels = np.array([given.labels.get(word, f"{word:g}") for word in left.tolist()], object)
+    labels = np.array([given.label(word) for word in left.tolist()], object)
     return replace(
         covariate,
         levels=(*covariate.levels, *left[firsts].tolist()),

@@ -20,6 +20,9 @@ class Given(NamedTuple):
     labels: Mapping[float, str]  # by code; none if it holds only numbers
     skips_zeros: bool = False  # the table had no rows for readings of 0, so a blank there says nothing
 
+    def label(self, level: float) -> str:
+        return "" if level == EMPTY else self.labels.get(level, f"{level:g}")
+
 
 def described(given: Given, values: Array, readings: int, season: int, learning: Learning) -> Covariate:
     """`values` are shaped (series, rows), and are gaps wherever the series has none of its `readings`."""
@@ -37,7 +40,7 @@ def _by_kind(given: Given, values: Array, readings: int, season: int, learning: 
         if may_be_empty:
             levels, counts = np.r_[EMPTY if has_words else 0, levels], np.r_[readings - counts.sum(), counts]
         kept = levels[np.sort(np.argsort(-counts, kind="stable")[: learning.most_levels])].tolist()
-        labels = tuple("" if level == EMPTY else given.labels.get(level, f"{level:g}") for level in kept)
+        labels = tuple(map(given.label, kept))
         category = Covariate(given.name, given.is_past, is_number=False, usual=float(levels[counts.argmax()]))
         return replace(category, levels=tuple(kept), labels=labels, may_be_empty=bool(may_be_empty))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tsar_dask.core.arrays import Array, spans
+from tsar_dask.core.arrays import Array, ordered_set, spans
 from tsar_dask.core.covariates.basis import EMPTY
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.habits import learned
@@ -26,11 +26,13 @@ from tsar_dask.data.store.writing import Outline, blank_leftovers, commit_new, s
 from tsar_dask.data.tables.assembly import Assembly, Earlier, Tile
 from tsar_dask.data.tables.cells import VALUES, Cells
 from tsar_dask.data.tables.placing import Placed
+from tsar_dask.data.tables.remarks import REMARKS
+from tsar_dask.data.tables.totals import TOTAL
 from tsar_dask.data.uneven import may_be_whole_day, refuse_day_sums
 from tsar_dask.errors import TsarError, listing
 
 ALLOW_NEW = "use --allow-new-series (in Python, allow_new_series=True)"
-UNLIKELY_NAME = r"(?i)((grand )?totals?|sum|summe|gesamt|remarks?|comments?|notes?)(/.*)?"
+UNLIKELY_NAME = rf"(?i)({TOTAL}|{REMARKS})(/.*)?"
 COMPARED_DAYS = 14
 
 
@@ -253,7 +255,7 @@ def _longest_known(store: Editor) -> int:
 
 
 def _longest_leap(rows: Array) -> int:
-    return int(np.diff(np.unique(rows)).max(initial=1))
+    return int(np.diff(ordered_set(rows)).max(initial=1))
 
 
 def _checked_times(placed: Placed, store: Editor) -> int:
@@ -264,7 +266,7 @@ def _checked_times(placed: Placed, store: Editor) -> int:
             f"The new data starts at {grid.time(placed.first_row)}, before the store's {grid.time(0)}. "
             "Remove those rows, or ingest the store and the new data together into a new store."
         )
-    rows = np.union1d(np.arange(store.outline.shape[0]), placed.rows)
+    rows = ordered_set(np.r_[np.arange(store.outline.shape[0]), placed.rows])
     refuse_strays(rows, grid, placed.options, _longest_known(store))
     return max(_longest_known(store), _longest_leap(rows))
 

@@ -12,7 +12,7 @@ from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.panel import refuse_repeated
 from tsar_dask.data.tables.columns import NUMBER_LIKE, Columns, columns_to_skip
-from tsar_dask.data.tables.remarks import headed_as_remarks
+from tsar_dask.data.tables.remarks import headed_as_remarks, needless
 from tsar_dask.data.tables.table import Table
 from tsar_dask.data.tables.time_columns import TimeColumns, as_numbers, find_time_columns
 from tsar_dask.errors import TsarError, listing
@@ -100,13 +100,11 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
 
 
 def _remarks(columns: Columns, time: TimeColumns, options: ReadOptions) -> list[int]:
-    """Find the columns that are headed as remarks, and that nobody needs to tell rows apart."""
     if not (found := headed_as_remarks(columns, options)):
         return []
     everyone = range(len(columns.batch))
     names = [at for at in everyone if at not in found and (columns.holds_words(at) or _is_numeric_id(columns, at))]
-    keys = [*time.parts.values(), *names]
-    return found if columns.distinct(keys) == columns.distinct(keys + found) else []
+    return needless(columns, found, [*time.parts.values(), *names])
 
 
 def _named_series(columns: Columns, options: ReadOptions) -> list[int]:

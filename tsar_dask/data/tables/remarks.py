@@ -11,7 +11,7 @@ from tsar_dask.data.options import ReadOptions, listed
 from tsar_dask.data.tables.columns import Columns
 from tsar_dask.data.tables.table import is_text
 
-REMARKS = r"(?i)(remark|comment|note|bemerkung|anmerkung|kommentar|commentaire|remarque)(s|e|en)?"
+REMARKS = r"(remark|comment|note|bemerkung|anmerkung|kommentar|commentaire|remarque)(s|e|en)?"
 FOOTNOTE = (
     r"(?i)^\s*([*©`]|(sources?|quelle|stand|notes?|remarks?|(applied )?filters?) ?:"
     r"|(exported|generated|printed|created|erstellt|as of|confidential|copyright)\b|page \d)"
@@ -24,6 +24,11 @@ def headed_as_remarks(columns: Columns, options: ReadOptions) -> list[int]:
     given = [*listed(options.series_column), *options.covariates, *options.expected.attributes]
     given += [*options.expected.name_parts, *listed(options.value_column)]
     return [at for at in found if at not in map(columns.find, given)]
+
+
+def needless(columns: Columns, remarks: list[int], keys: list[int]) -> list[int]:
+    """What looks like remarks is a part of the name after all, if it tells apart rows that agree in the `keys`."""
+    return [at for at in remarks if keys and columns.distinct([*keys, at]) == columns.distinct(keys)]
 
 
 def without_footnotes(batch: list[pa.Array], notes: Notes) -> list[pa.Array]:
@@ -40,7 +45,7 @@ def without_footnotes(batch: list[pa.Array], notes: Notes) -> list[pa.Array]:
 def _looks_like_remarks(columns: Columns, at: int, options: ReadOptions) -> bool:
     heading = str(columns.table.header[at]).strip()
     *before, last = re.split(r"[\s_-]+", heading)
-    if not re.fullmatch(REMARKS, last):
+    if not re.fullmatch(REMARKS, last, re.IGNORECASE):
         return False
     # Without a cell to go by, "Credit notes" is more likely a series.
     return columns.holds_words(at) or not (before or columns.sample(at) or heading in options.expected.names())

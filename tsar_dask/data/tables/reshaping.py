@@ -14,7 +14,7 @@ from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.tables.columns import Columns, columns_to_skip, key
 from tsar_dask.data.tables.dates import DATE_LIKE
 from tsar_dask.data.tables.layout import GRAND_TOTAL, ID_LIKE, SERIES_NAMES
-from tsar_dask.data.tables.remarks import headed_as_remarks, without_footnotes
+from tsar_dask.data.tables.remarks import headed_as_remarks, needless, without_footnotes
 from tsar_dask.data.tables.table import Table
 from tsar_dask.data.tables.time_columns import TIME_NAMES, TimeColumns, find_time_columns, period_minutes
 from tsar_dask.data.tables.totals import TOTAL, is_total_label
@@ -121,13 +121,9 @@ def _without(columns: Columns, unwanted: dict[int, str]) -> Columns:
 def _remarks(columns: Columns, labels: list[int], first_value: int, options: ReadOptions) -> list[int]:
     """Find the columns that are headed so, or follow the values and have blanks. Either may yet name the rows."""
     headed = [at for at in headed_as_remarks(columns, options) if at in labels]
-    others = [at for at in labels if at < first_value and at not in headed]
-
-    def is_needed(at: int) -> bool:
-        return not others or columns.distinct(others) < columns.distinct([*others, at])
-
-    patchy = [at for at in labels if at > first_value and columns.has_blanks(at) and not is_needed(at)]
-    return [at for at in headed if at > first_value or not is_needed(at)] + patchy
+    keys = [at for at in labels if at < first_value and at not in headed]
+    patchy = [at for at in labels if at > first_value and columns.has_blanks(at)]
+    return [at for at in headed if at > first_value] + needless(columns, headed + patchy, keys)
 
 
 def _naming(columns: Columns, leading: list[int], has_dates: bool) -> list[int]:
