@@ -1,6 +1,6 @@
 """Our stores, as other programs read them and add to them."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 
 import numpy as np
 import pytest
@@ -47,9 +47,11 @@ def test_a_dataset_that_was_opened_before_trims_fails_rather_than_read_other_cel
     opened = xr.open_zarr(zarr_store(Location.of(store)), chunks=None)
     for turn in range(3):
         trim(store, before=data.index[5 * turn + 5], series=[f"s{turn}"])
-        for name in ("value", "kind", "heat"):
+        for name in ("value", "heat"):
             with pytest.raises((RuntimeError, ValueError)):
                 opened[name].to_numpy()
+        with suppress(RuntimeError, ValueError):  # an older xarray loads words as it opens the store
+            assert opened["kind"].to_numpy().tolist() == [f"{name} kind" for name in data]
     assert_same_panel(read(store), data.iloc[15:, 3:])
 
 

@@ -85,7 +85,13 @@ def assert_same_forecast(found, expected, tolerance=0.0):
 
 def assert_same_table(found, expected, **tolerances):
     finite(found.select_dtypes("number"))
-    pd.testing.assert_frame_equal(found, expected, **tolerances)
+    pd.testing.assert_frame_equal(_in_microseconds(found), _in_microseconds(expected), **tolerances)
+
+
+def _in_microseconds(table):
+    """A table keeps the unit of its data's times, and that of pandas 2 is not a store's."""
+    times = table.select_dtypes(["datetime", "datetimetz"])
+    return table.assign(**{name: times[name].dt.as_unit("us") for name in times})
 
 
 def overall(table, forecaster="tsar", measure="mse"):
