@@ -116,10 +116,19 @@ class TestTimes:
         hourly = (NOISE.abs() + 3).set_axis(pd.date_range("2024", periods=120, freq="h"))
         day = hourly[-24:].resample("D").sum().shift(1, freq="D")
         read(hourly)
-        with pytest.raises(TsarError, match=r"as large as the sum of a day.*--step 1h"):
+        with pytest.raises(TsarError, match=r"looks like the sum of a day.*--step 1h"):
             read(day, append=True)
         assert read(day / 24, append=True).iloc[-1].tolist() == (day / 24).iloc[0].tolist()
         assert read(day.shift(1, freq="D"), append=True, step="1h").iloc[-1].tolist() == day.iloc[0].tolist()
+
+    def test_a_date_without_a_clock_must_look_like_the_readings_at_midnight(self, read):
+        hours = pd.date_range("2024", periods=240, freq="h")
+        net = 1 - 4 * np.sin((hours.hour - 6) / 12 * np.pi).to_numpy().clip(0) + np.linspace(0, 0.01, 240)
+        read(csv(hours, net))
+        with pytest.raises(TsarError, match="looks like the sum of a day"):
+            read(csv(["2024-01-11"], [-6.4]), append=True)
+        assert read(csv(["2024-01-11"], [1.1]), append=True).iloc[-1].tolist() == [1.1]
+        assert read(csv(["2024-01-12 00:00"], [-3.0]), append=True).iloc[-1].tolist() == [-3.0]
 
     def test_times_without_a_zone_are_not_taken_for_utc(self, read):
         hours = pd.date_range("2024-03-29", periods=120, freq="h", tz="Europe/Berlin")

@@ -10,7 +10,7 @@ import xarray as xr
 from panels import assert_same_panel, frame, long_form, planted
 from storage import read
 
-from tsar_dask import TsarError, TsarWarning, ingest, tsar
+from tsar_dask import TsarError, ingest, tsar
 
 PLAIN = {"rank": 1, "regularization": 0.1}
 HOURS = planted(72, 4, gaps=0, start="2024-03-13").round(3)
@@ -141,37 +141,6 @@ def test_a_row_without_values_may_lie_in_a_skipped_hour(csv):
 def test_no_time_format_gives_a_traceback(csv, spelling):
     with pytest.raises(TsarError):
         read(csv("time,a\nx1,1\nx2,2\n"), time_format=spelling)
-
-
-@pytest.mark.parametrize(
-    ("heading", "remarks"),
-    [("Remarks", "checked"), ("comment", ""), ("Manager's notes", [""] * (len(HOURS) - 1) + ["meter swapped"])],
-)
-def test_a_column_of_remarks_is_neither_a_series_nor_a_part_of_names(csv, heading, remarks):
-    wide = HOURS.assign(**{heading: remarks})
-    long = long_form(HOURS).rename(columns={"unique_id": "shop"}).join(wide[heading], on="ds")
-    by_date, last = HOURS.T.rename_axis("shop"), [""] * (HOURS.shape[1] - 1) + [wide[heading].iloc[-1]]
-    leading = by_date.assign(**{heading: last})[[heading, *by_date]]
-    for text in (wide.to_csv(), long.to_csv(index=False), leading.to_csv(), leading[[*by_date, heading]].to_csv()):
-        with pytest.warns(TsarWarning, match="Columns skipped"):
-            assert_same_panel(read(csv(text)), HOURS)
-
-
-def test_words_after_the_dates_name_no_series_if_some_rows_lack_them(csv):
-    by_date = HOURS.T.rename_axis("shop").assign(Status=[""] * (HOURS.shape[1] - 1) + ["to check"])
-    with pytest.warns(TsarWarning, match="Columns skipped"):
-        assert_same_panel(read(csv(by_date.to_csv())), HOURS)
-
-
-def test_a_footnote_is_no_series_though_a_row_without_sales_is(csv):
-    text = "item,2024-01,2024-02,2024-03\nCreated Tea,1,2,3\nnew,,,\n\nSource: ERP,,,\nExported on Monday,,,\n"
-    with pytest.warns(TsarWarning, match="Footnotes skipped: 2"):
-        assert list(read(csv(text))) == ["Created Tea", "new"]
-
-
-def test_a_column_of_notes_that_tells_rows_apart_names_the_series(csv):
-    table = long_form(HOURS.rename(columns=lambda name: f"{name} euros")).rename(columns={"unique_id": "note"})
-    assert list(read(csv(table.to_csv(index=False)))) == [f"{name} euros" for name in HOURS]
 
 
 def test_an_endless_line_is_refused(tmp_path):

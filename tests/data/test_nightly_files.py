@@ -238,6 +238,19 @@ def test_a_new_series_that_is_named_like_none_is_refused_until_it_is_allowed(nig
     assert ingest(file(night), store, append=True, allow_new_series=True)["series"] == 3
 
 
+def test_a_part_of_a_name_that_changes_splits_no_series(file, store, tmp_path):
+    first = file("item,status,2024-01,2024-02,2024-03\napples,ok,1,2,3\npears,ok,4,5,6\nplums,ok,7,8,9\n")
+    night = file("item,status,2024-04\napples,ok,1\npears,late,2\nplums,ok,3\n", "night.csv")
+    ingest(first, store)
+    with pytest.raises(TsarError, match=r"'pears/late' in place of the store's 'pears/ok'.*--skip-column"):
+        ingest(night, store, append=True)
+    assert ingest(file("item,status,2024-04\napples,ok,1\nplums,ok,3\nfigs,late,2\n", "new.csv"), store, append=True)
+    assert list(stored(store)) == ["apples/ok", "pears/ok", "plums/ok", "figs/late"]
+    ingest(first, cured := tmp_path / "cured", read={"skip_columns": ["status"]})
+    ingest(night, cured, append=True)
+    assert stored(cured)["pears"].tolist() == [4, 5, 6, 2]
+
+
 def test_a_pivot_table_of_three_months_and_their_total(file, store):
     text = "region,shop,2024-01,2024-02,2024-03,Grand Total\nN,a,1,2,3,6\nS,b,4,5,6,15\n"
     ingest(file(text), store)

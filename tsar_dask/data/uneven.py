@@ -14,6 +14,7 @@ LEAST_RUN, LEAST_RUN_SHARE = 12, 0.05  # the leaps of a coarser stretch, and its
 LEAST_AMONG_EVENTS = 8  # fewer may be evenly spaced by chance
 ALIKE = 1.3  # as months are, and periods of 4 and 5 weeks
 LEAST_OF_A_DAY = 1 / 3  # of the usual sum, from which a lone value may be one
+LEAST_MIDNIGHTS = 5
 
 
 def refuse_uneven(grid: Grid, rows: Array, is_first: bool, options: ReadOptions, notes: Notes) -> None:
@@ -51,15 +52,21 @@ def may_be_whole_day(grid: Grid, rows: Array, options: ReadOptions) -> bool:
     return _are_midnights(grid, rows[:1])
 
 
-def refuse_day_sums(grid: Grid, row: int, values: Array, earlier: Array) -> None:
-    """`earlier` readings are shaped (series, rows)."""
-    sizes, earlier = np.abs(values), np.abs(earlier)
-    record = np.fmax.reduce(earlier, axis=1, initial=0)
+def refuse_day_sums(grid: Grid, row: int, values: Array, earlier: Array, midnights: Array | None) -> None:
+    """`earlier` readings are shaped (series, rows).
+
+    A date without a time of day is held to the earlier `midnights`, since it more often means the whole day.
+    """
+    sizes, record = np.abs(values), np.fmax.reduce(np.abs(earlier), axis=1, initial=0)
     is_telling = (record > 0) & (sizes > 0)
-    is_sum = (sizes > ALIKE * record) & (sizes > LEAST_OF_A_DAY * grid.day_rows * observed_mean(earlier))
+    is_sum = (sizes > ALIKE * record) & (sizes > LEAST_OF_A_DAY * grid.day_rows * observed_mean(np.abs(earlier)))
+    if midnights is not None and midnights.shape[1] >= LEAST_MIDNIGHTS:
+        low, high = np.fmin.reduce(midnights, axis=1), np.fmax.reduce(midnights, axis=1)
+        usual_sum, margin = grid.day_rows * observed_mean(earlier), np.maximum(high - low, (ALIKE - 1) * np.abs(high))
+        is_sum |= np.where(usual_sum > high, values > high + margin, values < low - margin)
     if 2 * np.count_nonzero(is_sum & is_telling) > np.count_nonzero(is_telling):
         raise TsarError(
-            f"The new data's one row, at {grid.time(row)}, is as large as the sum of a day, and the store's step is "
+            f"The new data's one row, at {grid.time(row)}, looks like the sum of a day, and the store's step is "
             f"{grid}. Nothing was written. If it stands for one such step, use {option('step', grid.step_name)}. "
             "If it stands for the whole day, give data of the store's step."
         )

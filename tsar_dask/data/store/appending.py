@@ -1,6 +1,5 @@
 """Creating a store from cells, and adding cells to one in time that follows the cells."""
 
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -11,8 +10,7 @@ from tsar_dask.core.arrays import Array, ordered_set, spans
 from tsar_dask.core.covariates.basis import EMPTY
 from tsar_dask.data.grid import Grid
 from tsar_dask.data.habits import learned
-from tsar_dask.data.names import SPELLINGS, loosely
-from tsar_dask.data.options import option
+from tsar_dask.data.names import SPELLINGS
 from tsar_dask.data.panel import as_text, match_respelled
 from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.steps import refuse_strays
@@ -20,19 +18,16 @@ from tsar_dask.data.store.awaiting import Awaiting
 from tsar_dask.data.store.changes import Change
 from tsar_dask.data.store.draft import Draft
 from tsar_dask.data.store.editing import Editor
+from tsar_dask.data.store.new_names import refuse_changed_parts, refuse_mostly_new, refuse_unlikely
 from tsar_dask.data.store.resuming import earlier_of
 from tsar_dask.data.store.undo import Entry, UndoLog
 from tsar_dask.data.store.writing import Outline, blank_leftovers, commit_new, store_chunks
 from tsar_dask.data.tables.assembly import Assembly, Earlier, Tile
 from tsar_dask.data.tables.cells import VALUES, Cells
 from tsar_dask.data.tables.placing import Placed
-from tsar_dask.data.tables.remarks import REMARKS
-from tsar_dask.data.tables.totals import TOTAL
 from tsar_dask.data.uneven import may_be_whole_day, refuse_day_sums
 from tsar_dask.errors import TsarError, listing
 
-ALLOW_NEW = "use --allow-new-series (in Python, allow_new_series=True)"
-UNLIKELY_NAME = rf"(?i)({TOTAL}|{REMARKS})(/.*)?"
 COMPARED_DAYS = 14
 
 
@@ -85,8 +80,9 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool, allow_new_series:
     columns = match_respelled(placed.names, names)
     new_names = placed.names[columns < 0]
     if not allow_new_series:
-        _refuse_mostly_new(new_names, names, len(columns), placed.last_row >= before.shape[0])
-        _refuse_unlikely(new_names, names)
+        refuse_mostly_new(new_names, names, len(columns), placed.last_row >= before.shape[0])
+        refuse_unlikely(new_names, names)
+        refuse_changed_parts(new_names, names, columns[columns >= 0], before.name_parts)
     columns[columns < 0] = len(names) + np.arange(len(new_names))
     notes.count(SPELLINGS, np.count_nonzero(~as_text(placed.names).isin([*names, *as_text(new_names)])))
     all_columns = np.r_[columns, np.setdiff1d(np.arange(len(names)), columns)]
@@ -131,32 +127,6 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool, allow_new_series:
     return Written(before.grid, *after.shape, readings, extent)
 
 
-def _refuse_mostly_new(new: pd.Index, stored: pd.Index, given: int, adds_rows: bool) -> None:
-    """Such names are most often the old ones, misread or respelled. The past of a few series is no such case."""
-    if 2 * len(new) > given and (adds_rows or 2 * len(new) > len(stored)):
-        raise TsarError(
-            f"{len(new):,} of the {given:,} series in the new data are not in the store: it has {listing(new, 3)}, and "
-            f"the store has {listing(stored, 3)}. Nothing was written. If they are the same series, correct the names "
-            f"or choose their columns with {option('series_column', 'NAME')}. If they are new, {ALLOW_NEW}."
-        )
-
-
-def _refuse_unlikely(new: pd.Index, stored: pd.Index) -> None:
-    """One night's file shows too little to tell a series from a total, from remarks, or from a slip in a name."""
-    if not len(new := as_text(new)):
-        return
-    if unlikely := [name for name in new if re.fullmatch(UNLIKELY_NAME, name.strip())]:
-        raise TsarError(
-            f"The new data has {listing(unlikely)}, which is not in the store, and may be a total or remarks. Nothing "
-            f"was written. Remove it, or leave out a column with --skip-column. If it is a series, {ALLOW_NEW}."
-        )
-    if (is_twin := loosely(new).isin(keys := loosely(stored))).any():
-        raise TsarError(
-            f"The new data has {listing(new[is_twin])}, and the store {listing(stored[keys.isin(loosely(new))])}. "
-            f"Nothing was written. If they are the same series, correct the names. If they are new, {ALLOW_NEW}."
-        )
-
-
 def _refuse_day_sums(store: Editor, assembly: Assembly, columns: Array) -> None:
     """Judge a lone row by the first chunk of series that has a value in it."""
     grid, (stored_rows, _), row = store.outline.grid, store.outline.shape, assembly.last_row
@@ -164,8 +134,10 @@ def _refuse_day_sums(store: Editor, assembly: Assembly, columns: Array) -> None:
     if (tile := next(tiles, None)) is None:
         return
     stop = min(row, stored_rows)
-    earlier = store.values(VALUES, slice(max(stop - COMPARED_DAYS * grid.day_rows, 0), stop), tile.columns).T
-    refuse_day_sums(grid, row, tile.values[row - tile.rows.start, : len(earlier)], earlier)
+    start = max(stop - COMPARED_DAYS * grid.day_rows, 0)
+    earlier = store.values(VALUES, slice(start, stop), tile.columns).T
+    midnights = earlier[:, (row - start) % grid.day_rows :: grid.day_rows] if assembly.cells.stamps.are_dates else None
+    refuse_day_sums(grid, row, tile.values[row - tile.rows.start, : len(earlier)], earlier, midnights)
 
 
 def _with_columns(outline: Outline, cells: Cells) -> Outline:

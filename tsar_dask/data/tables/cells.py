@@ -23,6 +23,7 @@ from tsar_dask.data.panel import Wide
 from tsar_dask.data.plans import EVERY_SERIES
 from tsar_dask.data.prefetch import prefetched
 from tsar_dask.data.tables.columns import Columns
+from tsar_dask.data.tables.footnotes import is_footnote
 from tsar_dask.data.tables.layout import Layout, find_layout
 from tsar_dask.data.tables.name_book import NameBook
 from tsar_dask.data.tables.numbers import Numbers, Origin, OtherDecimal
@@ -281,7 +282,8 @@ class Cells:
         for row, label, name, valued in zip(rows, labels, names, has_values, strict=True):
             _refuse_other_header(table, [column[row].as_py() for column in batch] if valued else [])
             is_summary = re.match(SUMMARY_ROW, label) or (not label and re.fullmatch(SUMMARY_ROW, str(name).strip()))
-            if valued and not (is_summary or is_total_label(label)) and not (heading and label.startswith(heading)):
+            is_heading = heading and label.startswith(heading)
+            if valued and not (is_summary or is_total_label(label) or is_heading or is_footnote(batch, row)):
                 raise TsarError(
                     f"{table.where} has a row with values, but {repr(label) if label else 'nothing'} for its time. "
                     f"Correct or remove it, or give the times' spelling with {option('time_format', '%d/%m/%Y')}."

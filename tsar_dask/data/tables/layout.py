@@ -12,7 +12,7 @@ from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.panel import refuse_repeated
 from tsar_dask.data.tables.columns import NUMBER_LIKE, Columns, columns_to_skip
-from tsar_dask.data.tables.remarks import headed_as_remarks, needless
+from tsar_dask.data.tables.remarks import remark_columns
 from tsar_dask.data.tables.table import Table
 from tsar_dask.data.tables.time_columns import TimeColumns, as_numbers, find_time_columns
 from tsar_dask.errors import TsarError, listing
@@ -100,11 +100,14 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
 
 
 def _remarks(columns: Columns, time: TimeColumns, options: ReadOptions) -> list[int]:
-    if not (found := headed_as_remarks(columns, options)):
-        return []
-    everyone = range(len(columns.batch))
-    names = [at for at in everyone if at not in found and (columns.holds_words(at) or _is_numeric_id(columns, at))]
-    return needless(columns, found, [*time.parts.values(), *names])
+    times = list(time.parts.values())
+    others = [at for at in range(len(columns.batch)) if at not in times]
+
+    def may_name(at: int) -> bool:
+        return columns.holds_words(at) or (columns.holds_whole_numbers(at) and _keeps_to_few(columns, at))
+
+    # No name has so many parts, so a wide table's further columns need no look.
+    return remark_columns(columns, others, [*times, *filter(may_name, others[: 4 * MOST_NAME_PARTS])], options)
 
 
 def _named_series(columns: Columns, options: ReadOptions) -> list[int]:

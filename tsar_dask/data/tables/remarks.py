@@ -1,51 +1,62 @@
-"""Columns and rows in which people write remarks. They hold no readings, and name no series."""
+"""Columns in which people write remarks. They hold no readings, and name no series."""
 
 import re
+from dataclasses import replace
 
-import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, listed
 from tsar_dask.data.tables.columns import Columns
 from tsar_dask.data.tables.table import is_text
 
-REMARKS = r"(remark|comment|note|bemerkung|anmerkung|kommentar|commentaire|remarque)(s|e|en)?"
-FOOTNOTE = (
-    r"(?i)^\s*([*©`]|(sources?|quelle|stand|notes?|remarks?|(applied )?filters?) ?:"
-    r"|(exported|generated|printed|created|erstellt|as of|confidential|copyright)\b|page \d)"
+REMARKS = (
+    r"(remark|comment|commentary|note|memo|reason|explanation|bemerkung|anmerkung|kommentar|commentaire|remarque"
+    r"|opmerking|observacion|comentario)(s|e|en|es)?"
 )
+NO_REMARK = r"(?i)^\s*([-–—.]*|n/?a)\s*$"
+LEAST_TOLD_APART = 0.25  # of the rows. A few that come twice are corrections, whatever their remarks say
 
 
-def headed_as_remarks(columns: Columns, options: ReadOptions) -> list[int]:
-    """Find those of words and the blank ones, unless an option or a store has a use for them."""
-    found = [at for at in range(len(columns.batch)) if _looks_like_remarks(columns, at, options)]
+def remark_columns(columns: Columns, among: list[int], keys: list[int], options: ReadOptions) -> list[int]:
+    """Find those that are headed so, or hold a word here and there.
+
+    One is a part of the name after all, if it tells apart rows that agree in the other `keys`.
+    """
     given = [*listed(options.series_column), *options.covariates, *options.expected.attributes]
     given += [*options.expected.name_parts, *listed(options.value_column)]
-    return [at for at in found if at not in map(columns.find, given)]
+    used = set(map(columns.find, given))
+    headed = [at for at in among if at not in used and _is_headed_so(columns, at, options)]
+    keys = [at for at in keys if at not in headed]
+    # An outline's outer labels are patchy too, but come before the inner ones. Events differ in time anyway.
+    patchy = [at for at in keys if at in among and at not in used and not options.resample and _is_patchy(columns, at)]
+    keys = [at for at in keys if at not in patchy]
+    last_name = max((at for at in keys if at in among), default=len(columns.batch))
+
+    def told_apart(at: int) -> float:
+        return 1 - columns.distinct(keys) / columns.distinct([*keys, at]) if keys else 1.0
+
+    found = [at for at in headed if told_apart(at) < LEAST_TOLD_APART]
+    return found + [at for at in patchy if at > last_name and not told_apart(at)]
 
 
-def needless(columns: Columns, remarks: list[int], keys: list[int]) -> list[int]:
-    """What looks like remarks is a part of the name after all, if it tells apart rows that agree in the `keys`."""
-    return [at for at in remarks if keys and columns.distinct([*keys, at]) == columns.distinct(keys)]
-
-
-def without_footnotes(batch: list[pa.Array], notes: Notes) -> list[pa.Array]:
-    """Where each row is a series, drop those that hold nothing but a line such as "Source: ERP"."""
-    if not is_text(batch[0]):
-        return batch
-    is_kept = ~pc.match_substring_regex(batch[0], FOOTNOTE).fill_null(False).to_numpy(zero_copy_only=False)
-    for row in np.flatnonzero(~is_kept):
-        is_kept[row] = any(column[row].as_py() not in (None, "") for column in batch[1:])
-    notes.count("Footnotes skipped", np.count_nonzero(~is_kept))
-    return batch if is_kept.all() else [column.filter(is_kept) for column in batch]
-
-
-def _looks_like_remarks(columns: Columns, at: int, options: ReadOptions) -> bool:
+def _is_headed_so(columns: Columns, at: int, options: ReadOptions) -> bool:
     heading = str(columns.table.header[at]).strip()
-    *before, last = re.split(r"[\s_-]+", heading)
-    if not re.fullmatch(REMARKS, last, re.IGNORECASE):
+    if not re.search(rf"(?i)(\b|_){REMARKS}(\b|_)", heading):
         return False
+    if (written := _written(columns, at)).sample(0):
+        return written.holds_words(0)
     # Without a cell to go by, "Credit notes" is more likely a series.
-    return columns.holds_words(at) or not (before or columns.sample(at) or heading in options.expected.names())
+    return bool(re.match(rf"(?i){REMARKS}\b", heading)) and heading not in options.expected.names()
+
+
+def _is_patchy(columns: Columns, at: int) -> bool:
+    column = columns.batch[at]
+    return columns.has_blanks(at) and 2 * len(_written(columns, at).batch[0]) < len(column) and columns.holds_words(at)
+
+
+def _written(columns: Columns, at: int) -> Columns:
+    """Return one column alone, without its blanks and dashes."""
+    column = columns.batch[at]
+    if is_text(column):
+        column = column.filter(pc.invert(pc.match_substring_regex(column, NO_REMARK)))
+    return replace(columns, batch=[column.drop_null()])

@@ -13,8 +13,9 @@ from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, listed, option
 from tsar_dask.data.tables.columns import Columns, columns_to_skip, key
 from tsar_dask.data.tables.dates import DATE_LIKE
+from tsar_dask.data.tables.footnotes import without_footnotes
 from tsar_dask.data.tables.layout import GRAND_TOTAL, ID_LIKE, SERIES_NAMES
-from tsar_dask.data.tables.remarks import headed_as_remarks, needless, without_footnotes
+from tsar_dask.data.tables.remarks import remark_columns
 from tsar_dask.data.tables.table import Table
 from tsar_dask.data.tables.time_columns import TIME_NAMES, TimeColumns, find_time_columns, period_minutes
 from tsar_dask.data.tables.totals import TOTAL, is_total_label
@@ -68,21 +69,23 @@ def reshaped(
     notes.tell(fact)
     notes.habits["layout"] = "day-rows" if dates else "date-columns"
 
-    unused = {*stamps, *columns_to_skip(header, options), *(dates.parts.values() if dates else ())}
+    rows = without_footnotes(chain([first], table.batches), notes)
+    first = next(rows, first)
+    columns, rows = Columns(table, first), chain([first], rows)
+    days = list(dates.parts.values()) if dates else []
+    unused = {*stamps, *columns_to_skip(header, options), *days}
     leading = [at for at in range(len(header)) if at not in unused]
-    remarks = _remarks(columns, [*leading, *(dates.parts.values() if dates else ())], min(stamps), options)
+    remarks = _remarks(columns, leading, days, min(stamps), options)
     plain = [at for at in leading if at not in remarks]
     parts = [columns.named(name) for name in listed(options.series_column)] or _naming(columns, plain, bool(dates))
     skipped = [header[at] for at in leading if at not in parts]
     notes.count(f"Columns skipped ({listing(skipped)})", len(skipped))
     names = [header[at] or f"part {number}" for number, at in enumerate(parts, 1)]
-    rows: Iterator[list[pa.Array]] = chain([first], table.batches)
     if parts and not dates:
-        rows = (kept for batch in rows if len((kept := without_footnotes(batch, notes))[0]))
         rows = _with_outer_labels((_without_totals(batch, parts, header[-1], notes) for batch in rows), parts[:-1])
-    batches = _melted(rows, stamps, parts, dates)
-    notes.habits |= {"time_column": [header[at] for at in dates.parts.values()]} if dates else {}
+    notes.habits |= {"time_column": [header[at] for at in days]} if dates else {}
     given = {"time_column": TIME, "series_column": names or None, "value_column": VALUE, "skip_columns": []}
+    batches = _melted(rows, stamps, parts, dates)
     long = replace(table, header=[*names, TIME, VALUE], batches=batches, keys=(), partitions=(), is_reshaped=True)
     return long, options.model_copy(update=given)
 
@@ -118,12 +121,14 @@ def _without(columns: Columns, unwanted: dict[int, str]) -> Columns:
     return Columns(replace(columns.table, header=header), batch)
 
 
-def _remarks(columns: Columns, labels: list[int], first_value: int, options: ReadOptions) -> list[int]:
-    """Find the columns that are headed so, or follow the values and have blanks. Either may yet name the rows."""
-    headed = [at for at in headed_as_remarks(columns, options) if at in labels]
-    keys = [at for at in labels if at < first_value and at not in headed]
-    patchy = [at for at in labels if at > first_value and columns.has_blanks(at)]
-    return [at for at in headed if at > first_value] + needless(columns, headed + patchy, keys)
+def _remarks(
+    columns: Columns, leading: list[int], days: list[int], first_value: int, options: ReadOptions
+) -> list[int]:
+    """After the values, any column with blanks is one, unless the rows cannot be told apart without it."""
+    trailing = [at for at in leading if at > first_value and columns.has_blanks(at)]
+    keys = [at for at in [*leading, *days] if at not in trailing]
+    spare = [at for at in trailing if keys and columns.distinct([*keys, at]) == columns.distinct(keys)]
+    return remark_columns(columns, leading, keys, options) + spare
 
 
 def _naming(columns: Columns, leading: list[int], has_dates: bool) -> list[int]:

@@ -12,6 +12,8 @@ from tsar_dask.data.tables.dates import MONTH, WEEK, WEEKDAY
 from tsar_dask.data.tables.times import Clocks, parse_times
 from tsar_dask.errors import TsarError
 
+TIME_OF_DAY = r"(?i)[:#]|\dT\d|[ap]\.?m\b|\d{9}"  # a clock, a numbered period or an epoch time
+
 
 class Stamps:
     PLAUSIBLE = rf'(?i)^[\s\x{{a0}}"]*(-?\d|q[1-4]|{WEEK}\d|{WEEKDAY}|{MONTH}[- /,]*\d)'
@@ -29,6 +31,12 @@ class Stamps:
             self.books[stamps.type], self.count = (known, codes), self.count + len(new)
             places = pc.index_in(stamps, known)
         return codes[places.to_numpy()]
+
+    @property
+    def are_dates(self) -> bool:
+        """Whether all are written without a time of day."""
+        texts = (stamps.cast(pa.string()) for stamps, _ in self.books.values())
+        return not any(pc.any(pc.match_substring_regex(each, TIME_OF_DAY)).as_py() for each in texts)
 
     def parse(self, options: ReadOptions, notes: Notes, grid: Grid | None, wanted: Array) -> Clocks:
         """Return the time of each code. One that is not `wanted` is not read, and gets the time of one that is."""

@@ -1,0 +1,65 @@
+"""Lines of text below a table, such as "Source: ERP" or "Rows exported:,120". They hold no readings."""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tsar_dask.data.notes import Notes
+from tsar_dask.data.tables.table import is_text
+from tsar_dask.errors import listing
+
+OPENING = (
+    r"(?i)^\s*([*©`]|(sources?|quelle|stand|notes?|remarks?|(applied )?filters?) ?:"
+    r"|(exported|generated|printed|created|erstellt|as of|confidential|copyright)\b|page \d)|:\s*$"
+)
+PROSE = r"\b(of|by|in|is|are|as|on|at|rows)\b"
+LEAST_PROSE_WORDS = 3
+
+
+def is_footnote(batch: list[pa.Array], row: int) -> bool:
+    """Such a row is one line of text, or a label and what it labels."""
+    cells = _first_cells(batch, row)
+    if len(cells) == 1:
+        return bool(re.search(OPENING, cells[0]))
+    return len(cells) == 2 and cells[0].endswith(":")
+
+
+def without_footnotes(batches: Iterable[list[pa.Array]], notes: Notes) -> Iterator[list[pa.Array]]:
+    """Where rows begin with a name, a footnote would pass for a series."""
+    for batch in batches:
+        rows = sorted({*_marked_rows(batch), *_closing_prose(batch)})
+        notes.count(f"Footnotes skipped ({listing(_first_cells(batch, row)[0] for row in rows)})", len(rows))
+        if len(kept := np.delete(np.arange(len(batch[0])), rows)):
+            yield [column.take(kept) for column in batch] if rows else batch
+
+
+def _marked_rows(batch: list[pa.Array]) -> list[int]:
+    openings = (pc.match_substring_regex(column, OPENING) for column in filter(is_text, batch[:2]))
+    return [row for each in openings for row in pc.indices_nonzero(each).to_pylist() if is_footnote(batch, row)]
+
+
+def _closing_prose(batch: list[pa.Array]) -> list[int]:
+    """Find the lone cells after the last reading that read as a sentence, and not as the name of a new series."""
+    end = len(batch[0])
+    while end and (len(_first_cells(batch, end - 1)) < 2 or is_footnote(batch, end - 1)):
+        end -= 1
+    if end in (0, len(batch[0])) or not is_text(batch[0]):
+        return []
+    longest_name = pc.max(pc.count_substring_regex(batch[0][:end], r"\S+")).as_py() or 0
+
+    def is_prose(text: str) -> bool:
+        words = len(text.split())
+        return words >= LEAST_PROSE_WORDS and (words > longest_name or bool(re.search(PROSE, text)))
+
+    return [row for row in range(end, len(batch[0])) if is_prose("".join(_first_cells(batch, row)))]
+
+
+def _first_cells(batch: list[pa.Array], row: int) -> list[str]:
+    """Return up to three that are filled, which is enough to tell."""
+    cells = (column[row].as_py() for column in batch)
+    texts = (str(cell).strip() for cell in cells if cell is not None)
+    return list(islice(filter(None, texts), 3))
