@@ -1,6 +1,7 @@
 """Sums over time have true quantiles, and cover whole periods alone."""
 
 import re
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -96,16 +97,21 @@ def test_a_day_follows_the_clock_and_a_plan_s_values_count():
 
 
 @pytest.mark.parametrize(
-    ("h", "asked", "cause"), [(3000, {"cumulative": True}, "these sums"), (8000, {}, "beyond future")]
+    "asked", [{"ids": "s0"}, {"ids": "s0", "cumulative": True}, {"groups": {"all": [f"s{at}" for at in range(50)]}}]
 )
-def test_a_horizon_beyond_memory_is_refused_with_one_that_fits(monkeypatch, h, asked, cause):
+def test_a_horizon_beyond_memory_is_refused_with_one_that_fits(monkeypatch, asked):
     data = planted(120, 50)
     model = tsar(data, 4, 24, **FIXED)
     monkeypatch.setattr(machine, "machine_memory", lambda: 40 << 20)
-    with pytest.raises(TsarError, match=cause) as refusal:
-        model.forecast(data, [80], h=h, ids="s0", **asked)
+    with pytest.raises(TsarError, match="would need") as refusal:
+        model.forecast(data, [80], h=8000, **asked)
     most = int(re.search(r"h up to ([\d,]+)", str(refusal.value))[1].replace(",", ""))
-    assert len(model.forecast(data, [80], h=most, ids="s0", **asked)) == most
+    tracemalloc.start()
+    found = model.forecast(data, [80], h=most, **asked)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert len(found) == most
+    assert peak < 40 << 20
 
 
 def test_the_sums_of_one_series_are_not_refused_for_the_others(monkeypatch):
@@ -114,7 +120,7 @@ def test_the_sums_of_one_series_are_not_refused_for_the_others(monkeypatch):
     monkeypatch.setattr(machine, "machine_memory", lambda: 40 << 20)
 
     def longest(**asked):
-        with pytest.raises(TsarError, match="these sums") as refusal:
+        with pytest.raises(TsarError, match="would need") as refusal:
             model.forecast(data, [80], h=3000, cumulative=True, **asked)
         return int(re.search(r"h up to ([\d,]+)", str(refusal.value))[1].replace(",", ""))
 

@@ -40,7 +40,7 @@ def paths(request: Request, ids: Sequence[Any] | None, groups: Groups | None, dr
 
 def _drawn(request: Request, series: Array, draws: Draws, for_totals: bool) -> tuple[Array, Array]:
     cells, count = len(series) * request.steps, f"{len(series):,} series"
-    refuse_beyond_memory(f"The quantiles of {count}", 2 * cells * len(KNOTS), "h", request.steps)
+    request.check_memory(len(series), 2 * cells * len(KNOTS))
     refuse_beyond_memory(f"Paths of {count}", PATH_COPIES * cells * draws.n, "n", draws.n, "pick some with ids")
     forecast = Forecast.join(list(request.forecasts(series, True, for_totals)))
     responses = request.impulse_responses(forecast.series)

@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.data.machine import refuse_beyond_memory
 from tsar_dask.data.panel import as_text
 from tsar_dask.errors import TsarError
 from tsar_dask.model.answers.groups import Grouping, Groups
 from tsar_dask.model.answers.tables import forecast_table, joined_tables
-from tsar_dask.model.answers.time_sums import answer_columns, refuse_long_sums
-from tsar_dask.model.answers.totals import totals
+from tsar_dask.model.answers.time_sums import answer_columns, sum_cells
+from tsar_dask.model.answers.totals import total_cells, totals
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.forecasting.pieces import Tabulated, as_numbers
 from tsar_dask.model.forecasting.request import Request
@@ -64,7 +63,9 @@ class Query:
             return self._of_all_levels(request)
         if self.groups is not None:
             grouping = request.grouping(self.groups)
-            return forecast_table(grouping.names, request.labels, self._of_totals(request, grouping))
+            return forecast_table(
+                grouping.names, request.labels, self._of_totals(request, grouping, len(grouping.names))
+            )
         if request.own_ends:
             return self._from_own_ends(request, request.series(self.ids))
         order, columns = self._of_series(request, request.series(self.ids))
@@ -72,10 +73,8 @@ class Query:
 
     def _of_series(self, request: Request, series: Array) -> tuple[Array, dict[str, Array]]:
         """Return their order and columns. Numbers go straight to their place, and labels wait for the window to go."""
-        steps, width = len(request.labels), TABLE_LABELS + 2 * len(self.wanted.levels) + len(self.wanted.quantiles)
-        cells = len(series) * steps * width
-        refuse_long_sums(request, self.wanted, len(series))
-        refuse_beyond_memory(f"A table of {len(series):,} series", cells, "h", request.steps, PIECEWISE)
+        request.check_memory(len(series), self._table_cells(request, len(series)), PIECEWISE)
+        steps = len(request.labels)
         order = np.empty(len(series), dtype=np.int64)
         columns: dict[str, Array] = {}
         part = slice(0, 0)
@@ -86,6 +85,10 @@ class Query:
             for name, values in numbers.items():
                 columns[name][part] = values
         return order, columns
+
+    def _table_cells(self, request: Request, count: int) -> int:
+        width = TABLE_LABELS + 2 * len(self.wanted.levels) + len(self.wanted.quantiles)
+        return count * len(request.labels) * width + sum_cells(request, self.wanted, count)
 
     def _numbers(self, request: Request, series: Array) -> Iterator[tuple[Array, dict[str, Array]]]:
         wanted = self.wanted
@@ -99,8 +102,10 @@ class Query:
             responses = partial(request.impulse_responses, piece.series)
             yield piece.series, answer_columns(request, wanted, piece.predictive, piece.absent, responses)
 
-    def _of_totals(self, request: Request, grouping: Grouping) -> dict[str, Array]:
-        refuse_long_sums(request, self.wanted, len(grouping.names))
+    def _of_totals(self, request: Request, grouping: Grouping, rows: int) -> dict[str, Array]:
+        """The table will have so many `rows` for each time."""
+        adding = request.steps * total_cells(grouping, self.wanted.has_spread)
+        request.check_memory(len(grouping.series), adding + self._table_cells(request, rows))
         pieces = request.forecasts(grouping.series, self.wanted.has_spread, for_totals=True)
         total = totals(pieces, grouping, request.copula if self.wanted.has_spread else None)
         return answer_columns(request, self.wanted, *total, partial(request.responses_of_totals, grouping))
@@ -108,9 +113,8 @@ class Query:
     def _of_all_levels(self, request: Request) -> pd.DataFrame:
         levels = request.levels()
         members = [series for each in levels.values() for series in each.members]
-        # Before the totals are made, and with an h that serves the series too.
-        refuse_long_sums(request, self.wanted, max(len(members), len(request.names)))
-        of_totals = self._of_totals(request, Grouping(pd.RangeIndex(len(members)), members, len(request.names)))
+        grouping = Grouping(pd.RangeIndex(len(members)), members, len(request.names))
+        of_totals = self._of_totals(request, grouping, rows=len(members) + len(request.names))
         order, of_series = self._of_series(request, request.series(None))
         names = _told_apart({name: each.names for name, each in levels.items()} | {BOTTOM: request.names[order]})
         columns = {name: np.vstack([of_totals[name], of_series[name]]) for name in of_series}

@@ -8,7 +8,6 @@ from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.distribution.predictive import Predictive
 from tsar_dask.core.distribution.time_sums import KNOTS, PATHS, summed, sums_between
 from tsar_dask.core.process_settings import one_blas_thread
-from tsar_dask.data.machine import refuse_beyond_memory
 from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.model.answers.wanted import Wanted
 from tsar_dask.model.forecasting.request import Request
@@ -17,14 +16,14 @@ CASES_AT_ONCE = 64
 PATH_COPIES, QUANTILE_COPIES = 16, 3
 
 
-def refuse_long_sums(request: Request, wanted: Wanted, count: int) -> None:
-    """The quantiles of sums come from whole paths, which each thread holds for one of `count` cases at least."""
+def sum_cells(request: Request, wanted: Wanted, count: int) -> int:
+    """Count the numbers that `count` cases' sums take. Their quantiles come from whole paths, in each thread."""
     if request.spans is None or not wanted.has_spread:
-        return
+        return 0
     cases = min(count, CASES_AT_ONCE)
     threads = min(request.models[0][0].threads, -(-count // CASES_AT_ONCE))
     numbers = PATH_COPIES * PATHS * request.steps + QUANTILE_COPIES * len(KNOTS) * cases * len(request.labels)
-    refuse_beyond_memory("The quantiles of these sums", threads * numbers, "h", request.steps)
+    return threads * numbers
 
 
 def answer_columns(

@@ -11,12 +11,14 @@ import numpy as np
 from tsar_dask.core.arrays import Array, spans
 from tsar_dask.core.distribution.copula import Copula
 from tsar_dask.core.distribution.predictive import Predictive
+from tsar_dask.core.distribution.quantiles import KNOTS
 from tsar_dask.core.distribution.sums import PartialSum, Summands
 from tsar_dask.model.answers.groups import Grouping
 from tsar_dask.model.finite import require_finite
 from tsar_dask.model.forecasting.inference import Forecast
 
 BLOCK = 512  # series that are added up at once: a part of a large group, or several small groups
+HELD_COPIES, BLOCK_COPIES, GROUP_COPIES = 2, 4, 3  # of the quantiles of a series or a total
 
 
 class _Block(NamedTuple):
@@ -54,6 +56,15 @@ def totals(pieces: Iterable[Forecast], grouping: Grouping, copula: Copula | None
     require_finite("total", grouping.names, total.mean, total.curve.values.swapaxes(0, 1))
     sizes = np.array([len(series) for series in grouping.members])
     return Totals(total, np.broadcast_to(absent_members == sizes[:, None], total.mean.shape))
+
+
+def total_cells(grouping: Grouping, has_spread: bool) -> int:
+    """Count the numbers that each step of the totals takes. Series are held until their block is complete."""
+    if not has_spread:
+        return GROUP_COPIES * len(grouping.members)
+    held = max(int((np.ptp(series) + 1) * min(BLOCK / len(series), 1)) for series in grouping.members if len(series))
+    at_once = min(len(grouping.series), BLOCK)
+    return len(KNOTS) * (HELD_COPIES * held + BLOCK_COPIES * at_once + GROUP_COPIES * len(grouping.members))
 
 
 def _distributions(pieces: Iterable[Forecast], groups: Sequence[Array], copula: Copula) -> Predictive:

@@ -18,9 +18,9 @@ from tsar_dask.core.process_settings import one_blas_thread
 from tsar_dask.data.prefetch import mapped_ahead
 from tsar_dask.model.finite import finite_series, require_finite
 from tsar_dask.model.forecasting.cases import Cases
-from tsar_dask.model.forecasting.horizons import continued
+from tsar_dask.model.forecasting.horizons import HELD_COPIES, continued
 from tsar_dask.model.forecasting.inference import Forecast, Inference, Shared, Window
-from tsar_dask.model.forecasting.predictor import Predictor
+from tsar_dask.model.forecasting.predictor import LEAST_PIECE, Predictor
 from tsar_dask.model.inputs.alignment import Inputs
 from tsar_dask.model.inputs.cold_start import relearned, young_series
 from tsar_dask.model.parameters import Parameters
@@ -28,6 +28,7 @@ from tsar_dask.model.warnings import warn_of_fallback
 from tsar_dask.progress import tracked
 
 CELLS_AT_ONCE, CELLS_PER_STEP = 1 << 21, 64
+DESIGN_COPIES = 2  # while it is made
 STALE_SHARE = 0.125  # of the history
 
 OnFailure = Callable[[pd.Index], None]
@@ -113,6 +114,12 @@ class Forecaster(Predictor):
     def case_cells(self, steps: int) -> int:
         """Count the numbers that one series' forecast works on."""
         return self.history + CELLS_PER_STEP * steps
+
+    def step_cells(self, count: int, steps: int) -> int:
+        """Count the numbers that each further step takes, while `count` series are forecast."""
+        design = DESIGN_COPIES * self.parameters.baselines.coefficients.shape[1]
+        pieces = CELLS_PER_STEP * min(count, LEAST_PIECE * (self.threads + 1))
+        return design + pieces + HELD_COPIES * len(self.targets) * (steps > self.future)
 
     def reach(self, origin: int, steps: int, covariates: int) -> tuple[slice, int]:
         """Return the rows that a forecast reads, and the numbers that it works on for each series."""

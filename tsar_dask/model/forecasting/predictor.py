@@ -30,6 +30,7 @@ from tsar_dask.model.widths import is_wide, representatives
 
 KEPT_PATTERNS = 3
 MOST_THREADS = 32  # beyond which they wait for the interpreter
+LEAST_PIECE = 16  # series
 WINDOW_CELLS = 1 << 18  # that are screened at once
 LEAST_NEGATIVE = 1e-9  # in a series' standard deviations; less may be rounding
 RECENT_ROWS = 7  # at least, or a season: those against which an effect is uncertain
@@ -168,7 +169,7 @@ class Predictor:
     def pieces(inputs: Inputs, count: int, size: int) -> list[slice]:
         """Cut series into pieces of about that size. They hold whole chunks of a store, unless those are far wider."""
         chunk = inputs.panel.values.chunks[0]
-        return list(spans(count, max(size // chunk, 1) * chunk if chunk <= 4 * size else max(size, 16)))
+        return list(spans(count, max(size // chunk, 1) * chunk if chunk <= 4 * size else max(size, LEAST_PIECE)))
 
     def window_rows(self, origin: int) -> slice:
         return slice(origin + 1 - self.past, origin + 1 + self.future)

@@ -37,7 +37,7 @@ from tsar_dask.model.inputs.covariate_checks import check_covariates
 from tsar_dask.model.settings import Positive
 
 PIECE_SERIES = 4096  # of a reconciled forecast
-RECONCILED_COPIES = 4  # of its quantiles, that memory holds at once
+RECONCILED_COPIES = 6  # of its quantiles, that memory holds at once
 
 
 class Choices(Options):
@@ -87,7 +87,6 @@ class Request:
             summed = spans_within(sum_over, inputs.panel, zone, origin, steps, is_limit=chosen.h is not None)
             summed, steps = summed.running() if chosen.cumulative else summed, int(summed.stops[-1])
             check_horizon(steps, forecaster.future)
-        refuse_beyond_memory(f"A forecast of {steps:,} steps", forecaster.case_cells(steps), "h", steps)
         if plan:
             first = int(inputs.last_readings(origin).min()) if chosen.own_ends else origin
             inputs = inputs.with_plan(parameters, plan, slice(first + 1, origin + 1 + steps), chosen.new_series)
@@ -148,6 +147,14 @@ class Request:
         refuse_predictors(series, self.names, self._targets())
         return series
 
+    def check_memory(self, count: int, answer_cells: int = 0, other_cure: str = "") -> None:
+        """All that a forecast of `count` series holds is counted together, so that the h which a refusal names fits."""
+        forecaster = self.models[0][0]
+        reconciling = RECONCILED_COPIES * len(KNOTS) * len(forecaster.targets) * self.is_reconciled
+        working = self.steps * (forecaster.step_cells(count, self.steps) + reconciling)
+        other_cure *= answer_cells > working
+        refuse_beyond_memory(f"This forecast of {count:,} series", working + answer_cells, "h", self.steps, other_cure)
+
     def forecasts(self, series: Array, has_spread: bool = False, for_totals: bool = False) -> Iterator[Forecast]:
         """Yield pieces, whose `series` count through `names`. The model's own come before new ones."""
         for offset, piece in self.pieces(series, has_spread, as_it_is, for_totals):
@@ -167,6 +174,7 @@ class Request:
         self, series: Array, has_spread: bool, finish: Finish, for_totals: bool = False
     ) -> Iterator[tuple[int, Any]]:
         """Yield each finished piece after the number of its model's first series."""
+        self.check_memory(len(series))
         for offset, forecaster, inputs, own in self.by_model(series):
             check_covariates(forecaster.parameters, inputs, own, self.rows)
             with reused_memory:
@@ -194,8 +202,6 @@ class Request:
         """Each series' forecast depends on all the others', so all are held."""
         forecaster, inputs = self.models[0]
         everyone = np.arange(len(forecaster.targets))
-        cells = RECONCILED_COPIES * len(KNOTS) * len(everyone) * self.steps
-        refuse_beyond_memory(f"Reconciling {len(everyone):,} series", cells, "h", self.steps)
         window = self.place.window(forecaster, inputs, self.origin, self.hide_future)
         forecast = Forecast.join(list(self.place.pieces(forecaster, window, everyone, self.steps, True, as_it_is)))
         read = partial(self.place.sums, threads=forecaster.threads)
