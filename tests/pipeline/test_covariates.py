@@ -82,3 +82,15 @@ def test_each_of_many_words_has_its_effect(tmp_path):
     tsar(data, future=7, covariates=["offer"]).save(tmp_path / "model")
     forecast = load_model(tmp_path / "model").forecast(data).merge(table, on=["unique_id", "ds"])
     assert (forecast["tsar"] - forecast["truth"]).abs().mean() < 0.5  # 3.4 if only 48 words had one
+
+
+@pytest.mark.parametrize("count", [5, 100])
+def test_a_word_that_came_lately_has_its_effect_after_a_refit(count):
+    rng, times = np.random.default_rng(0), pd.date_range("2024", periods=200)
+    table = long_form(pd.DataFrame(50.0, times, range(20)))
+    is_launch = (table["ds"] > times[170]) & (rng.random(len(table)) < 0.05)
+    table["offer"] = np.where(is_launch, "launch", [f"offer {word}" for word in rng.integers(0, count, len(table))])
+    table["y"] += 30 * is_launch + rng.normal(size=len(table))
+    model = tsar(table[table["ds"] <= times[170]], future=1, covariates=["offer"]).refit(table)
+    plan = pd.DataFrame({"ds": [times[-1] + pd.Timedelta("1D")], "offer": "launch"})
+    assert_close(model.forecast(table, plan=plan)["tsar"], 80, rtol=0.1)

@@ -8,7 +8,7 @@ from tsar_dask.core.covariates.basis import Basis
 from tsar_dask.core.covariates.closures import closed_cells
 from tsar_dask.core.covariates.config import Learning
 from tsar_dask.core.covariates.drivers import Drivers
-from tsar_dask.core.covariates.fitting import EffectFitter, surveyed, with_covariates
+from tsar_dask.core.covariates.fitting import EffectFitter, is_outgrown, surveyed, with_covariates
 from tsar_dask.core.covariates.regression import Regressors
 from tsar_dask.core.covariates.survey import Given
 from tsar_dask.core.sampling import lowest
@@ -51,6 +51,8 @@ def _fitter(
 ) -> EffectFitter | None:
     """In that `order`, the first few of the sample are a sample too, however the panel's series are ordered."""
     sample, seasons = Drivers.join(parts).take(order), plan.seasons
+    if basis and is_outgrown(basis, sample, learning):
+        basis = None
     holidays = basis.holidays if basis else recurring_holidays(seasons) if plan.has_holiday_effects else ()
     calendar = calendar_of(seasons, holidays, np.arange(seasons.rows))
     # Totals would all agree on one year's accidents. What was only found asks for no further columns.

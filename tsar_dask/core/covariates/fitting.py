@@ -76,6 +76,15 @@ def with_covariates(calendar_only: Basis, sample: Drivers, given: Sequence[Given
     return replace(calendar_only, covariates=covariates, closures=closures)
 
 
+def is_outgrown(basis: Basis, sample: Drivers, learning: Learning) -> bool:
+    """Tell whether there are now readings at words or numbers that an earlier fit's basis has no place for."""
+    centres, is_read = _centres(sample, basis), ~np.isnan(sample.values)
+    unheard = (
+        each.unheard_of(sample.covariates[:, at], centres[:, at, None]) for at, each in enumerate(basis.covariates)
+    )
+    return basis.has_ranges and any(np.count_nonzero(each & is_read) >= learning.least_word_cells for each in unheard)
+
+
 def surveyed(
     sample: Drivers, basis: Basis, shared: Regressors, rows_per_day: float, horizon: int, learning: Learning
 ) -> Basis:

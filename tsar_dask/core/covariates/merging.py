@@ -16,13 +16,16 @@ def with_merged_words(
     """`words` and `values` are shaped (series, rows)."""
     if len(covariate.levels) < learning.most_levels:
         return covariate
-    # The later rows calibrate the intervals, so no word's group may have seen them.
-    readings = np.cumsum(np.count_nonzero(~np.isnan(values), axis=0))
-    rows = np.searchsorted(readings, readings[-1] / 2)
-    words, surprises = words[:, :rows], _surprises(values[:, :rows], season)
+    surprises = _surprises(values, season)
     is_left = np.isfinite(words + surprises) & ~np.isin(words, [*covariate.levels, EMPTY])
-    left, places, counts = np.unique(words[is_left], return_inverse=True, return_counts=True)
-    means = np.bincount(places, surprises[is_left], len(left)) / counts
+    left, places = np.unique(words[is_left], return_inverse=True)
+
+    # The later rows calibrate the intervals. So only a word that the earlier ones hardly have is judged by them too.
+    readings = np.cumsum(np.count_nonzero(~np.isnan(values), axis=0))
+    is_early = (readings < readings[-1] / 2)[is_left.nonzero()[1]]
+    is_used = is_early | (np.bincount(places, is_early) < learning.least_word_cells)[places]
+    counts = np.bincount(places, is_used)
+    means = np.bincount(places, surprises[is_left] * is_used) / counts
     if not (is_known := counts >= learning.least_word_cells).any():
         return covariate
     left, means, counts = left[is_known], means[is_known], counts[is_known]
@@ -44,7 +47,8 @@ def with_merged_words(
 def _surprises(values: Array, season: int) -> Array:
     """How far each reading lies from those a season before and after it, in units of its series' usual distance."""
     padded = np.pad(values, ((0, 0), (season, season)), constant_values=np.nan)
-    distances = values - (padded[:, : -2 * season] + padded[:, 2 * season :]) / 2
+    neighbours = np.stack([padded[:, : -2 * season], padded[:, 2 * season :]], axis=-1)
+    distances = values - np.where(np.isnan(neighbours).all(axis=-1), np.nan, observed_mean(neighbours))
     return ratio(distances, np.sqrt(observed_mean(distances**2))[:, None], np.nan)
 
 

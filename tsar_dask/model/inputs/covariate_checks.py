@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsar_dask.core.arrays import Array
-from tsar_dask.core.covariates.basis import EMPTY, WILD, Covariate
+from tsar_dask.core.covariates.basis import WILD, Covariate
 from tsar_dask.data.notes import SOME, Subjects, warn, warn_of_series
 from tsar_dask.errors import TsarError, listing
 from tsar_dask.model.inputs.alignment import Inputs
@@ -16,7 +16,6 @@ HABIT_WEEKS, MOST_HABIT_ROWS = 4, 3000
 MOST_LACKING, MOST_UNPLANNED = 0.3, 0.05
 LEAST_CHANCE = 1e-4  # of a run of gaps, were each row to lack a value by itself
 CHECKED_CELLS = 1 << 21
-FAR_OUTSIDE = 0.5  # of a number's range in the fit
 
 
 def warn_of_sparse_covariates(parameters: Parameters) -> None:
@@ -55,7 +54,7 @@ def check_covariates(parameters: Parameters, inputs: Inputs, series: Array, rows
         if not covariate.is_past:
             if covariate.is_number or covariate.levels:  # one that the fit never saw has no effect to lack
                 lacking[at] = absent[at] & is_open & (is_beyond | ~_is_ordinary(covariate, absent[at]))
-            if (odd := _unheard_of(covariate, covariates[at], effects.own.centres[:, at]) & is_open).any():
+            if (odd := covariate.unheard_of(covariates[at], effects.own.centres[:, at, None]) & is_open).any():
                 names = parameters.names[series[odd.any(axis=1)]]
                 centres = np.broadcast_to(effects.own.centres[:, at, None], odd.shape)
                 _warn_of_unheard(covariate, covariates[at][odd], centres[odd], inputs, names)
@@ -134,12 +133,6 @@ def _excuses(inputs: Inputs, series: Array, rows: slice, absent: Array, absent_i
 def _any_later(cells: Array) -> Array:
     """Mark each cell that is true, or that a true one follows."""
     return np.logical_or.accumulate(cells[:, ::-1], axis=1)[:, ::-1]
-
-
-def _unheard_of(covariate: Covariate, values: Array, centres: Array) -> Array:
-    if covariate.is_number:
-        return covariate.excess(values, centres[:, None]) > FAR_OUTSIDE * (covariate.high - covariate.low) + 1e-6
-    return np.isfinite(values) & ~np.isin(values, [*covariate.levels, *covariate.merged, EMPTY])
 
 
 def _warn_of_unheard(covariate: Covariate, values: Array, centres: Array, inputs: Inputs, names: pd.Index) -> None:
