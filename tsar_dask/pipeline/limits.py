@@ -40,8 +40,9 @@ def refuse_too_large(engine: Engine, plan: Plan, count: int) -> None:
     ]
     if plan.is_split and not _fits(searching(length, rank), engine.task_memory):
         search = f"The search with past {past:,} and future {settings.future:,}"
-        cure = _shorter_future(plan, count, searching, engine) or fewer
-        needs.append((search, searching(length, rank), worker, cure))
+        cure = _shorter_future(plan, count, searching, engine)
+        # A cure that names a number comes first.
+        needs.insert(0 if cure else len(needs), (search, searching(length, rank), worker, cure or fewer))
     if estimator_of(plan).pairs_all_series and rank:
         needs.append((f"The paper's correlations of {count:,} series", 2 * count**2, worker, "Use method='auto'"))
     for what, numbers, (where, memory), cure in needs:
