@@ -251,6 +251,14 @@ def test_a_part_of_a_name_that_changes_splits_no_series(file, store, tmp_path):
     assert stored(cured)["pears"].tolist() == [4, 5, 6, 2]
 
 
+def test_a_country_without_provinces_gets_none_from_the_row_above(file, store):
+    names = ["Ontario,Canada", "Quebec,Canada", ",Chile", "Texas,US", ",Peru"]
+    ingest(file("province,country,2024-01,2024-02,2024-03\n" + "".join(f"{each},1,2,3\n" for each in names)), store)
+    night = "".join(f"{names[at]},4\n" for at in (0, 2, 1, 4, 3))
+    ingest(file(f"province,country,2024-04\n{night}"), store, append=True)
+    assert stored(store).iloc[-1].to_dict() == {each.replace(",", "/"): 4 for each in names}
+
+
 def test_a_pivot_table_of_three_months_and_their_total(file, store):
     text = "region,shop,2024-01,2024-02,2024-03,Grand Total\nN,a,1,2,3,6\nS,b,4,5,6,15\n"
     ingest(file(text), store)

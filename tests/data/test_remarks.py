@@ -53,7 +53,7 @@ def test_a_column_of_remarks_is_neither_a_series_nor_a_part_of_names(read, headi
 
 def test_a_word_here_and_there_names_no_series_under_any_heading(read):
     long, by_date = (each.assign(Status=only_last(len(each))) for each in (LONG, BY_DATE))
-    for text in (long.to_csv(index=False), by_date.to_csv(), by_date[["Status", *BY_DATE]].to_csv()):
+    for text in (long.to_csv(index=False), by_date.to_csv()):
         with pytest.warns(TsarWarning, match="Columns skipped"):
             assert_same_panel(read(text), HOURS)
 
@@ -96,3 +96,13 @@ def test_a_row_without_sales_is_a_series_though_a_sentence_is_none(read):
     text = "item,2024-01,2024-02,2024-03\nCreated Green Tea,1,2,3\nNew Black Tea,,,\nData as of Monday,,,\n"
     with pytest.warns(TsarWarning, match=r"Footnotes skipped \('Data as of Monday'\): 1"):
         assert list(read(text)) == ["Created Green Tea", "New Black Tea"]
+
+
+def test_a_size_that_only_one_item_has_is_a_part_of_its_name(read):
+    sized = LONG.assign(size=np.where(LONG["shop"] == "plums", "S", ""))
+    assert list(read(sized.to_csv(index=False))) == ["apples/", "pears/", "plums/S"]
+
+
+@pytest.mark.parametrize("first", ["Tea,1,2,3\nOther:,,5,", "Tea:,1,2,3\nOther:,5,,"])
+def test_a_name_that_ends_in_a_colon_keeps_its_one_reading(read, first):
+    assert read(f"item,2024-01,2024-02,2024-03\n{first}\n")["Other:"].sum() == 5

@@ -14,7 +14,7 @@ LEAST_RUN, LEAST_RUN_SHARE = 12, 0.05  # the leaps of a coarser stretch, and its
 LEAST_AMONG_EVENTS = 8  # fewer may be evenly spaced by chance
 ALIKE = 1.3  # as months are, and periods of 4 and 5 weeks
 LEAST_OF_A_DAY = 1 / 3  # of the usual sum, from which a lone value may be one
-LEAST_MIDNIGHTS = 5
+LEAST_MIDNIGHTS, LEAST_TOWARD_A_DAY = 5, 0.15  # and the share of the way from those to the usual sum
 
 
 def refuse_uneven(grid: Grid, rows: Array, is_first: bool, options: ReadOptions, notes: Notes) -> None:
@@ -46,7 +46,7 @@ def refuse_uneven(grid: Grid, rows: Array, is_first: bool, options: ReadOptions,
 
 
 def may_be_whole_day(grid: Grid, rows: Array, options: ReadOptions) -> bool:
-    """A lone row at midnight shows no step, so only its size tells a reading from the sum of its day."""
+    """A lone row at midnight shows no step, so only its values tell a reading from the sum of its day."""
     if np.ptp(rows) or options.step or options.resample or options.habit("coarse_rows"):
         return False
     return _are_midnights(grid, rows[:1])
@@ -62,7 +62,8 @@ def refuse_day_sums(grid: Grid, row: int, values: Array, earlier: Array, midnigh
     is_sum = (sizes > ALIKE * record) & (sizes > LEAST_OF_A_DAY * grid.day_rows * observed_mean(np.abs(earlier)))
     if midnights is not None and midnights.shape[1] >= LEAST_MIDNIGHTS:
         low, high = np.fmin.reduce(midnights, axis=1), np.fmax.reduce(midnights, axis=1)
-        usual_sum, margin = grid.day_rows * observed_mean(earlier), np.maximum(high - low, (ALIKE - 1) * np.abs(high))
+        usual_sum = grid.day_rows * observed_mean(earlier)
+        margin = np.maximum(high - low, LEAST_TOWARD_A_DAY * np.abs(usual_sum - high))
         is_sum |= np.where(usual_sum > high, values > high + margin, values < low - margin)
     if 2 * np.count_nonzero(is_sum & is_telling) > np.count_nonzero(is_telling):
         raise TsarError(

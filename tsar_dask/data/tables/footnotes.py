@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsar_dask.data.notes import Notes
+from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.tables.table import is_text
 from tsar_dask.errors import listing
 
@@ -21,23 +22,29 @@ LEAST_PROSE_WORDS = 3
 
 
 def is_footnote(batch: list[pa.Array], row: int) -> bool:
-    """Such a row is one line of text, or a label and what it labels."""
+    """Such a row is one line of text, or a label with what it labels right beside it."""
     cells = _first_cells(batch, row)
     if len(cells) == 1:
         return bool(re.search(OPENING, cells[0]))
-    return len(cells) == 2 and cells[0].endswith(":")
+    return len(cells) == 2 and cells[0].endswith(":") and _first_cells(batch[:2], row) == cells
 
 
-def without_footnotes(batches: Iterable[list[pa.Array]], notes: Notes) -> Iterator[list[pa.Array]]:
+def without_footnotes(
+    batches: Iterable[list[pa.Array]], options: ReadOptions, notes: Notes
+) -> Iterator[list[pa.Array]]:
     """Where rows begin with a name, a footnote would pass for a series."""
     for batch in batches:
         rows = sorted({*_marked_rows(batch), *_closing_prose(batch)})
+        known = options.expected.names() if rows else ()
+        rows = [row for row in rows if _first_cells(batch, row)[0] not in known]
         notes.count(f"Footnotes skipped ({listing(_first_cells(batch, row)[0] for row in rows)})", len(rows))
         if len(kept := np.delete(np.arange(len(batch[0])), rows)):
             yield [column.take(kept) for column in batch] if rows else batch
 
 
 def _marked_rows(batch: list[pa.Array]) -> list[int]:
+    if len(batch[0]) and "".join(_first_cells(batch[:1], 0)).endswith(":"):
+        return []  # then that is how names are written
     openings = (pc.match_substring_regex(column, OPENING) for column in filter(is_text, batch[:2]))
     return [row for each in openings for row in pc.indices_nonzero(each).to_pylist() if is_footnote(batch, row)]
 

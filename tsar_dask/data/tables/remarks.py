@@ -10,7 +10,7 @@ from tsar_dask.data.tables.columns import Columns
 from tsar_dask.data.tables.table import is_text
 
 REMARKS = (
-    r"(remark|comment|commentary|note|memo|reason|explanation|bemerkung|anmerkung|kommentar|commentaire|remarque"
+    r"(remark|comment|commentary|note|memo|explanation|bemerkung|anmerkung|kommentar|commentaire|remarque"
     r"|opmerking|observacion|comentario)(s|e|en|es)?"
 )
 NO_REMARK = r"(?i)^\s*([-–—.]*|n/?a)\s*$"
@@ -27,16 +27,18 @@ def remark_columns(columns: Columns, among: list[int], keys: list[int], options:
     used = set(map(columns.find, given))
     headed = [at for at in among if at not in used and _is_headed_so(columns, at, options)]
     keys = [at for at in keys if at not in headed]
-    # An outline's outer labels are patchy too, but come before the inner ones. Events differ in time anyway.
+    # Events differ in time anyway, so their rows cannot show what a column is needed for.
     patchy = [at for at in keys if at in among and at not in used and not options.resample and _is_patchy(columns, at)]
     keys = [at for at in keys if at not in patchy]
-    last_name = max((at for at in keys if at in among), default=len(columns.batch))
+    names = [at for at in keys if at in among]
 
     def told_apart(at: int) -> float:
         return 1 - columns.distinct(keys) / columns.distinct([*keys, at]) if keys else 1.0
 
     found = [at for at in headed if told_apart(at) < LEAST_TOLD_APART]
-    return found + [at for at in patchy if at > last_name and not told_apart(at)]
+    # An outline's outer labels are patchy too, but come before the inner ones.
+    trailing = [at for at in patchy if names and at > max(names)]
+    return found + [at for at in trailing if not told_apart(at) and _comes_and_goes(columns, at, names)]
 
 
 def _is_headed_so(columns: Columns, at: int, options: ReadOptions) -> bool:
@@ -52,6 +54,12 @@ def _is_headed_so(columns: Columns, at: int, options: ReadOptions) -> bool:
 def _is_patchy(columns: Columns, at: int) -> bool:
     column = columns.batch[at]
     return columns.has_blanks(at) and 2 * len(_written(columns, at).batch[0]) < len(column) and columns.holds_words(at)
+
+
+def _comes_and_goes(columns: Columns, at: int, names: list[int]) -> bool:
+    """A series has a remark in some of its rows. An item that has sizes has one in all."""
+    is_blank = pc.match_substring_regex(columns.batch[at], NO_REMARK).fill_null(True)
+    return replace(columns, batch=[*columns.batch, is_blank]).distinct([*names, -1]) > columns.distinct(names)
 
 
 def _written(columns: Columns, at: int) -> Columns:

@@ -15,6 +15,7 @@ from tsar_dask.data.tables.columns import Columns, columns_to_skip, key
 from tsar_dask.data.tables.dates import DATE_LIKE
 from tsar_dask.data.tables.footnotes import without_footnotes
 from tsar_dask.data.tables.layout import GRAND_TOTAL, ID_LIKE, SERIES_NAMES
+from tsar_dask.data.tables.outlines import with_outer_labels
 from tsar_dask.data.tables.remarks import remark_columns
 from tsar_dask.data.tables.table import Table
 from tsar_dask.data.tables.time_columns import TIME_NAMES, TimeColumns, find_time_columns, period_minutes
@@ -69,7 +70,7 @@ def reshaped(
     notes.tell(fact)
     notes.habits["layout"] = "day-rows" if dates else "date-columns"
 
-    rows = without_footnotes(chain([first], table.batches), notes)
+    rows = without_footnotes(chain([first], table.batches), options, notes)
     first = next(rows, first)
     columns, rows = Columns(table, first), chain([first], rows)
     days = list(dates.parts.values()) if dates else []
@@ -82,7 +83,8 @@ def reshaped(
     notes.count(f"Columns skipped ({listing(skipped)})", len(skipped))
     names = [header[at] or f"part {number}" for number, at in enumerate(parts, 1)]
     if parts and not dates:
-        rows = _with_outer_labels((_without_totals(batch, parts, header[-1], notes) for batch in rows), parts[:-1])
+        rows = (_without_totals(batch, parts, header[-1], notes) for batch in rows)
+        rows = with_outer_labels(rows, parts, options, notes)
     notes.habits |= {"time_column": [header[at] for at in days]} if dates else {}
     given = {"time_column": TIME, "series_column": names or None, "value_column": VALUE, "skip_columns": []}
     batches = _melted(rows, stamps, parts, dates)
@@ -180,24 +182,6 @@ def _without_totals(batch: list[pa.Array], parts: list[int], last_heading: str, 
         is_total.sum(),
     )
     return [column.filter(~is_total) for column in batch] if is_total.any() else batch
-
-
-def _with_outer_labels(batches: Iterator[list[pa.Array]], outer: list[int]) -> Iterator[list[pa.Array]]:
-    """A pivot table writes an outer label once, in the first of its rows. One that repeats some means its blanks."""
-    above: dict[int, pa.Array] | None = None
-    for batch in batches:
-        if above is None:
-            is_outline = len(outer) > 0 and _is_written_once(batch[outer[0]])
-            above = {at: batch[at][:0] for at in outer if is_outline}
-        for at, last in above.items():
-            batch[at] = pc.fill_null_forward(pa.concat_arrays([last, batch[at]]))[len(last) :]
-            above[at] = batch[at][-1:]
-        yield batch
-
-
-def _is_written_once(labels: pa.Array) -> bool:
-    given = labels.drop_null()
-    return 0 < len(given) < len(labels) and labels[0].is_valid and len(given.unique()) == len(given)
 
 
 def _melted(
