@@ -94,3 +94,13 @@ def test_a_word_that_came_lately_has_its_effect_after_a_refit(count):
     model = tsar(table[table["ds"] <= times[170]], future=1, covariates=["offer"]).refit(table)
     plan = pd.DataFrame({"ds": [times[-1] + pd.Timedelta("1D")], "offer": "launch"})
     assert_close(model.forecast(table, plan=plan)["tsar"], 80, rtol=0.1)
+
+
+def test_a_refit_follows_a_number_beyond_its_old_range():
+    rng, times = np.random.default_rng(0), pd.date_range("2024", periods=300)
+    table = long_form(pd.DataFrame(100.0, times, range(20)))
+    table["heat"] = rng.uniform(0, np.where(table["ds"] > times[220], 13.5, 10))
+    table["y"] += table["heat"] + 8 * (table["heat"] - 10).clip(0) + rng.normal(size=len(table))
+    model = tsar(table[table["ds"] <= times[220]], future=1, covariates=["heat"]).refit(table)
+    plan = pd.DataFrame({"ds": [times[-1] + pd.Timedelta("1D")], "heat": 13.0})
+    assert_close(model.forecast(table, plan=plan)["tsar"], 137, rtol=0.05)

@@ -12,7 +12,6 @@ from tsar_dask.core.arrays import Array
 FIRST_LABEL = 2.0**52  # from which on a covariate's value is the code of a word
 EMPTY = FIRST_LABEL  # the code of no word at all
 EXTRAPOLATION = 0.4  # a curve levels off within this share of a covariate's range, beyond it
-FAR_OUTSIDE = 0.5  # from this share beyond it, an effect is a guess
 WILD = 10.0  # and this many ranges beyond it, a value counts as a gap
 ENDLESS = 1e100  # a range that takes in any value; JSON has no infinity
 LEAST_CARRIED_ROWS = 3
@@ -103,10 +102,10 @@ class Covariate:
         line = np.nan_to_num(self.standardized(values, centres))
         return np.abs(line - line.clip(self.low, self.high))
 
-    def unheard_of(self, values: Array, centres: Array) -> Array:
-        """Mark the values whose effect the fit cannot know."""
+    def unheard_of(self, values: Array, centres: Array, reach: float) -> Array:
+        """Mark the words that the fit did not see, and the numbers beyond a `reach`, in ranges, from those it saw."""
         if self.is_number:
-            return self.excess(values, centres) > FAR_OUTSIDE * (self.high - self.low) + 1e-6
+            return self.excess(values, centres) > reach * (self.high - self.low) + 1e-6
         return np.isfinite(values) & ~np.isin(values, [*self.levels, *self.merged, EMPTY])
 
     def _as_levels(self, values: Array) -> Array:

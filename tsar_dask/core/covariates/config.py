@@ -13,6 +13,7 @@ class Learning:
     most_levels: int = 48  # of a category, that have a column each
     merged_levels: int = 16  # further columns, which the rarer ones share
     least_word_cells: int = 10  # in the sample. A word with fewer counts as the usual one
+    outgrown_reach: float = 0.1  # of a number's range. So many readings beyond that make a warm start choose anew
     empty_share: float = 0.2  # of its cells, from which a category counts as left empty on purpose
     most_discrete: int = 24  # whole numbers with no more values may be codes, and get a column each
     knots: tuple[float, ...] = (0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97)  # of a curve, as shares of the values

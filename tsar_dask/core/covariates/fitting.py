@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import groupby, starmap
 from typing import Self
 
 import numpy as np
@@ -79,10 +79,13 @@ def with_covariates(calendar_only: Basis, sample: Drivers, given: Sequence[Given
 def is_outgrown(basis: Basis, sample: Drivers, learning: Learning) -> bool:
     """Tell whether there are now readings at words or numbers that an earlier fit's basis has no place for."""
     centres, is_read = _centres(sample, basis), ~np.isnan(sample.values)
-    unheard = (
-        each.unheard_of(sample.covariates[:, at], centres[:, at, None]) for at, each in enumerate(basis.covariates)
-    )
-    return basis.has_ranges and any(np.count_nonzero(each & is_read) >= learning.least_word_cells for each in unheard)
+
+    def new_readings(at: int, covariate: Covariate) -> int:
+        is_new = covariate.unheard_of(sample.covariates[:, at], centres[:, at, None], learning.outgrown_reach)
+        return int(np.count_nonzero(is_new & is_read))
+
+    most = max(starmap(new_readings, enumerate(basis.covariates)), default=0)
+    return basis.has_ranges and most >= learning.least_word_cells
 
 
 def surveyed(

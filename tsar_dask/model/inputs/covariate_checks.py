@@ -16,6 +16,7 @@ HABIT_WEEKS, MOST_HABIT_ROWS = 4, 3000
 MOST_LACKING, MOST_UNPLANNED = 0.3, 0.05
 LEAST_CHANCE = 1e-4  # of a run of gaps, were each row to lack a value by itself
 CHECKED_CELLS = 1 << 21
+FAR_OUTSIDE = 0.5  # of a number's range in the fit
 
 
 def warn_of_sparse_covariates(parameters: Parameters) -> None:
@@ -54,7 +55,8 @@ def check_covariates(parameters: Parameters, inputs: Inputs, series: Array, rows
         if not covariate.is_past:
             if covariate.is_number or covariate.levels:  # one that the fit never saw has no effect to lack
                 lacking[at] = absent[at] & is_open & (is_beyond | ~_is_ordinary(covariate, absent[at]))
-            if (odd := covariate.unheard_of(covariates[at], effects.own.centres[:, at, None]) & is_open).any():
+            odd = covariate.unheard_of(covariates[at], effects.own.centres[:, at, None], FAR_OUTSIDE) & is_open
+            if odd.any():
                 names = parameters.names[series[odd.any(axis=1)]]
                 centres = np.broadcast_to(effects.own.centres[:, at, None], odd.shape)
                 _warn_of_unheard(covariate, covariates[at][odd], centres[odd], inputs, names)
