@@ -26,7 +26,7 @@ def machine_memory() -> int:
 
 def refuse_beyond_memory(what: str, numbers: int, argument: str, value: int, other_cure: str = "") -> None:
     """Refuse work whose `numbers` grow with an argument, and name a value of it that fits."""
-    if numbers > SURELY_FITTING and 8 * numbers > (room := USABLE * machine_memory()):
+    if numbers > SURELY_FITTING and 8 * numbers > (room := USABLE * _spare_memory()):
         most = int(value * room / (8 * numbers) / 2)
         cures = (
             ", or ".join(filter(None, [f"give {argument} up to {most:,}" * (most > 0), other_cure])) or "ask for less"
@@ -41,6 +41,12 @@ def machine_cores() -> int:
     """Return the least of the cores that this process may run on, and its container's quota."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(limit for limit in (allowed, *_group_quotas()) if limit > 0)
+
+
+def _spare_memory() -> int:
+    """Much of what a process holds may be freed memory, which it would use again."""
+    memory = machine_memory()
+    return max(memory - psutil.Process().memory_info().rss, memory // 2)
 
 
 def _groups(controller: str) -> Iterator[Path]:

@@ -105,8 +105,14 @@ class Copula:
         return replace(self, loadings=scales[:, None] * self.loadings).with_factor(loadings)
 
     def amendment(self, series: Array, curve: QuantileFunction, variance: Array, trust: float) -> tuple[float, float]:
-        """Return what raises the variance of the series' total to this, or lowers it a `trust` of the way."""
-        _, (linear, _, _), variances, _ = curve.moments()
+        """Return what raises the variance of the series' total to this, or lowers it a `trust` of the way.
+
+        The `curve` is of all series.
+        """
+        linear, variances = np.empty((2, len(series), len(variance)))
+        for part in spans(len(series), max(CELLS_AT_ONCE // curve.values[:, 0].size, 1)):
+            moments = replace(curve, values=curve.values[:, series[part]]).moments()
+            linear[part], variances[part] = moments.terms[0], moments.variance
         directions, share = self.shared(series, len(variance))
         common_variance = np.square(directions.T @ (linear * np.sqrt(share))).sum(axis=0)
         implied = common_variance + (variances - linear**2 * share).sum(axis=0)

@@ -109,12 +109,16 @@ class Predictive(PerSeries):
         is_bounded = np.isfinite(self.lower)
         floor = np.where(is_bounded, self.lower, 0.0)
         factors = np.where(is_bounded, ratio(mean - floor, self.mean - floor, 1.0), 1.0)
-        values = mean + factors * (self.curve.values - self.mean)
+        # In place, since a hierarchy moves all of its series at once.
+        values = self.curve.values - self.mean
+        values *= factors
+        values += mean
         is_cut = (values[-1] > self.upper) & ~self.is_certain
         if is_cut.any():
             low, high = (np.broadcast_to(bound, mean.shape)[is_cut] for bound in (self.lower, self.upper))
             values[:, is_cut] = _cut(values[:, is_cut], mean_weights(self.curve.knots), mean[is_cut], low, high)
-        values = np.where(mean == self.mean, self.curve.values, np.maximum(values, self.lower))
+        np.maximum(values, self.lower, out=values)
+        np.copyto(values, self.curve.values, where=mean == self.mean)
         return replace(self, mean=mean, curve=QuantileFunction(self.curve.knots, values))
 
     def tapered(self, record: Array, room: Array, ceiling: Array) -> Self:

@@ -40,8 +40,11 @@ def paths(request: Request, ids: Sequence[Any] | None, groups: Groups | None, dr
 
 def _drawn(request: Request, series: Array, draws: Draws, for_totals: bool) -> tuple[Array, Array]:
     cells, count = len(series) * request.steps, f"{len(series):,} series"
-    request.check_memory(len(series), 2 * cells * len(KNOTS))
-    refuse_beyond_memory(f"Paths of {count}", PATH_COPIES * cells * draws.n, "n", draws.n, "pick some with ids")
+    of_paths = PATH_COPIES * cells * draws.n
+    # Beyond the fitted horizon, it is h that has grown, and the one that a refusal names must hold the paths too.
+    is_long = request.steps > request.models[0][0].future
+    request.check_memory(len(series), 2 * cells * len(KNOTS) + of_paths * is_long)
+    refuse_beyond_memory(f"Paths of {count}", of_paths, "n", draws.n, "pick some with ids")
     forecast = Forecast.join(list(request.forecasts(series, True, for_totals)))
     responses = request.impulse_responses(forecast.series)
     rng = np.random.default_rng(draws.seed)

@@ -73,7 +73,7 @@ class Query:
 
     def _of_series(self, request: Request, series: Array) -> tuple[Array, dict[str, Array]]:
         """Return their order and columns. Numbers go straight to their place, and labels wait for the window to go."""
-        request.check_memory(len(series), self._table_cells(request, len(series)), PIECEWISE)
+        request.check_memory(len(series), self._table_cells(request, len(series)), "" if request.spans else PIECEWISE)
         steps = len(request.labels)
         order = np.empty(len(series), dtype=np.int64)
         columns: dict[str, Array] = {}

@@ -53,7 +53,7 @@ def reconciled_forecast(
     # The grand total's own record shows when its series begin to miss together, and how much reconciling takes away.
     members = np.flatnonzero(is_member & forecaster.targets)
     trust = 1 - np.prod(1 - parameters.hierarchy.trust)
-    amendment = parameters.copula.amendment(members, predictive[members].curve, variance, trust)
+    amendment = parameters.copula.amendment(members, predictive.curve, variance, trust)
     return replace(forecast, predictive=predictive, amendments=np.where(is_member[:, None], amendment, UNAMENDED))
 
 

@@ -37,7 +37,7 @@ from tsar_dask.model.inputs.covariate_checks import check_covariates
 from tsar_dask.model.settings import Positive
 
 PIECE_SERIES = 4096  # of a reconciled forecast
-RECONCILED_COPIES = 6  # of its quantiles, that memory holds at once
+RECONCILED_COPIES = 5  # of its quantiles, that memory holds at once
 
 
 class Choices(Options):
