@@ -63,9 +63,8 @@ class Query:
             return self._of_all_levels(request)
         if self.groups is not None:
             grouping = request.grouping(self.groups)
-            return forecast_table(
-                grouping.names, request.labels, self._of_totals(request, grouping, len(grouping.names))
-            )
+            columns = self._of_totals(request, grouping, rows=len(grouping.names))
+            return forecast_table(grouping.names, request.labels, columns)
         if request.own_ends:
             return self._from_own_ends(request, request.series(self.ids))
         order, columns = self._of_series(request, request.series(self.ids))

@@ -152,7 +152,7 @@ class Request:
         forecaster = self.models[0][0]
         reconciling = RECONCILED_COPIES * len(KNOTS) * len(forecaster.targets) * self.is_reconciled
         working = self.steps * (forecaster.step_cells(count, self.steps) + reconciling)
-        other_cure *= answer_cells > working
+        other_cure = other_cure if answer_cells > working else ""  # since it shrinks the answer alone
         refuse_beyond_memory(f"This forecast of {count:,} series", working + answer_cells, "h", self.steps, other_cure)
 
     def forecasts(self, series: Array, has_spread: bool = False, for_totals: bool = False) -> Iterator[Forecast]:
