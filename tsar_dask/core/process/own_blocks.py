@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, Selection, indices, spans
+from tsar_dask.core.arrays import Array, Selection, as_slice, indices, spans
 from tsar_dask.core.process.kernel import Kernel, toeplitz
 from tsar_dask.core.process.toeplitz import toeplitz_inverses
 
 # Bounds the (series, L, L) temporaries, and the inverses that are kept. So memory is linear in the window's length.
 CELLS_AT_ONCE = 1 << 20
 KEPT_CELLS = 1 << 25
-LEAST_RECURSIVE_ROWS = 80  # from which a recursion inverts a block faster than LU does
+LEAST_RECURSIVE_ROWS = 80  # from which a block's Toeplitz form is faster to use than LU and BLAS
 
 
 class Downdate(NamedTuple):
@@ -58,15 +58,19 @@ class OwnBlocks:
     def solve(self, cells: Array, series: Selection = slice(None)) -> Array:
         """Apply A⁻¹ to (series, n, windows)."""
         if self._kept is not None:
-            return self._kept[series] @ cells
+            # A run of series needs no copy of its inverses.
+            return self._kept[as_slice(indices(series, len(self._kept)))] @ cells
         return np.concatenate([self.inverses(some) @ cells[part] for part, some in self.batches(series)])
 
     def apply(self, weights: Array, series: Selection = slice(None), past: int = 0) -> Array:
         """Apply the rows of D from `past` on to (series, n, windows)."""
         own = np.empty((len(weights), self.kernel.length - past, weights.shape[2]))
         for part, some in self.batches(series):
-            blocks = np.ascontiguousarray(self.kernel.own_blocks(some)[:, past:, : self.rows])
-            np.matmul(blocks, weights[part], out=own[part])
+            blocks = self.kernel.own_blocks(some)[:, past:, : self.rows]
+            if weights.shape[2] == 1 and self.rows >= LEAST_RECURSIVE_ROWS:  # then a copy costs more than the product
+                own[part, :, 0] = np.vecdot(blocks, weights[part].mT)
+            else:
+                np.matmul(np.ascontiguousarray(blocks), weights[part], out=own[part])
         return own
 
     def project(self, cells: Array, series: Selection = slice(None)) -> Array:
