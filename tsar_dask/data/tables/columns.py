@@ -17,6 +17,7 @@ from tsar_dask.data.tables.units import KNOWN_AMOUNT
 from tsar_dask.errors import TsarError, suggestion
 
 NUMBER_LIKE = r"[+-]?[\d.,]+([eE][+-]?\d+)?$"
+SAMPLED_CELLS = 50
 
 
 def key(name: object) -> str:
@@ -53,9 +54,10 @@ class Columns:
     def sample(self, at: int) -> list[str]:
         if pa.types.is_nested(self.batch[at].type):
             return []
-        column = self.batch[at]
-        filled = column.filter(pc.not_equal(column, "")) if is_text(column) else column.drop_null()
-        cells = (str(cell).strip() for cell in filled[:50].cast(pa.string()).to_pylist())
+        # As a rule the first rows are enough, and a batch is long.
+        if len(filled := _without_blanks(self.batch[at][:SAMPLED_CELLS])) < SAMPLED_CELLS:
+            filled = _without_blanks(self.batch[at])[:SAMPLED_CELLS]
+        cells = (str(cell).strip() for cell in filled.cast(pa.string()).to_pylist())
         return [cell for cell in cells if cell]
 
     def has_blanks(self, at: int) -> bool:
@@ -98,3 +100,7 @@ class Columns:
             coded = pc.dictionary_encode(self.batch[at], null_encoding="encode")
             codes = pd.factorize(codes * len(coded.dictionary) + coded.indices.to_numpy())[0]
         return int(codes.max(initial=-1)) + 1
+
+
+def _without_blanks(column: pa.Array) -> pa.Array:
+    return column.filter(pc.not_equal(column, "")) if is_text(column) else column.drop_null()
