@@ -130,6 +130,16 @@ class TestTimes:
         assert read(csv(["2024-01-11"], [1.1]), append=True).iloc[-1].tolist() == [1.1]
         assert read(csv(["2024-01-12 00:00"], [-3.0]), append=True).iloc[-1].tolist() == [-3.0]
 
+    def test_a_heaters_lone_midnight_is_a_reading_once_the_store_gets_single_rows(self, read):
+        hours = pd.date_range("2024", periods=240, freq="h")
+        heater = (hours.hour == 0) * np.repeat([7.0, 9.0, 8.0, 6.0, 8.0] * 2, 24)
+        read(csv(hours, heater))
+        for midnight in ("2024-01-11", "2024-01-11 00:00"):
+            with pytest.raises(TsarError, match=r"looks like the sum of a day.*--step 1h"):
+                read(csv([midnight], [7.5]), append=True)
+        read(csv(["2024-01-11"], [7.5]), append=True, step="1h")
+        assert read(csv(["2024-01-12"], [8.5]), append=True)["a"].dropna().tolist()[-2:] == [7.5, 8.5]
+
     def test_times_without_a_zone_are_not_taken_for_utc(self, read):
         hours = pd.date_range("2024-03-29", periods=120, freq="h", tz="Europe/Berlin")
         read(csv(hours[:100], range(100)))

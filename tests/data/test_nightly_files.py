@@ -218,10 +218,7 @@ def test_a_pivot_tables_merged_labels_name_each_of_their_rows(tmp_path, store):
     assert_close(stored(store), pivot.T)
 
 
-def test_blank_outer_labels_are_filled_down_and_margins_are_noted(file, tmp_path):
-    blank = file("shop,item,Q1 2015,Q2 2015,Q3 2015\nLeeds,Pasta,1,2,3\n,Rice,4,5,6\n")
-    ingest(blank, tmp_path / "blank")
-    assert list(stored(tmp_path / "blank")) == ["Leeds/Pasta", "Leeds/Rice"]
+def test_margins_are_noted(file, tmp_path):
     margins = file("date,a,b,All\n2024-01-01,1,2,3\n2024-01-02,4,5,9\nAll,5,7,12\n")
     summary = ingest(margins, tmp_path / "margins")
     assert summary["rows"] == 2 and "'All' is read as a series" in str(summary["notes"])

@@ -106,3 +106,10 @@ def test_a_size_that_only_one_item_has_is_a_part_of_its_name(read):
 @pytest.mark.parametrize("first", ["Tea,1,2,3\nOther:,,5,", "Tea:,1,2,3\nOther:,5,,"])
 def test_a_name_that_ends_in_a_colon_keeps_its_one_reading(read, first):
     assert read(f"item,2024-01,2024-02,2024-03\n{first}\n")["Other:"].sum() == 5
+
+
+def test_a_label_and_a_number_that_may_be_a_series_or_a_footnote_are_refused(read):
+    table = "item,2024-01,2024-02,2024-03\nTea,1,2,3\n"
+    with pytest.raises(TsarError, match=r"'Other:'.*without the colon.*without that row"):
+        read(f"{table}Other:,5,,\n")
+    assert read(f"{table}Other,5,,\n")["Other"].sum() == 5

@@ -149,6 +149,7 @@ def reading(zone_flag: str = "--timezone") -> Callable[[Command], Command]:
         option("--time-format", metavar="FORMAT", help="The times' spelling, in strftime's codes; or steps, or excel."),
         option("--date-order", type=click.Choice(DATE_ORDERS), help="For dates such as 01/02/2024."),
         option("--layout", type=click.Choice(LAYOUTS), help="Time runs along the header, or files name the series."),
+        option("--blank-labels", type=click.Choice(["above", "empty"]), help="What blanks in a column of names mean."),
         option("--step", metavar="STEP", help="Such as 15min, 1h, 1D, B or MS."),
         option("--resample", type=click.Choice([*RULES, "nearest"]), help="Merge the readings within each step."),
         option("--duplicates", type=click.Choice(RULES), help="Merge repeated times whose values conflict."),

@@ -14,7 +14,7 @@ Habits = Mapping[str, Any]
 
 MEANINGS = ("timezone", "missing", "skip_columns", "duplicates", "resample", "absent")  # which hold for any later table
 COLUMNS = ("time_column", "series_column", "value_column")
-SPELLINGS = ("time_format", "date_order", "decimal", "encoding", "sheet")
+SPELLINGS = ("time_format", "date_order", "decimal", "encoding", "sheet", "blank_labels")
 BY_LAYER = ("marks", "units", "roles")  # for the values and for each covariate
 FACTS = ("timezone", "absent")  # the meanings that a later file may be the first to need
 ANY_VALUES = ("y", "value", "target")  # headings that say nothing of what they hold

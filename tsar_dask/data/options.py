@@ -133,6 +133,7 @@ class ReadOptions(Options):
     sheet: str | None = None
     unwritten: Literal["gap", "zero"] | None = None
     layout: Literal["date-columns", "day-rows", "file-per-series"] | None = None
+    blank_labels: Literal["above", "empty"] | None = None
     allow_jumps: bool = False
     covariates: list[str] = []
 

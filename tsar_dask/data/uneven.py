@@ -52,25 +52,35 @@ def may_be_whole_day(grid: Grid, rows: Array, options: ReadOptions) -> bool:
     return _are_midnights(grid, rows[:1])
 
 
-def refuse_day_sums(grid: Grid, row: int, values: Array, earlier: Array, midnights: Array | None) -> None:
-    """`earlier` readings are shaped (series, rows).
+def refuse_day_sums(grid: Grid, row: int, values: Array, days: Array, is_date: bool, is_usual: bool) -> None:
+    """The earlier `days` are shaped (series, days, rows from midnight on).
 
-    A date without a time of day is held to the earlier `midnights`, since it more often means the whole day.
+    A date without a time of day more often means the whole day, so it is held to the earlier midnights. And unless
+    it `is_usual` for the store to get single rows, a value must be unlike a day's sum, as a heater's often is not.
     """
+    earlier, midnights = days.reshape(len(days), -1), days[..., 0]
     sizes, record = np.abs(values), np.fmax.reduce(np.abs(earlier), axis=1, initial=0)
     is_telling = (record > 0) & (sizes > 0)
     is_sum = (sizes > ALIKE * record) & (sizes > LEAST_OF_A_DAY * grid.day_rows * observed_mean(np.abs(earlier)))
-    if midnights is not None and midnights.shape[1] >= LEAST_MIDNIGHTS:
+    if is_date and np.count_nonzero(~np.isnan(midnights).all(axis=0)) >= LEAST_MIDNIGHTS:
         low, high = np.fmin.reduce(midnights, axis=1), np.fmax.reduce(midnights, axis=1)
         usual_sum = grid.day_rows * observed_mean(earlier)
         margin = np.maximum(high - low, LEAST_TOWARD_A_DAY * np.abs(usual_sum - high))
         is_sum |= np.where(usual_sum > high, values > high + margin, values < low - margin)
+    if not is_usual:
+        is_sum |= _are_like_sums(values, days)
     if 2 * np.count_nonzero(is_sum & is_telling) > np.count_nonzero(is_telling):
         raise TsarError(
             f"The new data's one row, at {grid.time(row)}, looks like the sum of a day, and the store's step is "
             f"{grid}. Nothing was written. If it stands for one such step, use {option('step', grid.step_name)}. "
             "If it stands for the whole day, give data of the store's step."
         )
+
+
+def _are_like_sums(values: Array, days: Array) -> Array:
+    sums = np.where(np.isnan(days).all(axis=2), np.nan, days.shape[2] * observed_mean(days))
+    low, high = np.fmin.reduce(sums, axis=1), np.fmax.reduce(sums, axis=1)
+    return (values >= np.minimum(low * ALIKE, low / ALIKE)) & (values <= np.maximum(high * ALIKE, high / ALIKE))
 
 
 def _is_coarser(grid: Grid, rows: Array, options: ReadOptions) -> bool:

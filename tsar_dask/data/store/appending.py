@@ -29,6 +29,7 @@ from tsar_dask.data.uneven import may_be_whole_day, refuse_day_sums
 from tsar_dask.errors import TsarError, listing
 
 COMPARED_DAYS = 14
+SINGLE_ROWS = "single_rows"  # the habit of a store that has been given one row at a time
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,8 @@ def append_cells(store: Editor, cells: Cells, overwrite: bool, allow_new_series:
     assembly = Assembly(placed, earlier := earlier_of(store, placed, all_columns, awaiting, overwrite))
     if may_be_whole_day(before.grid, placed.rows, cells.options):
         _refuse_day_sums(store, assembly, all_columns)
+    if not np.ptp(placed.rows):
+        notes.habits[SINGLE_ROWS] = True
     lines = _shared_lines(store, assembly, all_columns, overwrite)
     shape = (max(before.shape[0], assembly.last_row + 1), len(names) + len(new_names))
     after = _with_columns(replace(before, shape=shape), cells)
@@ -133,11 +136,15 @@ def _refuse_day_sums(store: Editor, assembly: Assembly, columns: Array) -> None:
     tiles = _chunks_with_readings(assembly.tiles(VALUES, columns, store.outline.chunks), store.outline.chunks)
     if (tile := next(tiles, None)) is None:
         return
-    stop = min(row, stored_rows)
-    start = max(stop - COMPARED_DAYS * grid.day_rows, 0)
-    earlier = store.values(VALUES, slice(start, stop), tile.columns).T
-    midnights = earlier[:, (row - start) % grid.day_rows :: grid.day_rows] if assembly.cells.stamps.are_dates else None
-    refuse_day_sums(grid, row, tile.values[row - tile.rows.start, : len(earlier)], earlier, midnights)
+    # Whole days, up to the last that the store has begun.
+    stop = row - max(row - stored_rows, 0) // grid.day_rows * grid.day_rows
+    start = stop - COMPARED_DAYS * grid.day_rows
+    stored = store.values(VALUES, slice(max(start, 0), max(min(stop, stored_rows), 0)), tile.columns).T
+    days = np.full((len(stored), stop - start), np.nan)
+    days[:, max(-start, 0) :][:, : stored.shape[1]] = stored
+    values, cells = tile.values[row - tile.rows.start, : len(stored)], assembly.cells
+    is_usual = bool(cells.options.habit(SINGLE_ROWS))
+    refuse_day_sums(grid, row, values, days.reshape(len(days), COMPARED_DAYS, -1), cells.stamps.are_dates, is_usual)
 
 
 def _with_columns(outline: Outline, cells: Cells) -> Outline:

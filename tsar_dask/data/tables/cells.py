@@ -30,7 +30,7 @@ from tsar_dask.data.tables.numbers import Numbers, Origin, OtherDecimal
 from tsar_dask.data.tables.reshaping import reshaped
 from tsar_dask.data.tables.spool import CELL, Spool
 from tsar_dask.data.tables.stamps import Stamps
-from tsar_dask.data.tables.table import CELLS_PER_BATCH, Table, is_text
+from tsar_dask.data.tables.table import CELLS_PER_BATCH, Table, is_filled, is_text
 from tsar_dask.data.tables.totals import TOTAL_LABEL, is_total_label
 from tsar_dask.data.tables.units import UnitBook
 from tsar_dask.errors import TsarError, listing
@@ -242,7 +242,7 @@ class Cells:
         if layout.values:
             records = _records(series, stamps, _parsed(layout.values, numbers, batch, partial(origin, VALUES)))
             if self.options.absent == "zero" and (table.is_reshaped or not layout.series):
-                records = records[np.concatenate([_filled(batch[at]) for at in layout.values])]
+                records = records[np.concatenate([is_filled(batch[at]) for at in layout.values])]
             self.spool.append(records)
         for name, at in layout.covariates.items():
             as_numbers = partial(numbers.parse, origin=origin(name, [at], [0]))
@@ -264,7 +264,7 @@ class Cells:
             plausible = pc.match_substring_regex(distinct, r"\d" if has_format else Stamps.PLAUSIBLE)
             plausible = pc.and_not(plausible, pc.match_substring_regex(distinct, TOTAL_LABEL))
         timed = plausible.fill_null(False).to_numpy(zero_copy_only=False).take(times.indices.to_numpy())
-        named = np.any([_filled(batch[at]) for at in layout.series], axis=0) if layout.series else True
+        named = np.any([is_filled(batch[at]) for at in layout.series], axis=0) if layout.series else True
         if (usable := timed & named).all():
             return usable
         rows, heading = np.flatnonzero(~usable), str(table.header[layout.time.first])
@@ -340,10 +340,3 @@ def _records(series: Array, stamps: Array, values: Array) -> Array:
     records = np.empty(np.broadcast_shapes(series.shape, values.shape), CELL)
     records["series"], records["stamp"], records["value"] = series, stamps, values
     return records.ravel()
-
-
-def _filled(column: pa.Array) -> Array:
-    if not is_text(column):
-        return column.is_valid().to_numpy(zero_copy_only=False)
-    is_filled = pc.and_not(pc.greater(pc.binary_length(column), 0), pc.ascii_is_space(column))
-    return is_filled.fill_null(False).to_numpy(zero_copy_only=False)

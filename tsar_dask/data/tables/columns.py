@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from tsar_dask.core.arrays import Array
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.tables.dates import DATE_LIKE
-from tsar_dask.data.tables.table import Table, is_text
+from tsar_dask.data.tables.table import Table, is_filled, is_text
 from tsar_dask.data.tables.units import KNOWN_AMOUNT
 from tsar_dask.errors import TsarError, suggestion
 
@@ -61,8 +61,7 @@ class Columns:
         return [cell for cell in cells if cell]
 
     def has_blanks(self, at: int) -> bool:
-        column = self.batch[at]
-        return bool(column.null_count or (is_text(column) and pc.any(pc.equal(column, "")).as_py()))
+        return not is_filled(self.batch[at]).all()
 
     def looks(self, at: int, pattern: str) -> bool:
         sample = self.sample(at)
@@ -103,4 +102,4 @@ class Columns:
 
 
 def _without_blanks(column: pa.Array) -> pa.Array:
-    return column.filter(pc.not_equal(column, "")) if is_text(column) else column.drop_null()
+    return column.filter(is_filled(column))

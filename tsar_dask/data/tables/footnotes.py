@@ -8,15 +8,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tsar_dask.data.evidence import Interpretation, named, settle
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions
+from tsar_dask.data.tables.columns import NUMBER_LIKE
 from tsar_dask.data.tables.table import is_text
+from tsar_dask.data.tables.totals import TOTAL_LABEL
 from tsar_dask.errors import listing
 
-OPENING = (
+KEYWORD = (
     r"(?i)^\s*([*©`]|(sources?|quelle|stand|notes?|remarks?|(applied )?filters?) ?:"
-    r"|(exported|generated|printed|created|erstellt|as of|confidential|copyright)\b|page \d)|:\s*$"
+    r"|(exported|generated|printed|created|erstellt|as of|confidential|copyright)\b|page \d)"
 )
+OPENING = rf"{KEYWORD}|:\s*$"
+TALLY = r"(?i)\b(rows?|records|lines|count|number of|pages?|zeilen|anzahl)\b"
 PROSE = r"\b(of|by|in|is|are|as|on|at|rows)\b"
 LEAST_PROSE_WORDS = 3
 
@@ -30,21 +35,39 @@ def is_footnote(batch: list[pa.Array], row: int) -> bool:
 
 
 def without_footnotes(
-    batches: Iterable[list[pa.Array]], options: ReadOptions, notes: Notes
+    batches: Iterable[list[pa.Array]], where: str, has_values_second: bool, options: ReadOptions, notes: Notes
 ) -> Iterator[list[pa.Array]]:
     """Where rows begin with a name, a footnote would pass for a series."""
     for batch in batches:
         rows = sorted({*_marked_rows(batch), *_closing_prose(batch)})
         known = options.expected.names() if rows else ()
         rows = [row for row in rows if _first_cells(batch, row)[0] not in known]
+        rows = [row for row in rows if not (has_values_second and _is_lone_reading(batch, row, where))]
         notes.count(f"Footnotes skipped ({listing(_first_cells(batch, row)[0] for row in rows)})", len(rows))
         if len(kept := np.delete(np.arange(len(batch[0])), rows)):
             yield [column.take(kept) for column in batch] if rows else batch
 
 
+def _is_lone_reading(batch: list[pa.Array], row: int, where: str) -> bool:
+    """A label with a number beside it may as well be a series that has a reading on the first date alone."""
+    label, *beside = _first_cells(batch, row)
+    if not beside or not re.match(NUMBER_LIKE, beside[0]):
+        return False
+    first_row = _first_cells(batch, 0)
+    have_names_colons = len(first_row) > 2 and first_row[0].endswith(":")
+    meant = settle(
+        f"The row {label!r} of {where}",
+        [
+            Interpretation("series", meaning="a series with one reading", cure="its name without the colon"),
+            Interpretation("footnote", meaning="a footnote", cure="the file without that row"),
+        ],
+        named("footnote" if any(re.search(each, label) for each in (KEYWORD, TALLY, TOTAL_LABEL)) else None),
+        named("series" if have_names_colons else None),
+    )
+    return meant.name == "series"
+
+
 def _marked_rows(batch: list[pa.Array]) -> list[int]:
-    if len(batch[0]) and "".join(_first_cells(batch[:1], 0)).endswith(":"):
-        return []  # then that is how names are written
     openings = (pc.match_substring_regex(column, OPENING) for column in filter(is_text, batch[:2]))
     return [row for each in openings for row in pc.indices_nonzero(each).to_pylist() if is_footnote(batch, row)]
 

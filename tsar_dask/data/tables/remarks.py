@@ -31,14 +31,15 @@ def remark_columns(columns: Columns, among: list[int], keys: list[int], options:
     patchy = [at for at in keys if at in among and at not in used and not options.resample and _is_patchy(columns, at)]
     keys = [at for at in keys if at not in patchy]
     names = [at for at in keys if at in among]
-
-    def told_apart(at: int) -> float:
-        return 1 - columns.distinct(keys) / columns.distinct([*keys, at]) if keys else 1.0
-
-    found = [at for at in headed if told_apart(at) < LEAST_TOLD_APART]
+    found = [at for at in headed if told_apart(columns, at, keys) < LEAST_TOLD_APART]
     # An outline's outer labels are patchy too, but come before the inner ones.
     trailing = [at for at in patchy if names and at > max(names)]
-    return found + [at for at in trailing if not told_apart(at) and _comes_and_goes(columns, at, names)]
+    return found + [at for at in trailing if not told_apart(columns, at, keys) and _comes_and_goes(columns, at, names)]
+
+
+def told_apart(columns: Columns, at: int, keys: list[int]) -> float:
+    """Return the share of the rows that only this column tells from others with the same `keys`."""
+    return 1 - columns.distinct(keys) / columns.distinct([*keys, at]) if keys else 1.0
 
 
 def _is_headed_so(columns: Columns, at: int, options: ReadOptions) -> bool:

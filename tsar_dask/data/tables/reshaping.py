@@ -16,7 +16,7 @@ from tsar_dask.data.tables.dates import DATE_LIKE
 from tsar_dask.data.tables.footnotes import without_footnotes
 from tsar_dask.data.tables.layout import GRAND_TOTAL, ID_LIKE, SERIES_NAMES
 from tsar_dask.data.tables.outlines import with_outer_labels
-from tsar_dask.data.tables.remarks import remark_columns
+from tsar_dask.data.tables.remarks import remark_columns, told_apart
 from tsar_dask.data.tables.table import Table
 from tsar_dask.data.tables.time_columns import TIME_NAMES, TimeColumns, find_time_columns, period_minutes
 from tsar_dask.data.tables.totals import TOTAL, is_total_label
@@ -70,7 +70,7 @@ def reshaped(
     notes.tell(fact)
     notes.habits["layout"] = "day-rows" if dates else "date-columns"
 
-    rows = without_footnotes(chain([first], table.batches), options, notes)
+    rows = without_footnotes(chain([first], table.batches), table.where, 1 in stamps and not dates, options, notes)
     first = next(rows, first)
     columns, rows = Columns(table, first), chain([first], rows)
     days = list(dates.parts.values()) if dates else []
@@ -84,7 +84,7 @@ def reshaped(
     names = [header[at] or f"part {number}" for number, at in enumerate(parts, 1)]
     if parts and not dates:
         rows = (_without_totals(batch, parts, header[-1], notes) for batch in rows)
-        rows = with_outer_labels(rows, parts, options, notes)
+        rows = with_outer_labels(rows, table, parts, options, notes)
     notes.habits |= {"time_column": [header[at] for at in days]} if dates else {}
     given = {"time_column": TIME, "series_column": names or None, "value_column": VALUE, "skip_columns": []}
     batches = _melted(rows, stamps, parts, dates)
@@ -129,7 +129,7 @@ def _remarks(
     """After the values, any column with blanks is one, unless the rows cannot be told apart without it."""
     trailing = [at for at in leading if at > first_value and columns.has_blanks(at)]
     keys = [at for at in [*leading, *days] if at not in trailing]
-    spare = [at for at in trailing if keys and columns.distinct([*keys, at]) == columns.distinct(keys)]
+    spare = [at for at in trailing if not told_apart(columns, at, keys)]
     return remark_columns(columns, leading, keys, options) + spare
 
 

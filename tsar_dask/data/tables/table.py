@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
+
+from tsar_dask.core.arrays import Array
 
 CELLS_PER_BATCH = 1 << 20
 
@@ -25,6 +28,14 @@ class Table:
 
 def is_text(column: pa.Array) -> bool:
     return pa.types.is_string(column.type)
+
+
+def is_filled(column: pa.Array) -> Array:
+    """Mark the cells that hold more than spaces."""
+    if not is_text(column):
+        return column.is_valid().to_numpy(zero_copy_only=False)
+    has_text = pc.and_not(pc.greater(pc.binary_length(column), 0), pc.ascii_is_space(column))
+    return has_text.fill_null(False).to_numpy(zero_copy_only=False)
 
 
 def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
