@@ -75,9 +75,10 @@ def sums_of(
         columns[:, : len(seasons)], columns[:, -1] = seasons, zero_filled(response[series, rows])
         write_columns(recipe, series.start, len(seasons), columns)
         weights = _weights(response[series], half_life)
-        sums = _reduced(columns, np.ascontiguousarray(weights[:, rows]), len(seasons), basis.season, learning)
+        telling = np.ascontiguousarray(weights[:, rows])
+        sums = _reduced(columns, telling, len(seasons), basis.season, learning)
         # In the rows that were passed over, every column is 0.
-        share = ratio(weights[:, rows].sum(axis=1), weights[:, latest].sum(axis=1))
+        share = ratio(telling.sum(axis=1), weights[:, latest].sum(axis=1))
         return replace(sums, means=share[:, None] * sums.means)
 
     return Sums.gathered(count, map(reduced, spans(count, len(room))))

@@ -15,6 +15,7 @@ from tsar_dask.core.process.toeplitz import toeplitz_inverses
 # Bounds the (series, L, L) temporaries, and the inverses that are kept. So memory is linear in the window's length.
 CELLS_AT_ONCE = 1 << 20
 KEPT_CELLS = 1 << 25
+LEAST_ROWS_IN_PLACE = 80  # from which copying a block for BLAS costs more than its product with one vector
 LEAST_RECURSIVE_ROWS = 80  # from which a block's Toeplitz form is faster to use than LU and BLAS
 
 
@@ -67,7 +68,7 @@ class OwnBlocks:
         own = np.empty((len(weights), self.kernel.length - past, weights.shape[2]))
         for part, some in self.batches(series):
             blocks = self.kernel.own_blocks(some)[:, past:, : self.rows]
-            if weights.shape[2] == 1 and self.rows >= LEAST_RECURSIVE_ROWS:  # then a copy costs more than the product
+            if weights.shape[2] == 1 and self.rows >= LEAST_ROWS_IN_PLACE:
                 own[part, :, 0] = np.vecdot(blocks, weights[part].mT)
             else:
                 np.matmul(np.ascontiguousarray(blocks), weights[part], out=own[part])
