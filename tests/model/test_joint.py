@@ -138,3 +138,21 @@ def test_the_total_of_many_series_is_as_wide_as_its_errors():
     total = tsar(data, future=96).forecast(data, [80], groups={"all": list(data)})
     deviation = np.sqrt(sizes @ sizes + (shared * sizes.sum()) ** 2)
     assert_close((total["tsar-hi-80"] - total["tsar-lo-80"]).mean(), 2 * 1.2816 * deviation, rtol=0.12)
+
+
+def test_the_total_of_series_that_offset_each_other_is_far_narrower_than_one_of_independent_series():
+    rng = np.random.default_rng(0)
+    swings = rng.normal(0, 10, (500, 30))
+    values = 100 + swings - swings.mean(axis=1, keepdims=True) + rng.normal(0, 2, swings.shape)
+    data = pd.DataFrame(values, pd.date_range("2022", periods=500)).add_prefix("s")
+    model, groups = tsar(data, future=3), {"all": list(data), "half": list(data)[:15]}
+    table = model.forecast(data, level=[80], groups=groups)
+    widths = (table["tsar-hi-80"] - table["tsar-lo-80"]).groupby(table["unique_id"]).mean()
+    deviations = widths / (2 * 1.28)
+    # Independent series would give 5 and 1.4 times the true deviations.
+    assert 0.8 < deviations["all"] / (2 * 30**0.5) < 1.6
+    assert 0.8 < deviations["half"] / (100 * 7.5 + 4 * 15) ** 0.5 < 1.2
+
+    new = pd.concat([data.add_suffix(f"/{copy}") for copy in range(18)], axis=1)
+    total = model.forecast(data.join(new), level=[80], groups={"all": [*data, *new]})
+    assert_close(total["tsar"] / (19 * 3000), np.ones(3), atol=0.02)

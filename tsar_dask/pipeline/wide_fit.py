@@ -50,7 +50,7 @@ class WideFit:
         extension = Extension.of(model.kernel, model.smoother, factors.series, model.tuning.chosen, len(panel.names))
         peers = model.part(lowest(name_keys(model.names), PEERS))
         kernel, smoother = extension.rescaled(peers.kernel, peers.smoother or model.smoother)
-        peers = replace(peers, kernel=kernel, smoother=smoother)
+        peers = replace(peers, kernel=kernel, smoother=smoother, errors=peers.errors and peers.errors.of_low_rank())
         sent = engine.send(STAGE, (peers, extension))
         blocks = value_blocks(engine, panel, MOST_BLOCK_SERIES).evened()
 

@@ -12,6 +12,8 @@ from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.sampling import fixed_generator
 
 MOST_RANK = 12
+MOST_IN_FULL = 256  # series that offset each other, and so get a factor each
+BY_CHANCE = 2.5  # standard errors
 CELLS_AT_ONCE = 1 << 20
 LARGEST_SHARE = 0.95  # of the sizes. Larger ones count as that, or a few series would decide for all
 FARTHEST_ERROR = 8.0  # in sizes
@@ -36,6 +38,7 @@ class HeldOutErrors(NamedTuple):
 class Copula:
     loadings: Array  # (series, factors): the correlation of two series' errors is the product of their rows
     gains: Array  # (F,) on the loadings, since errors share more or less of their variance further out
+    is_measured: bool = False  # in full, and so more finely than `calibrated` could
 
     @classmethod
     def of_errors(cls, errors: Array) -> Self:
@@ -44,6 +47,9 @@ class Copula:
         scores = ratio(errors, np.sqrt(observed_mean(errors**2))[..., None]).clip(-4, 4)
         scores = zero_filled(scores).reshape(count, -1)
         scores = ratio(scores, np.linalg.norm(scores, axis=1, keepdims=True))
+        if count <= MOST_IN_FULL and _offset_each_other(scores, errors.shape[2] / future):
+            left, sizes, _ = np.linalg.svd(scores, full_matrices=False)
+            return cls(left * sizes, np.ones(future), is_measured=True)
 
         # Two rounds of subspace iteration, since only the leading factors are wanted.
         basis = fixed_generator().standard_normal((scores.shape[1], min(2 * MOST_RANK, count)))
@@ -68,6 +74,8 @@ class Copula:
 
     def calibrated(self, held_out: HeldOutErrors) -> Self:
         """Give totals the variance that held-out errors had together. That includes a miss which all series share."""
+        if self.is_measured:
+            return self
         errors, sizes, series, origins, steps, own, others = held_out
         weights = np.minimum(sizes, np.quantile(sizes, LARGEST_SHARE))
         times = np.unique(origins * len(self.gains) + steps, return_inverse=True)[1]
@@ -119,16 +127,23 @@ class Copula:
         pairs = self._gains(len(variance)) ** 2 * (linear.sum(axis=0) ** 2 - np.square(linear).sum(axis=0))
         is_known = ~np.isnan(variance)
         lacking = (variance - implied)[is_known].sum()
-        covariance = (implied - variances.sum(axis=0))[is_known].sum()
+        covariance = (implied - variances.sum(axis=0))[is_known].sum().clip(0)
         scale = np.sqrt((1 + trust * ratio(lacking, covariance)).clip(0, 1))
         return float(scale), float(np.sqrt(ratio(lacking, pairs[is_known].sum()).clip(0, 1)))
 
     def extended(self, sampled: Array, directions: Array) -> Self:
         """Give the series outside the sample the loadings of those that have like directions."""
+        known = (self if len(directions) <= MOST_IN_FULL else self.of_low_rank()).loadings
         described = np.column_stack([np.ones(len(directions)), directions * len(directions) ** 0.5])
-        loadings = described @ np.linalg.lstsq(described[sampled], self.loadings, rcond=1e-6)[0]
-        loadings[sampled] = self.loadings
+        loadings = described @ np.linalg.lstsq(described[sampled], known, rcond=1e-6)[0]
+        loadings[sampled] = known
         return replace(self, loadings=loadings)
+
+    def of_low_rank(self) -> Self:
+        """Keep the strongest of many factors, since the cost of a large sum grows with their number's cube."""
+        if self.loadings.shape[1] <= 2 * MOST_RANK:
+            return self
+        return replace(self, loadings=_strongest(self.loadings))
 
     def shared(self, series: Array, steps: int) -> tuple[Array, Array]:
         """Return the loadings at unit length, and the share of each error that is common; shaped (series, steps)."""
@@ -157,8 +172,7 @@ class Copula:
 
     def _of_the_correlated(self, series: Array, responses: Array) -> Array:
         """Average the responses by the series' squared correlations. A shock that they share must last alike in all."""
-        loadings = self.loadings[series]
-        loadings = loadings[:, np.argsort(-np.square(loadings).sum(axis=0))[:MOST_RANK]]
+        loadings = _strongest(self.loadings[series])
         products = (loadings[:, :, None] * loadings[:, None]).reshape(len(series), -1)
         averages = products @ (products.T @ responses)
         return np.where(averages[:, :1] > 0, ratio(averages, averages[:, :1]), responses)
@@ -170,6 +184,20 @@ def accumulator(responses: Array) -> Callable[[Array], Array]:
     spectrum = np.fft.rfft(responses, 2 * steps)
     deviation = np.sqrt(np.cumsum(responses**2, axis=1))
     return lambda shocks: np.fft.irfft(np.fft.rfft(shocks, 2 * steps) * spectrum)[..., :steps] / deviation
+
+
+def _strongest(loadings: Array) -> Array:
+    return loadings[:, np.argsort(-np.square(loadings).sum(axis=0))[:MOST_RANK]]
+
+
+def _offset_each_other(scores: Array, horizons: float) -> bool:
+    """Tell whether a sum of errors is smaller than one of independent errors, as for shares of a fixed market.
+
+    A few factors cannot say that. The scores span so many `horizons` that do not overlap.
+    """
+    kept = ratio(np.square(scores.sum(axis=0)).sum(), np.square(scores).sum(), 1.0)
+    variance = 2 / (9 * horizons)  # of the cube root of a mean of squares (Wilson and Hilferty)
+    return bool(np.cbrt(kept) < 1 - variance - BY_CHANCE * variance**0.5)
 
 
 def _shrunk(loadings: Array, scores: Array) -> Array:

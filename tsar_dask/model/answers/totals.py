@@ -70,6 +70,7 @@ def total_cells(grouping: Grouping, has_spread: bool) -> int:
 def _distributions(pieces: Iterable[Forecast], groups: Sequence[Array], copula: Copula) -> Predictive:
     """Each piece is let go once its series are added up."""
     blocks = _blocks(groups)
+    copula = copula if all(block.is_last for block in blocks) else copula.of_low_rank()
     needed_from = np.minimum.accumulate([block.series[0] for block in blocks])
     held: list[_Piece] = []
     sums: dict[int, PartialSum] = {}
