@@ -138,7 +138,12 @@ class TestTimes:
             with pytest.raises(TsarError, match=r"looks like the sum of a day.*--step 1h"):
                 read(csv([midnight], [7.5]), append=True)
         read(csv(["2024-01-11"], [7.5]), append=True, step="1h")
-        assert read(csv(["2024-01-12"], [8.5]), append=True)["a"].dropna().tolist()[-2:] == [7.5, 8.5]
+        with pytest.raises(TsarError, match="looks like the sum of a day"):
+            read(csv(["2024-01-12 00:00"], [8.5]), append=True)
+        read(csv(["2024-01-11 23:00"], [0.0]), append=True)
+        with pytest.raises(TsarError, match="looks like the sum of a day"):
+            read(csv(["2024-01-12"], [0.4]), append=True)
+        assert read(csv(["2024-01-12"], [8.5]), append=True)["a"].dropna().tolist()[-3:] == [7.5, 0, 8.5]
 
     def test_times_without_a_zone_are_not_taken_for_utc(self, read):
         hours = pd.date_range("2024-03-29", periods=120, freq="h", tz="Europe/Berlin")

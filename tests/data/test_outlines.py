@@ -1,15 +1,19 @@
 """Blanks in the first column of names, which repeat the label above or are meant."""
 
+import pyarrow as pa
 import pytest
 
 from tsar_dask import TsarError, ingest
+from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import open_panel
+from tsar_dask.data.tables.outlines import with_outer_labels
+from tsar_dask.data.tables.table import Table
 
 
 @pytest.fixture
 def table(tmp_path):
-    def written(header, rows, months="2024-01,2024-02,2024-03"):
+    def written(header, rows, months="2024-01,2024-02,2024-03,2024-04"):
         values = ",1" * len(months.split(","))
         (path := tmp_path / "table.csv").write_text(
             f"{header},{months}\n" + "".join(f"{row}{values}\n" for row in rows)
@@ -32,15 +36,32 @@ def names(source):
         ("province,country", "Texas,US ,Peru Ontario,Canada ,France", "Texas/US /Peru Ontario/Canada /France"),
         ("size,item", "S,Cap L,Cap ,Mug M,Tee XL,Tee", "S/Cap L/Cap /Mug M/Tee XL/Tee"),
         ("size,item", "S,Cap ,Mug S,Tee", "S/Cap /Mug S/Tee"),
+        ("site,line", "A,1 ,2 B,1 ,2", "A/1 A/2 B/1 B/2"),
+        ("a,b,c", "E,1,Fig ,,Pear ,2,Fig ,,Pear W,3,Fig", "E/1/Fig E/1/Pear E/2/Fig E/2/Pear W/3/Fig"),
+        ("shop,item,stock", "York,Tea,5 ,Rice,6 Leeds,Tea,7 ,Rice,8", "York/Tea York/Rice Leeds/Tea Leeds/Rice"),
+        ("site,line", "A,1 A,2 B,1 B,2", "A/1 A/2 B/1 B/2"),
+        ("store,item", "101,Fig ,Pear 102,Fig ,Pear", "101/Fig 101/Pear 102/Fig 102/Pear"),
+        ("shop,item", "York,Tea _,Rice Leeds,Tea _,Rice", "York/Tea York/Rice Leeds/Tea Leeds/Rice"),
+        ("shop,item,remarks", "York,Tea, ,Rice,late Leeds,Tea, ,Rice,", "York/Tea York/Rice Leeds/Tea Leeds/Rice"),
+        ("a,b,c", "US,CA,LA ,,SF ,NY,NYC Vietnam,,Hue", "US/CA/LA US/CA/SF US/NY/NYC Vietnam//Hue"),
+        ("a,b,c", "US,East,NYC US,,Rye US,West,LA US,,SF", "US/East/NYC US/East/Rye US/West/LA US/West/SF"),
+        ("a,b,c", "Peru,,Lima US,TX,Waco US,,DC", "Peru//Lima US/TX/Waco US//DC"),
         ("size,item", ",Mug S,Cap ,Pen", "/Mug S/Cap /Pen"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Columns skipped")
 def test_the_table_shows_what_its_blanks_mean(header, rows, expected, table):
-    assert names(table(header, rows.split())) == expected.split()
+    assert names(table(header, [row.replace("_", " ") for row in rows.split()])) == expected.split()
 
 
 @pytest.mark.parametrize(
-    "rows", ["Texas,US ,Peru Ontario,Canada ,France", "Hull,Rice York,Rice ,Tea", "Hull,Rice ,Tea"]
+    "rows",
+    [
+        "Texas,US ,Peru Ontario,Canada ,France",
+        "Hull,Rice York,Rice ,Tea",
+        "Hull,Rice ,Tea",
+        "Arla,Milk Heinz,Beans ,Eggs",
+    ],
 )
 def test_blanks_that_may_be_either_are_refused(rows, table):
     with pytest.raises(TsarError, match=r"'a'.*--blank-labels above.*--blank-labels empty"):
@@ -51,5 +72,12 @@ def test_blanks_that_may_be_either_are_refused(rows, table):
 def test_a_store_remembers_what_blanks_mean(meaning, second, table, tmp_path):
     rows = ["Hull,Rice", ",Tea"]
     ingest(table("a,b", rows), tmp_path / "store", read={"blank_labels": meaning})
-    assert ingest(table("a,b", rows, "2024-04"), tmp_path / "store", append=True)["rows"] == 4
+    assert ingest(table("a,b", rows, "2024-05"), tmp_path / "store", append=True)["rows"] == 5
     assert names(tmp_path / "store") == ["Hull/Rice", second]
+
+
+def test_labels_are_filled_across_batches():
+    batches = ([pa.array([outer], pa.string()), pa.array(["x"])] for outer in ("a", None, "b", None))
+    table, options = Table("the table", ["shop", "item"], batches), ReadOptions(blank_labels="above")
+    filled = with_outer_labels(batches, table, [0, 1], options, Notes())
+    assert [batch[0][0].as_py() for batch in filled] == ["a", "a", "b", "b"]

@@ -55,8 +55,8 @@ def may_be_whole_day(grid: Grid, rows: Array, options: ReadOptions) -> bool:
 def refuse_day_sums(grid: Grid, row: int, values: Array, days: Array, is_date: bool, is_usual: bool) -> None:
     """The earlier `days` are shaped (series, days, rows from midnight on).
 
-    A date without a time of day more often means the whole day, so it is held to the earlier midnights. And unless
-    it `is_usual` for the store to get single rows, a value must be unlike a day's sum, as a heater's often is not.
+    A value must be unlike a day's sum, unless the row `is_usual`: the next of a store that gets one at a time.
+    A date without a time of day more often means the whole day, so its value must also be like the earlier midnights.
     """
     earlier, midnights = days.reshape(len(days), -1), days[..., 0]
     sizes, record = np.abs(values), np.fmax.reduce(np.abs(earlier), axis=1, initial=0)
@@ -78,7 +78,7 @@ def refuse_day_sums(grid: Grid, row: int, values: Array, days: Array, is_date: b
 
 
 def _are_like_sums(values: Array, days: Array) -> Array:
-    sums = np.where(np.isnan(days).all(axis=2), np.nan, days.shape[2] * observed_mean(days))
+    sums = np.where(np.isnan(days).mean(axis=2) > 0.5, np.nan, days.shape[2] * observed_mean(days))
     low, high = np.fmin.reduce(sums, axis=1), np.fmax.reduce(sums, axis=1)
     return (values >= np.minimum(low * ALIKE, low / ALIKE)) & (values <= np.maximum(high * ALIKE, high / ALIKE))
 

@@ -143,7 +143,7 @@ def _refuse_day_sums(store: Editor, assembly: Assembly, columns: Array) -> None:
     days = np.full((len(stored), stop - start), np.nan)
     days[:, max(-start, 0) :][:, : stored.shape[1]] = stored
     values, cells = tile.values[row - tile.rows.start, : len(stored)], assembly.cells
-    is_usual = bool(cells.options.habit(SINGLE_ROWS))
+    is_usual = bool(cells.options.habit(SINGLE_ROWS)) and row - stored_rows < grid.day_rows / 2
     refuse_day_sums(grid, row, values, days.reshape(len(days), COMPARED_DAYS, -1), cells.stamps.are_dates, is_usual)
 
 

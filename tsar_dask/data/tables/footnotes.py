@@ -20,7 +20,11 @@ KEYWORD = (
     r"(?i)^\s*([*©`]|(sources?|quelle|stand|notes?|remarks?|(applied )?filters?) ?:"
     r"|(exported|generated|printed|created|erstellt|as of|confidential|copyright)\b|page \d)"
 )
-OPENING = rf"{KEYWORD}|:\s*$"
+CAPTION = (  # which needs no colon
+    r"(?i)^\s*((total|number of) (rows|records|lines)|(rows?|records?|lines?) (count|exported)|rows|records"
+    r"|(exported|generated|printed|created)( by| on| at)?)\s*$|:\s*$"
+)
+OPENING = rf"{KEYWORD}|{CAPTION.removeprefix('(?i)')}"
 TALLY = r"(?i)\b(rows?|records|lines|count|number of|pages?|zeilen|anzahl)\b"
 PROSE = r"\b(of|by|in|is|are|as|on|at|rows)\b"
 LEAST_PROSE_WORDS = 3
@@ -31,7 +35,7 @@ def is_footnote(batch: list[pa.Array], row: int) -> bool:
     cells = _first_cells(batch, row)
     if len(cells) == 1:
         return bool(re.search(OPENING, cells[0]))
-    return len(cells) == 2 and cells[0].endswith(":") and _first_cells(batch[:2], row) == cells
+    return len(cells) == 2 and bool(re.search(CAPTION, cells[0])) and _first_cells(batch[:2], row) == cells
 
 
 def without_footnotes(
@@ -55,14 +59,16 @@ def _is_lone_reading(batch: list[pa.Array], row: int, where: str) -> bool:
         return False
     first_row = _first_cells(batch, 0)
     have_names_colons = len(first_row) > 2 and first_row[0].endswith(":")
+    is_worded_so = any(re.search(each, label) for each in (KEYWORD, TALLY, TOTAL_LABEL)) and not label.isalpha()
+    is_among_series = row + 1 < len(batch[0]) and len(_first_cells(batch, row + 1)) > 2
     meant = settle(
         f"The row {label!r} of {where}",
         [
-            Interpretation("series", meaning="a series with one reading", cure="its name without the colon"),
+            Interpretation("series", meaning="a series with one reading", cure="another name for it, without a colon"),
             Interpretation("footnote", meaning="a footnote", cure="the file without that row"),
         ],
-        named("footnote" if any(re.search(each, label) for each in (KEYWORD, TALLY, TOTAL_LABEL)) else None),
-        named("series" if have_names_colons else None),
+        named("footnote" if is_worded_so or (re.search(TALLY, label) and beside[0] == str(row)) else None),
+        named("series" if have_names_colons or is_among_series else None),
     )
     return meant.name == "series"
 

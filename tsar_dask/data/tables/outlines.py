@@ -1,17 +1,18 @@
-"""Blanks in the first of several columns of names. A pivot table writes an outer label once, in the first of its rows.
+"""Blanks in the outer columns of names. A pivot table writes an outer label once, in the first of its rows.
 In other tables a blank is meant, as for a country without provinces.
 """
 
+import re
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from tsar_dask.data.evidence import Interpretation, named, settle
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
-from tsar_dask.data.tables.table import Table
+from tsar_dask.data.tables.table import Table, is_filled
 
 OPTION, ABOVE, EMPTY = "blank_labels", "above", "empty"
 DIGITS = 20  # to which the numbers in labels are padded, so that 9 sorts before 10
@@ -21,27 +22,46 @@ def with_outer_labels(
     batches: Iterator[list[pa.Array]], table: Table, parts: list[int], options: ReadOptions, notes: Notes
 ) -> Iterator[list[pa.Array]]:
     """`parts` are the columns of the names."""
-    above: dict[int, pa.Array] | None = None
+    is_outline, last_row = None, None
     for batch in batches:
-        if above is None:
-            is_outline = len(parts) > 1 and _meaning(batch, table, parts, options, notes) == ABOVE
-            above = {at: batch[at][:0] for at in parts[:-1] if is_outline}
-        for at, last in above.items():
-            batch[at] = pc.fill_null_forward(pa.concat_arrays([last, batch[at]]))[len(last) :]
-            above[at] = batch[at][-1:]
+        labels = [batch[at].take(pa.array(np.arange(len(batch[at])), mask=~is_filled(batch[at]))) for at in parts]
+        if is_outline is None:
+            is_outline = _meaning(labels, [str(table.header[at]) for at in parts], table.where, options, notes) == ABOVE
+        if is_outline and len(batch[0]):
+            joined = [pa.concat_arrays(pair) for pair in zip(last_row, labels, strict=True)] if last_row else labels
+            filled = _filled_down(joined)
+            last_row = [column[-1:] for column in filled]
+            for at, column in zip(parts, filled, strict=True):
+                batch[at] = column[-len(batch[at]) :]
         yield batch
 
 
-def _meaning(batch: list[pa.Array], table: Table, parts: list[int], options: ReadOptions, notes: Notes) -> str | None:
-    if options.blank_labels or not 0 < batch[parts[0]].null_count < len(batch[0]):
+def _filled_down(labels: list[pa.Array]) -> list[pa.Array]:
+    """A label holds until the next, or until one further out changes."""
+    rows = np.arange(len(labels[0]))
+    starts_group, filled = rows == 0, []
+    for column in labels[:-1]:
+        filled.append(column.take(np.maximum.accumulate(rows * (is_filled(column) | starts_group))))
+        codes = filled[-1].dictionary_encode(null_encoding="encode").indices.to_numpy()
+        starts_group[1:] |= codes[1:] != codes[:-1]
+    return [*filled, labels[-1]]
+
+
+def _meaning(
+    columns: list[pa.Array], headings: list[str], where: str, options: ReadOptions, notes: Notes
+) -> str | None:
+    if options.blank_labels or not any(column.null_count for column in columns[:-1]):
         return options.blank_labels
-    labels = pd.DataFrame({at: batch[at].cast(pa.string()).to_pandas() for at in parts})
-    outer, inner = labels[parts[0]], labels[parts[-1]]
-    is_written_once = pd.notna(outer[0]) and outer.dropna().is_unique
-    headings = [str(table.header[at]).casefold() for at in parts]
-    are_provinces = "country" in headings[-1] and any(word in headings[0] for word in ("province", "state"))
+    labels, filled = _as_frame(columns), _as_frame(_filled_down(columns))
+    if labels.equals(filled):
+        return None
+    level = next(at for at, column in enumerate(columns) if column.null_count)
+    outer, inner = labels[level], labels.iloc[:, -1]
+    is_written_once = filled[level].notna().all() and not labels.loc[outer.notna(), :level].duplicated().any()
+    are_provinces = re.search("(?i)province|state", headings[level]) and re.search("(?i)country", headings[-1])
+    is_pivot = labels.duplicated().any() or _is_sorted_by_group(filled, outer)
     meaning = settle(
-        f"The blanks in the column {table.header[parts[0]]!r} of {table.where}",
+        f"The blanks in the column {headings[level]!r} of {where}",
         [
             Interpretation(ABOVE, meaning="the label above, as in a pivot table", cure=option(OPTION, ABOVE)),
             Interpretation(EMPTY, meaning="rows that have no such label", cure=option(OPTION, EMPTY)),
@@ -49,7 +69,7 @@ def _meaning(batch: list[pa.Array], table: Table, parts: list[int], options: Rea
         named(None if is_written_once else EMPTY),
         named(options.habit(OPTION)),
         named(EMPTY if are_provinces else None),
-        named(ABOVE if labels.duplicated().any() or _is_sorted_by_group(labels) else None),
+        named(ABOVE if is_pivot else None),
         named(EMPTY if _subdivides(outer, inner) else None),
     ).name
     notes.habits[OPTION] = meaning
@@ -58,14 +78,20 @@ def _meaning(batch: list[pa.Array], table: Table, parts: list[int], options: Rea
     return meaning
 
 
-def _is_sorted_by_group(labels: pd.DataFrame) -> bool:
+def _as_frame(columns: list[pa.Array]) -> pd.DataFrame:
+    return pd.DataFrame({at: column.cast(pa.string()).to_pandas() for at, column in enumerate(columns)})
+
+
+def _is_sorted_by_group(filled: pd.DataFrame, outer: pd.Series) -> bool:
     """A pivot table sorts its outer labels, and starts the inner ones afresh under each."""
 
     def keys(column: pd.Series) -> pd.Series:
         return column.fillna("").str.casefold().str.replace(r"\d+", lambda found: found[0].zfill(DIGITS), regex=True)
 
-    filled = labels.ffill().apply(keys)
-    return pd.MultiIndex.from_frame(filled).is_monotonic_increasing and not filled.iloc[:, -1].is_monotonic_increasing
+    if outer.isna().is_monotonic_increasing:  # any sorted table has its blanks last
+        return False
+    rows = filled.apply(keys)
+    return pd.MultiIndex.from_frame(rows).is_monotonic_increasing and not rows.iloc[:, -1].is_monotonic_increasing
 
 
 def _subdivides(outer: pd.Series, inner: pd.Series) -> bool:

@@ -25,7 +25,7 @@ def remark_columns(columns: Columns, among: list[int], keys: list[int], options:
     given = [*listed(options.series_column), *options.covariates, *options.expected.attributes]
     given += [*options.expected.name_parts, *listed(options.value_column)]
     used = set(map(columns.find, given))
-    headed = [at for at in among if at not in used and _is_headed_so(columns, at, options)]
+    headed = [at for at in among if at not in used and is_headed_as_remarks(columns, at, options)]
     keys = [at for at in keys if at not in headed]
     # Events differ in time anyway, so their rows cannot show what a column is needed for.
     patchy = [at for at in keys if at in among and at not in used and not options.resample and _is_patchy(columns, at)]
@@ -42,7 +42,7 @@ def told_apart(columns: Columns, at: int, keys: list[int]) -> float:
     return 1 - columns.distinct(keys) / columns.distinct([*keys, at]) if keys else 1.0
 
 
-def _is_headed_so(columns: Columns, at: int, options: ReadOptions) -> bool:
+def is_headed_as_remarks(columns: Columns, at: int, options: ReadOptions) -> bool:
     heading = str(columns.table.header[at]).strip()
     if not re.search(rf"(?i)(\b|_){REMARKS}(\b|_)", heading):
         return False

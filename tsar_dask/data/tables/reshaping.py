@@ -16,7 +16,7 @@ from tsar_dask.data.tables.dates import DATE_LIKE
 from tsar_dask.data.tables.footnotes import without_footnotes
 from tsar_dask.data.tables.layout import GRAND_TOTAL, ID_LIKE, SERIES_NAMES
 from tsar_dask.data.tables.outlines import with_outer_labels
-from tsar_dask.data.tables.remarks import remark_columns, told_apart
+from tsar_dask.data.tables.remarks import LEAST_TOLD_APART, is_headed_as_remarks, remark_columns, told_apart
 from tsar_dask.data.tables.table import Table
 from tsar_dask.data.tables.time_columns import TIME_NAMES, TimeColumns, find_time_columns, period_minutes
 from tsar_dask.data.tables.totals import TOTAL, is_total_label
@@ -70,26 +70,34 @@ def reshaped(
     notes.tell(fact)
     notes.habits["layout"] = "day-rows" if dates else "date-columns"
 
-    rows = without_footnotes(chain([first], table.batches), table.where, 1 in stamps and not dates, options, notes)
-    first = next(rows, first)
-    columns, rows = Columns(table, first), chain([first], rows)
+    has_values_second = 1 in stamps and not dates
+    rows = without_footnotes(chain([first], table.batches), table.where, has_values_second, options, notes)
+    columns, rows = _peeked(columns, rows)
     days = list(dates.parts.values()) if dates else []
     unused = {*stamps, *columns_to_skip(header, options), *days}
     leading = [at for at in range(len(header)) if at not in unused]
+    parts = [columns.named(name) for name in listed(options.series_column)]
+    if not dates and (labels := parts or _labels(columns, leading, min(stamps), options)):
+        # Only with its labels filled in does a pivot table show which further columns its names need.
+        rows = (_without_totals(batch, labels, header[-1], notes) for batch in rows)
+        columns, rows = _peeked(columns, with_outer_labels(rows, table, labels, options, notes))
     remarks = _remarks(columns, leading, days, min(stamps), options)
     plain = [at for at in leading if at not in remarks]
-    parts = [columns.named(name) for name in listed(options.series_column)] or _naming(columns, plain, bool(dates))
+    parts = parts or (_naming_days(columns, plain) if dates else _naming_rows(columns, plain, min(stamps), options))
     skipped = [header[at] for at in leading if at not in parts]
     notes.count(f"Columns skipped ({listing(skipped)})", len(skipped))
     names = [header[at] or f"part {number}" for number, at in enumerate(parts, 1)]
-    if parts and not dates:
-        rows = (_without_totals(batch, parts, header[-1], notes) for batch in rows)
-        rows = with_outer_labels(rows, table, parts, options, notes)
     notes.habits |= {"time_column": [header[at] for at in days]} if dates else {}
     given = {"time_column": TIME, "series_column": names or None, "value_column": VALUE, "skip_columns": []}
     batches = _melted(rows, stamps, parts, dates)
     long = replace(table, header=[*names, TIME, VALUE], batches=batches, keys=(), partitions=(), is_reshaped=True)
     return long, options.model_copy(update=given)
+
+
+def _peeked(columns: Columns, batches: Iterator[list[pa.Array]]) -> tuple[Columns, Iterator[list[pa.Array]]]:
+    """Look at the first batch, and put it back."""
+    first = next(batches, columns.batch)
+    return replace(columns, batch=first), chain([first], batches)
 
 
 def _times_of_day(header: list[str], options: ReadOptions) -> dict[int, str]:
@@ -133,25 +141,44 @@ def _remarks(
     return remark_columns(columns, leading, keys, options) + spare
 
 
-def _naming(columns: Columns, leading: list[int], has_dates: bool) -> list[int]:
-    """Take the columns of words and of ids. Coordinates, totals and flags only describe a row."""
+def _labels(columns: Columns, leading: list[int], first_value: int, options: ReadOptions) -> list[int]:
+    """Find the columns that may name the rows, however their blanks are meant."""
+    before = [at for at in leading if at < first_value and not is_headed_as_remarks(columns, at, options)]
+    remarks = _remarks(columns, leading, [], first_value, options)
+    plain = [at for at in before or leading if at not in remarks]
+    labels = _naming_rows(columns, plain, first_value, options)
+    if any(map(columns.has_blanks, labels)) and columns.distinct(labels) < len(columns.batch[0]):
+        # Numbers between the labels, or after an innermost one that has blanks, are levels too.
+        last = labels[-1] + columns.has_blanks(labels[-1])
+        return [at for at in plain if at in labels or (at <= last and columns.holds_whole_numbers(at))]
+    return labels
+
+
+def _words_and_ids(columns: Columns, leading: list[int]) -> list[int]:
+    """Coordinates, totals and flags only describe a row."""
 
     def is_id(at: int) -> bool:
         return columns.key(at) in SERIES_NAMES or bool(re.fullmatch(ID_LIKE, str(columns.table.header[at])))
 
+    given = (*columns.table.keys, *columns.table.partitions)
+    return [at for at in leading if columns.holds_words(at) or is_id(at) or at in given]
+
+
+def _naming_rows(columns: Columns, leading: list[int], first_value: int, options: ReadOptions) -> list[int]:
+    """Whole numbers before the values name the rows too, if many cannot be told apart without them."""
     rows = len(columns.batch[0])
-    parts = [
-        at
-        for at in leading
-        if columns.holds_words(at) or is_id(at) or at in (*columns.table.keys, *columns.table.partitions)
-    ]
-    if not has_dates:
-        parts = parts or [at for at in leading if columns.distinct([at]) == rows][:1]
-        if not parts and rows > 1:
-            raise TsarError(
-                f"Which column of {columns.table.where} names the rows? Use {option('series_column', 'NAME')}."
-            )
-        return parts
+    parts = _words_and_ids(columns, leading) or [at for at in leading if columns.distinct([at]) == rows][:1]
+    numbers = [at for at in leading if at < first_value and at not in parts and columns.holds_whole_numbers(at)]
+    for at in numbers if not options.duplicates else ():
+        if columns.distinct([at]) < rows and told_apart(columns, at, parts) >= LEAST_TOLD_APART:
+            parts = sorted([*parts, at])
+    if not parts and rows > 1:
+        raise TsarError(f"Which column of {columns.table.where} names the rows? Use {option('series_column', 'NAME')}.")
+    return parts
+
+
+def _naming_days(columns: Columns, leading: list[int]) -> list[int]:
+    rows, parts = len(columns.batch[0]), _words_and_ids(columns, leading)
     # With dates down the rows, a weekday or a flag changes from row to row, and names nothing.
     dates = [at for at in range(len(columns.batch)) if columns.holds_dates(at)][:1]
     numbers = [at for at in leading if at not in parts and columns.holds_whole_numbers(at)]
