@@ -156,3 +156,28 @@ def test_the_total_of_series_that_offset_each_other_is_far_narrower_than_one_of_
     new = pd.concat([data.add_suffix(f"/{copy}") for copy in range(18)], axis=1)
     total = model.forecast(data.join(new), level=[80], groups={"all": [*data, *new]})
     assert_close(total["tsar"] / (19 * 3000), np.ones(3), atol=0.02)
+
+
+def moving_together(count, rows=400, since=0):
+    rng = np.random.default_rng(0)
+    common = rng.normal(0, 4, (rows, 1)) * (np.arange(rows)[:, None] >= since)
+    return pd.DataFrame(100 + common + rng.normal(0, 2, (rows, count)), pd.date_range("2022", periods=rows))
+
+
+def deviation_of_total(model, data, members):
+    table = model.forecast(data, level=[80], groups={"total": list(members)})
+    return (table["tsar-hi-80"] - table["tsar-lo-80"]).mean() / (2 * 1.28)
+
+
+@pytest.mark.parametrize("age", [30, 400])
+def test_young_series_and_those_that_a_refit_adds_err_together_as_the_others_do(age):
+    data = moving_together(20)
+    data.iloc[:-age, 12:] = np.nan
+    for model in (tsar(data, future=3), tsar(data.iloc[:-10, :12], future=3).refit(data)):
+        assert deviation_of_total(model, data, range(12, 20)) == pytest.approx((32**2 + 8 * 4) ** 0.5, rel=0.25)
+
+
+def test_a_refit_notices_that_series_have_begun_to_move_together():
+    data = moving_together(20, since=220)
+    refitted = tsar(data[:220], future=3).refit(data)
+    assert deviation_of_total(refitted, data, data) == pytest.approx(80, rel=0.3)

@@ -1,5 +1,6 @@
 """Stage 3, in time linear in the series: lag sums of the factors and of each series' remainder."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,7 +10,7 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.core.process.autocovariance import lag_sums
 from tsar_dask.core.process.kernel import ProjectedEstimate
 from tsar_dask.core.process.residual_loops import own_lag_means
-from tsar_dask.core.process.smoother import LAGS
+from tsar_dask.core.process.smoother import LAGS, coherence
 from tsar_dask.pipeline.blocks import Blocks
 from tsar_dask.pipeline.directions import EstimateRequest, Factors, find_factors
 from tsar_dask.pipeline.engine import Engine, task
@@ -50,9 +51,12 @@ def _estimate(
     factors: Factors, factor_lags: Array, remainders: list[list[Array]], ranks: list[int]
 ) -> ProjectedEstimate:
     by_rank = [np.concatenate(parts) for parts in zip(*remainders, strict=True)]
-    smoothing = (
-        (own_lag_means(factors.series.astype(float), LAGS), by_rank.pop().astype(float))
-        if len(by_rank) > len(ranks)
-        else None
-    )
-    return ProjectedEstimate(factors.directions, factor_lags, dict(zip(ranks, by_rank, strict=True)), smoothing)
+    estimate = ProjectedEstimate(factors.directions, factor_lags, dict(zip(ranks, by_rank, strict=False)))
+    if len(by_rank) == len(ranks):
+        return estimate
+    series, remainder_lags = factors.series.astype(float), by_rank[-1].astype(float)
+    # Along a warm start's directions, the factors may have become correlated.
+    variances, rotation = np.linalg.eigh(series @ series.T / series.shape[1])
+    loadings = factors.directions @ (rotation * np.sqrt(variances.clip(0)))
+    smoothing_lags = own_lag_means(series, LAGS), remainder_lags
+    return replace(estimate, smoothing_lags=smoothing_lags, coherence=coherence(loadings, remainder_lags))

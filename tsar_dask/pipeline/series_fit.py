@@ -13,7 +13,7 @@ from tsar_dask.core.covariates.effects import Coefficients, Effects
 from tsar_dask.core.covariates.fitting import EffectFitter
 from tsar_dask.core.covariates.likeness import kinds_of
 from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
-from tsar_dask.core.process.smoother import Smoother
+from tsar_dask.core.process.smoother import Smoother, coherence
 from tsar_dask.core.search import Candidate
 from tsar_dask.core.support.support import Support, Traits
 from tsar_dask.data.attributes import attribute_codes, attribute_words, part_codes
@@ -39,6 +39,7 @@ from tsar_dask.pipeline.shared_design import SharedDesign, share_design
 from tsar_dask.pipeline.survey import surveyed
 
 SAMPLE_STAGES_CELLS = 3e7  # the search and the combination take about as long as the other stages do on this many cells
+MOST_COHERENCE_GROWTH = 2.0  # beyond what further series of the same kind would bring
 
 
 class Described(NamedTuple):
@@ -115,12 +116,15 @@ def fit_series(
     engine.progress.phase(0.9, rounds=3)
     lent = match(names, warm.names) if warm else np.zeros(0, int)
     estimate = _estimated(engine, plan, stage, int(tuning.chosen["rank"]), warm, lent)
-    ((kernel, smoother),) = engine.compute("model", [task("model", _kernel, estimate, plan=plan, chosen=tuning.chosen)])
+    made = task("model", _kernel, estimate, plan=plan, chosen=tuning.chosen)
+    ((kernel, smoother, coherence_now),) = engine.compute("model", [made])
+    if warm and warm.smoother and _have_come_together(warm.smoother, coherence_now, lent):
+        return fit_series(engine, panel, settings, None, are_totals, described)
     if search and errors:
-        errors = errors.extended(stage.sampled, (smoother or kernel).directions)
+        errors = errors.extended(stage.sampled, (smoother or Smoother.of_kernel(kernel)).loadings)
     elif errors:
         errors = replace(errors, loadings=errors.loadings[lent[lent >= 0]])
-        errors = errors.extended(np.flatnonzero(lent >= 0), (smoother or kernel).directions)
+        errors = errors.extended(np.flatnonzero(lent >= 0), (smoother or Smoother.of_kernel(kernel)).loadings)
     fitted = BaselineFit.gathered(len(panel.names), map(PackedFit.unpacked, engine.fetch("model", stage.fits)))
     parameters = Parameters(
         settings=settings,
@@ -175,9 +179,18 @@ def _estimated(
     return estimator_of(plan).graph(engine, stage.residuals, request)
 
 
+def _have_come_together(before: Smoother, now: float, lent: Array) -> bool:
+    """Then the earlier model's correlations would make the intervals of totals far too narrow."""
+    kept = lent[lent >= 0]
+    earlier = before.take(kept)
+    return len(kept) * now > MOST_COHERENCE_GROWTH * len(lent) * coherence(earlier.loadings, earlier.remainder_lags)
+
+
 def _kernel(
     estimate: PairwiseEstimate | ProjectedEstimate, plan: Plan, chosen: Candidate
-) -> tuple[Kernel, Smoother | None]:
+) -> tuple[Kernel, Smoother | None, float]:
+    """Return the residuals' coherence too, where there is a smoother."""
     kernel, lags = plan.method.kernel(estimate, chosen), getattr(estimate, "smoothing_lags", None)
     arrays = {name: np.ascontiguousarray(getattr(kernel, name)) for name in ("directions", "factor_lags", "own_lags")}
-    return replace(kernel, **arrays), lags and Smoother(estimate.directions, *lags)  # type: ignore[arg-type]
+    smoother = lags and Smoother(estimate.directions, *lags)
+    return replace(kernel, **arrays), smoother, getattr(estimate, "coherence", 0.0)  # type: ignore[arg-type]

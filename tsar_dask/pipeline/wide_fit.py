@@ -95,7 +95,7 @@ def _extended(
     errors = peers.errors
     if errors and peers.smoother:
         known = len(peers.names)
-        errors = errors.extended(np.arange(known), np.vstack([peers.smoother.directions, smoother.directions]))
+        errors = errors.extended(np.arange(known), np.vstack([peers.smoother.loadings, smoother.loadings]))
         errors = replace(errors, loadings=errors.loadings[known:])
     parameters = replace(
         peers,

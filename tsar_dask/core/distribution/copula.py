@@ -45,6 +45,8 @@ class Copula:
         """Learn from held-out errors, shaped (series, F, origins), with NaN where there is none."""
         count, future, _ = errors.shape
         scores = ratio(errors, np.sqrt(observed_mean(errors**2))[..., None]).clip(-4, 4)
+        seen = np.count_nonzero(~np.isnan(errors), axis=(1, 2))
+        coverage = ratio(seen, seen.max())[:, None]
         scores = zero_filled(scores).reshape(count, -1)
         scores = ratio(scores, np.linalg.norm(scores, axis=1, keepdims=True))
         if count <= MOST_IN_FULL and _offset_each_other(scores, errors.shape[2] / future):
@@ -56,7 +58,10 @@ class Copula:
         for _ in range(2):
             basis = np.linalg.qr(scores.T @ (scores @ basis))[0]
         left, sizes, right = np.linalg.svd(scores @ basis, full_matrices=False)
-        loadings = _shrunk((left * sizes)[:, :MOST_RANK], scores.reshape(errors.shape))
+        loadings = _shrunk((left * sizes)[:, :MOST_RANK], scores.reshape(errors.shape), coverage)
+        # Gaps weaken a series' correlations by the root of its coverage. For what they hide, it is like the others.
+        loadings = np.sqrt(coverage) * loadings
+        loadings += (1 - coverage) * ratio(loadings.sum(axis=0), coverage.sum())
 
         leading = (basis @ right[0]).reshape(future, -1)
         share_by_step = np.square(leading).sum(axis=1) * future
@@ -131,11 +136,15 @@ class Copula:
         scale = np.sqrt((1 + trust * ratio(lacking, covariance)).clip(0, 1))
         return float(scale), float(np.sqrt(ratio(lacking, pairs[is_known].sum()).clip(0, 1)))
 
-    def extended(self, sampled: Array, directions: Array) -> Self:
-        """Give the series outside the sample the loadings of those that have like directions."""
-        known = (self if len(directions) <= MOST_IN_FULL else self.of_low_rank()).loadings
-        described = np.column_stack([np.ones(len(directions)), directions * len(directions) ** 0.5])
-        loadings = described @ np.linalg.lstsq(described[sampled], known, rcond=1e-6)[0]
+    def extended(self, sampled: Array, traits: Array) -> Self:
+        """Give the series outside the sample the loadings of those with like `traits`, by ridge regression.
+
+        Those are the loadings of their residuals. Where they say little, a series gets the sample's mean.
+        """
+        known = (self if len(traits) <= MOST_IN_FULL else self.of_low_rank()).loadings
+        centred = traits - traits[sampled].mean(axis=0)
+        gram = centred[sampled].T @ centred[sampled] + np.eye(traits.shape[1])
+        loadings = known.mean(axis=0) + centred @ np.linalg.solve(gram, centred[sampled].T @ known)
         loadings[sampled] = known
         return replace(self, loadings=loadings)
 
@@ -200,7 +209,7 @@ def _offset_each_other(scores: Array, horizons: float) -> bool:
     return bool(np.cbrt(kept) < 1 - variance - BY_CHANCE * variance**0.5)
 
 
-def _shrunk(loadings: Array, scores: Array) -> Array:
+def _shrunk(loadings: Array, scores: Array, coverage: Array) -> Array:
     """Move toward one correlation for all pairs, by the share of their differences that is noise (Ledoit and Wolf).
 
     `scores` are shaped (series, F, origins), at unit length. Noise is what pairs show at origins that lie far apart.
@@ -214,6 +223,7 @@ def _shrunk(loadings: Array, scores: Array) -> Array:
     apart = np.roll(scores, scores.shape[2] // 2, axis=2).reshape(count, -1)
     correlations = (together @ together.T)[pairs]
     by_chance = (together @ apart.T)[pairs]
-    usual = max(correlations.mean(), 0.0)
-    noise = min(float(ratio(by_chance.var(), np.mean((correlations - usual) ** 2), 1.0)), 1.0)
-    return np.column_stack([(1 - noise) ** 0.5 * loadings, (noise * usual) ** 0.5 * seen])
+    overlaps = np.sqrt(coverage * coverage.T)[pairs]
+    usual = max(float(ratio(correlations @ overlaps, overlaps @ overlaps)), 0.0)
+    noise = min(float(ratio(by_chance.var(), np.mean((correlations - usual * overlaps) ** 2), 1.0)), 1.0)
+    return np.column_stack([(1 - noise) ** 0.5 * loadings, (noise * usual * coverage) ** 0.5])
