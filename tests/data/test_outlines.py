@@ -31,8 +31,8 @@ def names(source):
     ("header", "rows", "expected"),
     [
         ("shop,item", "York,Tea ,Rice Leeds,Tea ,Rice", "York/Tea York/Rice Leeds/Tea Leeds/Rice"),
-        ("kind,item", "Fruit,Fig ,Pear Veg,Kale ,Leek", "Fruit/Fig Fruit/Pear Veg/Kale Veg/Leek"),
-        ("shop,item", "S9,I9 ,I10 S10,I2 ,I11", "S9/I9 S9/I10 S10/I2 S10/I11"),
+        ("shop,item", "S9,I8 ,I9 ,I10 S10,I2 ,I3 ,I11", "S9/I8 S9/I9 S9/I10 S10/I2 S10/I3 S10/I11"),
+        ("store,sku", "1,101 1,102 2,101 2,102 Total,", "1/101 1/102 2/101 2/102"),
         ("province,country", "Texas,US ,Peru Ontario,Canada ,France", "Texas/US /Peru Ontario/Canada /France"),
         ("size,item", "S,Cap L,Cap ,Mug M,Tee XL,Tee", "S/Cap L/Cap /Mug M/Tee XL/Tee"),
         ("size,item", "S,Cap ,Mug S,Tee", "S/Cap /Mug S/Tee"),
@@ -43,13 +43,13 @@ def names(source):
         ("store,item", "101,Fig ,Pear 102,Fig ,Pear", "101/Fig 101/Pear 102/Fig 102/Pear"),
         ("shop,item", "York,Tea _,Rice Leeds,Tea _,Rice", "York/Tea York/Rice Leeds/Tea Leeds/Rice"),
         ("shop,item,remarks", "York,Tea, ,Rice,late Leeds,Tea, ,Rice,", "York/Tea York/Rice Leeds/Tea Leeds/Rice"),
-        ("a,b,c", "US,CA,LA ,,SF ,NY,NYC Vietnam,,Hue", "US/CA/LA US/CA/SF US/NY/NYC Vietnam//Hue"),
-        ("a,b,c", "US,East,NYC US,,Rye US,West,LA US,,SF", "US/East/NYC US/East/Rye US/West/LA US/West/SF"),
+        ("a,b,c", "US,CA,X ,,Y ,NY,X ,,Y Vietnam,,X", "US/CA/X US/CA/Y US/NY/X US/NY/Y Vietnam//X"),
+        ("a,b,c", "US,East,X US,,Y US,West,X US,,Y", "US/East/X US/East/Y US/West/X US/West/Y"),
         ("a,b,c", "Peru,,Lima US,TX,Waco US,,DC", "Peru//Lima US/TX/Waco US//DC"),
         ("size,item", ",Mug S,Cap ,Pen", "/Mug S/Cap /Pen"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Columns skipped")
+@pytest.mark.filterwarnings("ignore:Columns skipped", "ignore:Rows of totals")
 def test_the_table_shows_what_its_blanks_mean(header, rows, expected, table):
     assert names(table(header, [row.replace("_", " ") for row in rows.split()])) == expected.split()
 
@@ -60,6 +60,7 @@ def test_the_table_shows_what_its_blanks_mean(header, rows, expected, table):
         "Texas,US ,Peru Ontario,Canada ,France",
         "Hull,Rice York,Rice ,Tea",
         "Hull,Rice ,Tea",
+        "A1,Glue ,Nails A3,Drill",
         "Arla,Milk Heinz,Beans ,Eggs",
     ],
 )
@@ -81,3 +82,8 @@ def test_labels_are_filled_across_batches():
     table, options = Table("the table", ["shop", "item"], batches), ReadOptions(blank_labels="above")
     filled = with_outer_labels(batches, table, [0, 1], options, Notes())
     assert [batch[0][0].as_py() for batch in filled] == ["a", "a", "b", "b"]
+
+
+def test_a_row_without_any_label_takes_none_from_above(table):
+    with pytest.raises(TsarError, match=r"rows without a series name.*remove those rows"):
+        names(table("shop,item", ["York,Tea", ",Rice", "Leeds,Tea", ",Rice", ","]))

@@ -274,7 +274,8 @@ class Cells:
         self.notes.count("Empty rows skipped", np.count_nonzero(~has_values & timed[rows]))
         if (has_values & timed[rows]).any():
             raise TsarError(
-                f"{table.where} has rows without a series name. Fill in {table.header[layout.series[0]]!r}."
+                f"{table.where} has rows without a series name. Fill in {table.header[layout.series[0]]!r}, or remove "
+                "those rows."
             )
         rows, has_values = rows[~timed[rows]], has_values[~timed[rows]]
         labels = [str(label or "").strip() for label in batch[layout.time.first].take(rows).to_pylist()]

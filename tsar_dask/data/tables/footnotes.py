@@ -11,21 +11,23 @@ import pyarrow.compute as pc
 from tsar_dask.data.evidence import Interpretation, named, settle
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions
-from tsar_dask.data.tables.columns import NUMBER_LIKE
+from tsar_dask.data.tables.dates import DATE_LIKE
 from tsar_dask.data.tables.table import is_text
 from tsar_dask.data.tables.totals import TOTAL_LABEL
 from tsar_dask.errors import listing
 
 KEYWORD = (
     r"(?i)^\s*([*©`]|(sources?|quelle|stand|notes?|remarks?|(applied )?filters?) ?:"
-    r"|(exported|generated|printed|created|erstellt|as of|confidential|copyright)\b|page \d)"
+    r"|(exported|generated|printed|created|erstellt|as of|confidential|copyright)\b|page \d|\d+ (rows|records)\b)"
 )
 CAPTION = (  # which needs no colon
-    r"(?i)^\s*((total|number of) (rows|records|lines)|(rows?|records?|lines?) (count|exported)|rows|records"
-    r"|(exported|generated|printed|created)( by| on| at)?)\s*$|:\s*$"
+    r"(?i)^\s*((total|number of) (rows|records|lines)|(rows?|records?|lines?) (count|exported)"
+    r"|rows|records|count|anzahl|(exported|generated|printed|created)( by| on| at)?)\s*$|:\s*$"
 )
 OPENING = rf"{KEYWORD}|{CAPTION.removeprefix('(?i)')}"
 TALLY = r"(?i)\b(rows?|records|lines|count|number of|pages?|zeilen|anzahl)\b"
+AMOUNT = r"\W*\d[^:]*"  # with any sign or unit
+FACT = rf"{DATE_LIKE}|(?!(?i:n/?a|nan|null|none)$)[^\W\d]\D*$"
 PROSE = r"\b(of|by|in|is|are|as|on|at|rows)\b"
 LEAST_PROSE_WORDS = 3
 
@@ -43,7 +45,8 @@ def without_footnotes(
 ) -> Iterator[list[pa.Array]]:
     """Where rows begin with a name, a footnote would pass for a series."""
     for batch in batches:
-        rows = sorted({*_marked_rows(batch), *_closing_prose(batch)})
+        facts = _closing_facts(batch) if has_values_second else ()
+        rows = sorted({*_marked_rows(batch), *_closing_prose(batch), *facts})
         known = options.expected.names() if rows else ()
         rows = [row for row in rows if _first_cells(batch, row)[0] not in known]
         rows = [row for row in rows if not (has_values_second and _is_lone_reading(batch, row, where))]
@@ -55,7 +58,7 @@ def without_footnotes(
 def _is_lone_reading(batch: list[pa.Array], row: int, where: str) -> bool:
     """A label with a number beside it may as well be a series that has a reading on the first date alone."""
     label, *beside = _first_cells(batch, row)
-    if not beside or not re.match(NUMBER_LIKE, beside[0]):
+    if not beside or not re.fullmatch(AMOUNT, beside[0]) or re.match(DATE_LIKE, beside[0]):
         return False
     first_row = _first_cells(batch, 0)
     have_names_colons = len(first_row) > 2 and first_row[0].endswith(":")
@@ -92,6 +95,18 @@ def _closing_prose(batch: list[pa.Array]) -> list[int]:
         return words >= LEAST_PROSE_WORDS and (words > longest_name or bool(re.search(PROSE, text)))
 
     return [row for row in range(end, len(batch[0])) if is_prose("".join(_first_cells(batch, row)))]
+
+
+def _closing_facts(batch: list[pa.Array]) -> Iterator[int]:
+    """Find the last rows that have a word or a date in place of their first reading, and nothing else."""
+    for row in reversed(range(1, len(batch[0]))):
+        if len(cells := _first_cells(batch, row)) > 2:
+            return
+        if len(cells) == 2 and _first_cells(batch[:2], row) == cells:
+            if re.match(FACT, cells[1]):
+                yield row
+            elif not is_footnote(batch, row):
+                return
 
 
 def _first_cells(batch: list[pa.Array], row: int) -> list[str]:

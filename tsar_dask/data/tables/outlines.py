@@ -4,17 +4,20 @@ In other tables a blank is meant, as for a country without provinces.
 
 import re
 from collections.abc import Iterator
+from math import lgamma, log
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from tsar_dask.core.arrays import Array
 from tsar_dask.data.evidence import Interpretation, named, settle
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.tables.table import Table, is_filled
 
 OPTION, ABOVE, EMPTY = "blank_labels", "above", "empty"
+LEAST_ORDERS = 30  # that the rows could have within their groups, so that the sorted one is no accident
 DIGITS = 20  # to which the numbers in labels are padded, so that 9 sorts before 10
 
 
@@ -24,16 +27,22 @@ def with_outer_labels(
     """`parts` are the columns of the names."""
     is_outline, last_row = None, None
     for batch in batches:
-        labels = [batch[at].take(pa.array(np.arange(len(batch[at])), mask=~is_filled(batch[at]))) for at in parts]
+        labels = [_blank_unless(is_filled(batch[at]), batch[at]) for at in parts]
         if is_outline is None:
             is_outline = _meaning(labels, [str(table.header[at]) for at in parts], table.where, options, notes) == ABOVE
         if is_outline and len(batch[0]):
             joined = [pa.concat_arrays(pair) for pair in zip(last_row, labels, strict=True)] if last_row else labels
             filled = _filled_down(joined)
             last_row = [column[-1:] for column in filled]
+            # A row without any label is more likely a total.
+            is_named = np.any([is_filled(column) for column in labels], axis=0)
             for at, column in zip(parts, filled, strict=True):
-                batch[at] = column[-len(batch[at]) :]
+                batch[at] = _blank_unless(is_named, column[-len(is_named) :])
         yield batch
+
+
+def _blank_unless(is_kept: Array, column: pa.Array) -> pa.Array:
+    return column.take(pa.array(np.arange(len(column)), mask=~is_kept))
 
 
 def _filled_down(labels: list[pa.Array]) -> list[pa.Array]:
@@ -89,6 +98,9 @@ def _is_sorted_by_group(filled: pd.DataFrame, outer: pd.Series) -> bool:
         return column.fillna("").str.casefold().str.replace(r"\d+", lambda found: found[0].zfill(DIGITS), regex=True)
 
     if outer.isna().is_monotonic_increasing:  # any sorted table has its blanks last
+        return False
+    group_sizes = outer.notna().cumsum().value_counts()
+    if sum(lgamma(size + 1) for size in group_sizes) < log(LEAST_ORDERS):
         return False
     rows = filled.apply(keys)
     return pd.MultiIndex.from_frame(rows).is_monotonic_increasing and not rows.iloc[:, -1].is_monotonic_increasing

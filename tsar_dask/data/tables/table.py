@@ -34,7 +34,7 @@ def is_filled(column: pa.Array) -> Array:
     """Mark the cells that hold more than spaces."""
     if not is_text(column):
         return column.is_valid().to_numpy(zero_copy_only=False)
-    has_text = pc.and_not(pc.greater(pc.binary_length(column), 0), pc.ascii_is_space(column))
+    has_text = pc.and_not(pc.greater(pc.binary_length(column), 0), pc.utf8_is_space(column))
     return has_text.fill_null(False).to_numpy(zero_copy_only=False)
 
 
