@@ -71,3 +71,15 @@ def test_slow_items_share_a_season_only_if_they_have_one(swing):
     actual = np.random.default_rng(0).poisson(0.5 * (1 + week[slots % 7]))
     found = learned_excess(Outcomes(actual, np.full(len(slots), 0.5), np.ones(len(slots)), slots, slots), (7,))
     assert_close(found, week, atol=0.01 + swing / 6)
+
+
+def test_young_series_that_miss_together_do_not_correlate_the_others():
+    residuals = np.array([[0.0, 1, 1], [0, -1, -1], [np.nan, 5, 5], [np.nan, 5, 5]])
+    errors = ProcessErrors(residuals, np.zeros((4, 1, 2)), np.arange(2), np.ones((4, 1), bool), np.ones(4))
+    _, others = errors.own_and_others(np.arange(4)[:, None], np.zeros((4, 1), int), np.zeros((4, 1), int))
+    assert others.ravel().tolist() == [-1, 1, 0, 0]
+
+    series, origins = np.array([0, 1, 0, 1, 0, 1, 2, 3]), np.array([0, 0, 1, 1, 2, 2, 2, 2])
+    misses, zeros = np.array([1.0, 0, 0, 1, 0, 0, 5, 5]), np.zeros(8)
+    held_out = HeldOutErrors(misses, np.ones(8), series, origins, 0 * origins, zeros, zeros)
+    assert not Copula(np.zeros((4, 1)), np.ones(1)).calibrated(held_out).loadings.any()

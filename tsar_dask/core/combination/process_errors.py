@@ -24,7 +24,13 @@ class ProcessErrors:
         """Return some cells' errors, and the mean error of the other series there. `places` are among the origins."""
         own = self._at(series, places, steps)
         sums, counts = self._sums_and_counts[places, :, steps].transpose(2, 0, 1)
-        return own, ratio(sums - own, counts - 1)
+        is_counted = self._has_history[series]
+        return own, ratio(sums - is_counted * own, counts - is_counted)
+
+    @cached_property
+    def _has_history(self) -> Array:
+        """Series without one miss together, which says nothing of the others."""
+        return np.isfinite(self.residuals[:, : self.origins.min() + 1]).sum(axis=1) > 0
 
     @cached_property
     def _weights(self) -> Array:
@@ -34,8 +40,7 @@ class ProcessErrors:
     @cached_property
     def _sums_and_counts(self) -> Array:
         """Shaped (origins, 2, F)."""
-        count, future = self.is_forecast.shape
-        series, steps = np.ogrid[:count, :future]
+        series, steps = np.flatnonzero(self._has_history)[:, None], np.arange(self.is_forecast.shape[1])
         by_origin = (self._at(series, place, steps) for place in range(len(self.origins)))
         return np.array([(np.nansum(errors, axis=0), np.isfinite(errors).sum(axis=0)) for errors in by_origin])
 

@@ -33,6 +33,11 @@ class HeldOutErrors(NamedTuple):
     own_control: Array  # something like the error, which is known for all series
     others_control: Array  # its mean over the other series, at the same origin and step
 
+    def of_older_series(self) -> "HeldOutErrors":
+        """Young series miss together for want of a history, which says nothing of the others."""
+        is_older = np.isin(self.series, self.series[self.origins <= np.median(self.origins)])
+        return HeldOutErrors(*(each[is_older] for each in self))
+
 
 @dataclass(frozen=True)
 class Copula:
@@ -81,7 +86,7 @@ class Copula:
         """Give totals the variance that held-out errors had together. That includes a miss which all series share."""
         if self.is_measured:
             return self
-        errors, sizes, series, origins, steps, own, others = held_out
+        errors, sizes, series, origins, steps, own, others = held_out.of_older_series()
         weights = np.minimum(sizes, np.quantile(sizes, LARGEST_SHARE))
         times = np.unique(origins * len(self.gains) + steps, return_inverse=True)[1]
 
