@@ -219,9 +219,10 @@ class Cells:
 
     def _add_batch(self, table: Table, layout: Layout, numbers: Numbers, batch: list[pa.Array]) -> None:
         times = layout.time.stamps(batch).dictionary_encode(null_encoding="encode")
-        if not (usable := self._usable_rows(table, layout, numbers, batch, times)).all():
+        parts = _coded(batch, layout.series)
+        if not (usable := self._usable_rows(table, layout, numbers, batch, times, _has_name(parts))).all():
             batch = [column.filter(usable) for column in batch]
-            times = layout.time.stamps(batch).dictionary_encode()
+            times, parts = layout.time.stamps(batch).dictionary_encode(), _coded(batch, layout.series)
         for at in layout.unnamed:
             if numbers.filled(batch[at]).any():
                 raise TsarError(f"Column {at + 1} of {table.where} has values but no name. Name it, or remove it.")
@@ -229,7 +230,7 @@ class Cells:
             return
         stamps = self.stamps.codes(times.dictionary).take(times.indices.to_numpy())
         if layout.series:
-            series = self.names.codes_of_rows([batch[at] for at in layout.series])
+            series = self.names.codes_of_rows(parts)
         else:
             headings = [] if self.options.expected.is_plan else [table.header[at] for at in layout.values]
             series = self.names.codes(headings or [EVERY_SERIES])[:, None]
@@ -254,7 +255,13 @@ class Cells:
             refuse_one_reading_each(len(self.names), self.spool.count)
 
     def _usable_rows(
-        self, table: Table, layout: Layout, numbers: Numbers, batch: list[pa.Array], times: pa.DictionaryArray
+        self,
+        table: Table,
+        layout: Layout,
+        numbers: Numbers,
+        batch: list[pa.Array],
+        times: pa.DictionaryArray,
+        named: Array,
     ) -> Array:
         """Mark the rows that have a time and a name. The others must be empty, remarks, totals or the header again."""
         distinct = times.dictionary
@@ -264,7 +271,6 @@ class Cells:
             plausible = pc.match_substring_regex(distinct, r"\d" if has_format else Stamps.PLAUSIBLE)
             plausible = pc.and_not(plausible, pc.match_substring_regex(distinct, TOTAL_LABEL))
         timed = plausible.fill_null(False).to_numpy(zero_copy_only=False).take(times.indices.to_numpy())
-        named = np.any([is_filled(batch[at]) for at in layout.series], axis=0) if layout.series else True
         if (usable := timed & named).all():
             return usable
         rows, heading = np.flatnonzero(~usable), str(table.header[layout.time.first])
@@ -341,3 +347,15 @@ def _records(series: Array, stamps: Array, values: Array) -> Array:
     records = np.empty(np.broadcast_shapes(series.shape, values.shape), CELL)
     records["series"], records["stamp"], records["value"] = series, stamps, values
     return records.ravel()
+
+
+def _coded(batch: list[pa.Array], columns: list[int]) -> list[pa.DictionaryArray]:
+    return [batch[at].dictionary_encode(null_encoding="encode") for at in columns]
+
+
+def _has_name(parts: list[pa.DictionaryArray]) -> Array:
+    """As a rule a part has no blank among its few labels, which spares a look at the rows."""
+    filled = [is_filled(each.dictionary) for each in parts]
+    if not parts or any(each.all() for each in filled):
+        return np.ones(1, bool)
+    return np.any([marks.take(each.indices.to_numpy()) for marks, each in zip(filled, parts, strict=True)], axis=0)

@@ -31,10 +31,9 @@ class NameBook:
             raise TsarError(f"There are over {MOST_SERIES:,} series. Check that the right column names them.")
         return codes
 
-    def codes_of_rows(self, parts: list[pa.Array]) -> Array:
-        coded = [part.dictionary_encode(null_encoding="encode") for part in parts]
+    def codes_of_rows(self, coded: list[pa.DictionaryArray]) -> Array:
         labels = [[_label(label) for label in each.dictionary.to_pylist()] for each in coded]
-        if len(parts) == 1:
+        if len(coded) == 1:
             return self.codes(labels[0]).take(coded[0].indices.to_numpy())
         rows, distinct = pd.MultiIndex.from_arrays([each.indices.to_numpy() for each in coded]).factorize()
         names = (joined(part[at] for part, at in zip(labels, places, strict=True)) for places in distinct)
