@@ -79,6 +79,7 @@ def test_a_column_of_notes_that_tells_rows_apart_names_the_series(read):
     [
         "Source: ERP\nExported on Monday",
         "Source:,ERP",
+        "Source:,2024 census\nRows:,3",
         ",Source: ERP",
         "Rows exported:,120\nPrinted:,2024-04-02",
         "Notes:\n* without returns\nEnd of report",
@@ -113,15 +114,18 @@ def test_a_name_that_ends_in_a_colon_keeps_its_one_reading(read, first):
 
 def test_a_label_and_a_number_that_may_be_a_series_or_a_footnote_are_refused(read):
     table = "item,2024-01,2024-02,2024-03\nTea,1,2,3\n"
-    for amount in ("5", "$5", "5 kWh"):
-        with pytest.raises(TsarError, match=r"'Other:'.*without a colon.*without that row"):
-            read(f"{table}Other:,{amount},,\n")
+    for label, amount in [
+        *(("Other:", amount) for amount in ("5", "1", "$5", "5 kWh", "EUR 5", "CAD 5", "5 boxes")),
+        *((label, "5") for label in ("Page views:", "Printed:", "Notes:", "Total sales:", "Phone lines:", "Lines")),
+    ]:
+        with pytest.raises(TsarError, match=rf"'{label}'.*without a colon.*without that row"):
+            read(f"{table}{label},{amount},,\n")
     assert read(f"{table}Other,5,,\n")["Other"].sum() == 5
     assert read(f"{table}Records,5,,\nTapes,1,2,3\n")["Records"].sum() == 5
 
 
 @pytest.mark.filterwarnings("ignore:Short rows")
 def test_facts_below_a_column_for_each_date_are_no_series(read):
-    text = "item,2024-01,2024-02,2024-03\nTea,1,2,3\nNew,n/a,,\nCurrency,EUR\nReport date,2024-04-15\n"
+    text = "item,2024-01,2024-02,2024-03\nTea,1,2,3\nNew,no data,,\nCurrency,EUR\nReport date,2024-04-15\n"
     with pytest.warns(TsarWarning, match=r"Footnotes skipped \('Currency', 'Report date'\)"):
         assert list(read(text)) == ["Tea", "New"]

@@ -17,6 +17,7 @@ from tsar_dask.data.tables.units import KNOWN_AMOUNT
 from tsar_dask.errors import TsarError, suggestion
 
 NUMBER_LIKE = r"[+-]?[\d.,]+([eE][+-]?\d+)?$"
+WHOLE = r"\d+(\.0)?$"
 SAMPLED_CELLS = 50
 
 
@@ -90,7 +91,7 @@ class Columns:
 
     def holds_whole_numbers(self, at: int) -> bool:
         sample = self.sample(at)
-        return bool(sample) and all(re.fullmatch(r"\d+(\.0)?", cell) for cell in sample)
+        return bool(sample) and all(re.match(WHOLE, cell) for cell in sample)
 
     def distinct(self, columns: Iterable[int]) -> int:
         """Count the different rows that some columns have."""

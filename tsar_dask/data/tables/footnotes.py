@@ -12,57 +12,66 @@ from tsar_dask.data.evidence import Interpretation, named, settle
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.tables.dates import DATE_LIKE
+from tsar_dask.data.tables.numbers import gap_words
 from tsar_dask.data.tables.table import is_text
-from tsar_dask.data.tables.totals import TOTAL_LABEL
+from tsar_dask.data.tables.totals import TOTAL
+from tsar_dask.data.tables.units import CURRENCY
 from tsar_dask.errors import listing
 
-KEYWORD = (
-    r"(?i)^\s*([*©`]|(sources?|quelle|stand|notes?|remarks?|(applied )?filters?) ?:"
-    r"|(exported|generated|printed|created|erstellt|as of|confidential|copyright)\b|page \d|\d+ (rows|records)\b)"
-)
-CAPTION = (  # which needs no colon
-    r"(?i)^\s*((total|number of) (rows|records|lines)|(rows?|records?|lines?) (count|exported)"
-    r"|rows|records|count|anzahl|(exported|generated|printed|created)( by| on| at)?)\s*$|:\s*$"
-)
-OPENING = rf"{KEYWORD}|{CAPTION.removeprefix('(?i)')}"
-TALLY = r"(?i)\b(rows?|records|lines|count|number of|pages?|zeilen|anzahl)\b"
-AMOUNT = r"\W*\d[^:]*"  # with any sign or unit
-FACT = rf"{DATE_LIKE}|(?!(?i:n/?a|nan|null|none)$)[^\W\d]\D*$"
+TOPIC = r"(sources?|quelle|stand|notes?|remarks?|(applied )?filters?) ?:"
+STAMP = r"(exported|generated|printed|created|erstellt)( by| on| at)?"
+COUNT = r"(rows|records|lines|zeilen|count|anzahl)"
+TALLY = rf"((total|number of|anzahl) {COUNT}|(row|record|line)s? (count|exported)|({TOTAL}) ?:)"
+LABEL = rf"(?i)^\s*({STAMP}|{COUNT}|{TALLY}|.*:)\s*$"  # of what stands in the next cell
+OPENING = rf"{LABEL}|^\s*([*©`]|{TOPIC}|({STAMP}|as of|confidential|copyright|\d+ {COUNT})\b|page \d)"
+AMOUNT = rf"\W*((?i:{CURRENCY})\W*|[A-Z]{{3}} )?\d[^:]*"  # with any sign or unit
 PROSE = r"\b(of|by|in|is|are|as|on|at|rows)\b"
 LEAST_PROSE_WORDS = 3
 
 
 def is_footnote(batch: list[pa.Array], row: int) -> bool:
     """Such a row is one line of text, or a label with what it labels right beside it."""
-    cells = _first_cells(batch, row)
-    if len(cells) == 1:
-        return bool(re.search(OPENING, cells[0]))
-    return len(cells) == 2 and bool(re.search(CAPTION, cells[0])) and _first_cells(batch[:2], row) == cells
+    if pair := _pair(batch, row):
+        return bool(re.match(LABEL, pair[0]))
+    return len(cells := _first_cells(batch, row)) == 1 and bool(re.match(OPENING, cells[0]))
 
 
 def without_footnotes(
     batches: Iterable[list[pa.Array]], where: str, has_values_second: bool, options: ReadOptions, notes: Notes
 ) -> Iterator[list[pa.Array]]:
     """Where rows begin with a name, a footnote would pass for a series."""
+    rows_before = 0
     for batch in batches:
-        facts = _closing_facts(batch) if has_values_second else ()
-        rows = sorted({*_marked_rows(batch), *_closing_prose(batch), *facts})
-        known = options.expected.names() if rows else ()
-        rows = [row for row in rows if _first_cells(batch, row)[0] not in known]
-        rows = [row for row in rows if not (has_values_second and _is_lone_reading(batch, row, where))]
+        facts = _closing_facts(batch, options) if has_values_second else ()
+        found, rows = sorted({*_marked_rows(batch), *_closing_prose(batch), *facts}), list[int]()
+        known = options.expected.names() if found else ()
+        for row in found:
+            if _first_cells(batch, row)[0] in known:
+                continue
+            if not (has_values_second and _is_lone_reading(batch, row, rows_before + row - len(rows), where)):
+                rows.append(row)
         notes.count(f"Footnotes skipped ({listing(_first_cells(batch, row)[0] for row in rows)})", len(rows))
         if len(kept := np.delete(np.arange(len(batch[0])), rows)):
+            rows_before += len(kept)
             yield [column.take(kept) for column in batch] if rows else batch
 
 
-def _is_lone_reading(batch: list[pa.Array], row: int, where: str) -> bool:
-    """A label with a number beside it may as well be a series that has a reading on the first date alone."""
-    label, *beside = _first_cells(batch, row)
-    if not beside or not re.fullmatch(AMOUNT, beside[0]) or re.match(DATE_LIKE, beside[0]):
+def _is_lone_reading(batch: list[pa.Array], row: int, rows_above: int, where: str) -> bool:
+    """A label with a number beside it may as well be a series that has a reading on the first date alone.
+
+    So it is skipped only if the whole label says what else the number is. A word within a label says nothing.
+    """
+    label, beside = _pair(batch, row) or ("", "")
+    if not re.fullmatch(AMOUNT, beside) or re.match(DATE_LIKE, beside):
         return False
+
+    def says(wording: str) -> bool:
+        return bool(re.fullmatch(rf"(?i)({wording}) ?:?", label))
+
+    counts_the_rows = says(f"{COUNT}|{TALLY}") and beside == str(rows_above)
+    is_citation = says(f"{TOPIC}|{STAMP}") and re.search(r"[^\W\d]{4}", beside)  # such as "2024 census"
     first_row = _first_cells(batch, 0)
     have_names_colons = len(first_row) > 2 and first_row[0].endswith(":")
-    is_worded_so = any(re.search(each, label) for each in (KEYWORD, TALLY, TOTAL_LABEL)) and not label.isalpha()
     is_among_series = row + 1 < len(batch[0]) and len(_first_cells(batch, row + 1)) > 2
     meant = settle(
         f"The row {label!r} of {where}",
@@ -70,8 +79,11 @@ def _is_lone_reading(batch: list[pa.Array], row: int, where: str) -> bool:
             Interpretation("series", meaning="a series with one reading", cure="another name for it, without a colon"),
             Interpretation("footnote", meaning="a footnote", cure="the file without that row"),
         ],
-        named("footnote" if is_worded_so or (re.search(TALLY, label) and beside[0] == str(row)) else None),
-        named("series" if have_names_colons or is_among_series else None),
+        named("footnote" if counts_the_rows else None),
+        named(
+            "footnote" if says(TALLY) or is_citation else None,
+            "series" if have_names_colons or is_among_series else None,
+        ),
     )
     return meant.name == "series"
 
@@ -97,16 +109,23 @@ def _closing_prose(batch: list[pa.Array]) -> list[int]:
     return [row for row in range(end, len(batch[0])) if is_prose("".join(_first_cells(batch, row)))]
 
 
-def _closing_facts(batch: list[pa.Array]) -> Iterator[int]:
+def _closing_facts(batch: list[pa.Array], options: ReadOptions) -> Iterator[int]:
     """Find the last rows that have a word or a date in place of their first reading, and nothing else."""
     for row in reversed(range(1, len(batch[0]))):
-        if len(cells := _first_cells(batch, row)) > 2:
+        if len(_first_cells(batch, row)) > 2:
             return
-        if len(cells) == 2 and _first_cells(batch[:2], row) == cells:
-            if re.match(FACT, cells[1]):
+        if pair := _pair(batch, row):
+            is_word = re.fullmatch(r"[^\W\d]\D*", pair[1]) and pair[1].lower() not in gap_words(options)
+            if is_word or re.match(DATE_LIKE, pair[1]):
                 yield row
             elif not is_footnote(batch, row):
                 return
+
+
+def _pair(batch: list[pa.Array], row: int) -> list[str] | None:
+    """Return a row's first two cells, if they alone are filled."""
+    cells = _first_cells(batch, row)
+    return cells if len(cells) == 2 and _first_cells(batch[:2], row) == cells else None
 
 
 def _first_cells(batch: list[pa.Array], row: int) -> list[str]:

@@ -39,6 +39,11 @@ class Origin(NamedTuple):
     units: UnitBook
 
 
+def gap_words(options: ReadOptions) -> list[str]:
+    """Return the cells, in lower case, that stand for no reading."""
+    return [*MISSING_WORDS, *(str(word).strip().lower() for word in options.missing)]
+
+
 def _spelling(decimal: str) -> str:
     grouping = OTHER_MARK[decimal]
     whole = rf"[1-9]\d{{0,2}}([{grouping}]\d\d\d?)*[{grouping}]\d\d\d|\d+"
@@ -50,7 +55,7 @@ class Numbers:
 
     def __init__(self, table: Table, options: ReadOptions, decimal: str | None, notes: Notes) -> None:
         self.table, self.options, self.notes, self.decimal = table, options, notes, decimal
-        self.words = pa.array([*MISSING_WORDS, *(str(word).strip().lower() for word in options.missing)])
+        self.words = pa.array(gap_words(options))
         self._unclear: dict[str, str] = {}  # a cell such as 1.234, by its mark
         self._by_sizes: set[str | None] = set()  # the decimal marks that the series point to; None for neither
 

@@ -27,6 +27,9 @@ def with_outer_labels(
     """`parts` are the columns of the names."""
     is_outline, last_row = None, None
     for batch in batches:
+        if is_outline is False:
+            yield batch
+            continue
         labels = [_blank_unless(is_filled(batch[at]), batch[at]) for at in parts]
         if is_outline is None:
             is_outline = _meaning(labels, [str(table.header[at]) for at in parts], table.where, options, notes) == ABOVE

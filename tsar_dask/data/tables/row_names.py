@@ -3,12 +3,10 @@
 import re
 
 from tsar_dask.data.options import ReadOptions, option
-from tsar_dask.data.tables.columns import Columns
+from tsar_dask.data.tables.columns import WHOLE, Columns
 from tsar_dask.data.tables.layout import ID_LIKE, SERIES_NAMES
 from tsar_dask.data.tables.remarks import LEAST_TOLD_APART, is_headed_as_remarks, remark_columns, told_apart
 from tsar_dask.errors import TsarError
-
-WHOLE = r"\d+(\.0)?$"  # as most cells of a column of ids are, beside those of totals
 
 
 def name_columns(
