@@ -145,13 +145,10 @@ def test_the_total_of_series_that_offset_each_other_is_far_narrower_than_one_of_
     swings = rng.normal(0, 10, (500, 30))
     values = 100 + swings - swings.mean(axis=1, keepdims=True) + rng.normal(0, 2, swings.shape)
     data = pd.DataFrame(values, pd.date_range("2022", periods=500)).add_prefix("s")
-    model, groups = tsar(data, future=3), {"all": list(data), "half": list(data)[:15]}
-    table = model.forecast(data, level=[80], groups=groups)
-    widths = (table["tsar-hi-80"] - table["tsar-lo-80"]).groupby(table["unique_id"]).mean()
-    deviations = widths / (2 * 1.28)
+    model = tsar(data, future=3)
     # Independent series would give 5 and 1.4 times the true deviations.
-    assert 0.8 < deviations["all"] / (2 * 30**0.5) < 1.6
-    assert 0.8 < deviations["half"] / (100 * 7.5 + 4 * 15) ** 0.5 < 1.2
+    assert 0.8 < deviation_of_total(model, data, data) / (2 * 30**0.5) < 1.6
+    assert 0.8 < deviation_of_total(model, data, data.columns[:15]) / (100 * 7.5 + 4 * 15) ** 0.5 < 1.2
 
     new = pd.concat([data.add_suffix(f"/{copy}") for copy in range(18)], axis=1)
     total = model.forecast(data.join(new), level=[80], groups={"all": [*data, *new]})
@@ -175,6 +172,20 @@ def test_young_series_and_those_that_a_refit_adds_err_together_as_the_others_do(
     data.iloc[:-age, 12:] = np.nan
     for model in (tsar(data, future=3), tsar(data.iloc[:-10, :12], future=3).refit(data)):
         assert deviation_of_total(model, data, range(12, 20)) == pytest.approx((32**2 + 8 * 4) ** 0.5, rel=0.25)
+
+
+@pytest.mark.parametrize(("among_old", "among_new"), [(0, 0.6), (0.4, 0.6), (0.4, 0)])
+def test_a_new_line_of_series_errs_together_as_its_own_readings_show(among_old, among_new):
+    rng, rows = np.random.default_rng(0), 400
+    lines = [
+        correlation**0.5 * rng.normal(size=(rows, 1)) + (1 - correlation) ** 0.5 * rng.normal(size=(rows, count))
+        for correlation, count in ((among_old, 160), (among_new, 40))
+    ]
+    data = pd.DataFrame(100 + np.hstack(lines), pd.date_range("2022", periods=rows))
+    data.iloc[:-100, 160:] = np.nan
+    for model in (tsar(data, future=3), tsar(data.iloc[:-100, :160], future=3).refit(data)):
+        expected = (40 + 40 * 39 * among_new) ** 0.5
+        assert deviation_of_total(model, data, range(160, 200)) == pytest.approx(expected, rel=0.25)
 
 
 def test_a_refit_notices_that_series_have_begun_to_move_together():

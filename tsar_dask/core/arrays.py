@@ -88,6 +88,12 @@ def ratio(numerator: Array, denominator: Array, otherwise: float = 0.0) -> Array
     return np.divide(numerator, denominator, out=np.full(shape, otherwise), where=denominator > 0)
 
 
+def root(covariance: Array) -> Array:
+    """Return R with R Rᵀ = `covariance`, of which negative eigenvalues count as 0."""
+    variances, rotation = np.linalg.eigh(covariance)
+    return rotation * np.sqrt(variances.clip(0))
+
+
 def ordered_set(values: Array) -> Array:
     """As `np.unique`, which hashes whole numbers, and so is far slower on those that are mostly in order."""
     ordered = np.sort(values, kind="stable")

@@ -25,6 +25,7 @@ class EstimateRequest(NamedTuple):
     directions: Delayed | None = None  # those of a warm start
     smoothing_rank: int | None = None
     by_eigsh: bool = False
+    has_shocks: bool = False
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
@@ -10,7 +11,8 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.core.process.autocovariance import lag_sums
 from tsar_dask.core.process.kernel import ProjectedEstimate
 from tsar_dask.core.process.residual_loops import own_lag_means
-from tsar_dask.core.process.smoother import LAGS, coherence
+from tsar_dask.core.process.shocks import shock_basis, shock_loadings
+from tsar_dask.core.process.smoother import LAGS
 from tsar_dask.pipeline.blocks import Blocks
 from tsar_dask.pipeline.directions import EstimateRequest, Factors, find_factors
 from tsar_dask.pipeline.engine import Engine, task
@@ -20,13 +22,20 @@ def projected_estimate(engine: Engine, residuals: Blocks, request: EstimateReque
     """Return a task for the `ProjectedEstimate` that serves each of the ranks."""
     factors, ranks = find_factors(engine, residuals, request), sorted({0, *request.ranks})
     details = {"ranks": ranks, "lags": request.lags, "smooths": request.smoothing_rank is not None}
-    remainders = [
-        task("kernel", _remainder_lags, block, factors, span=span, **details)
+    basis = task("kernel", _shock_basis, factors) if request.has_shocks else None
+    parts = [
+        task("kernel", _of_block, block, factors, basis, span=span, **details)
         for span, block in zip(residuals.spans, residuals.tasks(), strict=True)
     ]
     factor_lags = task("kernel", _factor_lags, factors, rank=ranks[-1], lags=request.lags)
-    *remainders, factor_lags = engine.keep("kernel", [*remainders, factor_lags])
-    return task("kernel", _estimate, factors, factor_lags, remainders, ranks=ranks)
+    *parts, factor_lags = engine.keep("kernel", [*parts, factor_lags])
+    return task("kernel", _estimate, factors, factor_lags, parts, ranks=ranks)
+
+
+def _of_block(block: Array, factors: Factors, basis: Array | None, **details: Any) -> list[Array]:
+    """Return the loadings of the shocks, and then the lags."""
+    shocks = np.zeros((len(block), 0)) if basis is None else shock_loadings(block, basis)
+    return [shocks, *_remainder_lags(block, factors, **details)]
 
 
 def _remainder_lags(
@@ -47,16 +56,14 @@ def _factor_lags(factors: Factors, rank: int, lags: int) -> Array:
     return lag_sums(leading, leading, lags)[lags - 1 :] / leading.shape[1]
 
 
-def _estimate(
-    factors: Factors, factor_lags: Array, remainders: list[list[Array]], ranks: list[int]
-) -> ProjectedEstimate:
-    by_rank = [np.concatenate(parts) for parts in zip(*remainders, strict=True)]
+def _shock_basis(factors: Factors) -> Array:
+    return shock_basis(factors.series)
+
+
+def _estimate(factors: Factors, factor_lags: Array, parts: list[list[Array]], ranks: list[int]) -> ProjectedEstimate:
+    shocks, *by_rank = map(np.concatenate, zip(*parts, strict=True))
     estimate = ProjectedEstimate(factors.directions, factor_lags, dict(zip(ranks, by_rank, strict=False)))
-    if len(by_rank) == len(ranks):
-        return estimate
-    series, remainder_lags = factors.series.astype(float), by_rank[-1].astype(float)
-    # Along a warm start's directions, the factors may have become correlated.
-    variances, rotation = np.linalg.eigh(series @ series.T / series.shape[1])
-    loadings = factors.directions @ (rotation * np.sqrt(variances.clip(0)))
-    smoothing_lags = own_lag_means(series, LAGS), remainder_lags
-    return replace(estimate, smoothing_lags=smoothing_lags, coherence=coherence(loadings, remainder_lags))
+    if len(by_rank) > len(ranks):
+        smoothing_lags = own_lag_means(factors.series.astype(float), LAGS), by_rank[-1].astype(float)
+        estimate = replace(estimate, smoothing_lags=smoothing_lags)
+    return replace(estimate, shock_loadings=shocks)

@@ -12,8 +12,9 @@ from tsar_dask.core.covariates.basis import Basis
 from tsar_dask.core.covariates.effects import Coefficients, Effects
 from tsar_dask.core.covariates.fitting import EffectFitter
 from tsar_dask.core.covariates.likeness import kinds_of
+from tsar_dask.core.distribution.completion import Shocks, completed
 from tsar_dask.core.process.kernel import Kernel, PairwiseEstimate, ProjectedEstimate
-from tsar_dask.core.process.smoother import Smoother, coherence
+from tsar_dask.core.process.smoother import Smoother
 from tsar_dask.core.search import Candidate
 from tsar_dask.core.support.support import Support, Traits
 from tsar_dask.data.attributes import attribute_codes, attribute_words, part_codes
@@ -39,7 +40,6 @@ from tsar_dask.pipeline.shared_design import SharedDesign, share_design
 from tsar_dask.pipeline.survey import surveyed
 
 SAMPLE_STAGES_CELLS = 3e7  # the search and the combination take about as long as the other stages do on this many cells
-MOST_COHERENCE_GROWTH = 2.0  # beyond what further series of the same kind would bring
 
 
 class Described(NamedTuple):
@@ -62,6 +62,7 @@ class SeriesFit(NamedTuple):
     infinite: int  # cells
     plan: Plan
     stage: BaselineStage
+    shocks: Shocks
 
 
 def fit_series(
@@ -117,15 +118,15 @@ def fit_series(
     lent = match(names, warm.names) if warm else np.zeros(0, int)
     estimate = _estimated(engine, plan, stage, int(tuning.chosen["rank"]), warm, lent)
     made = task("model", _kernel, estimate, plan=plan, chosen=tuning.chosen)
-    ((kernel, smoother, coherence_now),) = engine.compute("model", [made])
-    if warm and warm.smoother and _have_come_together(warm.smoother, coherence_now, lent):
-        return fit_series(engine, panel, settings, None, are_totals, described)
-    if search and errors:
-        errors = errors.extended(stage.sampled, (smoother or Smoother.of_kernel(kernel)).loadings)
-    elif errors:
-        errors = replace(errors, loadings=errors.loadings[lent[lent >= 0]])
-        errors = errors.extended(np.flatnonzero(lent >= 0), (smoother or Smoother.of_kernel(kernel)).loadings)
+    ((kernel, smoother, shock_loadings),) = engine.compute("model", [made])
     fitted = BaselineFit.gathered(len(panel.names), map(PackedFit.unpacked, engine.fetch("model", stage.fits)))
+    shocks = Shocks(shock_loadings, fitted.stats.observed)
+    if errors and warm:
+        errors = completed(
+            replace(errors, loadings=errors.loadings[lent[lent >= 0]]), np.flatnonzero(lent >= 0), shocks
+        )
+    elif errors:
+        errors = completed(errors, stage.sampled, shocks)
     parameters = Parameters(
         settings=settings,
         reading={},
@@ -147,7 +148,7 @@ def fit_series(
         stage_seconds=stage_seconds(engine),
     )
     parameters = checked(with_launches(parameters), *engine.compute("model", [stage.recent]))
-    return SeriesFit(parameters, int(fitted.infinite.sum()), plan, stage)
+    return SeriesFit(parameters, int(fitted.infinite.sum()), plan, stage, shocks)
 
 
 def stage_seconds(engine: Engine) -> dict[str, float]:
@@ -169,7 +170,9 @@ def _estimated(
     engine: Engine, plan: Plan, stage: BaselineStage, rank: int, warm: Parameters | None, lent: Array
 ) -> Delayed:
     """`lent` are the series' places in the `warm` model, whose directions hold only for the same series."""
-    request = EstimateRequest([rank], plan.settings.length, by_eigsh=plan.settings.eigensolver == "eigsh")
+    request = EstimateRequest(
+        [rank], plan.settings.length, by_eigsh=plan.settings.eigensolver == "eigsh", has_shocks=True
+    )
     if warm is None or warm.smoother:
         request = request._replace(smoothing_rank=plan.method.smoothing_rank(stage.residuals.count))
     if warm and len(lent) == len(warm.names) and (lent >= 0).all():
@@ -179,18 +182,12 @@ def _estimated(
     return estimator_of(plan).graph(engine, stage.residuals, request)
 
 
-def _have_come_together(before: Smoother, now: float, lent: Array) -> bool:
-    """Then the earlier model's correlations would make the intervals of totals far too narrow."""
-    kept = lent[lent >= 0]
-    earlier = before.take(kept)
-    return len(kept) * now > MOST_COHERENCE_GROWTH * len(lent) * coherence(earlier.loadings, earlier.remainder_lags)
-
-
 def _kernel(
     estimate: PairwiseEstimate | ProjectedEstimate, plan: Plan, chosen: Candidate
-) -> tuple[Kernel, Smoother | None, float]:
-    """Return the residuals' coherence too, where there is a smoother."""
+) -> tuple[Kernel, Smoother | None, Array]:
+    """Return the loadings of the shocks too. The paper's estimate has none."""
     kernel, lags = plan.method.kernel(estimate, chosen), getattr(estimate, "smoothing_lags", None)
     arrays = {name: np.ascontiguousarray(getattr(kernel, name)) for name in ("directions", "factor_lags", "own_lags")}
     smoother = lags and Smoother(estimate.directions, *lags)
-    return replace(kernel, **arrays), smoother, getattr(estimate, "coherence", 0.0)  # type: ignore[arg-type]
+    shocks = getattr(estimate, "shock_loadings", kernel.directions[:, :0])
+    return replace(kernel, **arrays), smoother, shocks  # type: ignore[arg-type]

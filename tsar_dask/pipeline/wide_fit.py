@@ -11,7 +11,9 @@ from dask.delayed import Delayed
 
 from tsar_dask.core.arrays import Array
 from tsar_dask.core.baselines.design import SeriesTerms
+from tsar_dask.core.distribution.completion import Likeness, Shocks
 from tsar_dask.core.process.extension import Extension
+from tsar_dask.core.process.shocks import shock_basis, shock_loadings
 from tsar_dask.core.sampling import lowest
 from tsar_dask.data.panel import Panel, name_keys
 from tsar_dask.model.inputs.launches import with_launches
@@ -50,8 +52,9 @@ class WideFit:
         extension = Extension.of(model.kernel, model.smoother, factors.series, model.tuning.chosen, len(panel.names))
         peers = model.part(lowest(name_keys(model.names), PEERS))
         kernel, smoother = extension.rescaled(peers.kernel, peers.smoother or model.smoother)
-        peers = replace(peers, kernel=kernel, smoother=smoother, errors=peers.errors and peers.errors.of_low_rank())
-        sent = engine.send(STAGE, (peers, extension))
+        likeness = model.errors and Likeness.of(sample.shocks, model.errors.loadings)
+        peers = replace(peers, kernel=kernel, smoother=smoother)
+        sent = engine.send(STAGE, (peers, extension, shock_basis(factors.series), likeness))
         blocks = value_blocks(engine, panel, MOST_BLOCK_SERIES).evened()
 
         def block(span: slice, layers: Delayed) -> Delayed:
@@ -85,18 +88,17 @@ def _extended(
     layers: Array,
     own: tuple[pd.Index, Described, SeriesTerms],
     shared: SharedDesign,
-    sent: tuple[Parameters, Extension],
+    sent: tuple[Parameters, Extension, Array, Likeness | None],
     plan: Plan,
 ) -> tuple[Parameters, Flaws]:
-    (names, described, terms), (peers, extension) = own, sent
+    (names, described, terms), (peers, extension, basis, likeness) = own, sent
     kinds = described.kinds if peers.effects else None
     found = fit_block(layers, shared, plan, terms, np.zeros(0, int), None, np.float32, kinds)
     fit, (kernel, smoother) = found["fit"].unpacked(), extension.of_block(found["residuals"])
     errors = peers.errors
-    if errors and peers.smoother:
-        known = len(peers.names)
-        errors = errors.extended(np.arange(known), np.vstack([peers.smoother.loadings, smoother.loadings]))
-        errors = replace(errors, loadings=errors.loadings[known:])
+    if errors and likeness:
+        shocks = Shocks(shock_loadings(found["residuals"], basis), fit.stats.observed)
+        errors = replace(errors, loadings=likeness.error_loadings(shocks))
     parameters = replace(
         peers,
         names=names,

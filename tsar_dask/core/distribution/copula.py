@@ -6,12 +6,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, observed_mean, ratio, spans, zero_filled
+from tsar_dask.core.arrays import Array, observed_mean, ratio, root, spans, zero_filled
 from tsar_dask.core.distribution.quantiles import QuantileFunction
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.sampling import fixed_generator
 
 MOST_RANK = 12
+MOST_FACTORS = 14  # with those that are added later
 MOST_IN_FULL = 256  # series that offset each other, and so get a factor each
 BY_CHANCE = 2.5  # standard errors
 CELLS_AT_ONCE = 1 << 20
@@ -77,8 +78,7 @@ class Copula:
     @classmethod
     def of_kernel(cls, kernel: Kernel, future: int) -> Self:
         """Without held-out errors, take them to be correlated as the residuals are."""
-        sizes, rotation = np.linalg.eigh(kernel.factor_lags[0])
-        common = kernel.directions @ (rotation * np.sqrt(sizes.clip(0)))
+        common = kernel.directions @ root(kernel.factor_lags[0])
         variances = np.square(common).sum(axis=1) + kernel.lags_of(slice(None))[:, 0].clip(0)
         return cls(ratio(common, np.sqrt(variances)[:, None]), np.ones(future))
 
@@ -116,6 +116,11 @@ class Copula:
     def with_factor(self, loadings: Array) -> Self:
         return replace(self, loadings=np.column_stack([self.loadings, loadings])) if loadings.any() else self
 
+    def absorbing(self, loadings: Array) -> Self:
+        """Add factors in place of the weakest, so that totals cost no more after many refits."""
+        room = max(self.loadings.shape[1], MOST_FACTORS)
+        return replace(self, loadings=_strongest(np.hstack([self.loadings, loadings]), room))
+
     def amended(self, amendments: Array) -> Self:
         """Scale each series' loadings, and add one. `amendments` hold those two numbers, for the first series."""
         others = np.tile(UNAMENDED, (len(self.loadings) - len(amendments), 1))
@@ -140,18 +145,6 @@ class Copula:
         covariance = (implied - variances.sum(axis=0))[is_known].sum().clip(0)
         scale = np.sqrt((1 + trust * ratio(lacking, covariance)).clip(0, 1))
         return float(scale), float(np.sqrt(ratio(lacking, pairs[is_known].sum()).clip(0, 1)))
-
-    def extended(self, sampled: Array, traits: Array) -> Self:
-        """Give the series outside the sample the loadings of those with like `traits`, by ridge regression.
-
-        Those are the loadings of their residuals. Where they say little, a series gets the sample's mean.
-        """
-        known = (self if len(traits) <= MOST_IN_FULL else self.of_low_rank()).loadings
-        centred = traits - traits[sampled].mean(axis=0)
-        gram = centred[sampled].T @ centred[sampled] + np.eye(traits.shape[1])
-        loadings = known.mean(axis=0) + centred @ np.linalg.solve(gram, centred[sampled].T @ known)
-        loadings[sampled] = known
-        return replace(self, loadings=loadings)
 
     def of_low_rank(self) -> Self:
         """Keep the strongest of many factors, since the cost of a large sum grows with their number's cube."""
@@ -200,8 +193,15 @@ def accumulator(responses: Array) -> Callable[[Array], Array]:
     return lambda shocks: np.fft.irfft(np.fft.rfft(shocks, 2 * steps) * spectrum)[..., :steps] / deviation
 
 
-def _strongest(loadings: Array) -> Array:
-    return loadings[:, np.argsort(-np.square(loadings).sum(axis=0))[:MOST_RANK]]
+def _strongest(loadings: Array, count: int = MOST_RANK) -> Array:
+    """Keep the factor of the series' total, however weak it is in each, and the principal ones of the rest."""
+    if loadings.shape[1] <= count:
+        return loadings
+    total = loadings.sum(axis=0)
+    total = ratio(total, np.sqrt(total @ total))
+    rest = loadings - np.outer(loadings @ total, total)
+    principal = np.linalg.eigh(rest.T @ rest)[1][:, ::-1]
+    return np.column_stack([loadings @ total, rest @ principal[:, : count - 1]])
 
 
 def _offset_each_other(scores: Array, horizons: float) -> bool:

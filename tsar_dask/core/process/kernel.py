@@ -102,7 +102,7 @@ class ProjectedEstimate:
     remainder_lags: dict[int, Array]  # rank → (M, L); rank 0 is always there
     # The first lags of each factor and of each remainder along all of `directions`, if a smoother was asked for
     smoothing_lags: tuple[Array, Array] | None = None
-    coherence: float = 0.0  # of the residuals, where a smoother is estimated
+    shock_loadings: Array | None = None  # with no columns, unless they were asked for
 
     def kernel(self, candidate: Mapping[str, float]) -> Kernel:
         """Mix the estimate with simpler ones. Each is semi-definite, so the mixture is too."""

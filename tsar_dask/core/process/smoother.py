@@ -71,11 +71,6 @@ class Smoother:
     def take(self, series: Array) -> "Smoother":
         return Smoother(self.directions[series], self.factor_lags, self.remainder_lags[series])
 
-    @property
-    def loadings(self) -> Array:
-        """The covariance of two series' residuals is the product of their rows."""
-        return self.directions * np.sqrt(self.factor_lags[:, 0].clip(0))
-
     def filled(self, residuals: Array) -> Array:
         """Fill the NaN of (series, rows) with their conditional means, by preconditioned conjugate gradients."""
         from scipy.linalg import cho_solve_banded, cholesky_banded
@@ -149,12 +144,6 @@ class Smoother:
     def _remainder_bands(self) -> Bands:
         """Projection has shrunk each remainder, and taken as much of its freedom."""
         return Bands.of(self.remainder_lags, (1 - self._leverage).clip(0))
-
-
-def coherence(loadings: Array, remainder_lags: Array) -> float:
-    """Return the variance of the residuals' sum, relative to that of independent ones."""
-    own = remainder_lags[:, 0].clip(0).sum()
-    return float(ratio(np.square(loadings.sum(axis=0)).sum() + own, np.square(loadings).sum() + own, 1.0))
 
 
 def with_second_opinion(values: Array, gaps: Array) -> Array:
