@@ -188,7 +188,8 @@ def test_a_new_line_of_series_errs_together_as_its_own_readings_show(among_old, 
         assert deviation_of_total(model, data, range(160, 200)) == pytest.approx(expected, rel=0.25)
 
 
-def test_a_refit_notices_that_series_have_begun_to_move_together():
-    data = moving_together(20, since=220)
+@pytest.mark.parametrize("count", [20, 400])
+def test_a_refit_notices_that_series_have_begun_to_move_together(count):
+    data = moving_together(count, since=220)
     refitted = tsar(data[:220], future=3).refit(data)
-    assert deviation_of_total(refitted, data, data) == pytest.approx(80, rel=0.3)
+    assert deviation_of_total(refitted, data, data) == pytest.approx(4 * count, rel=0.3)

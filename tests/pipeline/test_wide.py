@@ -67,6 +67,16 @@ def test_the_command_line_never_holds_the_model(tmp_path, cli, monkeypatch):
 
 
 @pytest.mark.usefixtures("narrow_limits")
+def test_young_series_that_move_together_do_so_across_blocks():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(100, 1, (300, 700)), pd.date_range("2024", periods=300))
+    data.iloc[:, ::7] += rng.normal(0, 1, (300, 1))
+    data.iloc[:-80, ::7] = np.nan
+    table = tsar(data, future=3).forecast(data, [80], groups={"young": list(data)[::7]})
+    assert np.mean(table["tsar-hi-80"] - table["tsar-lo-80"]) / (2 * 1.28) == pytest.approx(100, rel=0.25)
+
+
+@pytest.mark.usefixtures("narrow_limits")
 def test_covariates_launches_and_warnings_go_by_blocks():
     rng = np.random.default_rng(0)
     table = long_form(planted(90, 600, gaps=0, freq="D"))

@@ -8,8 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from tsar_dask.core.arrays import Array, PerSeries, ratio, root
+from tsar_dask.core.arrays import Array, PerSeries, root
 from tsar_dask.core.distribution.copula import MOST_IN_FULL, Copula
+from tsar_dask.core.process.shocks import recent_rows
 
 HALF_TRUSTED_READINGS = 4  # since a few readings of any two series look correlated
 LEAST_AGE = 0.5  # of the usual number of readings
@@ -64,7 +65,8 @@ def _lacking_factors(error_loadings: Array, shocks: Shocks) -> Array:
     slopes = np.linalg.lstsq(loadings.T @ loadings, loadings.T @ error_loadings)[0]
     lacking = loadings @ root(np.eye(len(slopes)) - slopes @ slopes.T)
     variances, rotation = np.linalg.eigh(lacking.T @ lacking)
-    by_chance = (1 + np.sqrt(ratio(np.array(len(loadings)), shocks.readings.max()))) ** 2  # Marchenko and Pastur
+    rows = recent_rows(int(shocks.readings.max(initial=1)))
+    by_chance = (1 + np.sqrt(len(loadings) / rows)) ** 2  # the largest variance of noise (Marchenko and Pastur)
     is_real = variances > by_chance
     # Along any direction, the series' own shocks have a variance of 1.
     return lacking @ rotation[:, is_real] * np.sqrt(1 - 1 / variances[is_real])

@@ -5,6 +5,12 @@ import numpy as np
 from tsar_dask.core.arrays import Array, ratio
 
 MOST_FACTORS = 32
+RECENT_SHARE, LEAST_ROWS = 1 / 3, 128
+
+
+def recent_rows(rows: int) -> int:
+    """Count the last rows whose shocks are used, since series may begin to move together."""
+    return min(rows, max(round(RECENT_SHARE * rows), LEAST_ROWS))
 
 
 def shock_basis(factors: Array) -> Array:
@@ -23,7 +29,8 @@ def shock_loadings(residuals: Array, basis: Array) -> Array:
 
 
 def _shocks(lines: Array) -> Array:
-    earlier, later = lines[:, :-1], lines[:, 1:]
+    recent = lines[:, -recent_rows(lines.shape[1]) :]
+    earlier, later = recent[:, :-1], recent[:, 1:]
     slopes = ratio(np.vecdot(earlier, later), np.vecdot(earlier, earlier)).clip(-1, 1)
     foretold = slopes[:, None].astype(lines.dtype) * earlier
     return np.subtract(later, foretold, out=foretold)
