@@ -3,10 +3,11 @@
 import pyarrow as pa
 import pytest
 
-from tsar_dask import TsarError, ingest
+from tsar_dask import TsarError, TsarWarning, ingest
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.sources import open_panel
+from tsar_dask.data.tables.columns import Columns
 from tsar_dask.data.tables.outlines import with_outer_labels
 from tsar_dask.data.tables.table import Table
 
@@ -46,6 +47,7 @@ def names(source):
         ("a,b,c", "US,CA,X ,,Y ,NY,X ,,Y Vietnam,,X", "US/CA/X US/CA/Y US/NY/X US/NY/Y Vietnam//X"),
         ("a,b,c", "US,East,X US,,Y US,West,X US,,Y", "US/East/X US/East/Y US/West/X US/West/Y"),
         ("a,b,c", "Peru,,Lima US,TX,Waco US,,DC", "Peru//Lima US/TX/Waco US//DC"),
+        ("group,item", "Nut,Cashew ,Pecan Nut_Total, Veg,Yam", "Nut/Cashew Nut/Pecan Veg/Yam"),
         ("size,item", ",Mug S,Cap ,Pen", "/Mug S/Cap /Pen"),
     ],
 )
@@ -80,10 +82,26 @@ def test_a_store_remembers_what_blanks_mean(meaning, second, table, tmp_path):
 def test_labels_are_filled_across_batches():
     batches = ([pa.array([outer], pa.string()), pa.array(["x"])] for outer in ("a", None, "b", None))
     table, options = Table("the table", ["shop", "item"], batches), ReadOptions(blank_labels="above")
-    filled = with_outer_labels(batches, table, [0, 1], options, Notes())
+    filled = with_outer_labels(batches, Columns(table, []), [0, 1], options, Notes())
     assert [batch[0][0].as_py() for batch in filled] == ["a", "a", "b", "b"]
 
 
 def test_a_row_without_any_label_takes_none_from_above(table):
     with pytest.raises(TsarError, match=r"rows without a series name.*remove those rows"):
         names(table("shop,item", ["York,Tea", ",Rice", "Leeds,Tea", ",Rice", ","]))
+
+
+def test_the_option_makes_numbers_inner_labels(table):
+    path = table("group,item", ["N,101", ",102", "S,201", ",202"])
+    assert list(open_panel(path, ReadOptions(blank_labels="above")).names) == ["N/101", "N/102", "S/201", "S/202"]
+
+
+def test_a_pivot_table_in_compact_form_is_refused_unless_it_has_one_level(tmp_path):
+    header, path = "Row Labels,2024-01,2024-02,2024-03\n", tmp_path / "pivot.csv"
+    path.write_text(f"{header}Fruit,4,6,8\nApple,1,2,3\nPear,3,4,5\nVeg,1,1,1\nLeek,1,1,1\nGrand Total,5,7,9\n")
+    with pytest.raises(TsarError, match=r"compact form.*Tabular Form.*--series-column"):
+        names(path)
+    with pytest.warns(TsarWarning, match="Rows of totals"):
+        assert len(open_panel(path, ReadOptions(series_column="Row Labels")).names) == 5
+    path.write_text(f"{header}Apple,1,2,3\nPear,3,4,5\nLeek,1,1,1\n")
+    assert names(path) == ["Apple", "Pear", "Leek"]

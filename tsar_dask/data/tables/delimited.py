@@ -4,7 +4,8 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain, islice
 from typing import BinaryIO
 
@@ -14,6 +15,7 @@ from pyarrow import csv as arrow_csv
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.tables.encodings import as_utf8, not_a_table
+from tsar_dask.data.tables.footers import TAIL_BYTES, without_footer
 from tsar_dask.data.tables.header import find_header
 from tsar_dask.data.tables.last_row import without_cut_cell
 from tsar_dask.data.tables.table import Table, flat, text_columns
@@ -46,13 +48,26 @@ def delimited_table(file: BinaryIO, options: ReadOptions, where: str, notes: Not
     # A separator may trail the rows but not the header.
     width = max(len(row) for row in [rows[header], *rows[first_data : first_data + 1]])
     names = [name.strip() for name in rows[header]] + [""] * (width - len(rows[header]))
+    cut_footer = partial(without_footer, delimiter=delimiter, width=width, where=where, options=options, notes=notes)
     batches = (
         _columns(without_cut_cell(block, delimiter, width, where, notes), delimiter, width, where, notes)
-        for block in chain([rest], blocks)
+        for block in _with_last(chain([rest], blocks), cut_footer)
         if block and not block.isspace()
     )
     first_row = "".join(lines[ends[first_data] :][:1])
     return Table(where, names, batches, _plain_marks(delimiter, first_row), delimiter=delimiter)
+
+
+def _with_last(blocks: Iterator[bytes], change: Callable[[bytes], bytes]) -> Iterator[bytes]:
+    """Change the last block. A small one is joined to the one before, so that it has rows above the footer."""
+    held = next(blocks)
+    for block in blocks:
+        if len(block) < TAIL_BYTES <= len(held):
+            held += block
+        else:
+            yield held
+            held = block
+    yield change(held)
 
 
 def _plain_marks(delimiter: str, first_row: str) -> str:

@@ -50,10 +50,18 @@ def without_footnotes(
                 continue
             if not (has_values_second and _is_lone_reading(batch, row, rows_before + row - len(rows), where)):
                 rows.append(row)
-        notes.count(f"Footnotes skipped ({listing(_first_cells(batch, row)[0] for row in rows)})", len(rows))
+        note_footnotes([_first_cells(batch, row)[0] for row in rows], notes)
         if len(kept := np.delete(np.arange(len(batch[0])), rows)):
             rows_before += len(kept)
             yield [column.take(kept) for column in batch] if rows else batch
+
+
+def note_footnotes(labels: list[str], notes: Notes) -> None:
+    notes.count(f"Footnotes skipped ({listing(labels)})", len(labels))
+
+
+def is_amount(cell: str) -> bool:
+    return bool(re.fullmatch(AMOUNT, cell)) and not re.match(DATE_LIKE, cell)
 
 
 def _is_lone_reading(batch: list[pa.Array], row: int, rows_above: int, where: str) -> bool:
@@ -62,7 +70,7 @@ def _is_lone_reading(batch: list[pa.Array], row: int, rows_above: int, where: st
     So it is skipped only if the whole label says what else the number is. A word within a label says nothing.
     """
     label, beside = _pair(batch, row) or ("", "")
-    if not re.fullmatch(AMOUNT, beside) or re.match(DATE_LIKE, beside):
+    if not is_amount(beside):
         return False
 
     def says(wording: str) -> bool:
@@ -103,8 +111,9 @@ def _closing_prose(batch: list[pa.Array]) -> list[int]:
     longest_name = pc.max(pc.count_substring_regex(batch[0][:end], r"\S+")).as_py() or 0
 
     def is_prose(text: str) -> bool:
-        words = len(text.split())
-        return words >= LEAST_PROSE_WORDS and (words > longest_name or bool(re.search(PROSE, text)))
+        words = text.split()
+        is_sentence = len(words) >= LEAST_PROSE_WORDS and 2 * sum(map(str.istitle, words[1:])) < len(words[1:])
+        return is_sentence and (len(words) > longest_name or bool(re.search(PROSE, text)))
 
     return [row for row in range(end, len(batch[0])) if is_prose("".join(_first_cells(batch, row)))]
 
@@ -115,7 +124,7 @@ def _closing_facts(batch: list[pa.Array], options: ReadOptions) -> Iterator[int]
         if len(_first_cells(batch, row)) > 2:
             return
         if pair := _pair(batch, row):
-            is_word = re.fullmatch(r"[^\W\d]\D*", pair[1]) and pair[1].lower() not in gap_words(options)
+            is_word = re.fullmatch(r"[^\W\d]\D+", pair[1]) and pair[1].lower() not in gap_words(options)
             if is_word or re.match(DATE_LIKE, pair[1]):
                 yield row
             elif not is_footnote(batch, row):

@@ -19,7 +19,7 @@ UNIT = rf"(?i)[\[(].*[\])]|{MEASURE}|-|[€$£].*|(eur|usd|gbp|chf)(/\w+)?|count
 
 def find_header(rows: Sequence[Sequence[str]], options: ReadOptions, where: str, notes: Notes) -> tuple[int, int]:
     """Return the header's row and the first row after it that may hold data."""
-    filled = {number: cells for number, row in enumerate(rows) if (cells := _filled_cells(row))}
+    filled = {number: cells for number, row in enumerate(rows) if (cells := filled_cells(row))}
     # Remarks may hold separators and dates. The last may be the header itself.
     remarks = list(takewhile(lambda number: rows[number][0].startswith("#"), filled))
     notes.count("Lines skipped above the header", len(remarks[:-1]))
@@ -37,7 +37,7 @@ def find_header(rows: Sequence[Sequence[str]], options: ReadOptions, where: str,
             notes.count("Lines skipped above the header", sum(other < number for other in filled))
             return number, number + 1
     time_names = {*TIME_NAMES, "year", *map(key, listed(options.time_column or options.habit("time_column")))}
-    undated = [number for number in numbers if not _date_columns(filled[number])]
+    undated = [number for number in numbers if not date_columns(filled[number])]
     by_name = [number for number in undated if any(key(cell) in time_names for cell in filled[number].values())]
     first_data = _first_dated_run(filled, after=by_name[0] if by_name else -1)
     above = [number for number in filled if number < first_data]
@@ -61,7 +61,7 @@ def find_header(rows: Sequence[Sequence[str]], options: ReadOptions, where: str,
 def _stands_alone(filled: dict[int, dict[int, str]], number: int) -> bool:
     """A row of dates heads the table if the next row has none where it has."""
     later = next((cells for other, cells in filled.items() if other > number), {})
-    return bool(later) and not _date_columns(later) & _date_columns(filled[number])
+    return bool(later) and not date_columns(later) & date_columns(filled[number])
 
 
 def _are_units(cells: dict[int, str]) -> bool:
@@ -81,17 +81,17 @@ def _first_dated_run(filled: dict[int, dict[int, str]], after: int) -> int:
     """Find the first of several rows in a run that have a date in the same column. A title may hold one too."""
     numbers = [number for number in filled if number > after]
     for at, number in enumerate(numbers):
-        run = [_date_columns(filled[each]) for each in numbers[at : at + LOOK_AHEAD]]
+        run = [date_columns(filled[each]) for each in numbers[at : at + LOOK_AHEAD]]
         if set.intersection(*run) or (after >= 0 and run[0]):
             return number
     return max(filled) + 1
 
 
-def _filled_cells(row: Sequence[str]) -> dict[int, str]:
+def filled_cells(row: Sequence[str]) -> dict[int, str]:
     return {column: cell.strip() for column, cell in enumerate(row) if cell.strip()}
 
 
-def _date_columns(cells: dict[int, str]) -> set[int]:
+def date_columns(cells: dict[int, str]) -> set[int]:
     """A wide row is nearly all plain numbers, which are quick to rule out."""
     others = ((column, cell) for column, cell in cells.items() if not cell.replace(".", "", 1).isdigit())
     return {column for column, cell in others if re.match(DATE_LIKE, cell)}

@@ -55,7 +55,7 @@ def find_layout(table: Table, batch: list[pa.Array], options: ReadOptions, notes
     keys = [at for at in rest if at in table.keys]
     named = [at for at in rest if table.header[at] != "" and at not in table.partitions]
     unnamed = [at for at in rest if table.header[at] == "" and at not in keys]
-    if unnamed and _holds_row_numbers(columns.sample(unnamed[0])):
+    if unnamed and _holds_row_numbers(columns.sample(unnamed[0]), is_first=unnamed[0] == 0):
         notes.count("Unnamed columns of row numbers skipped", 1)
         unnamed.pop(0)
 
@@ -210,6 +210,8 @@ def _note_skipped(table: Table, columns: list[int], notes: Notes) -> None:
     notes.count(f"Columns skipped ({listing(table.header[at] for at in columns)})", len(columns))
 
 
-def _holds_row_numbers(sample: list[str]) -> bool:
+def _holds_row_numbers(sample: list[str], is_first: bool) -> bool:
+    """An index stands first, and may have been sorted or filtered. Elsewhere such numbers would be readings."""
     numbers = as_numbers(sample)
-    return len(numbers) > 0 and (numbers % 1 == 0).all() and len(np.unique(numbers)) > len(numbers) / 2
+    is_index = is_first and (numbers % 1 == 0).all() and len(np.unique(numbers)) > len(numbers) / 2
+    return bool(is_index or (len(numbers) > 2 and (np.diff(numbers) == 1).all()))

@@ -14,17 +14,22 @@ from tsar_dask.core.arrays import Array
 from tsar_dask.data.evidence import Interpretation, named, settle
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
-from tsar_dask.data.tables.table import Table, is_filled
+from tsar_dask.data.tables.columns import Columns
+from tsar_dask.data.tables.table import is_filled
+from tsar_dask.data.tables.totals import TOTAL_OF
+from tsar_dask.errors import TsarError
 
 OPTION, ABOVE, EMPTY = "blank_labels", "above", "empty"
 LEAST_ORDERS = 30  # that the rows could have within their groups, so that the sorted one is no accident
+COMPACT_HEADINGS = ("rowlabels", "zeilenbeschriftungen", "étiquettesdelignes", "etiquetasdefila", "rijlabels")
+LEAST_DATES, COMPARED_DATES, MOST_LEVELS = 3, 64, 5
 DIGITS = 20  # to which the numbers in labels are padded, so that 9 sorts before 10
 
 
 def with_outer_labels(
-    batches: Iterator[list[pa.Array]], table: Table, parts: list[int], options: ReadOptions, notes: Notes
+    batches: Iterator[list[pa.Array]], columns: Columns, parts: list[int], options: ReadOptions, notes: Notes
 ) -> Iterator[list[pa.Array]]:
-    """`parts` are the columns of the names."""
+    """`parts` are the columns of the names. The `batches` have lost their totals, which `columns` still show."""
     is_outline, last_row = None, None
     for batch in batches:
         if is_outline is False:
@@ -32,7 +37,7 @@ def with_outer_labels(
             continue
         labels = [_blank_unless(is_filled(batch[at]), batch[at]) for at in parts]
         if is_outline is None:
-            is_outline = _meaning(labels, [str(table.header[at]) for at in parts], table.where, options, notes) == ABOVE
+            is_outline = _meaning(labels, columns, parts, options, notes) == ABOVE
         if is_outline and len(batch[0]):
             joined = [pa.concat_arrays(pair) for pair in zip(last_row, labels, strict=True)] if last_row else labels
             filled = _filled_down(joined)
@@ -42,6 +47,22 @@ def with_outer_labels(
             for at, column in zip(parts, filled, strict=True):
                 batch[at] = _blank_unless(is_named, column[-len(is_named) :])
         yield batch
+
+
+def refuse_compact_form(columns: Columns, labels: int, values: list[int]) -> None:
+    """A pivot table in compact form has all its levels in one column, and each group's sum above its members."""
+    if columns.key(labels) not in COMPACT_HEADINGS or len(values) < LEAST_DATES:
+        return
+    cells = _as_frame([columns.batch[at] for at in values[:COMPARED_DATES]]).replace(r"[^\d.-]", "", regex=True)
+    first, *others = cells.apply(pd.to_numeric, errors="coerce").fillna(0).to_numpy(float)
+    sums = np.cumsum(others[:-1], axis=0).reshape(-1, 1, len(first))  # the last row may be a grand total
+    multiples = np.arange(1, MOST_LEVELS)[:, None] * first  # since each further level counts the same again
+    if np.count_nonzero(first) >= LEAST_DATES and np.isclose(sums, multiples, rtol=1e-4).all(axis=2).any():
+        raise TsarError(
+            f"{columns.table.where} is a pivot table in compact form, whose groups would count again beside their "
+            "members. In Excel, choose Design, Report Layout, Show in Tabular Form. To read each row as a series, use "
+            f"{option('series_column', str(columns.table.header[labels]))}."
+        )
 
 
 def _blank_unless(is_kept: Array, column: pa.Array) -> pa.Array:
@@ -60,7 +81,7 @@ def _filled_down(labels: list[pa.Array]) -> list[pa.Array]:
 
 
 def _meaning(
-    columns: list[pa.Array], headings: list[str], where: str, options: ReadOptions, notes: Notes
+    columns: list[pa.Array], whole: Columns, parts: list[int], options: ReadOptions, notes: Notes
 ) -> str | None:
     if options.blank_labels or not any(column.null_count for column in columns[:-1]):
         return options.blank_labels
@@ -69,11 +90,14 @@ def _meaning(
         return None
     level = next(at for at, column in enumerate(columns) if column.null_count)
     outer, inner = labels[level], labels.iloc[:, -1]
+    headings = [str(whole.table.header[at]) for at in parts]
     is_written_once = filled[level].notna().all() and not labels.loc[outer.notna(), :level].duplicated().any()
     are_provinces = re.search("(?i)province|state", headings[level]) and re.search("(?i)country", headings[-1])
-    is_pivot = labels.duplicated().any() or _is_sorted_by_group(filled, outer)
+    is_pivot = (
+        labels.duplicated().any() or _has_subtotals(whole.batch[parts[level]]) or _is_sorted_by_group(filled, outer)
+    )
     meaning = settle(
-        f"The blanks in the column {headings[level]!r} of {where}",
+        f"The blanks in the column {headings[level]!r} of {whole.table.where}",
         [
             Interpretation(ABOVE, meaning="the label above, as in a pivot table", cure=option(OPTION, ABOVE)),
             Interpretation(EMPTY, meaning="rows that have no such label", cure=option(OPTION, EMPTY)),
@@ -92,6 +116,13 @@ def _meaning(
 
 def _as_frame(columns: list[pa.Array]) -> pd.DataFrame:
     return pd.DataFrame({at: column.cast(pa.string()).to_pandas() for at, column in enumerate(columns)})
+
+
+def _has_subtotals(column: pa.Array) -> bool:
+    """Tell whether a label, blanks and that label's total follow each other."""
+    labels = _as_frame([_blank_unless(is_filled(column), column)])[0]
+    totalled = labels.str.extract(TOTAL_OF, expand=False)
+    return bool((labels.shift().isna() & totalled.notna() & totalled.eq(labels.ffill().shift())).any())
 
 
 def _is_sorted_by_group(filled: pd.DataFrame, outer: pd.Series) -> bool:

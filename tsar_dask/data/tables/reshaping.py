@@ -15,7 +15,7 @@ from tsar_dask.data.tables.columns import Columns, columns_to_skip, key
 from tsar_dask.data.tables.dates import DATE_LIKE
 from tsar_dask.data.tables.footnotes import without_footnotes
 from tsar_dask.data.tables.layout import GRAND_TOTAL
-from tsar_dask.data.tables.outlines import with_outer_labels
+from tsar_dask.data.tables.outlines import refuse_compact_form, with_outer_labels
 from tsar_dask.data.tables.row_names import label_columns, name_columns
 from tsar_dask.data.tables.table import Table
 from tsar_dask.data.tables.time_columns import TIME_NAMES, TimeColumns, find_time_columns, period_minutes
@@ -78,9 +78,11 @@ def reshaped(
     leading = [at for at in range(len(header)) if at not in unused]
     parts = [columns.named(name) for name in listed(options.series_column)]
     if not dates and (labels := parts or label_columns(columns, leading, min(stamps), options)):
+        if not parts:
+            refuse_compact_form(columns, labels[0], list(stamps))
         # Only with its labels filled in does a pivot table show which further columns its names need.
         rows = (_without_totals(batch, labels, header[-1], notes) for batch in rows)
-        columns, rows = _peeked(columns, with_outer_labels(rows, table, labels, options, notes))
+        columns, rows = _peeked(columns, with_outer_labels(rows, columns, labels, options, notes))
     parts = parts or name_columns(columns, leading, days, min(stamps), options)
     skipped = [header[at] for at in leading if at not in parts]
     notes.count(f"Columns skipped ({listing(skipped)})", len(skipped))

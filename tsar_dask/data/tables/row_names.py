@@ -57,7 +57,9 @@ def _naming_rows(columns: Columns, leading: list[int], first_value: int, options
     parts = _words_and_ids(columns, leading) or [at for at in leading if columns.distinct([at]) == rows][:1]
     numbers = [at for at in leading if at < first_value and at not in parts and columns.looks(at, WHOLE)]
     for at in numbers if not options.duplicates else ():
-        if columns.distinct([at]) < rows and told_apart(columns, at, parts) >= LEAST_TOLD_APART:
+        # One that differs in each row may be a total, unless the user has said that the table has inner labels.
+        may_name = columns.distinct([at]) < rows or (options.blank_labels and at > max(parts, default=at))
+        if may_name and told_apart(columns, at, parts) >= LEAST_TOLD_APART:
             parts = sorted([*parts, at])
     if not parts and rows > 1:
         raise TsarError(f"Which column of {columns.table.where} names the rows? Use {option('series_column', 'NAME')}.")

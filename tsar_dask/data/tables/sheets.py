@@ -17,6 +17,7 @@ from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.tables.columns import NUMBER_LIKE, key
 from tsar_dask.data.tables.dates import DATE_LIKE
 from tsar_dask.data.tables.delimited import HEAD_LINES
+from tsar_dask.data.tables.footers import footer_start
 from tsar_dask.data.tables.frames import rows_per_batch
 from tsar_dask.data.tables.header import find_header
 from tsar_dask.data.tables.reshaping import COMPACT_DATE, heads_date_columns
@@ -73,6 +74,7 @@ class _Sheet(NamedTuple):
         notes = Notes()
         header, first_data = find_header(rows[:HEAD_LINES], options, where, notes)
         names, data = [cell.strip() for cell in rows[header]], rows[first_data:]
+        data = data[: footer_start(data, len(names), where, options, notes)]
         batches = (text_columns(data[part], len(names)) for part in spans(len(data), rows_per_batch(len(names))))
         dates = [name for name in names if re.match(f"{DATE_LIKE}|{COMPACT_DATE}", name)]
         kind = frozenset(key(name) for name in names if name and name not in dates)
