@@ -37,5 +37,5 @@ def test_refit_after_refit_adds_no_factors_and_no_correlation():
 
 def test_making_room_keeps_a_weak_factor_that_all_series_share():
     noise = np.random.default_rng(0).normal(0, 0.1, (300, 2 * MOST_FACTORS))
-    errors = Copula(np.full((300, 1), 0.01), np.ones(1)).absorbing(noise - noise.mean(axis=0))
+    errors = Copula(np.full((300, 1), 0.01), np.ones(1)).with_factors(noise - noise.mean(axis=0))
     assert_close(np.linalg.norm(errors.loadings.sum(axis=0)), 3)

@@ -193,3 +193,14 @@ def test_a_refit_notices_that_series_have_begun_to_move_together(count):
     data = moving_together(count, since=220)
     refitted = tsar(data[:220], future=3).refit(data)
     assert deviation_of_total(refitted, data, data) == pytest.approx(4 * count, rel=0.3)
+
+
+@pytest.mark.parametrize("lacking", [slice(0, 320), slice(250, 400)], ids=["young", "silent"])
+def test_what_one_group_shares_is_not_spread_over_the_others(lacking):
+    data = moving_together(30, rows=420).join(moving_together(80, rows=420, since=420).iloc[:, 30:])
+    data.iloc[lacking, :30] = np.nan
+    model = tsar(data[:400], future=3)
+    # After a silence each series is less certain, so their total is measured against one of them.
+    relative = deviation_of_total(model, data, range(30)) / deviation_of_total(model, data, [0])
+    assert relative == pytest.approx((30 + 30 * 29 * 0.8) ** 0.5, rel=0.15)
+    assert deviation_of_total(model, data, range(30, 80)) == pytest.approx(2 * 50**0.5, rel=0.3)

@@ -19,7 +19,7 @@ from tsar_dask.core.combination.rolling_origin import (
 )
 from tsar_dask.core.combination.training import trained
 from tsar_dask.core.covariates.fitting import EffectFitter
-from tsar_dask.core.distribution.copula import Copula
+from tsar_dask.core.distribution.copula import HeldOutErrors
 from tsar_dask.core.process.kernel import Kernel
 from tsar_dask.core.process.woodbury import Conditioner
 from tsar_dask.data.grid import Grid, microseconds
@@ -37,8 +37,8 @@ LEAST_FOLDS = 2  # a fixed number, so that the result does not depend on the clu
 
 def learn_combination(
     engine: Engine, plan: Plan, config: Config, stage: BaselineStage, search: Search
-) -> tuple[Combination | None, Copula]:
-    """Return None if no row could be forecast; and the search's copula, calibrated on the combination's errors."""
+) -> tuple[Combination | None, HeldOutErrors | None]:
+    """Return its errors too. Both are None if no row could be forecast."""
     joined = task(STAGE, CombinationSample.join, stage.combination_samples)
     factored = task(STAGE, _conditioner, joined, search.kernel, regularization=search.result.chosen["regularization"])
     sample, conditioner = engine.keep(STAGE, [joined, factored])
@@ -52,7 +52,7 @@ def learn_combination(
             fold = task(STAGE, _fold, grid=plan.seasons.grid, origins=origins, share=share)
             parts.append(task(STAGE, _forecasts, sample, earlier, stage.shared, conditioner, fold, **details))
     periods = plan.seasons.cycles[0].periods if plan.seasons.cycles else (1,)
-    return engine.compute(STAGE, [task(STAGE, _trained, parts, periods=periods, errors=search.errors, **details)])[0]
+    return engine.compute(STAGE, [task(STAGE, _trained, parts, periods=periods, **details)])[0]
 
 
 def _conditioner(sample: CombinationSample, kernel: Kernel, regularization: float) -> Conditioner:
@@ -98,12 +98,10 @@ def _forecasts(
 
 
 def _trained(
-    parts: list[list[Examples]], config: Config, training: Training, periods: tuple[int, ...], errors: Copula
-) -> tuple[Combination | None, Copula]:
+    parts: list[list[Examples]], config: Config, training: Training, periods: tuple[int, ...]
+) -> tuple[Combination | None, HeldOutErrors | None]:
     found = [each for each in chain(*parts) if len(each.actual)]
     if not found:
-        return None, errors
+        return None, None
     combination, held_out = trained(Examples.join(found), config, training, periods)
-    if not is_finite(combination):  # which the fit's trial will tell
-        return combination, errors
-    return combination, errors.calibrated(held_out)
+    return combination, held_out if is_finite(combination) else None  # the fit's trial will tell of that

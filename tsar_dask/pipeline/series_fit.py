@@ -110,9 +110,9 @@ def fit_series(
     engine.progress.phase((1 - on_all) / (1 - 0.75 * on_all), rounds=14)
     search = _searched(engine, plan, stage) if plan.is_split and not warm else None
     tuning = warm.tuning if warm else search.result if search else untuned(plan)
-    combination, errors = (warm.combination, warm.errors) if warm else (None, search.errors if search else None)
+    combination, held_out = warm.combination if warm else None, None
     if search and plan.combination:
-        combination, errors = learn_combination(engine, plan, plan.combination, stage, search)
+        combination, held_out = learn_combination(engine, plan, plan.combination, stage, search)
 
     engine.progress.phase(0.9, rounds=3)
     lent = match(names, warm.names) if warm else np.zeros(0, int)
@@ -121,12 +121,10 @@ def fit_series(
     ((kernel, smoother, shock_loadings),) = engine.compute("model", [made])
     fitted = BaselineFit.gathered(len(panel.names), map(PackedFit.unpacked, engine.fetch("model", stage.fits)))
     shocks = Shocks(shock_loadings, fitted.stats.observed)
-    if errors and warm:
-        errors = completed(
-            replace(errors, loadings=errors.loadings[lent[lent >= 0]]), np.flatnonzero(lent >= 0), shocks
-        )
-    elif errors:
-        errors = completed(errors, stage.sampled, shocks)
+    errors = search and completed(search.errors, stage.sampled, shocks, held_out)
+    if warm and warm.errors:
+        kept = replace(warm.errors, loadings=warm.errors.loadings[lent[lent >= 0]])
+        errors = completed(kept, np.flatnonzero(lent >= 0), shocks)
     parameters = Parameters(
         settings=settings,
         reading={},

@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 
 from tsar_dask.core.arrays import Array, PerSeries, root
-from tsar_dask.core.distribution.copula import MOST_IN_FULL, Copula
-from tsar_dask.core.process.shocks import recent_rows
+from tsar_dask.core.distribution.copula import MOST_IN_FULL, Copula, HeldOutErrors
+from tsar_dask.core.process.shocks import effective_rows
 
 HALF_TRUSTED_READINGS = 4  # since a few readings of any two series look correlated
 LEAST_AGE = 0.5  # of the usual number of readings
@@ -49,24 +49,33 @@ class Likeness:
         return shocks.drawn_to(self.usual) @ self.slopes + self.intercept
 
 
-def completed(errors: Copula, series: Array, shocks: Shocks) -> Copula:
-    """`errors` are those of the `series`, and `shocks` of all. What the former say of young series is a guess."""
+def completed(errors: Copula, series: Array, shocks: Shocks, held_out: HeldOutErrors | None = None) -> Copula:
+    """`errors` and `held_out` are of the `series`, and `shocks` of all."""
+    errors = _topped_up(_extended(errors, series, shocks), shocks)
+    if held_out is None:
+        return errors
+    # Only now, or what one group shares would be spread over all series.
+    return _topped_up(errors.calibrated(held_out._replace(series=series[held_out.series])), shocks)
+
+
+def _extended(errors: Copula, series: Array, shocks: Shocks) -> Copula:
+    """What `errors` say of young series is a guess, so those are placed like the ones that they lack."""
     readings = shocks.readings[series]
     is_older = readings >= LEAST_AGE * np.median(readings)
     known = (errors if len(shocks.readings) <= MOST_IN_FULL else errors.of_low_rank()).loadings[is_older]
     loadings = Likeness.of(shocks.take(series[is_older]), known).error_loadings(shocks)
     loadings[series[is_older]] = known
-    return replace(errors, loadings=loadings).absorbing(_lacking_factors(loadings, shocks))
+    return replace(errors, loadings=loadings)
 
 
-def _lacking_factors(error_loadings: Array, shocks: Shocks) -> Array:
+def _topped_up(errors: Copula, shocks: Shocks) -> Copula:
     """No forecast foresees a shock. So each of their factors must be at least as strong in the errors."""
     loadings = shocks.drawn_to(0)
-    slopes = np.linalg.lstsq(loadings.T @ loadings, loadings.T @ error_loadings)[0]
+    slopes = np.linalg.lstsq(loadings.T @ loadings, loadings.T @ errors.loadings)[0]
     lacking = loadings @ root(np.eye(len(slopes)) - slopes @ slopes.T)
     variances, rotation = np.linalg.eigh(lacking.T @ lacking)
-    rows = recent_rows(int(shocks.readings.max(initial=1)))
+    rows = effective_rows(int(shocks.readings.max(initial=1)))
     by_chance = (1 + np.sqrt(len(loadings) / rows)) ** 2  # the largest variance of noise (Marchenko and Pastur)
     is_real = variances > by_chance
     # Along any direction, the series' own shocks have a variance of 1.
-    return lacking @ rotation[:, is_real] * np.sqrt(1 - 1 / variances[is_real])
+    return errors.with_factors(lacking @ rotation[:, is_real] * np.sqrt(1 - 1 / variances[is_real]))

@@ -18,6 +18,7 @@ BY_CHANCE = 2.5  # standard errors
 CELLS_AT_ONCE = 1 << 20
 LARGEST_SHARE = 0.95  # of the sizes. Larger ones count as that, or a few series would decide for all
 FARTHEST_ERROR = 8.0  # in sizes
+FIRST_ORIGINS = 0.1  # the share of the errors among which each older series has some
 LEAST_PAIRS = 0.01  # for each error
 MOST_SHARED = 0.995  # of an error's variance
 UNAMENDED = (1.0, 0.0)  # the scale of a series' loadings, and a further one
@@ -36,7 +37,7 @@ class HeldOutErrors(NamedTuple):
 
     def of_older_series(self) -> "HeldOutErrors":
         """Young series miss together for want of a history, which says nothing of the others."""
-        is_older = np.isin(self.series, self.series[self.origins <= np.median(self.origins)])
+        is_older = np.isin(self.series, self.series[self.origins <= np.quantile(self.origins, FIRST_ORIGINS)])
         return HeldOutErrors(*(each[is_older] for each in self))
 
 
@@ -108,16 +109,13 @@ class Copula:
         implied = sum(pair_sum(gained * factor[series]) for factor in self.loadings.T)
         lacking = (observed - implied) / pairs  # of the mean correlation
         if lacking >= 0:
-            return self.with_factor(np.full(len(self.loadings), lacking**0.5))
+            return self.with_factors(np.full((len(self.loadings), 1), lacking**0.5))
         usual = gained @ self.loadings[series] / gained.sum()
         kept = np.sqrt(np.maximum(1 + ratio(np.array(lacking), usual @ usual), 0))
         return replace(self, loadings=self.loadings - (1 - kept) * usual)
 
-    def with_factor(self, loadings: Array) -> Self:
-        return replace(self, loadings=np.column_stack([self.loadings, loadings])) if loadings.any() else self
-
-    def absorbing(self, loadings: Array) -> Self:
-        """Add factors in place of the weakest, so that totals cost no more after many refits."""
+    def with_factors(self, loadings: Array) -> Self:
+        """They take the place of the weakest, so that totals cost no more after many refits."""
         room = max(self.loadings.shape[1], MOST_FACTORS)
         return replace(self, loadings=_strongest(np.hstack([self.loadings, loadings]), room))
 
@@ -125,7 +123,8 @@ class Copula:
         """Scale each series' loadings, and add one. `amendments` hold those two numbers, for the first series."""
         others = np.tile(UNAMENDED, (len(self.loadings) - len(amendments), 1))
         scales, loadings = np.vstack([amendments, others]).T
-        return replace(self, loadings=scales[:, None] * self.loadings).with_factor(loadings)
+        scaled = scales[:, None] * self.loadings
+        return replace(self, loadings=np.column_stack([scaled, loadings]) if loadings.any() else scaled)
 
     def amendment(self, series: Array, curve: QuantileFunction, variance: Array, trust: float) -> tuple[float, float]:
         """Return what raises the variance of the series' total to this, or lowers it a `trust` of the way.

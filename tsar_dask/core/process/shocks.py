@@ -8,9 +8,10 @@ MOST_FACTORS = 32
 RECENT_SHARE, LEAST_ROWS = 1 / 3, 128
 
 
-def recent_rows(rows: int) -> int:
-    """Count the last rows whose shocks are used, since series may begin to move together."""
-    return min(rows, max(round(RECENT_SHARE * rows), LEAST_ROWS))
+def effective_rows(rows: int) -> float:
+    """Recent rows weigh more, since series may begin to move together. Together they count like this many."""
+    weights = _weights(rows) ** 2
+    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def shock_basis(factors: Array) -> Array:
@@ -29,8 +30,13 @@ def shock_loadings(residuals: Array, basis: Array) -> Array:
 
 
 def _shocks(lines: Array) -> Array:
-    recent = lines[:, -recent_rows(lines.shape[1]) :]
-    earlier, later = recent[:, :-1], recent[:, 1:]
+    earlier, later = lines[:, :-1], lines[:, 1:]
     slopes = ratio(np.vecdot(earlier, later), np.vecdot(earlier, earlier)).clip(-1, 1)
     foretold = slopes[:, None].astype(lines.dtype) * earlier
-    return np.subtract(later, foretold, out=foretold)
+    shocks = np.subtract(later, foretold, out=foretold)
+    shocks *= _weights(shocks.shape[1]).astype(shocks.dtype)
+    return shocks
+
+
+def _weights(rows: int) -> Array:
+    return np.exp(np.arange(1 - rows, 1) / max(RECENT_SHARE * rows, LEAST_ROWS))
