@@ -257,6 +257,13 @@ class TestWhatIsNoReading:
         last = read(NOISE.to_csv(lineterminator="\n")[:-10]).iloc[-1]
         np.testing.assert_array_equal(last, [NOISE.iloc[-1, 0], np.nan, np.nan])
 
+    @pytest.mark.filterwarnings("ignore:Short rows")
+    def test_a_short_last_row_keeps_a_number_that_is_as_long_as_the_others(self, read):
+        table = "date,a,b\n2024-03-01,51,7\n2024-03-02,{},8\n2024-03-03,54"
+        with pytest.raises(TsarError, match="a line break at the file's end"):
+            read(table.format(620))
+        assert read(table.format(62))["a"].tolist() == [51, 62, 54]
+
     def test_a_second_header_in_another_order_is_refused(self, read):
         with pytest.raises(TsarError, match="second header"):
             read(NOISE[:60].to_csv() + NOISE[60:][["b", "a", "c"]].to_csv())

@@ -99,9 +99,9 @@ def test_the_option_makes_numbers_inner_labels(table):
 def test_a_pivot_table_in_compact_form_is_refused_unless_it_has_one_level(tmp_path):
     header, path = "Row Labels,2024-01,2024-02,2024-03\n", tmp_path / "pivot.csv"
     path.write_text(f"{header}Fruit,4,6,8\nApple,1,2,3\nPear,3,4,5\nVeg,1,1,1\nLeek,1,1,1\nGrand Total,5,7,9\n")
-    with pytest.raises(TsarError, match=r"compact form.*Tabular Form.*--series-column"):
+    with pytest.raises(TsarError, match=r"compact form.*Tabular Form.*--series-column 'Row Labels'"):
         names(path)
     with pytest.warns(TsarWarning, match="Rows of totals"):
         assert len(open_panel(path, ReadOptions(series_column="Row Labels")).names) == 5
-    path.write_text(f"{header}Apple,1,2,3\nPear,3,4,5\nLeek,1,1,1\n")
+    path.write_text(f"{header}Apple,1,2,3\nPear,1,2,3\nLeek,1,1,1\n")
     assert names(path) == ["Apple", "Pear", "Leek"]

@@ -112,9 +112,9 @@ def test_a_last_series_without_readings_is_kept(read, last):
     assert len(read(f"item,2024-01,2024-02,2024-03\nTea,1,2,3\n{last}\n").columns) == 2
 
 
-@pytest.mark.parametrize("last", ["\nOld,5,,", "Old,5", "Records,250", "\nOld,5,,\nCurrency,EUR,,"])
+@pytest.mark.parametrize("last", ["\nOld,5,,", "Old,5", "\nOld,5", "Records,250", "\nOld,5,,\nCurrency,EUR,,"])
 @pytest.mark.filterwarnings("ignore:Short rows")
-def test_one_sign_of_a_footer_does_not_cost_a_reading(read, last):
+def test_a_row_that_is_set_apart_does_not_lose_its_reading(read, last):
     with pytest.raises(TsarError, match="For a series with one reading"):
         read(f"item,2024-01,2024-02,2024-03\nTea,1,2,3\n{last}\n")
 
@@ -123,6 +123,7 @@ def test_one_sign_of_a_footer_does_not_cost_a_reading(read, last):
 def test_rows_after_a_blank_line_are_read_if_they_are_like_the_others(read):
     assert read("item,2024-01,2024-02,2024-03\nTea,1,2,3\n\nRice,4,5,6\nOld,5,,\n").sum().tolist() == [6, 15, 5]
     assert read("item,2024-01,2024-02,2024-03\nTea,1,2\nRice,4,5,6\nOld,5\n").sum().tolist() == [3, 15, 5]
+    assert read("item,2024-01,2024-02,2024-03\nTea,1,2,3\n\nNew,,5\n").sum().tolist() == [6, 5]
     assert read("date,a,b\n2024-01-01,1,2\n2024-01-02,1,2\n\n2024-01-03,1\n").sum().tolist() == [3, 4]
 
 

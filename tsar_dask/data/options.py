@@ -1,6 +1,7 @@
 """Checked groups of options, and the options that say how to read a source."""
 
 import re
+import shlex
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from datetime import date, timedelta, tzinfo
@@ -166,4 +167,5 @@ def listed(names: str | list[str] | None) -> list[str]:
 def option(name: str, value: str) -> str:
     """Name a reading option in a message, as both the command line and Python spell it."""
     in_python = f'["{value}"]' if name == "missing" else f'"{value}"'
-    return f'--{name.replace("_", "-")} {value} (in Python, read={{"{name}": {in_python}}})'
+    in_shell = shlex.quote(value) if " " in value else value
+    return f'--{name.replace("_", "-")} {in_shell} (in Python, read={{"{name}": {in_python}}})'

@@ -3,8 +3,9 @@
 import csv
 import re
 from collections.abc import Sequence
+from functools import cached_property
 
-from tsar_dask.data.evidence import Interpretation, named, settle
+from tsar_dask.data.evidence import Interpretation, settle
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.tables.dates import DATE_LIKE
@@ -13,7 +14,8 @@ from tsar_dask.data.tables.header import date_columns, filled_cells
 from tsar_dask.data.tables.numbers import gap_words
 
 TAIL_ROWS, TAIL_BYTES = 64, 1 << 18
-LEAST_SIGNS = 2  # of a footer, in a row that may hold a reading
+FURTHER_DIGITS = 3  # by which a number such as 20240502 exceeds all readings
+DECIMALS = r"[.,](\d\d?|\d{4,})$"  # three digits may be thousands
 Cells = dict[int, str]  # the filled ones of a row, by their column
 
 
@@ -37,22 +39,10 @@ def footer_start(rows: Sequence[Sequence[str]], width: int, where: str, options:
     tail = {at: cells for at in last if (cells := filled_cells(rows[at]))}
     blanks, short = [at for at in last if at not in tail], [at for at in tail if len(rows[at]) < width]
     for start in sorted([*blanks, *short[:1]]):
-        above, below = [tail[at] for at in tail if at < start], [at for at in tail if at >= start]
-        # A lone cell may be a series without readings, so only its wording can tell.
-        if not above or all(len(tail[at]) == 1 for at in below):
-            continue
-        body = _Body(above, width, options)
-        if any(body.might_hold(tail[at]) for at in below):
-            continue
-        doubtful = {at: _label(tail[at]) for at in below if body.has_lone_reading(tail[at])}
-        if start not in blanks and any(label.isalpha() and re.match(LABEL, label) for label in doubtful.values()):
-            continue  # "Records" may name a series. The count of all rows will tell
-        follows_a_fact = len(tail[below[0]]) > 1 and below[0] not in doubtful
-        for at, label in doubtful.items():
-            is_short = at in short and short[0] >= start
-            _refuse_unless_footnote(label, [start in blanks, is_short, follows_a_fact], where)
-        note_footnotes([_label(tail[at]) for at in below], notes)
-        return start
+        above, below = [tail[at] for at in tail if at < start], [tail[at] for at in tail if at >= start]
+        if above and _Body(above, width, options).ends_before(below, start in blanks, where):
+            note_footnotes(list(map(_label, below)), notes)
+            return start
     return len(rows)
 
 
@@ -60,42 +50,69 @@ class _Body:
     """The last rows of the table itself."""
 
     def __init__(self, rows: list[Cells], width: int, options: ReadOptions) -> None:
-        self.width, self.gaps, self.known_names = width, gap_words(options), options.expected.names
-        self.cells = {cell for cells in rows for cell in cells.values()}
-        self.dates = set.intersection(*map(date_columns, rows[-2:]))
-        self.numbers = {at for cells in rows for at in self._readings(cells)}
+        self.rows, self.width, self.options = rows, width, options
 
-    def might_hold(self, cells: Cells) -> bool:
-        label = _label(cells)
-        is_word = re.search(r"[^\W\d]", label) and not re.match(DATE_LIKE, label)
-        if not is_word or label in self.cells or label in self.known_names():
+    def ends_before(self, below: list[Cells], is_spaced: bool, where: str) -> bool:
+        # A lone cell may be a series without readings, so only its wording can tell.
+        if all(len(cells) == 1 for cells in below) or len({*map(_label, below)}) < len(below):
+            return False
+        if any(map(self._might_hold, below)):
+            return False
+        # Where the rows have dates, a number without one is no reading.
+        doubtful = [cells for cells in below if not self._dates and self._readings(cells).keys() & self._numbers]
+        if len(below[0]) > 1 and below[0] not in doubtful:  # since no table goes on after a line of its footer
             return True
-        if self.dates & date_columns(cells):
+        for cells in doubtful:
+            (_, label), (at, number) = cells.items()
+            is_caption = bool(re.match(LABEL, label))
+            if (is_caption and (is_spaced or not label.isalpha())) or self._is_far_too_large(number):
+                continue
+            # "Records" is told by the count of all rows. In a table of few dates, any row looks like this one.
+            if is_caption or at >= self.width - 2:
+                return False
+            _refuse(label, where)
+        return True
+
+    def _might_hold(self, cells: Cells) -> bool:
+        label = _label(cells)
+        if not re.search(r"[^\W\d]", label) or re.match(DATE_LIKE, label):
+            return True
+        if any(label in row.values() for row in self.rows) or label in self.options.expected.names():
+            return True
+        if self._dates & date_columns(cells):
             return len(cells) >= min(3, self.width)
         if not (readings := self._readings(cells)):
             return False
-        is_far_from_full = bool(self.dates) or max(readings) < self.width - 2
-        return len(cells) > 2 or bool(re.search(r"\d", label)) or not is_far_from_full
+        # A footer's number stands beside its label, or under the first date.
+        farthest = min(cells) + 1 if self._dates else min(self._numbers, default=0)
+        return len(cells) > 2 or max(readings) > farthest or bool(re.search(r"\d", label))
 
-    def has_lone_reading(self, cells: Cells) -> bool:
-        """Where the rows have dates, a number without one is no reading."""
-        return not self.dates and bool(self.numbers & self._readings(cells))
+    def _is_far_too_large(self, number: str) -> bool:
+        longest = max(len(re.sub(DECIMALS, "", cell)) for row in self.rows for cell in self._readings(row).values())
+        return number.isdigit() and len(number) >= longest + FURTHER_DIGITS
 
-    def _readings(self, cells: Cells) -> set[int]:
-        return {at for at, cell in cells.items() if at > min(cells) and (is_amount(cell) or cell.lower() in self.gaps)}
+    def _readings(self, cells: Cells) -> Cells:
+        gaps, first = gap_words(self.options), min(cells)
+        return {at: cell for at, cell in cells.items() if at > first and (is_amount(cell) or cell.lower() in gaps)}
+
+    @cached_property
+    def _dates(self) -> set[int]:
+        return set.intersection(*map(date_columns, self.rows[-2:]))
+
+    @cached_property
+    def _numbers(self) -> set[int]:
+        return {at for cells in self.rows for at in self._readings(cells)}
 
 
 def _label(cells: Cells) -> str:
     return next(iter(cells.values()))
 
 
-def _refuse_unless_footnote(label: str, signs: list[bool], where: str) -> None:
-    series_cure = "a row like the others, with no blank line above it and a separator for each empty cell"
+def _refuse(label: str, where: str) -> None:
     settle(
         f"The row {label!r} of {where}",
         [
-            Interpretation("series", meaning="a series with one reading", cure=series_cure),
-            Interpretation("footnote", meaning="a footnote", cure="the file without that row"),
+            Interpretation("series", meaning="a series with one reading", cure="that row further up, among the others"),
+            Interpretation("footnote", meaning="a footnote", cure="a colon after its label, or the file without it"),
         ],
-        named("footnote" if sum(signs) + bool(re.match(LABEL, label)) >= LEAST_SIGNS else None),
     )

@@ -24,19 +24,36 @@ def without_cut_cell(block: bytes, delimiter: str, width: int, where: str, notes
         return block
     is_in_quotes = line.count('"') % 2 == 1 and block.count(b'"') % 2 == 1
     shortest = min((len(row) for row in earlier if len(row) > 1), default=width)
-    if is_in_quotes or len(last) < shortest:
+    if is_in_quotes:
+        meant: str | None = "cut"
+    elif len(last) < shortest:
+        meant = _end_of_short_row(last, earlier)
+    else:
+        meant = None if _is_too_short(last, earlier) else "whole"
+    if meant == "cut":
         notes.count("Last rows that were cut off, whose unfinished cells were read as gaps")
         kept = line[: line.rfind('"')] if is_in_quotes else line[: line.rfind(delimiter) + 1]
         return block[:start] + kept.encode() + b"\n"
     settle(
-        f"The last cell of {where}, {last[-1]!r}, is shorter than those above it, and has no line break after it. It",
+        f"The last cell of {where}, {last[-1]!r}, ends an unusually short row, with no line break after it. It",
         [
             Interpretation("whole", meaning="a whole number", cure="a line break at the file's end"),
             Interpretation("cut", meaning="one that was cut off", cure="a new export or copy of the file"),
         ],
-        named(None if _is_too_short(last, earlier) else "whole"),
+        named(meant),
     )
     return block
+
+
+def _end_of_short_row(last: list[str], earlier: list[list[str]]) -> str | None:
+    """Some exports leave out the empty cells at a row's end. Then its last number is as long as those above it."""
+    cell, at = last[-1].strip(), len(last) - 1
+    if not at or not re.search(r"\d", cell) or not re.fullmatch(NUMBER, cell):
+        return "cut"
+    lengths = [len(row[at].strip()) for row in earlier if len(row) > at and row[at].strip()]
+    if not lengths:
+        return None
+    return "whole" if len(cell) >= max(lengths) else "cut" if len(cell) < min(lengths) else None
 
 
 def _is_too_short(last: list[str], earlier: list[list[str]]) -> bool:

@@ -51,18 +51,23 @@ def with_outer_labels(
 
 def refuse_compact_form(columns: Columns, labels: int, values: list[int]) -> None:
     """A pivot table in compact form has all its levels in one column, and each group's sum above its members."""
-    if columns.key(labels) not in COMPACT_HEADINGS or len(values) < LEAST_DATES:
+    if columns.key(labels) not in COMPACT_HEADINGS:
         return
     cells = _as_frame([columns.batch[at] for at in values[:COMPARED_DATES]]).replace(r"[^\d.-]", "", regex=True)
-    first, *others = cells.apply(pd.to_numeric, errors="coerce").fillna(0).to_numpy(float)
-    sums = np.cumsum(others[:-1], axis=0).reshape(-1, 1, len(first))  # the last row may be a grand total
-    multiples = np.arange(1, MOST_LEVELS)[:, None] * first  # since each further level counts the same again
-    if np.count_nonzero(first) >= LEAST_DATES and np.isclose(sums, multiples, rtol=1e-4).all(axis=2).any():
+    rows = cells.apply(pd.to_numeric, errors="coerce").fillna(0).to_numpy(float)
+    # The first row is a group of the next few, or the last is a grand total that the others exceed.
+    if _are_multiples(rows[1:-1].cumsum(axis=0)[1:], rows[0], 1) or _are_multiples(rows[:-1].sum(axis=0), rows[-1], 2):
         raise TsarError(
             f"{columns.table.where} is a pivot table in compact form, whose groups would count again beside their "
             "members. In Excel, choose Design, Report Layout, Show in Tabular Form. To read each row as a series, use "
             f"{option('series_column', str(columns.table.header[labels]))}."
         )
+
+
+def _are_multiples(sums: Array, row: Array, least: int) -> bool:
+    """Tell whether any of the sums counts the row several times over, as each further level does."""
+    multiples = np.arange(least, MOST_LEVELS + 1)[:, None, None] * row
+    return bool(np.count_nonzero(row) >= LEAST_DATES and np.isclose(sums, multiples, rtol=1e-4).all(axis=2).any())
 
 
 def _blank_unless(is_kept: Array, column: pa.Array) -> pa.Array:
