@@ -24,6 +24,16 @@ def test_shocks_are_correlated_only_where_they_are_shared_however_long_they_last
     assert_close([mean_correlation(part) for part in np.split(loadings, 3)], np.array([0.5, 0, 0]), atol=0.06)
 
 
+def test_one_day_of_promotion_hardly_correlates_young_series():
+    residuals = np.random.default_rng(0).normal(size=(20, 250))
+    residuals[:, :190] = 0
+    found = []
+    for size in (5, 10):
+        promoted = residuals + size * (np.arange(250) == 200)
+        found.append(mean_correlation(shock_loadings(promoted, shock_basis(promoted))))
+    assert max(found) < 0.1  # the plain correlations are 0.3 and 0.6
+
+
 def test_refit_after_refit_adds_no_factors_and_no_correlation():
     rng, groups = np.random.default_rng(0), np.repeat(np.eye(5), 60, axis=0)
     shocks, everyone = Shocks(0.7 * groups, np.full(300, 1000)), np.arange(300)

@@ -3,8 +3,10 @@
 import numpy as np
 
 from tsar_dask.core.arrays import Array, ratio
+from tsar_dask.core.compiling import compiled
 
-MOST_FACTORS = 32
+MOST_BASIS_FACTORS = 32
+LARGEST_SHOCK = 2.0  # in usual sizes, or one promotion would make its series look as one
 RECENT_SHARE, LEAST_ROWS = 1 / 3, 128
 
 
@@ -16,7 +18,7 @@ def effective_rows(rows: int) -> float:
 
 def shock_basis(factors: Array) -> Array:
     """Return orthonormal columns that span the shocks of the leading factor series."""
-    shocks = _shocks(factors[:MOST_FACTORS].astype(float))
+    shocks = _shocks(factors[:MOST_BASIS_FACTORS]).astype(float)
     variances, rotation = np.linalg.eigh(shocks @ shocks.T)
     sizes = np.sqrt(variances * (variances > 1e-8 * variances.max(initial=0)))
     # Turned back, so that rounding cannot flip a column.
@@ -30,12 +32,32 @@ def shock_loadings(residuals: Array, basis: Array) -> Array:
 
 
 def _shocks(lines: Array) -> Array:
-    earlier, later = lines[:, :-1], lines[:, 1:]
-    slopes = ratio(np.vecdot(earlier, later), np.vecdot(earlier, earlier)).clip(-1, 1)
-    foretold = slopes[:, None].astype(lines.dtype) * earlier
-    shocks = np.subtract(later, foretold, out=foretold)
-    shocks *= _weights(shocks.shape[1]).astype(shocks.dtype)
+    weights = _weights(lines.shape[1] - 1).astype(lines.dtype)
+    shocks = np.empty((len(lines), len(weights)), lines.dtype)
+    _write_shocks(np.ascontiguousarray(lines), weights, shocks)
     return shocks
+
+
+@compiled
+def _write_shocks(lines: Array, weights: Array, shocks: Array) -> None:
+    """They are clipped and weighted."""
+    number = lines.dtype.type
+    for series in range(len(lines)):
+        earlier, later, own = lines[series], lines[series, 1:], shocks[series]
+        products = squares = sizes = roots = number(0)
+        for row in range(len(own)):
+            products += earlier[row] * later[row]
+            squares += earlier[row] * earlier[row]
+        slope = number(products / squares if squares > abs(products) else np.sign(products))
+        for row in range(len(own)):
+            own[row] = later[row] - slope * earlier[row]
+            sizes += abs(own[row])
+            roots += np.sqrt(abs(own[row]))
+        # A measure of size that spikes raise little, and that the zeros of gaps do not lower.
+        limit = number(LARGEST_SHOCK * (sizes / roots) * (sizes / roots) if roots > 0 else 0)
+        for row in range(len(own)):
+            shock = own[row] if own[row] < limit else limit
+            own[row] = weights[row] * (shock if shock > -limit else -limit)
 
 
 def _weights(rows: int) -> Array:
