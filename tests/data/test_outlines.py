@@ -91,9 +91,11 @@ def test_a_row_without_any_label_takes_none_from_above(table):
         names(table("shop,item", ["York,Tea", ",Rice", "Leeds,Tea", ",Rice", ","]))
 
 
-def test_the_option_makes_numbers_inner_labels(table):
-    path = table("group,item", ["N,101", ",102", "S,201", ",202"])
-    assert list(open_panel(path, ReadOptions(blank_labels="above")).names) == ["N/101", "N/102", "S/201", "S/202"]
+def test_the_option_makes_numbers_inner_labels(table, tmp_path):
+    rows = ["N,101", ",102", "S,201", ",202"]
+    ingest(table("group,item", rows), tmp_path / "store", read={"blank_labels": "above"})
+    ingest(table("group,item", rows, "2024-05"), tmp_path / "store", append=True)
+    assert names(tmp_path / "store") == ["N/101", "N/102", "S/201", "S/202"]
 
 
 def test_a_pivot_table_in_compact_form_is_refused_unless_it_has_one_level(tmp_path):

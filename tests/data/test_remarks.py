@@ -127,6 +127,16 @@ def test_rows_after_a_blank_line_are_read_if_they_are_like_the_others(read):
     assert read("date,a,b\n2024-01-01,1,2\n2024-01-02,1,2\n\n2024-01-03,1\n").sum().tolist() == [3, 4]
 
 
+def test_a_doubtful_footer_does_not_cost_its_sheet(tmp_path):
+    header = ["item", "2024-01", "2024-02", "2024-03"]
+    sheets = {"North": [["Tea", 1, 2, 3]], "South": [["Rice", None, 2, 3], [None] * 4, ["Old", 5, None, None]]}
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        for name, rows in sheets.items():
+            pd.DataFrame(rows, columns=header).to_excel(book, sheet_name=name, index=False)
+    with pytest.raises(TsarError, match="The row 'Old'"):
+        open_panel(path, ReadOptions())
+
+
 def test_readings_without_a_heading_are_no_row_numbers(read):
     with pytest.raises(TsarError, match="values but no name"):
         read("date,a,,c\n2024-01-01,1,512,2\n2024-01-02,1,530,2\n2024-01-03,1,507,2\n")

@@ -58,8 +58,7 @@ class _Body:
             return False
         if any(map(self._might_hold, below)):
             return False
-        # Where the rows have dates, a number without one is no reading.
-        doubtful = [cells for cells in below if not self._dates and self._readings(cells).keys() & self._numbers]
+        doubtful = list(filter(self._has_reading, below))
         if len(below[0]) > 1 and below[0] not in doubtful:  # since no table goes on after a line of its footer
             return True
         for cells in doubtful:
@@ -87,9 +86,14 @@ class _Body:
         farthest = min(cells) + 1 if self._dates else min(self._numbers, default=0)
         return len(cells) > 2 or max(readings) > farthest or bool(re.search(r"\d", label))
 
+    def _has_reading(self, cells: Cells) -> bool:
+        """A number is none in a column of names, nor without a date where the rows have dates."""
+        names = {at for row in self.rows for at in row} - self._numbers
+        return not self._dates and bool(self._readings(cells).keys() - names)
+
     def _is_far_too_large(self, number: str) -> bool:
-        longest = max(len(re.sub(DECIMALS, "", cell)) for row in self.rows for cell in self._readings(row).values())
-        return number.isdigit() and len(number) >= longest + FURTHER_DIGITS
+        lengths = [len(re.sub(DECIMALS, "", cell)) for row in self.rows for cell in self._readings(row).values()]
+        return number.isdigit() and len(number) >= max(lengths, default=len(number)) + FURTHER_DIGITS
 
     def _readings(self, cells: Cells) -> Cells:
         gaps, first = gap_words(self.options), min(cells)

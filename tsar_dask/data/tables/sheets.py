@@ -3,11 +3,14 @@
 import re
 import zipfile
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import reduce
 from itertools import count, takewhile
 from typing import IO, Any, BinaryIO, NamedTuple
+
+import pyarrow as pa
 
 from tsar_dask.core.arrays import spans
 from tsar_dask.data.evidence import Interpretation, settle, such_that
@@ -35,7 +38,7 @@ def sheet_tables(file: BinaryIO, options: ReadOptions, where: str, notes: Notes)
     sheets, tables, failure = _sheets(file, options, where), {}, None
     for name, sheet in sorted(sheets.items(), key=lambda each: sum(map(len, each[1]))):
         try:
-            tables[name] = _Sheet.of(sheet, options, where)
+            tables[name] = _Sheet.of(sheet, options, where, notes)
         except TsarError as error:
             failure = error
     if not tables:
@@ -70,12 +73,11 @@ class _Sheet(NamedTuple):
     notes: Notes
 
     @classmethod
-    def of(cls, rows: Rows, options: ReadOptions, where: str) -> "_Sheet":
+    def of(cls, rows: Rows, options: ReadOptions, where: str, book_notes: Notes) -> "_Sheet":
         notes = Notes()
         header, first_data = find_header(rows[:HEAD_LINES], options, where, notes)
         names, data = [cell.strip() for cell in rows[header]], rows[first_data:]
-        data = data[: footer_start(data, len(names), where, options, notes)]
-        batches = (text_columns(data[part], len(names)) for part in spans(len(data), rows_per_batch(len(names))))
+        batches = _batches(data, len(names), where, options, book_notes)
         dates = [name for name in names if re.match(f"{DATE_LIKE}|{COMPACT_DATE}", name)]
         kind = frozenset(key(name) for name in names if name and name not in dates)
         dated_rows = sum(any(re.match(DATE_LIKE, cell) for cell in row) for row in data[:HEAD_LINES])
@@ -83,6 +85,13 @@ class _Sheet(NamedTuple):
         has_numbers = any(re.match(NUMBER_LIKE, cell) for row in data[:HEAD_LINES] for cell in row)
         has_times = has_numbers and (has_time_column or heads_date_columns(names, options))
         return cls(Table(where, names, batches), kind, has_times, notes)
+
+
+def _batches(rows: Rows, width: int, where: str, options: ReadOptions, notes: Notes) -> Iterator[list[pa.Array]]:
+    """This runs only for the chosen sheets, so a doubtful footer is refused and does not just rule its sheet out."""
+    end = footer_start(rows, width, where, options, notes)
+    for part in spans(end, rows_per_batch(width)):
+        yield text_columns(rows[part], width)
 
 
 def _sheets(file: BinaryIO, options: ReadOptions, where: str) -> dict[str, Rows]:
