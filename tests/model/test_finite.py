@@ -52,7 +52,7 @@ def test_outages_longer_than_the_window_leave_every_forecast_finite():
 @pytest.mark.parametrize("weight", [np.nan, 3e38], ids=["in its weights", "in its forecast"])
 def test_a_fit_whose_learned_part_fails_warns_and_gives_the_plain_model(data, model, weight, monkeypatch):
     broken = with_weights(parameters_of(model).combination, weight)
-    monkeypatch.setattr(series_fit, "learn_combination", lambda *given: (broken, given[-1].errors))
+    monkeypatch.setattr(series_fit, "learn_combination", lambda *_: (broken, None))
     with pytest.warns(TsarWarning, match="Gaussian process alone"):
         found = tsar(data, 12, 6)
     assert found.history == found.past

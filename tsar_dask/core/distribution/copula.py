@@ -108,6 +108,8 @@ class Copula:
         observed = pair_sum(unexplained) + (weighted + unexplained) @ (partners * slope * others)
         implied = sum(pair_sum(gained * factor[series]) for factor in self.loadings.T)
         lacking = (observed - implied) / pairs  # of the mean correlation
+        if not np.isfinite(lacking):  # a series overflows, which the fit's trial will name
+            return self
         if lacking >= 0:
             return self.with_factors(np.full((len(self.loadings), 1), lacking**0.5))
         usual = gained @ self.loadings[series] / gained.sum()
