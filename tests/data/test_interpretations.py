@@ -264,6 +264,18 @@ class TestWhatIsNoReading:
             read(table.format(620))
         assert read(table.format(62))["a"].tolist() == [51, 62, 54]
 
+    @pytest.mark.parametrize(("days", "end"), [(19, "0"), (19, "-4"), (3, "52")])
+    def test_a_short_last_row_is_refused_unless_its_number_is_surely_cut(self, read, days, end):
+        rows = "".join(f"2024-03-{day:02},5{day:02},7\n" for day in range(20 - days, 20))
+        with pytest.raises(TsarError, match="a line break at the file's end"):
+            read(f"date,a,b\n{rows}2024-03-20,{end}")
+
+    def test_a_row_that_was_cut_within_its_name_adds_no_series(self, read):
+        rows = "".join(f"2024-03-0{day},{shop},jam,{day}\n" for day in (1, 2, 3) for shop in "NS")
+        with pytest.raises(TsarError, match="a line break at the file's end"):
+            read(f"date,shop,item,sales\n{rows}2024-03-04,N")
+        assert list(read(f"date,shop,item,sales\n{rows}2024-03-04,N,ja")) == ["N/jam", "S/jam"]
+
     def test_a_second_header_in_another_order_is_refused(self, read):
         with pytest.raises(TsarError, match="second header"):
             read(NOISE[:60].to_csv() + NOISE[60:][["b", "a", "c"]].to_csv())

@@ -6,6 +6,7 @@ import re
 from tsar_dask.data.evidence import Interpretation, named, settle
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.tables.dates import DATE_LIKE
+from tsar_dask.data.tables.footnotes import is_amount
 
 LOOK_BACK_BYTES = 1 << 18
 LEAST_FOR_SIZES, LEAST_FOR_DECIMALS = 5, 10  # earlier cells, from which their digits are a habit
@@ -26,6 +27,8 @@ def without_cut_cell(block: bytes, delimiter: str, width: int, where: str, notes
     shortest = min((len(row) for row in earlier if len(row) > 1), default=width)
     if is_in_quotes:
         meant: str | None = "cut"
+    elif line.endswith('"'):
+        meant = "whole"
     elif len(last) < shortest:
         meant = _end_of_short_row(last, earlier)
     else:
@@ -33,11 +36,12 @@ def without_cut_cell(block: bytes, delimiter: str, width: int, where: str, notes
     if meant == "cut":
         notes.count("Last rows that were cut off, whose unfinished cells were read as gaps")
         kept = line[: line.rfind('"')] if is_in_quotes else line[: line.rfind(delimiter) + 1]
-        return block[:start] + kept.encode() + b"\n"
+        # Without a number, the row may have been cut within its name.
+        return block[:start] + (kept.encode() + b"\n" if any(map(is_amount, last[1:-1])) else b"")
     settle(
         f"The last cell of {where}, {last[-1]!r}, ends an unusually short row, with no line break after it. It",
         [
-            Interpretation("whole", meaning="a whole number", cure="a line break at the file's end"),
+            Interpretation("whole", meaning="a whole cell", cure="a line break at the file's end"),
             Interpretation("cut", meaning="one that was cut off", cure="a new export or copy of the file"),
         ],
         named(meant),
@@ -48,12 +52,14 @@ def without_cut_cell(block: bytes, delimiter: str, width: int, where: str, notes
 def _end_of_short_row(last: list[str], earlier: list[list[str]]) -> str | None:
     """Some exports leave out the empty cells at a row's end. Then its last number is as long as those above it."""
     cell, at = last[-1].strip(), len(last) - 1
-    if not at or not re.search(r"\d", cell) or not re.fullmatch(NUMBER, cell):
-        return "cut"
-    lengths = [len(row[at].strip()) for row in earlier if len(row) > at and row[at].strip()]
-    if not lengths:
-        return None
-    return "whole" if len(cell) >= max(lengths) else "cut" if len(cell) < min(lengths) else None
+    above = [row[at].strip() for row in earlier if len(row) > at and row[at].strip()]
+    if not at or not is_amount(cell):
+        return None if at and cell in above else "cut"
+    lengths = list(map(len, above))
+    if lengths and len(cell) >= max(lengths):
+        return "whole"
+    may_be_short = cell == "0" or cell.startswith("-")  # in any column
+    return "cut" if len(lengths) >= LEAST_FOR_DECIMALS and len(cell) < min(lengths) and not may_be_short else None
 
 
 def _is_too_short(last: list[str], earlier: list[list[str]]) -> bool:

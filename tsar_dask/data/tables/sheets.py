@@ -89,8 +89,8 @@ class _Sheet(NamedTuple):
 
 def _batches(rows: Rows, width: int, where: str, options: ReadOptions, notes: Notes) -> Iterator[list[pa.Array]]:
     """This runs only for the chosen sheets, so a doubtful footer is refused and does not just rule its sheet out."""
-    end = footer_start(rows, width, where, options, notes)
-    for part in spans(end, rows_per_batch(width)):
+    rows = list(filter(any, rows[: footer_start(rows, width, where, options, notes)]))
+    for part in spans(len(rows), rows_per_batch(width)):
         yield text_columns(rows[part], width)
 
 
