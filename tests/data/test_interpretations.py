@@ -270,6 +270,17 @@ class TestWhatIsNoReading:
         with pytest.raises(TsarError, match="a line break at the file's end"):
             read(f"date,a,b\n{rows}2024-03-20,{end}")
 
+    @pytest.mark.parametrize(
+        "text",
+        [
+            "sku," + ",".join(f"2024-03-0{day}" for day in range(1, 7)) + "\nA,31,32,33,34,35,36\nB,31,32,33,34,35,3",
+            "ds,y,unique_id\n2024-03-01,1,North\n2024-03-01,2,South\n2024-03-02,3,North\n2024-03-02,4,Sou",
+        ],
+    )
+    def test_a_last_cell_that_may_be_cut_is_refused_in_any_layout(self, read, text):
+        with pytest.raises(TsarError, match="a line break at the file's end"):
+            read(text)
+
     def test_a_row_that_was_cut_within_its_name_adds_no_series(self, read):
         rows = "".join(f"2024-03-0{day},{shop},jam,{day}\n" for day in (1, 2, 3) for shop in "NS")
         with pytest.raises(TsarError, match="a line break at the file's end"):

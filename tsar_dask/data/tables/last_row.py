@@ -21,7 +21,8 @@ def without_cut_cell(block: bytes, delimiter: str, width: int, where: str, notes
     line = block[start:].decode()
     lines_before = block[max(start - LOOK_BACK_BYTES, 0) : start].decode(errors="ignore").splitlines()
     *earlier, last = csv.reader([*lines_before[start > LOOK_BACK_BYTES :], line], delimiter=delimiter)
-    if len(last) < 2 and not line[:1].isdigit():  # a remark
+    is_name_begun = _begins_a_name(last, earlier)
+    if len(last) < 2 and not line[:1].isdigit() and not is_name_begun:  # a remark
         return block
     is_in_quotes = line.count('"') % 2 == 1 and block.count(b'"') % 2 == 1
     shortest = min((len(row) for row in earlier if len(row) > 1), default=width)
@@ -32,7 +33,7 @@ def without_cut_cell(block: bytes, delimiter: str, width: int, where: str, notes
     elif len(last) < shortest:
         meant = _end_of_short_row(last, earlier)
     else:
-        meant = None if _is_too_short(last, earlier) else "whole"
+        meant = None if is_name_begun or _is_too_short(last, earlier) else "whole"
     if meant == "cut":
         notes.count("Last rows that were cut off, whose unfinished cells were read as gaps")
         kept = line[: line.rfind('"')] if is_in_quotes else line[: line.rfind(delimiter) + 1]
@@ -49,10 +50,20 @@ def without_cut_cell(block: bytes, delimiter: str, width: int, where: str, notes
     return block
 
 
+def _above(last: list[str], earlier: list[list[str]]) -> list[str]:
+    """Return the filled cells above the last one."""
+    return [cell for row in earlier if len(row) >= len(last) and (cell := row[len(last) - 1].strip())]
+
+
+def _begins_a_name(last: list[str], earlier: list[list[str]]) -> bool:
+    cell, above = last[-1].strip(), _above(last, earlier)
+    return bool(re.match(r"[^\W\d]", cell)) and cell not in above and any(each.startswith(cell) for each in above)
+
+
 def _end_of_short_row(last: list[str], earlier: list[list[str]]) -> str | None:
     """Some exports leave out the empty cells at a row's end. Then its last number is as long as those above it."""
     cell, at = last[-1].strip(), len(last) - 1
-    above = [row[at].strip() for row in earlier if len(row) > at and row[at].strip()]
+    above = _above(last, earlier)
     if not at or not is_amount(cell):
         return None if at and cell in above else "cut"
     lengths = list(map(len, above))
@@ -68,7 +79,8 @@ def _is_too_short(last: list[str], earlier: list[list[str]]) -> bool:
         return False
     names = [at for at, cell in enumerate(last) if re.search(r"[^\W\d]", cell) and not re.match(DATE_LIKE, cell)]
     rows = (row for row in earlier if len(row) == len(last) and all(row[at] == last[at] for at in names))
-    above = [found for row in rows if (found := re.fullmatch(NUMBER, row[-1].strip())) and found[1]]
+    cells = [row[-1] for row in rows] or last[:-1]  # a series with one row may have a column for each date
+    above = [found for cell in cells if (found := re.fullmatch(NUMBER, cell.strip())) and found[1]]
     decimals = {len(each[2] or "") for each in above}
     if len(above) >= LEAST_FOR_DECIMALS and len(decimals) == 1 and len(number[2] or "") < max(decimals):
         return True

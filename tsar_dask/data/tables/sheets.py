@@ -128,7 +128,7 @@ def _spread_merged_labels(rows: Rows, merged: list[Any], top: int, left: int) ->
     leading = set(takewhile({column for column, *_ in spanning}.__contains__, count()))
     for column, first, last in spanning:
         for row in rows[first + 1 : last + 1] if column in leading and first >= 0 else ():
-            row[column] = rows[first][column]
+            row[column] = rows[first][column] if any(row) else ""
 
 
 def _refuse_too_large(file: BinaryIO, where: str) -> None:
