@@ -34,6 +34,12 @@ def test_one_day_of_promotion_hardly_correlates_young_series():
     assert max(found) < 0.1  # the plain correlations are 0.3 and 0.6
 
 
+def test_slow_items_that_sell_independently_are_not_correlated():
+    sales = np.random.default_rng(0).poisson(0.1, (30, 200)).astype(float)
+    residuals = (sales - sales.mean(axis=1, keepdims=True)) / sales.std(axis=1, keepdims=True)
+    assert abs(mean_correlation(shock_loadings(residuals, shock_basis(residuals)))) < 0.02
+
+
 def test_refit_after_refit_adds_no_factors_and_no_correlation():
     rng, groups = np.random.default_rng(0), np.repeat(np.eye(5), 60, axis=0)
     shocks, everyone = Shocks(0.7 * groups, np.full(300, 1000)), np.arange(300)

@@ -7,6 +7,7 @@ from tsar_dask.core.compiling import compiled
 
 MOST_BASIS_FACTORS = 32
 LARGEST_SHOCK = 2.0  # in usual sizes, or one promotion would make its series look as one
+LEAST_SHOCK = 1e-6  # smaller ones are those of gaps
 RECENT_SHARE, LEAST_ROWS = 1 / 3, 128
 
 
@@ -40,11 +41,11 @@ def _shocks(lines: Array) -> Array:
 
 @compiled
 def _write_shocks(lines: Array, weights: Array, shocks: Array) -> None:
-    """They are clipped and weighted."""
+    """They are clipped, centred and weighted."""
     number = lines.dtype.type
     for series in range(len(lines)):
         earlier, later, own = lines[series], lines[series, 1:], shocks[series]
-        products = squares = sizes = roots = number(0)
+        products = squares = sizes = roots = total = count = number(0)
         for row in range(len(own)):
             products += earlier[row] * later[row]
             squares += earlier[row] * earlier[row]
@@ -57,7 +58,14 @@ def _write_shocks(lines: Array, weights: Array, shocks: Array) -> None:
         limit = number(LARGEST_SHOCK * (sizes / roots) * (sizes / roots) if roots > 0 else 0)
         for row in range(len(own)):
             shock = own[row] if own[row] < limit else limit
-            own[row] = weights[row] * (shock if shock > -limit else -limit)
+            own[row] = shock if shock > -limit else -limit
+            weight = weights[row] * weights[row] * (abs(shock) > LEAST_SHOCK)
+            total += weight * own[row]
+            count += weight
+        # Clipping a slow item's rare sales leaves a mean below 0, which all such items would share.
+        mean = number(total / count if count > 0 else 0)
+        for row in range(len(own)):
+            own[row] = weights[row] * (own[row] - mean) * (abs(own[row]) > LEAST_SHOCK)
 
 
 def _weights(rows: int) -> Array:
