@@ -253,8 +253,8 @@ class TestWhatIsNoReading:
             "S/Total",
         ]
 
-    def test_a_row_that_was_cut_off_loses_its_unfinished_cell(self, read):
-        last = read(NOISE.to_csv(lineterminator="\n")[:-10]).iloc[-1]
+    def test_a_row_that_was_cut_off_within_quotes_loses_its_unfinished_cell(self, read):
+        last = read(NOISE.to_csv(lineterminator="\n").rsplit(",", 2)[0] + ',"1').iloc[-1]
         np.testing.assert_array_equal(last, [NOISE.iloc[-1, 0], np.nan, np.nan])
 
     @pytest.mark.filterwarnings("ignore:Short rows")
@@ -264,8 +264,8 @@ class TestWhatIsNoReading:
             read(table.format(620))
         assert read(table.format(62))["a"].tolist() == [51, 62, 54]
 
-    @pytest.mark.parametrize(("days", "end"), [(19, "0"), (19, "-4"), (3, "52")])
-    def test_a_short_last_row_is_refused_unless_its_number_is_surely_cut(self, read, days, end):
+    @pytest.mark.parametrize(("days", "end"), [(19, "0"), (19, "-4"), (19, "52"), (3, "52")])
+    def test_a_short_last_row_is_refused_if_its_number_is_shorter_than_the_others(self, read, days, end):
         rows = "".join(f"2024-03-{day:02},5{day:02},7\n" for day in range(20 - days, 20))
         with pytest.raises(TsarError, match="a line break at the file's end"):
             read(f"date,a,b\n{rows}2024-03-20,{end}")

@@ -100,6 +100,12 @@ def test_footnotes_are_skipped_in_every_layout(read, footer):
             assert_same_panel(read(f"{text}\n{footer}\n"), HOURS)
 
 
+@pytest.mark.filterwarnings("ignore:Short rows")
+def test_a_last_footnote_needs_no_line_break(read):
+    with pytest.warns(TsarWarning, match="skipped"):
+        assert_same_panel(read(f"{HOURS.to_csv()}Row count,48"), HOURS)
+
+
 def test_a_row_without_sales_is_a_series_though_a_sentence_is_none(read):
     text = "item,2024-01,2024-02,2024-03\nCreated Green Tea,1,2,3\nNew Black Tea,,,\nData as of Monday,,,\n"
     with pytest.warns(TsarWarning, match=r"Footnotes skipped \('Data as of Monday'\): 1"):

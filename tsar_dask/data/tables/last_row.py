@@ -6,7 +6,7 @@ import re
 from tsar_dask.data.evidence import Interpretation, named, settle
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.tables.dates import DATE_LIKE
-from tsar_dask.data.tables.footnotes import is_amount
+from tsar_dask.data.tables.footnotes import LABEL, is_amount
 
 LOOK_BACK_BYTES = 1 << 18
 LEAST_FOR_SIZES, LEAST_FOR_DECIMALS = 5, 10  # earlier cells, from which their digits are a habit
@@ -24,6 +24,8 @@ def without_cut_cell(block: bytes, delimiter: str, width: int, where: str, notes
     is_name_begun = _begins_a_name(last, earlier)
     if len(last) < 2 and not line[:1].isdigit() and not is_name_begun:  # a remark
         return block
+    if len(last) == 2 < width and re.match(LABEL, last[0]):  # a footnote
+        return block
     is_in_quotes = line.count('"') % 2 == 1 and block.count(b'"') % 2 == 1
     shortest = min((len(row) for row in earlier if len(row) > 1), default=width)
     if is_in_quotes:
@@ -40,7 +42,7 @@ def without_cut_cell(block: bytes, delimiter: str, width: int, where: str, notes
         # Without a number, the row may have been cut within its name.
         return block[:start] + (kept.encode() + b"\n" if any(map(is_amount, last[1:-1])) else b"")
     settle(
-        f"The last cell of {where}, {last[-1]!r}, ends an unusually short row, with no line break after it. It",
+        f"The last cell of {where}, {last[-1]!r}, looks unfinished, and has no line break after it. It",
         [
             Interpretation("whole", meaning="a whole cell", cure="a line break at the file's end"),
             Interpretation("cut", meaning="one that was cut off", cure="a new export or copy of the file"),
@@ -66,11 +68,7 @@ def _end_of_short_row(last: list[str], earlier: list[list[str]]) -> str | None:
     above = _above(last, earlier)
     if not at or not is_amount(cell):
         return None if at and cell in above else "cut"
-    lengths = list(map(len, above))
-    if lengths and len(cell) >= max(lengths):
-        return "whole"
-    may_be_short = cell == "0" or cell.startswith("-")  # in any column
-    return "cut" if len(lengths) >= LEAST_FOR_DECIMALS and len(cell) < min(lengths) and not may_be_short else None
+    return "whole" if above and len(cell) >= max(map(len, above)) else None
 
 
 def _is_too_short(last: list[str], earlier: list[list[str]]) -> bool:
@@ -79,7 +77,9 @@ def _is_too_short(last: list[str], earlier: list[list[str]]) -> bool:
         return False
     names = [at for at, cell in enumerate(last) if re.search(r"[^\W\d]", cell) and not re.match(DATE_LIKE, cell)]
     rows = (row for row in earlier if len(row) == len(last) and all(row[at] == last[at] for at in names))
-    cells = [row[-1] for row in rows] or last[:-1]  # a series with one row may have a column for each date
+    cells = [row[-1] for row in rows]
+    if not cells and last[-1].strip() not in _above(last, earlier):  # the series may have a column for each date
+        cells = last[:-1]
     above = [found for cell in cells if (found := re.fullmatch(NUMBER, cell.strip())) and found[1]]
     decimals = {len(each[2] or "") for each in above}
     if len(above) >= LEAST_FOR_DECIMALS and len(decimals) == 1 and len(number[2] or "") < max(decimals):
