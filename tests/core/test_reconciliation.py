@@ -65,6 +65,15 @@ def test_a_total_s_variance_follows_its_own_forecast_s(own, trust, expected):
     assert loadings[40] @ loadings[40] == copula.loadings[40] @ copula.loadings[40]
 
 
+def test_a_total_of_skewed_series_gets_its_own_variance_too():
+    knots, series, spread = tuple(np.linspace(-5, 5, 101)), np.arange(200), 0.8
+    curve = QuantileFunction(knots, np.multiply.outer(np.exp(spread * np.array(knots)), np.ones((200, 1))))
+    copula = Copula(np.resize(0.5 * np.vstack([np.eye(4), -np.eye(4)]), (200, 4)), np.ones(1))
+    loadings = copula.amended(np.tile(copula.amendment(series, curve, np.array([900.0]), 0.5), (200, 1))).loadings
+    correlations = np.where(np.eye(200), 1, loadings @ loadings.T)
+    assert_close(np.exp(spread**2) * np.expm1(spread**2 * correlations).sum(), 900, rtol=0.05)
+
+
 @pytest.mark.parametrize("swing", [0.0, 0.3])
 def test_slow_items_share_a_season_only_if_they_have_one(swing):
     slots, week = np.arange(140).repeat(300), swing * np.cos(np.arange(7) * 2 * np.pi / 7)

@@ -133,13 +133,15 @@ class Copula:
 
         The `curve` is of all series.
         """
-        linear, variances = np.empty((2, len(series), len(variance)))
+        linear, quadratic, variances = np.empty((3, len(series), len(variance)))
         for part in spans(len(series), max(CELLS_AT_ONCE // curve.values[:, 0].size, 1)):
             moments = replace(curve, values=curve.values[:, series[part]]).moments()
-            linear[part], variances[part] = moments.terms[0], moments.variance
+            (linear[part], quadratic[part], _), variances[part] = moments.terms, moments.variance
         directions, share = self.shared(series, len(variance))
         common_variance = np.square(directions.T @ (linear * np.sqrt(share))).sum(axis=0)
-        implied = common_variance + (variances - linear**2 * share).sum(axis=0)
+        # Skewed series, such as slow items, also share a quadratic term, whatever the sign of their correlation.
+        common_variance += [np.square((directions.T * each) @ directions).sum() for each in (quadratic * share).T]
+        implied = common_variance + (variances - linear**2 * share - (quadratic * share) ** 2).sum(axis=0)
         pairs = self._gains(len(variance)) ** 2 * (linear.sum(axis=0) ** 2 - np.square(linear).sum(axis=0))
         is_known = ~np.isnan(variance)
         lacking = (variance - implied)[is_known].sum()
