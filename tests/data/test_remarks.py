@@ -102,8 +102,9 @@ def test_footnotes_are_skipped_in_every_layout(read, footer):
 
 @pytest.mark.filterwarnings("ignore:Short rows")
 def test_a_last_footnote_needs_no_line_break(read):
-    with pytest.warns(TsarWarning, match="skipped"):
-        assert_same_panel(read(f"{HOURS.to_csv()}Row count,48"), HOURS)
+    for text in (HOURS.to_csv(), LONG.to_csv(index=False), BY_DATE.to_csv(), BY_DAY.to_csv()):
+        with pytest.warns(TsarWarning, match="skipped"):
+            assert_same_panel(read(f"{text}Row count,48"), HOURS)
 
 
 def test_a_row_without_sales_is_a_series_though_a_sentence_is_none(read):

@@ -27,7 +27,8 @@ def without_footer(block: bytes, delimiter: str, width: int, where: str, options
     for row in reader:
         rows.append(row)
         ends.append(reader.line_num)
-    if rows and not block.endswith((b"\n", b"\r")) and all(map(filled_cells, rows[-2:])):
+    is_unfinished = rows and not block.endswith((b"\n", b"\r")) and all(map(filled_cells, rows[-2:]))
+    if is_unfinished and not re.match(LABEL, rows[-1][0]):
         rows[-1] += [""] * (width - len(rows[-1]))  # it may be short because it was cut off
     footer = lines[ends[footer_start(rows, width, where, options, notes)] :]
     return block[: len(block) - sum(map(len, footer))]
