@@ -257,6 +257,10 @@ class TestWhatIsNoReading:
         last = read(NOISE.to_csv(lineterminator="\n").rsplit(",", 2)[0] + ',"1').iloc[-1]
         np.testing.assert_array_equal(last, [NOISE.iloc[-1, 0], np.nan, np.nan])
 
+    def test_a_row_that_may_have_been_cut_off_within_a_number_is_refused(self, read):
+        with pytest.raises(TsarError, match="a new export or copy"):
+            read(NOISE.to_csv(lineterminator="\n")[:-10])
+
     @pytest.mark.filterwarnings("ignore:Short rows")
     def test_a_short_last_row_keeps_a_number_that_is_as_long_as_the_others(self, read):
         table = "date,a,b\n2024-03-01,51,7\n2024-03-02,{},8\n2024-03-03,54"

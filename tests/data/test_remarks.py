@@ -107,6 +107,29 @@ def test_a_last_footnote_needs_no_line_break(read):
             assert_same_panel(read(f"{text}Row count,48"), HOURS)
 
 
+@pytest.mark.filterwarnings("ignore:Short rows")
+def test_a_footnote_is_skipped_right_below_a_short_row(read):
+    with pytest.warns(TsarWarning, match="Footnotes skipped"):
+        table = read("item,2024-01,2024-02,2024-03\nTea,1,2,3\nRice,555,444\nRun date,20240502\n")
+    assert table.sum().to_dict() == {"Tea": 6, "Rice": 999}
+
+
+def test_a_date_alone_below_the_table_adds_no_rows(read):
+    with pytest.warns(TsarWarning, match="Footnotes skipped"):
+        assert_same_panel(read(f"{HOURS.to_csv()}\nSource: ERP\n2024-01-04\n"), HOURS)
+
+
+def test_a_caption_that_fills_a_row_on_a_date_of_its_own_is_refused(read):
+    table = "meter,date,kwh\n" + "".join(f"{name},2024-03-0{day},{day}\n" for day in (1, 2, 3) for name in "AB")
+    with pytest.raises(TsarError, match="The row 'Generated'"):
+        read(f"{table}Generated,2024-03-05,930\n")
+    for caption in ("Generated:", "\nGenerated"):
+        with pytest.warns(TsarWarning, match="Footnotes skipped"):
+            assert read(f"{table}{caption},2024-03-05,930\n").shape == (3, 2)
+    assert read(f"{table}Generated,2024-03-03,930\n")["Generated"].sum() == 930
+    assert read(f"{table}Generated,2024-03-04,900\nGenerated,2024-03-05,30\n")["Generated"].sum() == 930
+
+
 def test_a_row_without_sales_is_a_series_though_a_sentence_is_none(read):
     text = "item,2024-01,2024-02,2024-03\nCreated Green Tea,1,2,3\nNew Black Tea,,,\nData as of Monday,,,\n"
     with pytest.warns(TsarWarning, match=r"Footnotes skipped \('Data as of Monday'\): 1"):
@@ -119,7 +142,9 @@ def test_a_last_series_without_readings_is_kept(read, last):
     assert len(read(f"item,2024-01,2024-02,2024-03\nTea,1,2,3\n{last}\n").columns) == 2
 
 
-@pytest.mark.parametrize("last", ["\nOld,5,,", "Old,5", "\nOld,5", "Records,250", "\nOld,5,,\nCurrency,EUR,,"])
+@pytest.mark.parametrize(
+    "last", ["\nOld,5,,", "Old,5", "\nOld,5", "Old,12000", "Records,250", "\nOld,5,,\nCurrency,EUR,,"]
+)
 @pytest.mark.filterwarnings("ignore:Short rows")
 def test_a_row_that_is_set_apart_does_not_lose_its_reading(read, last):
     with pytest.raises(TsarError, match="For a series with one reading"):
@@ -173,6 +198,6 @@ def test_a_label_and_a_number_that_may_be_a_series_or_a_footnote_are_refused(rea
 
 @pytest.mark.filterwarnings("ignore:Short rows")
 def test_facts_below_a_column_for_each_date_are_no_series(read):
-    text = "item,2024-01,2024-02,2024-03\nTea,1,2,3\nNew,no data,,\nCurrency,EUR\nReport date,2024-04-15\n"
+    text = "item,2024-01,2024-02,2024-03\nTea,1,2,3\nOld,n/a,,\nNew,no data,,\nCurrency,EUR\nReport date,2024-04-15\n"
     with pytest.warns(TsarWarning, match=r"Footnotes skipped \('Currency', 'Report date'\)"):
-        assert list(read(text)) == ["Tea", "New"]
+        assert list(read(text)) == ["Tea", "Old", "New"]

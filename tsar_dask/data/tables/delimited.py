@@ -15,10 +15,9 @@ from pyarrow import csv as arrow_csv
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions, option
 from tsar_dask.data.tables.encodings import as_utf8, not_a_table
-from tsar_dask.data.tables.footers import TAIL_BYTES, without_footer
+from tsar_dask.data.tables.file_end import TAIL_BYTES, with_clean_end
 from tsar_dask.data.tables.header import find_header
-from tsar_dask.data.tables.last_row import without_cut_cell
-from tsar_dask.data.tables.table import Table, flat, text_columns
+from tsar_dask.data.tables.table import Table, flat, split_lines, text_columns
 from tsar_dask.errors import TsarError
 
 MOST_LINE_BYTES = 1 << 26
@@ -38,20 +37,16 @@ def delimited_table(file: BinaryIO, options: ReadOptions, where: str, notes: Not
     delimiter = _named_delimiter(options.delimiter) if options.delimiter else _detect_delimiter(lines, options)
     notes.habits["delimiter"] = delimiter
     notes.tell(f"Separator: {DELIMITERS.get(delimiter, delimiter)}")
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows, ends = [], [0]
-    for row in reader:
-        rows.append(row)
-        ends.append(reader.line_num)
+    rows, ends = split_lines(lines, delimiter)
     header, first_data = find_header(rows, options, where, notes)
     rest = first[len("".join(lines[: ends[first_data]]).encode()) :]
     # A separator may trail the rows but not the header.
     width = max(len(row) for row in [rows[header], *rows[first_data : first_data + 1]])
     names = [name.strip() for name in rows[header]] + [""] * (width - len(rows[header]))
-    cut_footer = partial(without_footer, delimiter=delimiter, width=width, where=where, options=options, notes=notes)
+    clean_end = partial(with_clean_end, delimiter=delimiter, width=width, where=where, options=options, notes=notes)
     batches = (
-        _columns(without_cut_cell(block, delimiter, width, where, notes), delimiter, width, where, notes)
-        for block in _with_last(chain([rest], blocks), cut_footer)
+        _columns(block, delimiter, width, where, notes)
+        for block in _with_last(chain([rest], blocks), clean_end)
         if block and not block.isspace()
     )
     first_row = "".join(lines[ends[first_data] :][:1])

@@ -1,11 +1,10 @@
-"""A footer that a blank line, or the shortness of its rows, sets apart from the table."""
+"""A footer that a blank line, the shortness of its rows or a dated caption sets apart from the table."""
 
-import csv
 import re
 from collections.abc import Sequence
 from functools import cached_property
 
-from tsar_dask.data.evidence import Interpretation, settle
+from tsar_dask.data.evidence import Interpretation, named, settle
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.tables.dates import DATE_LIKE
@@ -13,25 +12,8 @@ from tsar_dask.data.tables.footnotes import LABEL, is_amount, note_footnotes
 from tsar_dask.data.tables.header import date_columns, filled_cells
 from tsar_dask.data.tables.numbers import gap_words
 
-TAIL_ROWS, TAIL_BYTES = 64, 1 << 18
-FURTHER_DIGITS = 3  # by which a number such as 20240502 exceeds all readings
-DECIMALS = r"[.,](\d\d?|\d{4,})$"  # three digits may be thousands
+TAIL_ROWS = 64
 Cells = dict[int, str]  # the filled ones of a row, by their column
-
-
-def without_footer(block: bytes, delimiter: str, width: int, where: str, options: ReadOptions, notes: Notes) -> bytes:
-    """`block` is the end of a text file."""
-    lines = block[-TAIL_BYTES:].splitlines(keepends=True)[len(block) > TAIL_BYTES :][-TAIL_ROWS:]
-    reader = csv.reader((line.decode() for line in lines), delimiter=delimiter, skipinitialspace=True)
-    rows, ends = [], [0]
-    for row in reader:
-        rows.append(row)
-        ends.append(reader.line_num)
-    is_unfinished = rows and not block.endswith((b"\n", b"\r")) and all(map(filled_cells, rows[-2:]))
-    if is_unfinished and not re.match(LABEL, rows[-1][0]):
-        rows[-1] += [""] * (width - len(rows[-1]))  # it may be short because it was cut off
-    footer = lines[ends[footer_start(rows, width, where, options, notes)] :]
-    return block[: len(block) - sum(map(len, footer))]
 
 
 def footer_start(rows: Sequence[Sequence[str]], width: int, where: str, options: ReadOptions, notes: Notes) -> int:
@@ -39,7 +21,8 @@ def footer_start(rows: Sequence[Sequence[str]], width: int, where: str, options:
     last = range(len(rows))[-TAIL_ROWS:]
     tail = {at: cells for at in last if (cells := filled_cells(rows[at]))}
     blanks, short = [at for at in last if at not in tail], [at for at in tail if len(rows[at]) < width]
-    for start in sorted([*blanks, *short[:1]]):
+    stamped = [at for at in tail if re.match(LABEL, _label(tail[at])) and date_columns(tail[at])]
+    for start in sorted({*blanks, *short[:1], *stamped[-1:]}):
         above, below = [tail[at] for at in tail if at < start], [tail[at] for at in tail if at >= start]
         if above and _Body(above, width, options).ends_before(below, start in blanks, where):
             note_footnotes(list(map(_label, below)), notes)
@@ -54,24 +37,34 @@ class _Body:
         self.rows, self.width, self.options = rows, width, options
 
     def ends_before(self, below: list[Cells], is_spaced: bool, where: str) -> bool:
-        # A lone cell may be a series without readings, so only its wording can tell.
-        if all(len(cells) == 1 for cells in below) or len({*map(_label, below)}) < len(below):
+        # A date alone is that of the export. Any other lone cell may be a series without readings.
+        others = [cells for cells in below if not (is_spaced and len(cells) == 1 and date_columns(cells))]
+        if others == below and all(len(cells) == 1 for cells in below):
             return False
-        if any(map(self._might_hold, below)):
+        if len({*map(_label, below)}) < len(below) or any(map(self._might_hold, others)):
             return False
         doubtful = list(filter(self._has_reading, below))
         if len(below[0]) > 1 and below[0] not in doubtful:  # since no table goes on after a line of its footer
             return True
-        for cells in doubtful:
-            (_, label), (at, number) = cells.items()
-            is_caption = bool(re.match(LABEL, label))
-            if (is_caption and (is_spaced or not label.isalpha())) or self._is_far_too_large(number):
-                continue
-            # "Records" is told by the count of all rows. In a table of few dates, any row looks like this one.
-            if is_caption or at >= self.width - 2:
-                return False
-            _refuse(label, where)
-        return True
+        return all(self._is_footnote(cells, is_spaced, where) for cells in doubtful)
+
+    def _is_footnote(self, cells: Cells, is_spaced: bool, where: str) -> bool:
+        label = _label(cells)
+        is_caption = re.match(LABEL, label)
+        # "Records" is told later, by the count of all rows. In a table of few dates, any row looks like this one.
+        is_left_to_table = not self._dates and (is_caption or max(cells) >= self.width - 2)
+        meant = settle(
+            f"The row {label!r} of {where}",
+            [
+                Interpretation("series", meaning="a series with one reading", cure="that row further up"),
+                Interpretation(
+                    "footnote", meaning="a footnote", cure="a colon after its label, or the file without it"
+                ),
+            ],
+            named("footnote" if is_caption and (is_spaced or not label.isalpha()) else None),
+            named("series" if is_left_to_table else None),
+        )
+        return meant.name == "footnote"
 
     def _might_hold(self, cells: Cells) -> bool:
         label = _label(cells)
@@ -79,8 +72,9 @@ class _Body:
             return True
         if any(label in row.values() for row in self.rows) or label in self.options.expected.names():
             return True
-        if self._dates & date_columns(cells):
-            return len(cells) >= min(3, self.width)
+        if dates := self._dates & date_columns(cells):
+            is_stamp = re.match(LABEL, label) and all(row.get(at) != cells[at] for row in self.rows for at in dates)
+            return len(cells) >= min(3, self.width) and not is_stamp
         if not (readings := self._readings(cells)):
             return False
         # A footer's number stands beside its label, or under the first date.
@@ -90,11 +84,7 @@ class _Body:
     def _has_reading(self, cells: Cells) -> bool:
         """A number is none in a column of names, nor without a date where the rows have dates."""
         names = {at for row in self.rows for at in row} - self._numbers
-        return not self._dates and bool(self._readings(cells).keys() - names)
-
-    def _is_far_too_large(self, number: str) -> bool:
-        lengths = [len(re.sub(DECIMALS, "", cell)) for row in self.rows for cell in self._readings(row).values()]
-        return number.isdigit() and len(number) >= max(lengths, default=len(number)) + FURTHER_DIGITS
+        return self._dates <= date_columns(cells) and bool(self._readings(cells).keys() - names)
 
     def _readings(self, cells: Cells) -> Cells:
         gaps, first = gap_words(self.options), min(cells)
@@ -111,13 +101,3 @@ class _Body:
 
 def _label(cells: Cells) -> str:
     return next(iter(cells.values()))
-
-
-def _refuse(label: str, where: str) -> None:
-    settle(
-        f"The row {label!r} of {where}",
-        [
-            Interpretation("series", meaning="a series with one reading", cure="that row further up, among the others"),
-            Interpretation("footnote", meaning="a footnote", cure="a colon after its label, or the file without it"),
-        ],
-    )

@@ -19,12 +19,13 @@ from tsar_dask.data.tables.units import CURRENCY
 from tsar_dask.errors import listing
 
 TOPIC = r"(sources?|quelle|stand|notes?|remarks?|(applied )?filters?) ?:"
-STAMP = r"(exported|generated|printed|created|erstellt)( by| on| at)?"
+STAMP = r"((exported|generated|printed|created|erstellt)( by| on| at)?|(run|report|export|print) date)"
 COUNT = r"(rows|records|lines|zeilen|count|anzahl)"
 TALLY = rf"((total|number of|anzahl) {COUNT}|(row|record|line)s? (count|exported)|({TOTAL}) ?:)"
 LABEL = rf"(?i)^\s*({STAMP}|{COUNT}|{TALLY}|.*:)\s*$"  # of what stands in the next cell
 OPENING = rf"{LABEL}|^\s*([*©`]|{TOPIC}|({STAMP}|as of|confidential|copyright|\d+ {COUNT})\b|page \d)"
 AMOUNT = rf"\W*((?i:{CURRENCY})\W*|[A-Z]{{3}} )?\d[^:]*"  # with any sign or unit
+CITED = r"[^\W\d]{4}|^20\d\d[01]\d[0-3]\d$"  # such as "2024 census", or a date in digits
 PROSE = r"\b(of|by|in|is|are|as|on|at|rows)\b"
 LEAST_PROSE_WORDS = 3
 
@@ -77,7 +78,7 @@ def _is_lone_reading(batch: list[pa.Array], row: int, rows_above: int, where: st
         return bool(re.fullmatch(rf"(?i)({wording}) ?:?", label))
 
     counts_the_rows = says(f"{COUNT}|{TALLY}") and beside == str(rows_above)
-    is_citation = says(f"{TOPIC}|{STAMP}") and re.search(r"[^\W\d]{4}", beside)  # such as "2024 census"
+    is_citation = says(f"{TOPIC}|{STAMP}") and re.search(CITED, beside)
     first_row = _first_cells(batch, 0)
     have_names_colons = len(first_row) > 2 and first_row[0].endswith(":")
     is_among_series = row + 1 < len(batch[0]) and len(_first_cells(batch, row + 1)) > 2

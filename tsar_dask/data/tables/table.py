@@ -1,5 +1,6 @@
 """What every file format is reduced to: a header and batches of columns."""
 
+import csv
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -50,6 +51,16 @@ def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 def _usual(kind: pa.DataType) -> pa.DataType:
     texts = (pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.null())
     return pa.string() if kind in texts else kind
+
+
+def split_lines(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
+    """Return the rows, and the line at which each begins, with the end of the last. A quoted cell may span lines."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows, ends = [], [0]
+    for row in reader:
+        rows.append(row)
+        ends.append(reader.line_num)
+    return rows, ends
 
 
 def text_columns(rows: Sequence[Sequence[str]], width: int) -> list[pa.Array]:
