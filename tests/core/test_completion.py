@@ -27,11 +27,10 @@ def test_shocks_are_correlated_only_where_they_are_shared_however_long_they_last
 def test_one_day_of_promotion_hardly_correlates_young_series():
     residuals = np.random.default_rng(0).normal(size=(20, 250))
     residuals[:, :190] = 0
-    found = []
     for size in (5, 10):
         promoted = residuals + size * (np.arange(250) == 200)
-        found.append(mean_correlation(shock_loadings(promoted, shock_basis(promoted))))
-    assert max(found) < 0.1  # the plain correlations are 0.3 and 0.6
+        assert mean_correlation(promoted / np.linalg.norm(promoted, axis=1, keepdims=True)) > 0.25
+        assert mean_correlation(shock_loadings(promoted, shock_basis(promoted))) < 0.1
 
 
 def test_slow_items_that_sell_independently_are_not_correlated():

@@ -116,7 +116,8 @@ def fit_series(
 
     engine.progress.phase(0.9, rounds=3)
     lent = match(names, warm.names) if warm else np.zeros(0, int)
-    estimate = _estimated(engine, plan, stage, int(tuning.chosen["rank"]), warm, lent)
+    has_copula = bool(warm.errors if warm else search)
+    estimate = _estimated(engine, plan, stage, int(tuning.chosen["rank"]), warm, lent, has_copula)
     made = task("model", _kernel, estimate, plan=plan, chosen=tuning.chosen)
     ((kernel, smoother, shock_loadings),) = engine.compute("model", [made])
     fitted = BaselineFit.gathered(len(panel.names), map(PackedFit.unpacked, engine.fetch("model", stage.fits)))
@@ -165,11 +166,11 @@ def _searched(engine: Engine, plan: Plan, stage: BaselineStage) -> Search:
 
 
 def _estimated(
-    engine: Engine, plan: Plan, stage: BaselineStage, rank: int, warm: Parameters | None, lent: Array
+    engine: Engine, plan: Plan, stage: BaselineStage, rank: int, warm: Parameters | None, lent: Array, has_shocks: bool
 ) -> Delayed:
     """`lent` are the series' places in the `warm` model, whose directions hold only for the same series."""
     request = EstimateRequest(
-        [rank], plan.settings.length, by_eigsh=plan.settings.eigensolver == "eigsh", has_shocks=True
+        [rank], plan.settings.length, by_eigsh=plan.settings.eigensolver == "eigsh", has_shocks=has_shocks
     )
     if warm is None or warm.smoother:
         request = request._replace(smoothing_rank=plan.method.smoothing_rank(stage.residuals.count))

@@ -131,7 +131,7 @@ class Copula:
     def amendment(self, series: Array, curve: QuantileFunction, variance: Array, trust: float) -> tuple[float, float]:
         """Return what raises the variance of the series' total to this, or lowers it a `trust` of the way.
 
-        The `curve` is of all series.
+        The `curve` is of all series. Their shared cubic terms are left out, which are the costly part of a sum.
         """
         linear, quadratic, variances = np.empty((3, len(series), len(variance)))
         for part in spans(len(series), max(CELLS_AT_ONCE // curve.values[:, 0].size, 1)):
