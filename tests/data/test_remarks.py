@@ -130,6 +130,13 @@ def test_a_caption_that_fills_a_row_on_a_date_of_its_own_is_refused(read):
     assert read(f"{table}Generated,2024-03-04,900\nGenerated,2024-03-05,30\n")["Generated"].sum() == 930
 
 
+@pytest.mark.filterwarnings("ignore:(Footnotes|Columns) skipped")
+def test_a_caption_or_a_date_in_the_last_rows_costs_no_readings(read):
+    months = "2024-01,2024-02,2024-03"
+    assert read(f"item,{months}\nTea,1,2,3\nPrinted:,2024-04-02,,\nOld,5,,\n").sum().tolist() == [6, 5]
+    assert read(f"item,since,{months}\nTea,2020-01-01,1,2,3\nRecords,2021-05-01,4,5,6\n").sum().tolist() == [6, 15]
+
+
 def test_a_row_without_sales_is_a_series_though_a_sentence_is_none(read):
     text = "item,2024-01,2024-02,2024-03\nCreated Green Tea,1,2,3\nNew Black Tea,,,\nData as of Monday,,,\n"
     with pytest.warns(TsarWarning, match=r"Footnotes skipped \('Data as of Monday'\): 1"):

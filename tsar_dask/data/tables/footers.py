@@ -21,7 +21,7 @@ def footer_start(rows: Sequence[Sequence[str]], width: int, where: str, options:
     last = range(len(rows))[-TAIL_ROWS:]
     tail = {at: cells for at in last if (cells := filled_cells(rows[at]))}
     blanks, short = [at for at in last if at not in tail], [at for at in tail if len(rows[at]) < width]
-    stamped = [at for at in tail if re.match(LABEL, _label(tail[at])) and date_columns(tail[at])]
+    stamped = [at for at in tail if _is_stamp(tail[at])]
     for start in sorted({*blanks, *short[:1], *stamped[-1:]}):
         above, below = [tail[at] for at in tail if at < start], [tail[at] for at in tail if at >= start]
         if above and _Body(above, width, options).ends_before(below, start in blanks, where):
@@ -73,8 +73,9 @@ class _Body:
         if any(label in row.values() for row in self.rows) or label in self.options.expected.names():
             return True
         if dates := self._dates & date_columns(cells):
-            is_stamp = re.match(LABEL, label) and all(row.get(at) != cells[at] for row in self.rows for at in dates)
-            return len(cells) >= min(3, self.width) and not is_stamp
+            if _is_stamp(cells):
+                return any(row.get(at) == cells[at] for row in self.rows for at in dates)
+            return len(cells) >= min(3, self.width)
         if not (readings := self._readings(cells)):
             return False
         # A footer's number stands beside its label, or under the first date.
@@ -97,6 +98,11 @@ class _Body:
     @cached_property
     def _numbers(self) -> set[int]:
         return {at for cells in self.rows for at in self._readings(cells)}
+
+
+def _is_stamp(cells: Cells) -> bool:
+    """A caption with a date and a time of day fills a whole row of a long table."""
+    return len(cells) == 3 and bool(re.match(LABEL, _label(cells)) and date_columns(cells))
 
 
 def _label(cells: Cells) -> str:
