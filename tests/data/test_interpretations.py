@@ -257,6 +257,10 @@ class TestWhatIsNoReading:
         last = read(NOISE.to_csv(lineterminator="\n").rsplit(",", 2)[0] + ',"1').iloc[-1]
         np.testing.assert_array_equal(last, [NOISE.iloc[-1, 0], np.nan, np.nan])
 
+    def test_a_mark_for_inches_opens_no_quotes(self, read):
+        table = read('item,2024-01,2024-02,2024-03\nValve,10,11,12\nTV 55" LED,20,21,22')
+        assert table.sum().to_dict() == {"Valve": 33, 'TV 55" LED': 63}
+
     def test_a_row_that_may_have_been_cut_off_within_a_number_is_refused(self, read):
         with pytest.raises(TsarError, match="a new export or copy"):
             read(NOISE.to_csv(lineterminator="\n")[:-10])

@@ -22,30 +22,37 @@ def with_clean_end(block: bytes, delimiter: str, width: int, where: str, options
     lines = block[max(whole - TAIL_BYTES, 0) :].splitlines(keepends=True)[whole > TAIL_BYTES :]
     lines = lines if block[whole:] else lines[-TAIL_ROWS:]
     rows, ends = split_lines([line.decode() for line in lines], delimiter)
-    may_be_cut = block[whole:] and not (len(rows[-1]) == 2 < width and re.match(LABEL, rows[-1][0]))
+    may_be_cut = block[whole:] and not _ends_in_remark(rows, width)
     # A cut would explain a short row, so only a blank line can set it apart.
     padded = [*rows[:-1], rows[-1] + [""] * width] if may_be_cut and all(map(filled_cells, rows[-2:])) else rows
     if footer := b"".join(lines[ends[footer_start(padded, width, where, options, notes)] :]):
         return block.removesuffix(footer)
-    if may_be_cut and _is_cut(block, whole, rows, width, where):
+    is_in_quotes = _ends_in_quotes(block, whole, delimiter)
+    if may_be_cut and _is_cut(rows, is_in_quotes, block.endswith(b'"'), width, where):
         notes.count("Last rows that were cut off, whose unfinished cells were read as gaps")
-        mark = b'"' if _ends_in_quotes(block, whole) else delimiter.encode()
+        mark = b'"' if is_in_quotes else delimiter.encode()
         # Without a number, the row may have been cut within its name.
         return block[: block.rfind(mark)] + b"\n" if any(map(is_amount, rows[-1][1:-1])) else block[:whole]
     return block
 
 
-def _is_cut(block: bytes, start: int, rows: list[list[str]], width: int, where: str) -> bool:
-    """The last of the `rows` begins at `start`."""
+def _ends_in_remark(rows: list[list[str]], width: int) -> bool:
+    """A row that was cut off begins as the others do, and not with a caption or with a word in place of their date."""
+    first, before = rows[-1][0], [row[0] for row in rows[-3:-1] if row]
+    lacks_date = before and all(re.match(DATE_LIKE, cell) for cell in before) and not re.search(r"\d", first)
+    return len(rows[-1]) == 2 < width and bool(lacks_date or re.match(LABEL, first))
+
+
+def _is_cut(rows: list[list[str]], is_in_quotes: bool, ends_with_quote: bool, width: int, where: str) -> bool:
     *earlier, last = rows
     cell, at = last[-1].strip(), len(last) - 1
     above = [filled for row in earlier if len(row) > at and (filled := row[at].strip())]
     begins_a_name = re.match(r"[^\W\d]", cell) and cell not in above and any(each.startswith(cell) for each in above)
     if not at and not cell[:1].isdigit() and not begins_a_name:  # a remark
         return False
-    if _ends_in_quotes(block, start):
+    if is_in_quotes:
         meant: str | None = "cut"
-    elif block.endswith(b'"'):
+    elif ends_with_quote:
         meant = "whole"
     elif len(last) < min((len(row) for row in earlier if len(row) > 1), default=width):
         meant = _end_of_short_row(cell, at, above)
@@ -62,8 +69,10 @@ def _is_cut(block: bytes, start: int, rows: list[list[str]], width: int, where: 
     return ending.name == "cut"
 
 
-def _ends_in_quotes(block: bytes, last_line: int) -> bool:
-    return block.count(b'"', last_line) % 2 == 1 and block.count(b'"') % 2 == 1
+def _ends_in_quotes(block: bytes, last_line: int, delimiter: str) -> bool:
+    """An open cell takes in a line break. A mark within a cell, as for inches, opens none."""
+    (row,), _ = split_lines([block[last_line:].decode() + "\n"], delimiter)
+    return "".join(row).endswith("\n") and block.count(b'"') % 2 == 1
 
 
 def _end_of_short_row(cell: str, at: int, above: list[str]) -> str | None:

@@ -8,7 +8,7 @@ from tsar_dask.data.evidence import Interpretation, named, settle
 from tsar_dask.data.notes import Notes
 from tsar_dask.data.options import ReadOptions
 from tsar_dask.data.tables.dates import DATE_LIKE
-from tsar_dask.data.tables.footnotes import LABEL, is_amount, note_footnotes
+from tsar_dask.data.tables.footnotes import LABEL, OPENING, is_amount, note_footnotes
 from tsar_dask.data.tables.header import date_columns, filled_cells
 from tsar_dask.data.tables.numbers import gap_words
 
@@ -37,8 +37,8 @@ class _Body:
         self.rows, self.width, self.options = rows, width, options
 
     def ends_before(self, below: list[Cells], is_spaced: bool, where: str) -> bool:
-        # A date alone is that of the export. Any other lone cell may be a series without readings.
-        others = [cells for cells in below if not (is_spaced and len(cells) == 1 and date_columns(cells))]
+        others = [cells for cells in below if not _dates_the_export(cells, is_spaced)]
+        # A lone cell may be a series without readings, so only its wording can tell.
         if others == below and all(len(cells) == 1 for cells in below):
             return False
         if len({*map(_label, below)}) < len(below) or any(map(self._might_hold, others)):
@@ -98,6 +98,13 @@ class _Body:
     @cached_property
     def _numbers(self) -> set[int]:
         return {at for cells in self.rows for at in self._readings(cells)}
+
+
+def _dates_the_export(cells: Cells, is_spaced: bool) -> bool:
+    """Such a date stands alone after a blank line, or beside words such as "Page 1"."""
+    dates = date_columns(cells)
+    words = [cell for at, cell in cells.items() if at not in dates]
+    return len(dates) == 1 and (all(re.match(OPENING, cell) for cell in words) if words else is_spaced)
 
 
 def _is_stamp(cells: Cells) -> bool:

@@ -85,7 +85,9 @@ def _is_lone_reading(batch: list[pa.Array], row: int, rows_above: int, where: st
     meant = settle(
         f"The row {label!r} of {where}",
         [
-            Interpretation("series", meaning="a series with one reading", cure="another name for it, without a colon"),
+            Interpretation(
+                "series", meaning="a series with one reading", cure="another name for it, without a colon, further up"
+            ),
             Interpretation("footnote", meaning="a footnote", cure="the file without that row"),
         ],
         named("footnote" if counts_the_rows else None),
