@@ -261,6 +261,16 @@ class TestWhatIsNoReading:
         table = read('item,2024-01,2024-02,2024-03\nValve,10,11,12\nTV 55" LED,20,21,22')
         assert table.sum().to_dict() == {"Valve": 33, 'TV 55" LED': 63}
 
+    def test_a_refund_in_the_last_row_does_not_look_cut_off(self, read):
+        sales = "date,sales\n" + "".join(f"2024-03-0{day},50{day}\n" for day in range(1, 9))
+        with pytest.raises(TsarError, match="a new export or copy"):
+            read(sales.replace(",5", ",-5") + "2024-03-09,-12")
+        assert read(f"{sales}2024-03-09,-12").iloc[-1, 0] == -12
+
+    def test_a_time_of_day_is_not_taken_for_a_number_that_was_cut_off(self, read):
+        with pytest.raises(TsarError, match="9:30:12"):
+            read("item;2024-01;2024-02;2024-03\nTea;1;2;3\nRice;4;5;6\nApr 2, 2024;1;9:30:12 AM")
+
     def test_a_row_that_may_have_been_cut_off_within_a_number_is_refused(self, read):
         with pytest.raises(TsarError, match="a new export or copy"):
             read(NOISE.to_csv(lineterminator="\n")[:-10])

@@ -120,6 +120,20 @@ def test_a_date_alone_below_the_table_adds_no_rows(read):
         assert_same_panel(read(f"{HOURS.to_csv()}\nSource: ERP\n2024-01-04\n"), HOURS)
 
 
+@pytest.mark.parametrize(
+    "footer", ["Report date,2024-03-31,", "Run date,20240331,", "Source: ERP,,\nPrinted on,2024-03-31 09:30,"]
+)
+def test_a_padded_caption_adds_no_series_and_no_rows_to_a_long_table(read, footer):
+    with pytest.warns(TsarWarning, match="Footnotes skipped"):
+        assert_same_panel(read(f"{LONG[['shop', 'ds', 'sales']].to_csv(index=False)}{footer}\n"), HOURS)
+
+
+@pytest.mark.filterwarnings("ignore:Short rows")
+def test_a_count_of_rows_in_brackets_is_no_series(read):
+    with pytest.warns(TsarWarning, match="Footnotes skipped"):
+        assert_same_panel(read(f"{BY_DATE.to_csv()}(3 rows)\n"), HOURS)
+
+
 def test_a_caption_that_fills_a_row_on_a_date_of_its_own_is_refused(read):
     table = "meter,date,kwh\n" + "".join(f"{name},2024-03-0{day},{day}\n" for day in (1, 2, 3) for name in "AB")
     with pytest.raises(TsarError, match="The row 'Generated'"):

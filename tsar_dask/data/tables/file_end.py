@@ -77,8 +77,12 @@ def _ends_in_quotes(block: bytes, last_line: int, delimiter: str) -> bool:
 
 def _end_of_short_row(cell: str, at: int, above: list[str]) -> str | None:
     """Some exports leave out the empty cells at a row's end. Then its last number is as long as those above it."""
-    if not at or not is_amount(cell):
-        return None if at and cell in above else "cut"
+    if not at:
+        return "cut"
+    if not is_amount(cell):
+        if re.search(r"\d", cell) and above and all(map(is_amount, above)):
+            return "whole"  # since no number begins so
+        return None if cell in above else "cut"
     return "whole" if above and len(cell) >= max(map(len, above)) else None
 
 
@@ -95,7 +99,9 @@ def _is_too_short(last: list[str], earlier: list[list[str]], is_seen_above: bool
     decimals = {len(each[2] or "") for each in above}
     if len(above) >= LEAST_FOR_DECIMALS and len(decimals) == 1 and len(number[2] or "") < max(decimals):
         return True
-    if len(above) < LEAST_FOR_SIZES or number[2]:
+    # A refund is not the size of a sale.
+    sizes = [int(each[1]) for each in above if each[0].startswith("-") == number[0].startswith("-")]
+    if len(sizes) < LEAST_FOR_SIZES or number[2]:
         return False
     # A cut takes a whole digit, so what is left lies far below the others.
-    return 3 * int(number[1] or 0) < min(int(each[1]) for each in above)
+    return 3 * int(number[1] or 0) < min(sizes)

@@ -1,4 +1,4 @@
-"""A footer that a blank line, the shortness of its rows or a dated caption sets apart from the table."""
+"""A footer that a blank line, the shortness of its rows or a caption sets apart from the table."""
 
 import re
 from collections.abc import Sequence
@@ -21,8 +21,10 @@ def footer_start(rows: Sequence[Sequence[str]], width: int, where: str, options:
     last = range(len(rows))[-TAIL_ROWS:]
     tail = {at: cells for at in last if (cells := filled_cells(rows[at]))}
     blanks, short = [at for at in last if at not in tail], [at for at in tail if len(rows[at]) < width]
-    stamped = [at for at in tail if _is_stamp(tail[at])]
-    for start in sorted({*blanks, *short[:1], *stamped[-1:]}):
+    # Where rows have no dates, a caption may be the name of a series.
+    is_dated = any(date_columns(tail[at]) for at in list(tail)[:1])
+    captioned = [at for at in tail if is_dated and len(tail[at]) <= 3 and re.match(OPENING, _label(tail[at]))]
+    for start in sorted({*blanks, *short[:1], *captioned}):
         above, below = [tail[at] for at in tail if at < start], [tail[at] for at in tail if at >= start]
         if above and _Body(above, width, options).ends_before(below, start in blanks, where):
             note_footnotes(list(map(_label, below)), notes)
@@ -73,7 +75,8 @@ class _Body:
         if any(label in row.values() for row in self.rows) or label in self.options.expected.names():
             return True
         if dates := self._dates & date_columns(cells):
-            if _is_stamp(cells):
+            # A caption with a date and a time of day fills a whole row of a long table.
+            if len(cells) == 3 and re.match(LABEL, label):
                 return any(row.get(at) == cells[at] for row in self.rows for at in dates)
             return len(cells) >= min(3, self.width)
         if not (readings := self._readings(cells)):
@@ -105,11 +108,6 @@ def _dates_the_export(cells: Cells, is_spaced: bool) -> bool:
     dates = date_columns(cells)
     words = [cell for at, cell in cells.items() if at not in dates]
     return len(dates) == 1 and (all(re.match(OPENING, cell) for cell in words) if words else is_spaced)
-
-
-def _is_stamp(cells: Cells) -> bool:
-    """A caption with a date and a time of day fills a whole row of a long table."""
-    return len(cells) == 3 and bool(re.match(LABEL, _label(cells)) and date_columns(cells))
 
 
 def _label(cells: Cells) -> str:
