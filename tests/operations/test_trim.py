@@ -33,11 +33,13 @@ def test_rows_and_series_go_and_the_store_takes_appends_and_further_trims(place,
 def test_a_gap_stays_a_gap_where_an_earlier_trim_has_emptied_a_chunk(cloud, monkeypatch):
     monkeypatch.setattr("tsar_dask.data.store.appending.store_chunks", lambda _: (8, 8))
     data = WHOLE.iloc[:32].copy()
-    data.iloc[16:24] = float("nan")
+    data.iloc[12:28] = float("nan")  # two chunks long, so that it fills one however a trim cuts them
     ingest(data, store := f"{cloud}/store")
     for start in (4, 8):  # which moves the gap to a chunk that held values
         trim(store, before=data.index[start])
     assert_same_panel(read(store), data.iloc[8:])
+    # Other programs have no manifest to tell them so, and fail on a chunk of no bytes.
+    assert min(len(chunk) for key, chunk in contents(store).items() if key.startswith("/value/c/")) > 0
 
 
 def test_refusals_change_nothing(tmp_path):
