@@ -265,6 +265,8 @@ class TestWhatIsNoReading:
         sales = "date,sales\n" + "".join(f"2024-03-0{day},50{day}\n" for day in range(1, 9))
         with pytest.raises(TsarError, match="a new export or copy"):
             read(sales.replace(",5", ",-5") + "2024-03-09,-12")
+        with pytest.raises(TsarError, match="a new export or copy"):
+            read(sales.replace(",5", ",-5", 2) + "2024-03-09,-12")
         assert read(f"{sales}2024-03-09,-12").iloc[-1, 0] == -12
 
     def test_a_time_of_day_is_not_taken_for_a_number_that_was_cut_off(self, read):

@@ -128,6 +128,15 @@ def test_a_padded_caption_adds_no_series_and_no_rows_to_a_long_table(read, foote
         assert_same_panel(read(f"{LONG[['shop', 'ds', 'sales']].to_csv(index=False)}{footer}\n"), HOURS)
 
 
+@pytest.mark.filterwarnings("ignore:(Footnotes|Remarks)")
+@pytest.mark.parametrize("days", [61, 62, 63])
+def test_a_subtotal_further_up_hides_no_caption(read, days):
+    dates = pd.date_range("2024", periods=days).strftime("%Y-%m-%d")
+    first, second = ("".join(f"{shop},{date},5\n" for date in dates) for shop in "AB")
+    table = read(f"shop,date,sales\n{first}Total,,{5 * days}\n{second}Report date,2024-03-31,\n")
+    assert table.shape == (days, 2)
+
+
 @pytest.mark.filterwarnings("ignore:Short rows")
 def test_a_count_of_rows_in_brackets_is_no_series(read):
     with pytest.warns(TsarWarning, match="Footnotes skipped"):

@@ -101,7 +101,7 @@ def _is_too_short(last: list[str], earlier: list[list[str]], is_seen_above: bool
         return True
     # A refund is not the size of a sale.
     sizes = [int(each[1]) for each in above if each[0].startswith("-") == number[0].startswith("-")]
-    if len(sizes) < LEAST_FOR_SIZES or number[2]:
+    if len(above) < LEAST_FOR_SIZES or not sizes or number[2]:
         return False
     # A cut takes a whole digit, so what is left lies far below the others.
     return 3 * int(number[1] or 0) < min(sizes)

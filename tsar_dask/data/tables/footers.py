@@ -21,15 +21,19 @@ def footer_start(rows: Sequence[Sequence[str]], width: int, where: str, options:
     last = range(len(rows))[-TAIL_ROWS:]
     tail = {at: cells for at in last if (cells := filled_cells(rows[at]))}
     blanks, short = [at for at in last if at not in tail], [at for at in tail if len(rows[at]) < width]
-    # Where rows have no dates, a caption may be the name of a series.
-    is_dated = any(date_columns(tail[at]) for at in list(tail)[:1])
-    captioned = [at for at in tail if is_dated and len(tail[at]) <= 3 and re.match(OPENING, _label(tail[at]))]
-    for start in sorted({*blanks, *short[:1], *captioned}):
+    for start in sorted({*blanks, *short[:1], *_captioned_rows(tail)}):
         above, below = [tail[at] for at in tail if at < start], [tail[at] for at in tail if at >= start]
         if above and _Body(above, width, options).ends_before(below, start in blanks, where):
             note_footnotes(list(map(_label, below)), notes)
             return start
     return len(rows)
+
+
+def _captioned_rows(tail: dict[int, Cells]) -> list[int]:
+    """Unless most rows have a date, a caption may be the name of a series."""
+    found = [at for at, cells in tail.items() if len(cells) <= 3 and re.match(OPENING, _label(cells))]
+    others = [cells for at, cells in tail.items() if at not in found]
+    return found if found and 2 * sum(bool(date_columns(cells)) for cells in others) > len(others) else []
 
 
 class _Body:
